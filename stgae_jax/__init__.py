@@ -1,0 +1,32 @@
+"""Denoise hand tracking with spatial-temporal graph auto-encoders."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from stgae_jax.errors import InputError
+    from stgae_jax.inference.denoise import denoise
+    from stgae_jax.inference.denoiser import load
+    from stgae_jax.motion.corruption import corrupt
+    from stgae_jax.motion.skeleton import Skeleton
+
+__all__ = ["InputError", "Skeleton", "corrupt", "denoise", "load"]
+
+# Importing JAX takes seconds, so each name is fetched on first use.
+_HOMES = {
+    "InputError": "errors",
+    "Skeleton": "motion.skeleton",
+    "corrupt": "motion.corruption",
+    "denoise": "inference.denoise",
+    "load": "inference.denoiser",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

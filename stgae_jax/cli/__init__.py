@@ -1,0 +1,37 @@
+"""The `stgae` command. Each subcommand is a module with `add_arguments` and `run`.
+
+They import JAX only inside `run`, so that `stgae --help` is quick.
+"""
+
+import argparse
+import sys
+from collections.abc import Sequence
+
+from stgae_jax.cli import demo, denoise, evaluate, train
+from stgae_jax.errors import InputError
+
+_COMMANDS = {"denoise": denoise, "demo": demo, "train": train, "eval": evaluate}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog="stgae", description="Clean noisy hand tracking.")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, module in _COMMANDS.items():
+        about = module.__doc__
+        module.add_arguments(
+            commands.add_parser(name, help=about, description=about, allow_abbrev=False)
+        )
+    arguments, unknown = parser.parse_known_args(argv)
+    if "config" in arguments:
+        arguments.overrides = unknown
+    elif unknown:
+        parser.error(f"unrecognized arguments: {' '.join(unknown)}")
+    try:
+        _COMMANDS[arguments.command].run(arguments)
+    except (InputError, OSError) as error:
+        print(f"stgae {arguments.command}: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print(f"stgae {arguments.command}: interrupted.", file=sys.stderr)
+        return 130
+    return 0

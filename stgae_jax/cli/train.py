@@ -1,0 +1,27 @@
+"""Train a model. The same command again resumes the run."""
+
+import argparse
+
+from stgae_jax.cli.allocator import reuse_freed_memory
+from stgae_jax.cli.run_options import add_run_options, config_and_workdir
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_run_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    reuse_freed_memory()
+    config, workdir = config_and_workdir(arguments)
+
+    from stgae_jax.datasets.splits import describe, load_splits
+    from stgae_jax.training.loop import train
+
+    splits = load_splits(config.data, config.train.seed)
+    print(describe(config.data, splits), flush=True)
+    progress = train(config, splits, workdir)
+    print(
+        f"Stopped at step {progress.step:,}, after {progress.seconds / 60:.1f} minutes in all. "
+        f"Best validation loss: {progress.best_loss:.4g}.\n"
+        f"Use it with: stgae denoise IN -o OUT --model {workdir}"
+    )

@@ -1,0 +1,1 @@
+"""Clips to learn from: generated hands, or recordings."""

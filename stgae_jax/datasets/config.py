@@ -1,0 +1,61 @@
+"""What to train on."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from stgae_jax.errors import InputError, check_choice, check_number
+from stgae_jax.motion.layouts import LAYOUTS
+
+
+@dataclass(frozen=True)
+class GeneratedConfig:
+    # Each sequence draws one of these; an entry that is repeated is drawn more often.
+    layouts: tuple[str, ...] = ("nyu36",)
+    rates: tuple[float, ...] = (30.0,)
+    sequences: int = 200
+    frames: int = 360
+    # This share of the sequences keeps only a few joints and no bones, as loose markers have.
+    loose_share: float = 0.0
+    # Recordings in MediaPipe's layout that lend their fingers to a share of the sequences.
+    fingers_path: str | None = None
+    fingers_share: float = 0.2
+    fingers_left_out: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not (self.layouts and self.rates):
+            raise InputError("data.generated needs at least one layout and one rate.")
+        for layout in self.layouts:
+            check_choice("layout", layout, LAYOUTS)
+        for rate in self.rates:
+            check_number("data.generated.rates", rate, 1)
+        check_number("data.generated.sequences", self.sequences, 1)
+        check_number("data.generated.frames", self.frames, 1)
+
+
+@dataclass(frozen=True)
+class DataConfig:
+    # NYU's joint_data.mat, a recording, or a folder of recordings. None: generated hands.
+    path: str | None = None
+    # For files that do not say.
+    skeleton: str | None = None
+    fps: float | None = None
+    unit: Literal["mm", "cm", "m"] = "mm"
+    # Use only these subjects. Empty: all.
+    subjects: tuple[str, ...] = ()
+    generated: GeneratedConfig = GeneratedConfig()
+    window: int = 36
+    # Learn from the tracker output that the files hold as `noisy`, not from made-up noise.
+    pairs: bool = False
+    # Turn and mirror each training window at random.
+    augment: bool = True
+    validation: float = 0.15
+    # The test set is the first of these that applies: `test_path`; `test_subjects`; the first
+    # subject, if there are several; the last `test` share of the frames.
+    test_path: str | None = None
+    test_subjects: tuple[str, ...] = ()
+    test: float = 0.1
+
+    def __post_init__(self) -> None:
+        check_number("data.window", self.window, 4)
+        check_number("data.validation", self.validation, 0.001, 0.9)
+        check_number("data.test", self.test, 0.001, 0.9)

@@ -1,0 +1,123 @@
+"""Varied, plausible hand motion, made from nothing but a random generator."""
+
+import numpy as np
+from numpy.random import Generator
+from scipy.interpolate import CubicSpline
+from scipy.signal import lfilter
+from scipy.spatial.transform import Rotation
+
+from stgae_jax.datasets.signals import drift, reaches, taps
+from stgae_jax.motion.retarget import retarget
+
+# A hand in mm, thumb first: x points to the thumb, y to the fingertips, z out of its back.
+_KNUCKLES = np.array([[24, 24, -10], [24, 85, 0], [2, 87, 2], [-17, 81, 0], [-34, 73, -4]])
+_PHALANGES = np.array([[40, 33, 24], [42, 25, 20], [47, 29, 21], [43, 27, 21], [33, 20, 19]])
+# Radians, for each finger: sideways, then the bend of its three joints.
+_OPEN = np.array([[0.9, -0.1, -0.1, -0.3], *([a, -0.25, 0, -0.05] for a in (0.3, 0.15, 0.05, 0))])
+_CLOSED = np.array(
+    [[0.2, 0.8, 0.9, 1.2], *([a, 1.45, 1.75, 1.2] for a in (-0.1, -0.15, -0.25, -0.5))]
+)
+
+
+def generate_hand(
+    rng: Generator, frames: int, fps: float, layout: str = "mediapipe21"
+) -> np.ndarray:
+    """(frames, N, 3) in mm: a left or right hand of random proportions, pace and habits."""
+    time = np.arange(max(frames, 2)) / fps
+    pace = _pace(rng)
+    # Poses that were fitted to images are rough from frame to frame, and that is their truth.
+    roughness = 0.016 * rng.random() ** 1.5 * (rng.random() < 0.55)
+    hand = _pose(rng, _finger_angles(rng, time, pace) + _rough(rng, roughness, (len(time), 5, 4)))
+    if rng.random() < 0.4:
+        skin = drift(rng, time, 0.5 / pace, 2.5, hand[0].size).reshape(hand.shape)
+        hand += rng.uniform(0, 0.8) * skin
+    return retarget(_carry(rng, hand, fps, pace, roughness)[:frames], layout).astype(np.float32)
+
+
+def replay_hand(
+    rng: Generator, recorded: np.ndarray, recorded_fps: float, frames: int, fps: float, layout: str
+) -> np.ndarray:
+    """Like `generate_hand`, with the fingers of a (T, 21, 3) recording, played to and fro."""
+    last = len(recorded) - 1
+    played = rng.uniform(0, 2 * last) + np.arange(frames) / fps * recorded_fps * rng.uniform(1, 2)
+    hand = CubicSpline(range(last + 1), recorded)(np.abs(played % (2 * last) - last))
+    return retarget(_carry(rng, hand - hand[0, 0], fps, _pace(rng)), layout).astype(np.float32)
+
+
+def _pace(rng: Generator) -> float:
+    """The seconds that one move takes."""
+    return float(np.exp(rng.uniform(np.log(0.2), np.log(1.2))))
+
+
+def _carry(
+    rng: Generator, hand: np.ndarray, fps: float, pace: float, roughness: float = 0.0
+) -> np.ndarray:
+    """Move a (T, N, 3) hand through the room: the wrist turns, and the arm takes it along."""
+    time = np.arange(len(hand)) / fps
+    vigour = rng.random() ** 0.6 * (rng.random() > 0.1)
+    arm = _gesture(rng, time, 1.3 * pace, 6) - 0.5
+    arm = arm @ (np.eye(6) + rng.normal(0, 0.3, (6, 6)))
+    if rng.random() < 0.1:
+        arm += taps(rng, time, rng.uniform(1, 3)) * rng.normal(0, 0.15, 6)
+    turn = arm[:, :3] * 2.6 * vigour * rng.random() + _rough(rng, roughness / 2, (len(time), 3))
+    path = arm[:, 3:] * 350 * vigour * rng.random() ** 1.3
+    path += _rough(rng, 30 * roughness, path.shape)
+    moved = hand @ Rotation.from_rotvec(turn).as_matrix() + path[:, None]
+    return moved @ Rotation.from_quat(rng.standard_normal(4)).as_matrix() * rng.choice([-1, 1])
+
+
+def _gesture(rng: Generator, time: np.ndarray, pace: float, channels: int) -> np.ndarray:
+    """Mostly in [0, 1]: deliberate moves, continuous drift, and small quick corrections."""
+    deliberate = rng.beta(0.7, 0.7)
+    slow = 0.5 + 0.25 * drift(rng, time, 0.45 / pace, rng.uniform(2.2, 4), channels)
+    curve = deliberate * reaches(rng, time, pace, channels) + (1 - deliberate) * slow
+    return curve + 0.05 * rng.random() ** 2 * reaches(rng, time, 0.13, channels)
+
+
+def _finger_angles(rng: Generator, time: np.ndarray, pace: float) -> np.ndarray:
+    """(T, 5, 4). Fingers follow the grip and their neighbours, and a tip its middle joint."""
+    grip = _gesture(rng, time, pace, 1)[..., None]
+    own = np.stack([_gesture(rng, time, pace, 5) for _ in range(5)], 1)
+    activity = rng.beta(0.8, 0.6, (5, 1))
+    own = 0.5 + activity * (own - 0.5)
+    distance = np.abs(np.arange(5) - np.arange(5)[:, None])
+    coupling = rng.uniform(0, 0.6) ** distance
+    coupling[0, 1:] = coupling[1:, 0] = 0
+    own = coupling / coupling.sum(1, keepdims=True) @ own
+    together, jointly = rng.random() ** 1.5, rng.uniform(0.3, 0.9)
+    curl = (
+        jointly * (together * grip + (1 - together) * own[..., :1]) + (1 - jointly) * own[..., 1:]
+    )
+    curl[:, 1:, 3] += rng.uniform(0.4, 1) * (curl[:, 1:, 2] - curl[:, 1:, 3])
+    curl[..., 0] += rng.random() * (own[..., 1] - curl[..., 0])
+    reach = rng.uniform(0.15, 2) * (rng.random() > 0.06)
+    curl = rng.uniform(0.15, 0.6) + rng.normal(0, 0.08, (5, 4)) + reach * (curl - 0.5)
+    if rng.random() < 0.2:
+        tapping = rng.random((5, 1)) < 0.3
+        hertz = min(rng.uniform(1.5, 6), 0.2 / time[1])
+        curl += (
+            rng.uniform(0.1, 0.4) * taps(rng, time, hertz)[..., None] * tapping * (0, 1, 0.4, 0.2)
+        )
+    within_limits = 0.5 + 0.55 * np.tanh(2 * (curl - 0.5))
+    return _OPEN + within_limits * (_CLOSED - _OPEN)
+
+
+def _pose(rng: Generator, angles: np.ndarray) -> np.ndarray:
+    """Forward kinematics: (T, 5, 4) angles -> (T, 21, 3) joints about the wrist."""
+    sideways, bend = angles[..., :1], np.cumsum(angles[..., 1:], -1)
+    across, along = np.sin(sideways) * np.cos(bend), np.cos(sideways) * np.cos(bend)
+    bones = np.stack([across, along, -np.sin(bend)], -1)
+    # The thumb is rolled about its own axis, so it bends across the palm.
+    roll = Rotation.from_rotvec(rng.uniform(0.7, 1.2) * np.array([0.55, 0.83, 0]))
+    bones[:, 0] = bones[:, 0] @ roll.as_matrix().T
+    bones *= (_PHALANGES * rng.lognormal(0, 0.12, (5, 3)))[..., None]
+    knuckles = _KNUCKLES * rng.lognormal(0, 0.08, 3) + rng.normal(0, 2, (5, 3))
+    fingers = knuckles[:, None] + np.cumsum(np.pad(bones, ((0, 0), (0, 0), (1, 0), (0, 0))), 2)
+    joints = np.pad(fingers.reshape(-1, 20, 3), ((0, 0), (1, 0), (0, 0)))
+    return joints * rng.uniform(0.8, 1.2)
+
+
+def _rough(rng: Generator, size: float, shape: tuple[int, ...]) -> np.ndarray:
+    if not size:
+        return np.zeros(shape)
+    return size * lfilter([1], [1, -rng.uniform(0, 0.7)], rng.laplace(0, 0.4, shape), axis=0)

@@ -1,0 +1,37 @@
+"""Random curves that move as people do. Each is (T, channels), for (T,) times in seconds."""
+
+import numpy as np
+from numpy.random import Generator
+
+
+def reaches(rng: Generator, time: np.ndarray, seconds: float, channels: int) -> np.ndarray:
+    """Minimum-jerk moves between targets in [0, 1], with rests between some of them."""
+    count = int(3 * time[-1] / seconds) + 8
+    ends = np.cumsum(seconds * rng.lognormal(0, 0.5, count))
+    targets = rng.beta(0.8, 0.8, (count, channels))
+    resting = rng.random(count) < rng.uniform(0, 0.5)
+    targets = targets[np.maximum.accumulate(np.where(resting, 0, np.arange(count)))]
+    progress = np.interp(time + rng.uniform(ends[0], ends[2]), ends, np.arange(count))
+    move = np.minimum(progress.astype(int), count - 2)
+    s = (progress - move)[:, None]
+    return targets[move] + (targets[move + 1] - targets[move]) * s**3 * (10 - 15 * s + 6 * s**2)
+
+
+def drift(
+    rng: Generator, time: np.ndarray, hertz: float, slope: float, channels: int
+) -> np.ndarray:
+    """Unit Gaussian noise whose amplitude is flat up to `hertz`, then falls as f^-slope."""
+    size = 4 * len(time)
+    frequencies = np.fft.rfftfreq(size, time[1] - time[0])
+    gain = (1 + (frequencies / hertz) ** 2) ** (-slope / 2)
+    spectrum = np.fft.rfft(rng.standard_normal((size, channels)), axis=0) * gain[:, None]
+    return np.fft.irfft(spectrum, size, axis=0)[: len(time)] / np.sqrt(np.mean(gain**2))
+
+
+def taps(rng: Generator, time: np.ndarray, hertz: float) -> np.ndarray:
+    """(T, 1) in [0, 1]: bouts of a rhythm, whose strokes may stop dead on a surface."""
+    rate = hertz * np.exp(0.15 * drift(rng, time, 0.5, 3, 1))
+    stroke = np.sin(2 * np.pi * (rng.random() + np.cumsum(rate, 0) * (time[1] - time[0])))
+    floor = rng.uniform(-1.5, 0)
+    bouts = 1 / (1 + np.exp(-3 * drift(rng, time, 0.4, 3, 1)))
+    return bouts * (np.logaddexp(6 * stroke, 6 * floor) / 6 + 1) / 2

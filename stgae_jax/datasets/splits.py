@@ -1,0 +1,80 @@
+"""Training, validation and test sets that share no frame."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stgae_jax.datasets.config import DataConfig
+from stgae_jax.datasets.sequence import Sequence
+from stgae_jax.datasets.sources import generated, recorded
+from stgae_jax.errors import InputError, check_choice
+
+Parts = tuple[list[Sequence], list[Sequence]]
+
+
+class Splits(NamedTuple):
+    train: list[Sequence]
+    validation: list[Sequence]
+    test: list[Sequence]
+
+
+def load_splits(config: DataConfig, seed: int) -> Splits:
+    sequences = recorded(config.path, config) if config.path else generated(config.generated, seed)
+    rest, test = _split_test(sequences, config)
+    return Splits(*_split_validation(rest, config, np.random.default_rng(seed)), test)
+
+
+def describe(config: DataConfig, splits: Splits) -> str:
+    layouts = ", ".join(dict.fromkeys(config.generated.layouts))
+    source = config.path or f"No data.path given, so using generated hands ({layouts})"
+    train, validation, test = (sum(len(s) * len(s.views) for s in part) for part in splits)
+    return f"{source}: {train:,} frames to train, {validation:,} to validate, {test:,} to test."
+
+
+def _split_test(sequences: list[Sequence], config: DataConfig) -> Parts:
+    if config.test_path:
+        return sequences, recorded(config.test_path, config)
+    subjects = list(dict.fromkeys(sequence.subject for sequence in sequences))
+    for subject in config.test_subjects:
+        check_choice("test subject", subject, subjects)
+    held_out = config.test_subjects or (subjects[:1] if len(subjects) > 1 else ())
+    if held_out:
+        return (
+            [sequence for sequence in sequences if sequence.subject not in held_out],
+            [sequence for sequence in sequences if sequence.subject in held_out],
+        )
+    frames = sum(map(len, sequences))
+    return _split(sequences, np.arange(frames) >= int(frames * (1 - config.test)))
+
+
+def _split_validation(
+    sequences: list[Sequence], config: DataConfig, rng: np.random.Generator
+) -> Parts:
+    """As in the paper: cut into windows, and draw a share of them at random."""
+    window = config.window
+    offsets = np.cumsum([0, *map(len, sequences)])
+    starts = [
+        offset + start
+        for offset, sequence in zip(offsets, sequences, strict=False)
+        for start in range(0, len(sequence) - window + 1, window)
+    ]
+    if len(starts) < 2:
+        raise InputError(
+            f"Too little motion: training needs two uncut windows of {window} frames beside the "
+            f"test set, and there is room for {len(starts)}. Add data, or lower data.window."
+        )
+    count = int(np.clip(round(config.validation * len(starts)), 1, len(starts) - 1))
+    held_out = np.zeros(offsets[-1], bool)
+    for start in rng.choice(starts, count, replace=False):
+        held_out[start : start + window] = True
+    return _split(sequences, held_out)
+
+
+def _split(sequences: list[Sequence], held_out: np.ndarray) -> Parts:
+    """Part the sequences by a mask over all their frames, end to end."""
+    masks = np.split(held_out, np.cumsum([len(sequence) for sequence in sequences])[:-1])
+    pairs = list(zip(sequences, masks, strict=True))
+    return (
+        [part for sequence, mask in pairs for part in sequence.where(~mask)],
+        [part for sequence, mask in pairs for part in sequence.where(mask)],
+    )

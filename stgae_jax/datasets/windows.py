@@ -1,0 +1,62 @@
+"""Batches of windows. A window lies inside one sequence, and a batch has one skeleton."""
+
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from stgae_jax.datasets.sequence import Sequence
+from stgae_jax.methods.interface import Clip
+from stgae_jax.motion.skeleton import Skeleton
+
+
+class Windows:
+    """Every window of `length` frames that starts at a multiple of `stride`."""
+
+    def __init__(self, sequences: list[Sequence], length: int, stride: int = 1) -> None:
+        self._length, self._stride = length, stride
+        self._sequences: dict[Skeleton, list[Sequence]] = {}
+        for sequence in sequences:
+            if len(sequence) >= length:
+                self._sequences.setdefault(sequence.skeleton, []).append(sequence)
+        self._offsets = {
+            skeleton: np.cumsum([0, *(len(s.views) * self._starts(s) for s in group)])
+            for skeleton, group in self._sequences.items()
+        }
+
+    @property
+    def skeletons(self) -> list[Skeleton]:
+        return list(self._sequences)
+
+    def sample(self, rng: np.random.Generator, size: int) -> tuple[Skeleton, Clip]:
+        """A random batch. All windows are equally likely."""
+        counts = np.array([offsets[-1] for offsets in self._offsets.values()])
+        group = rng.choice(len(counts), p=counts / counts.sum())
+        return self._batch(self.skeletons[group], rng.integers(counts[group], size=size))
+
+    def sweep(self, size: int, most: int) -> Iterator[tuple[Skeleton, Clip]]:
+        """About `most` batches at most, evenly spread. Windows repeat to fill a batch."""
+        total = sum(offsets[-1] for offsets in self._offsets.values())
+        for skeleton, offsets in self._offsets.items():
+            batches = int(np.ceil(min(offsets[-1] / size, most * offsets[-1] / total)))
+            indices = np.arange(batches * size) * offsets[-1] // (batches * size)
+            for batch in indices.reshape(batches, size):
+                yield self._batch(skeleton, batch)
+
+    def _starts(self, sequence: Sequence) -> int:
+        return (len(sequence) - self._length) // self._stride + 1
+
+    def _batch(self, skeleton: Skeleton, indices: np.ndarray) -> tuple[Skeleton, Clip]:
+        offsets, clips = self._offsets[skeleton], []
+        for index, place in zip(
+            indices, np.searchsorted(offsets, indices, "right") - 1, strict=True
+        ):
+            sequence = self._sequences[skeleton][place]
+            view, start = divmod(index - offsets[place], self._starts(sequence))
+            clips.append(as_clip(sequence[start * self._stride :][: self._length], view))
+        return skeleton, jax.tree.map(lambda *leaves: np.stack(leaves), *clips)
+
+
+def as_clip(sequence: Sequence, view: int) -> Clip:
+    tracked = None if sequence.tracked is None else sequence.tracked[view]
+    return Clip(sequence.views[view], np.float32(sequence.fps), tracked)  # type: ignore[arg-type]

@@ -1,0 +1,1 @@
+"""Opening trained models, and running them on recordings of any length."""

@@ -1,0 +1,41 @@
+"""Finding a model by its name or path."""
+
+import os
+from functools import cache
+from pathlib import Path
+
+from stgae_jax.errors import InputError
+from stgae_jax.formats.files import PathLike
+from stgae_jax.inference.released import read_released
+from stgae_jax.inference.weights import RUN_WEIGHTS, Model, read_model
+
+_SHIPPED = Path(__file__).parent.parent / "weights"
+
+
+def shipped_names() -> list[str]:
+    return sorted(path.stem for path in _SHIPPED.glob("*.npz"))
+
+
+def open_model(model: PathLike) -> Model:
+    """A shipped model by name, a run's folder, a weights .npz, or the STGAE authors' .h5."""
+    if model in shipped_names():
+        return _shipped(str(model))
+    if not isinstance(model, str | os.PathLike) or not Path(model).exists():
+        raise InputError(
+            f"No model {str(model)!r}. Give a training run's folder, a weights file, or one of: "
+            f"{', '.join(shipped_names())}."
+        )
+    path = Path(model)
+    if path.is_dir():
+        if not (path / RUN_WEIGHTS).exists():
+            raise InputError(
+                f"{path} has no {RUN_WEIGHTS}: it is not a training run's folder, or the run has "
+                "not finished its first epoch."
+            )
+        return read_model(path / RUN_WEIGHTS)
+    return read_released(path) if path.suffix.lower() == ".h5" else read_model(path)
+
+
+@cache
+def _shipped(name: str) -> Model:
+    return read_model(_SHIPPED / f"{name}.npz")

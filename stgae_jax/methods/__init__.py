@@ -1,0 +1,1 @@
+"""A folder for each method: its network, its objective and its config."""

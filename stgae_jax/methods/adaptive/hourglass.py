@@ -1,0 +1,47 @@
+"""STGAE's blocks with no parameter that belongs to a joint. Features are (T, N, C)."""
+
+import flax.linen as nn
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from stgae_jax.methods.layers import GraphConv, TemporalConv, pool, upsample
+from stgae_jax.motion.skeleton import Skeleton, parent_or_self
+
+FRAME_MULTIPLE = 16
+
+
+def neighbours(skeleton: Skeleton) -> np.ndarray:
+    """(N, 3) partitions: the joint, its parent and its only child, or itself if there is none."""
+    joints, parents = np.arange(len(skeleton)), np.array(skeleton.parents)
+    is_child = parents == joints[:, None]
+    child = np.where(is_child.sum(1) == 1, is_child.argmax(1), joints)
+    return np.stack([joints, parent_or_self(skeleton), child], 1)
+
+
+class Block(nn.Module):
+    """A graph and a temporal sub-block. The whole hand's mean stands in for attention."""
+
+    skeleton: Skeleton
+
+    @nn.compact
+    def __call__(self, x: Array) -> Array:
+        width = x.shape[-1]
+        hand = nn.Dense(width, use_bias=False, name="hand")(x.mean(1, keepdims=True))
+        h = GraphConv(width, name="graph")(x, jnp.asarray(neighbours(self.skeleton)))
+        return x + 0.3 * TemporalConv(width, 3, name="temporal")(nn.relu(h + hand))
+
+
+class Hourglass(nn.Module):
+    """Context from a quarter and a sixteenth of the frame rate, and from the whole window."""
+
+    skeleton: Skeleton
+
+    @nn.compact
+    def __call__(self, x: Array) -> Array:
+        slow = pool(x, 4)
+        h = Block(self.skeleton, name="down")(slow)
+        slowest = pool(h, 4)
+        window = nn.Dense(x.shape[-1], name="window")(slowest.mean(0, keepdims=True))
+        h += upsample(Block(self.skeleton, name="bottom")(slowest + 0.5 * window) - slowest, 4)
+        return x + upsample(Block(self.skeleton, name="up")(h) - slow, 4)

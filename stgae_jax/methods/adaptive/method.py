@@ -1,0 +1,113 @@
+"""The default model as a `Method`: the noise that it learns from, and its loss."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_batching import sequential_vmap
+
+from stgae_jax.errors import check_choice, check_number
+from stgae_jax.methods.adaptive.hourglass import FRAME_MULTIPLE
+from stgae_jax.methods.adaptive.network import AdaptiveFilter
+from stgae_jax.methods.adaptive.structure import norm
+from stgae_jax.methods.adaptive.time_filters import bend
+from stgae_jax.methods.interface import Clip, Framing, Method, Tracking, Variables
+from stgae_jax.motion.corruption import corrupt
+from stgae_jax.motion.gaps import fill_gaps, find_missing
+from stgae_jax.motion.geometry import HAND_SPREAD, spread
+from stgae_jax.motion.noise.family import KINDS, apply_kinds, choose_kinds
+from stgae_jax.motion.noise.scatter import tremor
+from stgae_jax.motion.skeleton import Skeleton, anchors
+
+_STAGE_WEIGHTS = (0.15, 0.35, 0.5, 1.0)
+_ERROR_FLOOR = 0.15  # mm: errors well below it no longer matter
+
+
+@dataclass(frozen=True)
+class AdaptiveConfig:
+    method: ClassVar[str] = "adaptive"
+    any_skeleton: ClassVar[bool] = True
+    needs_fps: ClassVar[bool] = True
+    uses_place: ClassVar[bool] = False
+    removes_tremor: ClassVar[bool] = True
+
+    width: int = 32
+    # The kinds of noise to mix into clean clips. With none, it is STGAE's Algorithm 1 as published.
+    noise: tuple[str, ...] = tuple(KINDS)
+
+    def __post_init__(self) -> None:
+        check_number("model.width", self.width, 1)
+        for name in self.noise:
+            check_choice("kind of noise", name, KINDS)
+
+    def build(self, skeleton: Skeleton) -> Method:
+        network = AdaptiveFilter(skeleton, self.width)
+
+        def tracking_of(noisy: Array, fps: Array, remove_tremor: Array) -> Tracking:
+            missing = find_missing(noisy)
+            return Tracking(fill_gaps(noisy, missing, skeleton), missing, fps, remove_tremor)
+
+        def init(key: Array) -> Variables:
+            joints = jnp.zeros((FRAME_MULTIPLE, len(skeleton), 3))
+            return dict(network.init(key, tracking_of(joints, jnp.array(30.0), jnp.array(False))))
+
+        def make_noisy(key: Array, clip: Clip) -> tuple[Tracking, Array]:
+            clean, remove_tremor = clip.clean, jnp.array(False)
+            if clip.tracked is not None:
+                noisy = clip.tracked
+            elif self.noise:
+                # Under a plain vmap, every clip would pay for every kind of noise.
+                mixed = sequential_vmap(lambda k, c: _mixed_noise(k, c, skeleton, self.noise))
+                noisy, clean, remove_tremor = mixed(key, clip)
+            else:
+                noisy = corrupt(key, clean, skeleton)
+            return tracking_of(noisy, clip.fps, remove_tremor), clean
+
+        def loss(
+            variables: Variables, tracking: Tracking, clean: Array, phase: Array, key: Array | None
+        ) -> tuple[Array, Variables]:
+            noise, scale = (tracking.joints - clean).T, HAND_SPREAD / (spread(clean) + 1e-6)
+            corrections = network.apply(variables, tracking, train=True)
+            costs = jnp.stack([_log_error(scale * (noise + x)) for x in corrections])
+            return jnp.average(costs, weights=jnp.array(_STAGE_WEIGHTS)), {}
+
+        def denoise(variables: Variables, tracking: Tracking) -> Array:
+            return tracking.joints + jnp.asarray(network.apply(variables, tracking)[-1]).T
+
+        return Method(init, make_noisy, loss, denoise, _framing)
+
+
+def _framing(fps: float) -> Framing:
+    return Framing(128, 32) if fps < 45 else Framing(256, 64)
+
+
+def _mixed_noise(
+    key: Array, clip: Clip, skeleton: Skeleton, allowed: tuple[str, ...]
+) -> tuple[Array, Array, Array]:
+    """Noisy motion, the motion that it should become, and whether tremor removal is asked for."""
+    choice_key, noise_key, tremor_key, chance_key = jax.random.split(key, 4)
+    shaky, asked, pinned = jax.random.uniform(chance_key, (3,)) < jnp.array([0.04, 0.02, 0.05])
+    chosen = choose_kinds(choice_key, allowed)
+    has_tremor = chosen.pop("tremor")
+    remove_tremor = has_tremor | asked
+
+    centre, unit = clip.clean.mean((0, 1)), spread(clip.clean) / HAND_SPREAD + 1e-6
+    steady = (clip.clean - centre) / unit
+    moved = jnp.where(has_tremor | shaky, tremor(tremor_key, steady, skeleton, clip.fps), steady)
+    # A tremor is real motion unless its removal is asked for.
+    clean = jnp.where(remove_tremor, steady, moved)
+    noisy = apply_kinds(noise_key, moved, skeleton, clip.fps, chosen)
+    # Some trackers give joints about the wrist.
+    noisy, clean = (jnp.where(pinned, x - x[:, anchors(skeleton)], x) for x in (noisy, clean))
+    return centre + unit * noisy, centre + unit * clean, remove_tremor
+
+
+def _log_error(miss: Array) -> Array:
+    """On a log scale, light noise counts as much as heavy noise."""
+    frame = jnp.arange(miss.shape[-1])
+    # A window's ends are mostly faded out by its neighbours.
+    weight = jnp.minimum(1, 0.25 + jnp.minimum(frame, frame[::-1]) / 12)
+    error = (weight * (norm(miss, 0.005) + 0.15 * norm(bend(miss)))).mean()
+    return jnp.log(error + _ERROR_FLOOR)

@@ -1,0 +1,185 @@
+"""Two stages decide which samples to trust, and two more refine the smoothed result."""
+
+from collections.abc import Iterator, Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+import chex
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from stgae_jax.methods.adaptive import structure
+from stgae_jax.methods.adaptive.hourglass import FRAME_MULTIPLE, Block, Hourglass, neighbours
+from stgae_jax.methods.adaptive.structure import across_joints, along, centre, dot, norm, scaled
+from stgae_jax.methods.adaptive.time_filters import bend, low_passes, smooth, typical, velocity
+from stgae_jax.methods.interface import Tracking
+from stgae_jax.motion.geometry import HAND_SPREAD, length, spread
+from stgae_jax.motion.skeleton import Skeleton, ancestry, anchors, parent_or_self
+from stgae_jax.motion.temporal import running_median
+
+CUTOFFS = np.array([1.0, 2.0, 3.3, 5.5, 10.0])  # Hz
+
+
+class Window(NamedTuple):
+    raw: Array  # (3, N, T), centred, in mm of an ordinary hand
+    missing: Array  # (N, T)
+    fps: Array
+    skeleton: Skeleton
+    train: bool
+
+    def bones(self, x: Array) -> Array:
+        return x - x[:, parent_or_self(self.skeleton)]
+
+    def measured(self, x: Any) -> Any:
+        """Each stage has its own loss, so training need not differentiate what it is handed."""
+        return jax.lax.stop_gradient(x) if self.train else x
+
+
+class AdaptiveFilter(nn.Module):
+    skeleton: Skeleton
+    width: int
+
+    @nn.compact
+    def __call__(self, tracking: Tracking, train: bool = False) -> list[Array]:
+        """Each stage's (3, N, T) correction to the joints; the last is the result."""
+        chex.assert_shape(tracking.joints, (None, len(self.skeleton), 3))
+        chex.assert_is_divisible(len(tracking.joints), FRAME_MULTIPLE)
+        joints = tracking.joints - tracking.joints.mean((0, 1))
+        median = running_median(joints, 3)
+        # Points that nearly coincide have no size, so their motion sets the scale.
+        size = jnp.maximum(spread(median), length(jnp.diff(joints, axis=0)).mean() / 2)
+        unit = jnp.where(size > 0, size, 1) / HAND_SPREAD
+        window = Window(joints.T / unit, tracking.missing.T, tracking.fps, self.skeleton, train)
+
+        estimate, estimates = median.T / unit, []
+        h = _embed(_raw_features(window, tracking.remove_tremor), self.width, "raw")
+        stages = (
+            Trust(context=True, name="trust_1"),
+            Trust(context=False, name="trust_2"),
+            Refine(name="refine_1"),
+            Refine(name="refine_2"),
+        )
+        for stage in stages:
+            estimate, h = stage(window, window.measured(estimate), h)
+            estimates.append(estimate)
+        # A joint that never moves is pinned, as a wrist at the origin is, and stays so.
+        moves = (tracking.joints != tracking.joints[0]).any((0, 2))[:, None]
+        return [moves * unit * (x - window.raw) for x in estimates]
+
+
+class Trust(nn.Module):
+    """Weigh each sample, and fit a smoothing spline to the weighted samples."""
+
+    context: bool
+
+    @nn.compact
+    def __call__(self, window: Window, estimate: Array, h: Array) -> tuple[Array, Array]:
+        h += _embed(_error_features(window, estimate), h.shape[-1], "features")
+        if self.context:
+            h = Hourglass(window.skeleton, name="hourglass")(h)
+        h = Block(window.skeleton, name="block")(h)
+        (score,) = _weights(h, 1, "trust")
+        trust = jnp.exp(10 * jnp.tanh(0.3 * score)) * (30 / window.fps) ** 2
+        return smooth(window.raw, trust, window.fps), h
+
+
+class Refine(nn.Module):
+    """Add a weighted sum of corrections, each a vector that turns with the hand."""
+
+    @nn.compact
+    def __call__(self, window: Window, estimate: Array, h: Array) -> tuple[Array, Array]:
+        lines = ancestry(window.skeleton).astype(np.float32)
+        error = ~window.missing * (window.raw - estimate)
+        coupled, shape = structure.coupling(estimate, lines @ lines.T), structure.error_shape(error)
+        follow = structure.follow(estimate, window.missing, coupled)
+        springs = structure.springs(estimate + follow)
+
+        # What smoothing took away and might give back, and what it left and might still take.
+        credible = scaled(nn.sigmoid(2 * _weights(h, 1, "credible")[0]), error)
+        taken = low_passes(credible, window.fps, CUTOFFS[1:])
+        left = [estimate - x for x in low_passes(estimate, window.fps, CUTOFFS)]
+        bands = [credible, *taken, *left]
+        hand_bands = [centre(band) for band in bands]
+
+        lengths = [*bands[1:], *hand_bands[3::3], follow, springs, across_joints(coupled, left[1])]
+        features = _error_features(window, estimate) + [*map(_log_length, lengths)]
+        features += [_share_along(shape, x) for x in (error, left[1], left[2])]
+        features += [jnp.sum(shape**2, (0, 1))]
+        h += _embed(window.measured(features), h.shape[-1], "features")
+        h = Block(window.skeleton, name="block")(Hourglass(window.skeleton, name="hourglass")(h))
+
+        # A joint that was moved along its bone still shows where it was across it.
+        bone, raw_bone = window.bones(estimate), window.bones(window.raw)
+        across = error - raw_bone * dot(error, raw_bone) / norm(raw_bone, 1.0) ** 2
+        stretch = bone * (typical(norm(bone)) / norm(bone, 1.0) - 1)
+        extras = [2 * follow, 2 * springs, stretch, error, across]
+
+        weights = iter(_weights(h, 3 * len(bands) + len(extras), "joints"))
+        own, unexplained, noisiest = (_blend(weights, x) for x in (bands + extras, bands, bands))
+        weights = iter(_weights(h.mean(1, keepdims=True), 2 * len(bands), "hand"))
+        hand, hand_noisiest = _blend(weights, hand_bands), _blend(weights, hand_bands)
+        step = own + hand + across_joints(coupled, unexplained)
+        return estimate + 0.5 * (step + along(shape, noisiest + hand_noisiest)), h
+
+
+def _raw_features(window: Window, remove_tremor: Array) -> list[Array]:
+    raw, skeleton = window.raw, window.skeleton
+    _, parent, child = neighbours(skeleton).T
+    joint = np.arange(len(skeleton))
+    shakes = [bend(raw), bend(raw, 2), bend(raw, 4), bend(window.bones(raw)), bend(centre(raw))]
+    reach = norm(raw - raw[:, anchors(skeleton)], 1.0)
+    return [
+        *map(_log_length, shakes),
+        # A lower floor tells a frozen frame from a still hand.
+        jnp.log(norm(velocity(raw), 0.005)) / 2,
+        jnp.log(reach / typical(reach)),
+        jnp.log(typical(norm(window.bones(raw), 5.0)) / 30),
+        2.0 * window.missing,
+        jnp.asarray(parent == joint, float)[:, None],
+        jnp.asarray(child == joint, float)[:, None],
+        jnp.log(window.fps / 45),
+        2.0 * remove_tremor,
+    ]
+
+
+def _error_features(window: Window, estimate: Array) -> list[Array]:
+    """How the samples differ from an estimate, and how plausible each of them is."""
+    error, bone = window.raw - estimate, window.bones(estimate)
+    vectors = [error, window.bones(error), error - centre(error), velocity(error)]
+    vectors += [velocity(estimate), bend(estimate), bend(bone)]
+    strains = [norm(x) - typical(norm(bone)) for x in (window.bones(window.raw), bone)]
+    return [
+        *map(_log_length, vectors),
+        *(jnp.log(strain**2 + 0.02**2) / 4 for strain in strains),
+        strains[0] / jnp.sqrt(strains[0] ** 2 + 4),
+    ]
+
+
+def _log_length(x: Array) -> Array:
+    return jnp.log(dot(x, x) + 0.02**2) / 4
+
+
+def _share_along(shape: Array, x: Array) -> Array:
+    return 2 * dot(x, along(shape, x)) / norm(x) ** 2
+
+
+def _embed(features: Sequence[Array], width: int, name: str) -> Array:
+    """Arrays that broadcast to (N, T) -> (T, N, width)."""
+    stacked = jnp.stack(jnp.broadcast_arrays(*features))
+    h = nn.Dense(width, name=name)(stacked.reshape(len(features), -1).T)
+    return h.reshape(*stacked.shape[1:], width).swapaxes(0, 1)
+
+
+def _weights(h: Array, count: int, name: str) -> tuple[Array, ...]:
+    """(T, N, C) -> `count` arrays of shape (N, T), which start at zero."""
+    frames, joints, width = h.shape
+    head = nn.Dense(count, use_bias=False, kernel_init=nn.initializers.zeros, name=name)
+    weights = head(0.3 * h.swapaxes(0, 1).reshape(-1, width)).T
+    return jnp.unstack(weights.reshape(count, joints, frames))
+
+
+def _blend(weights: Iterator[Array], vectors: Sequence[Array]) -> Array:
+    return reduce(jnp.add, [scaled(next(weights), vector) for vector in vectors])

@@ -1,0 +1,99 @@
+"""What a window shows of how its joints hang together. Lengths are in mm of an ordinary hand."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from stgae_jax.methods.adaptive.time_filters import typical, velocity
+from stgae_jax.motion.gaps import interpolate
+
+
+def dot(a: Array, b: Array) -> Array:
+    x, y, z = (i * j for i, j in zip(jnp.unstack(a), jnp.unstack(b), strict=True))
+    return x + y + z
+
+
+def norm(x: Array, floor: float = 0.02) -> Array:
+    return jnp.sqrt(dot(x, x) + floor**2)
+
+
+def centre(x: Array) -> Array:
+    return x.mean(-2, keepdims=True)
+
+
+def scaled(weight: Array, x: Array) -> Array:
+    """weight * x. Stacking, unlike broadcasting, leaves no slow reduction in the gradient."""
+    return jnp.stack([weight] * 3) * x
+
+
+def across_joints(matrix: Array, x: Array) -> Array:
+    """An (N, N) matrix times vectors. Broadcasting it first saves two transposes."""
+    return jnp.broadcast_to(matrix, (3, *matrix.shape)) @ x
+
+
+def springs(joints: Array) -> Array:
+    """The pull on each joint towards those distances to others that hardly change."""
+
+    def add_spring(totals: tuple[Array, Array], other: Array) -> tuple[tuple[Array, Array], None]:
+        apart = joints - other[:, None]
+        distance = norm(apart, 1.0)
+        strain = typical(distance) - distance
+        # No spring joins a joint to itself.
+        stiffness = (1 - typical(distance) ** -2) / (typical(strain**2) + 1) ** 2
+        return (totals[0] + stiffness * strain / distance * apart, totals[1] + stiffness), None
+
+    start = jnp.zeros_like(joints), jnp.full((joints.shape[1], 1), 0.02)
+    (pull, stiffness), _ = jax.lax.scan(add_spring, start, joints.swapaxes(0, 1))
+    return pull / stiffness
+
+
+def error_shape(errors: Array) -> Array:
+    """(3, 3, N, 1): the directions in which each joint's errors lie, with a trace of about 1."""
+    squared = dot(errors, errors)
+    # Large errors count as typical ones, so a few spikes do not set the direction.
+    tamed = errors / jnp.sqrt(squared + jnp.exp(typical(jnp.log(squared + 1e-3))))
+    shape = jnp.einsum("ant,bnt->abn", tamed, tamed)[..., None]
+    return shape / (jnp.trace(shape) + 1e-3)
+
+
+def along(shape: Array, x: Array) -> Array:
+    """The part of x that lies in the directions of an `error_shape`."""
+    return jnp.stack([dot(row, x) for row in jnp.unstack(shape)])
+
+
+def coupling(joints: Array, kinship: np.ndarray) -> Array:
+    """(N, N) P, such that (P v)[j] is the part of joint j's move that the others do not explain.
+
+    P is the inverse covariance of the joints' velocities, with a diagonal of ones. A prior of rigid
+    motion and shared ancestors speaks where the window shows too little.
+    """
+    count, pose = joints.shape[1], joints - centre(joints)
+    moves, shape = (jnp.einsum("ant,amt->nm", x, x) for x in (velocity(pose), pose))
+    moves, shape = (count * x / (jnp.trace(x) + 1e-2) for x in (moves, shape))
+    covariance = moves + 0.1 * shape + 0.03 * kinship + 5 + 0.08 * np.eye(count)
+    precision = jnp.linalg.inv(covariance)
+    return precision / jnp.diag(precision)[:, None]
+
+
+def follow(joints: Array, missing: Array, coupled: Array) -> Array:
+    """The change that makes lost joints move as the seen ones suggest, and meet their gaps' ends."""
+    lost = missing[:, 1:] | missing[:, :-1]
+    free = lost & ~lost.all(0)
+
+    def unexplained(moves: Array) -> Array:
+        return free * across_joints(coupled, moves)
+
+    def descend(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        """A step of the minimal-residual method, for each frame apart."""
+        change, residual = state
+        effect = unexplained(residual)
+        rate = dot(residual, effect).sum(0) / (dot(effect, effect).sum(0) + 1e-6)
+        return (change + rate * residual, residual - rate * effect), None
+
+    residual = -unexplained(jnp.diff(joints))
+    (change, _), _ = jax.lax.scan(descend, (jnp.zeros_like(residual), residual), length=6)
+    path = jnp.cumsum(jnp.pad(change, ((0, 0), (0, 0), (1, 0))), -1)
+    # The bridge that a gap came with stands in for an end that lies outside the window.
+    inside = missing.at[:, 0].set(False).at[:, -1].set(False)
+    return path - interpolate(path.T, inside.T).T

@@ -1,0 +1,78 @@
+"""What a method gives the training loop and the denoiser.
+
+Every function is pure and takes one clip. The loop maps it over a batch and over devices, so a
+clip's noise and dropout do not depend on how many devices there are.
+"""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+from jax import Array
+
+from stgae_jax.motion.skeleton import Skeleton
+
+Variables = dict[str, Any]
+"""Flax collections: "params", and any others that training updates, such as "batch_stats"."""
+
+BATCH_AXES = ("clips", "devices")
+"""The mapped axes that a statistic of the whole batch must average over."""
+
+
+class Clip(NamedTuple):
+    clean: Array  # (T, N, 3) in mm
+    fps: Array
+    tracked: Array | None = None  # what a real tracker made of it, where that is known
+
+
+class Tracking(NamedTuple):
+    """What a denoiser is given."""
+
+    joints: Array  # (T, N, 3), with gaps bridged
+    missing: Array  # (T, N)
+    fps: Array
+    remove_tremor: Array
+
+
+class Framing(NamedTuple):
+    """How a recording is cut into windows, in frames."""
+
+    window: int
+    overlap: int
+
+
+class Method(NamedTuple):
+    init: Callable[[Array], Variables]
+    """key -> fresh variables."""
+
+    corrupt: Callable[[Array, Clip], tuple[Tracking, Array]]
+    """key, clip -> a noisy input, and the clean motion that the method should make of it."""
+
+    loss: Callable[[Variables, Tracking, Array, Array, Array | None], tuple[Array, Variables]]
+    """variables, input, clean, phase, key -> loss, updated collections. No key: validation."""
+
+    denoise: Callable[[Variables, Tracking], Array]
+    """variables, input -> (T, N, 3)."""
+
+    framing: Callable[[float], Framing]
+    """fps -> the windows that `denoise` should be given."""
+
+
+class MethodConfig(Protocol):
+    """A frozen dataclass that describes a method."""
+
+    method: ClassVar[str]
+    """Its name in a weights file."""
+
+    any_skeleton: ClassVar[bool]
+    """Whether one set of weights serves every skeleton."""
+
+    needs_fps: ClassVar[bool]
+    """Whether it reads `Tracking.fps`."""
+
+    removes_tremor: ClassVar[bool]
+    """Whether it heeds `Tracking.remove_tremor`."""
+
+    uses_place: ClassVar[bool]
+    """Whether it reads where the hand is. If not, a window is centred before it is rounded."""
+
+    def build(self, skeleton: Skeleton) -> Method: ...

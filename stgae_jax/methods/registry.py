@@ -1,0 +1,12 @@
+"""Each method's config class, by the name that weights files carry."""
+
+from collections.abc import Callable
+
+from stgae_jax.methods.adaptive.method import AdaptiveConfig
+from stgae_jax.methods.interface import MethodConfig
+from stgae_jax.methods.stgae.method import StgaeConfig
+
+CONFIGS: dict[str, Callable[[], MethodConfig]] = {
+    AdaptiveConfig.method: AdaptiveConfig,
+    StgaeConfig.method: StgaeConfig,
+}

@@ -1,0 +1,69 @@
+"""STGAE as a `Method`: Algorithm 1 for noise, and the losses of Section 3.4."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from stgae_jax.errors import check_number
+from stgae_jax.methods.interface import Clip, Framing, Method, Tracking, Variables
+from stgae_jax.methods.stgae.config import Architecture
+from stgae_jax.methods.stgae.network import STGAE
+from stgae_jax.motion.corruption import corrupt
+from stgae_jax.motion.measures import mse_edges, mse_pose
+from stgae_jax.motion.skeleton import Skeleton
+
+WINDOW = 36
+
+
+@dataclass(frozen=True)
+class StgaeConfig(Architecture):
+    """The network's options, with the noise and the loss weights that train it."""
+
+    method: ClassVar[str] = "stgae"
+    any_skeleton: ClassVar[bool] = False
+    needs_fps: ClassVar[bool] = False
+    uses_place: ClassVar[bool] = True
+    removes_tremor: ClassVar[bool] = False
+
+    sigma_o: float = 0.1
+    sigma_s: float = 0.1
+    beta: float = 50.0
+    # λ2 and λ3 of Eq. 15. They count after the first phase.
+    bone_weight: float = 1.0
+    symmetry_weight: float = 0.1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("sigma_o", "sigma_s", "beta", "bone_weight", "symmetry_weight"):
+            check_number(name, getattr(self, name), 0)
+
+    def build(self, skeleton: Skeleton) -> Method:
+        network = STGAE(self, skeleton)
+
+        def init(key: Array) -> Variables:
+            return dict(network.init(key, jnp.zeros((WINDOW, len(skeleton), 3))))
+
+        def algorithm_1(key: Array, clip: Clip) -> tuple[Tracking, Array]:
+            noisy = corrupt(key, clip.clean, skeleton, self.sigma_o, self.sigma_s, self.beta)
+            missing = jnp.zeros(noisy.shape[:2], bool)
+            return Tracking(noisy, missing, clip.fps, jnp.array(False)), clip.clean
+
+        def denoise(variables: Variables, tracking: Tracking) -> Array:
+            return jnp.asarray(network.apply(variables, tracking.joints))
+
+        def loss(
+            variables: Variables, tracking: Tracking, clean: Array, phase: Array, key: Array | None
+        ) -> tuple[Array, Variables]:
+            if key is None:
+                result, updates = denoise(variables, tracking), {}
+            else:
+                result, updates = network.apply(
+                    variables, tracking.joints, True, rngs={"dropout": key}, mutable="batch_stats"
+                )
+            structure = self.bone_weight * mse_edges(result, clean, skeleton.bones)
+            structure += self.symmetry_weight * mse_edges(result, clean, skeleton.symmetry)
+            return mse_pose(result, clean) + (phase > 0) * structure, dict(updates)
+
+        return Method(init, algorithm_1, loss, denoise, lambda fps: Framing(WINDOW, WINDOW // 2))

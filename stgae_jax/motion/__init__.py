@@ -1,0 +1,1 @@
+"""Pure array code: skeletons, graphs, kinematics, corruption and measures."""

@@ -1,0 +1,81 @@
+"""STGAE's Algorithm 1: joints that jump or vanish, on bones that keep their length."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from stgae_jax.errors import check_number
+from stgae_jax.motion.geometry import direction, length
+from stgae_jax.motion.skeleton import (
+    Skeleton,
+    ancestry,
+    anchors,
+    as_skeleton,
+    check_motion,
+    parent_or_self,
+)
+
+
+def corrupt(
+    key: Array,
+    joints: ArrayLike,
+    skeleton: Skeleton | str,
+    sigma_o: ArrayLike = 0.1,
+    sigma_s: ArrayLike = 0.1,
+    beta: ArrayLike = 50.0,
+) -> Array:
+    """Corrupt (T, N, 3) motion by Algorithm 1 of STGAE (Zhou et al., ISMAR 2021).
+
+    About a clean root, some joints are shifted and some are occluded (moved onto the root). Then
+    each bone gets its true length back. Pure: it runs under `jit` and `vmap`.
+
+    Args:
+        key: the PRNG key.
+        joints: clean motion in millimetres.
+        skeleton: a `Skeleton` or a layout's name.
+        sigma_o: a frame's joints are occluded with the chance min(|a|, 2 sigma), a ~ N(0, sigma²).
+        sigma_s: the same for shifts.
+        beta: a shift is uniform in [-beta, beta] on each axis.
+
+    >>> corrupt(jax.random.key(0), jnp.ones((36, 21, 3)), "mediapipe21").shape
+    (36, 21, 3)
+    """
+    skeleton, clean = as_skeleton(skeleton), jnp.asarray(joints, float)
+    check_motion(clean.shape, skeleton)
+    for name, value in {"sigma_o": sigma_o, "sigma_s": sigma_s, "beta": beta}.items():
+        if not isinstance(value, jax.core.Tracer):
+            check_number(name, value, 0)
+    shift_key, shifted_key, occluded_key, tie_key = jax.random.split(key, 4)
+    roots = anchors(skeleton)
+    movable = (roots != np.arange(len(skeleton)))[:, None]
+
+    local = clean - clean[:, roots]
+    shift = beta * jax.random.uniform(shift_key, clean.shape, minval=-1)
+    shifted = local + shift * _mask(shifted_key, sigma_s, clean.shape) * movable
+    occluded = shifted * ~_mask(occluded_key, sigma_o, clean.shape)
+    return clean + (_with_bone_lengths(tie_key, occluded, local, skeleton) - local)
+
+
+def _mask(key: Array, sigma: ArrayLike, shape: tuple[int, ...]) -> Array:
+    """(T, N, 1) booleans, with a chance that is drawn anew for each frame."""
+    chance_key, mask_key = jax.random.split(key)
+    chance = sigma * jnp.minimum(jnp.abs(jax.random.normal(chance_key, (shape[0], 1, 1))), 2)
+    return jax.random.bernoulli(mask_key, chance, (*shape[:2], 1))
+
+
+def _with_bone_lengths(key: Array, noisy: Array, clean: Array, skeleton: Skeleton) -> Array:
+    """From the root outwards, move each joint along its bone until that has its clean length."""
+    parents, depths = parent_or_self(skeleton), ancestry(skeleton).sum(1) - 1
+    lengths = length(clean - clean[:, parents])[..., None]
+    # A joint that lies on its parent has no direction, so it gets a random one.
+    anywhere = jax.random.normal(key, noisy.shape)
+
+    def restore_level(joints: Array, level: Array) -> tuple[Array, None]:
+        bones = joints - joints[:, parents]
+        bones = jnp.where(length(bones)[..., None] > 0, bones, anywhere)
+        restored = joints[:, parents] + lengths * direction(bones)
+        return jnp.where((level == depths)[:, None], restored, joints), None
+
+    return jax.lax.scan(restore_level, noisy, jnp.arange(1, depths.max() + 1))[0]

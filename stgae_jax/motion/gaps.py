@@ -1,0 +1,97 @@
+"""Bridging missing joints. Each function takes NumPy or JAX arrays and returns the same kind."""
+
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from stgae_jax.motion.skeleton import Skeleton, ancestry, anchors
+
+AnyArray = TypeVar("AnyArray", np.ndarray, jax.Array)
+
+
+def find_missing(joints: AnyArray) -> AnyArray:
+    """(T, N, 3) -> (T, N): a joint is missing if any coordinate is NaN or infinite."""
+    return ~joints.__array_namespace__().isfinite(joints).all(-1)
+
+
+def gap_ends(missing: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """For each sample, the nearest seen frame at or before it (else -1) and after it (else T)."""
+    xp: Any = missing.__array_namespace__()
+    running_max: Any = np.maximum.accumulate if xp is np else jax.lax.cummax
+    frames = xp.arange(len(missing)).reshape(-1, *[1] * (missing.ndim - 1))
+    before = running_max(xp.where(missing, -1, frames), axis=0)
+    after = -running_max(-xp.where(missing, len(missing), frames)[::-1], axis=0)[::-1]
+    return before, after
+
+
+def unfillable(missing: AnyArray, longest: float | None) -> AnyArray:
+    """The samples of a joint that is never seen, or in a gap of more than `longest` frames."""
+    never_seen = missing & missing.all(0)
+    if longest is None:
+        return never_seen
+    before, after = gap_ends(missing)
+    return never_seen | (missing & (after - before - 1 > longest + 1e-6))
+
+
+def interpolate(values: AnyArray, missing: AnyArray) -> AnyArray:
+    """Straight lines through the gaps of (T, ..., 3) values; a gap at an end holds its value."""
+    xp: Any = values.__array_namespace__()
+    before, after = gap_ends(missing)
+    before, after = (
+        xp.where(before < 0, after, before),
+        xp.where(after < len(values), after, before),
+    )
+    frames = xp.arange(len(values)).reshape(-1, *[1] * (missing.ndim - 1))
+    share = ((frames - before) / xp.maximum(after - before, 1)).astype(values.dtype)
+    known = xp.where(missing[..., None], 0, values)
+    first, last = (
+        xp.take_along_axis(known, xp.clip(end, 0, len(values) - 1)[..., None], axis=0)
+        for end in (before, after)
+    )
+    return first + share[..., None] * (last - first)
+
+
+def fill_gaps(joints: AnyArray, missing: AnyArray, skeleton: Skeleton) -> AnyArray:
+    """Bridge every gap of (T, N, 3) motion, so that what is lost travels with what is seen.
+
+    A joint keeps to its parent, and a root to the rest of its tree. A joint that is never seen
+    lies on its parent.
+    """
+    xp: Any = joints.__array_namespace__()
+    parents, trees, depths = (
+        np.array(skeleton.parents),
+        anchors(skeleton),
+        ancestry(skeleton).sum(1),
+    )
+    filled = xp.where(missing[..., None], 0, joints)
+    for tree, depth in sorted(set(zip(trees, depths, strict=True))):
+        level = np.flatnonzero((trees == tree) & (depths == depth))
+        # NumPy gets whole recordings, so it goes a joint at a time to save memory.
+        groups = [[joint] for joint in level if missing[:, joint].any()] if xp is np else [level]
+        if depth == 1 and groups:
+            travel = _travel(filled, missing, np.flatnonzero(trees == tree))
+        for group in groups:
+            guide = travel if depth == 1 else filled[:, parents[group]]
+            bridge = guide + interpolate(filled[:, group] - guide, missing[:, group])
+            bridge = xp.where(missing[:, group, None], bridge, filled[:, group])
+            if xp is np:
+                filled[:, group] = bridge
+            else:
+                filled = filled.at[:, group].set(bridge)
+    return filled
+
+
+def _travel(joints: AnyArray, missing: AnyArray, members: np.ndarray) -> AnyArray:
+    """(T, 1, 3): a path that moves, frame by frame, as the members that are seen do on average."""
+    xp: Any = joints.__array_namespace__()
+    seen = ~(missing[1:, members] | missing[:-1, members])
+    total = sum(
+        xp.diff(joints[:, joint], axis=0) * seen[:, column, None]
+        for column, joint in enumerate(members)
+    )
+    steps = total / xp.maximum(seen.sum(1, keepdims=True), 1).astype(joints.dtype)
+    # Starting at a seen joint keeps a root that is never seen near its hand.
+    first = xp.argmax(~missing[:, members].reshape(-1))
+    start = joints[first // len(members), xp.asarray(members)[first % len(members)]]
+    return xp.cumsum(xp.concatenate([start[None], steps]), axis=0)[:, None]

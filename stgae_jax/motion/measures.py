@@ -1,0 +1,43 @@
+"""Errors of a (T, N, 3) result against the truth, in the motion's own unit."""
+
+import chex
+import jax.numpy as jnp
+from jax import Array
+
+from stgae_jax.motion.geometry import edge_lengths, length
+from stgae_jax.motion.skeleton import Edges, Skeleton
+
+
+def mse_pose(result: Array, truth: Array) -> Array:
+    """STGAE's Eq. 12 and 16: the squared distance per joint, so three times that per coordinate."""
+    return jnp.sum((result - truth) ** 2, -1).mean()
+
+
+def mse_edges(result: Array, truth: Array, edges: Edges) -> Array:
+    """Eq. 13-14 and 17-18: the squared error of the edges' lengths. Zero if there are none."""
+    return _mean((edge_lengths(result, edges) - edge_lengths(truth, edges)) ** 2)
+
+
+def mpjpe(result: Array, truth: Array) -> Array:
+    """The mean distance per joint."""
+    return length(result - truth).mean()
+
+
+def acceleration_error(result: Array, truth: Array) -> Array:
+    """The mean error of the second difference, per frame squared. Zero under three frames."""
+    return _mean(length(jnp.diff(result - truth, 2, axis=0)))
+
+
+def measure(result: Array, truth: Array, skeleton: Skeleton) -> dict[str, Array]:
+    chex.assert_shape([result, truth], (len(truth), len(skeleton), 3))
+    return {
+        "mse_pose": mse_pose(result, truth),
+        "mse_bone": mse_edges(result, truth, skeleton.bones),
+        "mse_sym": mse_edges(result, truth, skeleton.symmetry),
+        "mpjpe": mpjpe(result, truth),
+        "accel": acceleration_error(result, truth),
+    }
+
+
+def _mean(values: Array) -> Array:
+    return values.sum() / max(values.size, 1)

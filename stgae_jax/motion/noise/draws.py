@@ -1,0 +1,62 @@
+"""Random building blocks of noise."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from stgae_jax.motion.skeleton import Skeleton, ancestry
+
+
+def log_uniform(key: Array, *ranges: tuple[float, float]) -> Array:
+    """One number from each (low, high) range. A single draw compiles faster than many."""
+    low, high = jnp.log(jnp.array(ranges)).T
+    return jnp.exp(jax.random.uniform(key, (len(ranges),), minval=low, maxval=high))
+
+
+def coloured(
+    key: Array, shape: tuple[int, ...], fps: Array, hertz: ArrayLike, slope: ArrayLike
+) -> Array:
+    """Unit noise along the first axis, whose amplitude falls as f^-slope above `hertz`."""
+    frequencies = jnp.fft.rfftfreq(shape[0]) * fps
+    gain = (1 + (frequencies / hertz) ** 2) ** (-slope / 2)
+    spectrum = jnp.fft.rfft(jax.random.normal(key, shape[::-1])) * gain
+    return jnp.fft.irfft(spectrum, shape[0]).T / jnp.sqrt(jnp.mean(gain**2))
+
+
+def spans(key: Array, frames: int, fps: Array, per_second: ArrayLike, longest: ArrayLike) -> Array:
+    """(T, S) booleans: S events of up to `longest` seconds. Those beyond the rate are empty."""
+    slots = frames // 6 + 1
+    start, duration, chance = jax.random.uniform(key, (3, slots))
+    duration = jnp.maximum(1, (0.1 + 0.9 * duration) * longest * fps)
+    start = start * (frames + duration) - duration
+    happens = chance * slots < per_second * (frames + duration) / fps
+    time = jnp.arange(frames)[:, None]
+    return happens & (start <= time) & (time < start + duration)
+
+
+def branches(key: Array, skeleton: Skeleton, count: int, whole: ArrayLike = 0.0) -> Array:
+    """(count, N) booleans: a joint and all beyond it, or with the chance `whole`, every joint."""
+    which, chance = jax.random.uniform(key, (2, count))
+    joint = (which * len(skeleton)).astype(int)
+    beyond = jnp.asarray(ancestry(skeleton)).T[joint]
+    # A root stands for itself alone, so that roots are lost too.
+    alone = jnp.arange(len(skeleton)) == joint[:, None]
+    is_root = jnp.array(skeleton.parents)[joint, None] < 0
+    return jnp.where(is_root, alone, beyond) | (chance < whole)[:, None]
+
+
+def episodes(
+    key: Array,
+    frames: int,
+    skeleton: Skeleton,
+    fps: Array,
+    per_second: ArrayLike,
+    longest: ArrayLike,
+    whole: ArrayLike = 0.0,
+) -> Array:
+    """(T, N) booleans: random branches, each for a random span."""
+    span_key, branch_key = jax.random.split(key)
+    when = spans(span_key, frames, fps, per_second, longest)
+    who = branches(branch_key, skeleton, when.shape[1], whole)
+    return when.astype(float) @ who.astype(float) > 0

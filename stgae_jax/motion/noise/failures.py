@@ -1,0 +1,72 @@
+"""Moments in which a tracker is plainly wrong."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from stgae_jax.motion.corruption import corrupt
+from stgae_jax.motion.gaps import gap_ends
+from stgae_jax.motion.noise.draws import branches, episodes, log_uniform, spans
+from stgae_jax.motion.skeleton import Skeleton, ancestry
+
+
+def paper(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Array:
+    """STGAE's Algorithm 1, around the paper's settings."""
+    size_key, noise_key = jax.random.split(key)
+    sigma_o, sigma_s, beta = log_uniform(size_key, (0.06, 0.14), (0.06, 0.14), (30, 70))
+    return corrupt(noise_key, joints, skeleton, sigma_o, sigma_s, beta)
+
+
+def jumps(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Array:
+    """A finger or the hand is in the wrong place for a moment."""
+    keys = jax.random.split(key, 4)
+    size, rate, longest = log_uniform(keys[0], (6, 35), (0.3, 2.5), (0.08, 0.5))
+    when = spans(keys[1], len(joints), fps, rate, longest)
+    who = branches(keys[2], skeleton, when.shape[1], whole=0.15)
+    offsets = who[..., None] * size * jax.random.normal(keys[3], (len(who), 1, 3))
+    return joints + jnp.tensordot(when.astype(float), offsets, 1)
+
+
+def swaps(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Array:
+    """Two fingers, or their outer joints, trade places for a moment."""
+    keys = jax.random.split(key, 3)
+    rate, longest = log_uniform(keys[0], (0.3, 2), (0.1, 0.7))
+    when = spans(keys[1], len(joints), fps, rate, longest)
+    orders = jax.random.choice(keys[2], _swapped_orders(skeleton), when.shape[1:])
+    order = jnp.where(when.any(1)[:, None], orders[when.argmax(1)], jnp.arange(len(skeleton)))
+    return jnp.take_along_axis(joints, order[..., None], 1)
+
+
+def frozen(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Array:
+    """The hand or a finger repeats its last position."""
+    size_key, span_key = jax.random.split(key)
+    rate, longest, whole = log_uniform(size_key, (0.5, 3), (0.08, 0.5), (0.3, 3))
+    stuck = episodes(span_key, len(joints), skeleton, fps, rate, longest, whole)
+    last_seen = jnp.maximum(gap_ends(stuck)[0], 0)
+    return jnp.take_along_axis(joints, last_seen[..., None], 0)
+
+
+def gaps(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Array:
+    """Fingers, the hand and single samples are lost, as NaN."""
+    keys = jax.random.split(key, 4)
+    rate, longest, hand_rate, hand_longest, singles = log_uniform(
+        keys[0], (1, 4), (0.4, 1.2), (0.05, 0.6), (0.1, 0.4), (1e-7, 0.3)
+    )
+    lost = episodes(keys[1], len(joints), skeleton, fps, rate, longest)
+    lost |= spans(keys[2], len(joints), fps, hand_rate, hand_longest).any(1, keepdims=True)
+    lost |= jax.random.bernoulli(keys[3], singles, lost.shape)
+    # A joint that is never seen cannot be restored, so such a joint is kept.
+    return jnp.where((lost & ~lost.all(0))[..., None], jnp.nan, joints)
+
+
+def _swapped_orders(skeleton: Skeleton) -> np.ndarray:
+    """(S, N) permutations: each symmetric pair trades places, with the pairs beyond it."""
+    count, lines = len(skeleton), ancestry(skeleton)
+    pairs = skeleton.symmetry or [(joint, (joint + 1) % count) for joint in range(count)]
+    orders = np.tile(np.arange(count), (len(pairs), 1))
+    for order, (a, b) in zip(orders, pairs, strict=True):
+        for c, d in pairs:
+            if lines[c, a] and lines[d, b]:
+                order[[c, d]] = order[[d, c]]
+    return orders

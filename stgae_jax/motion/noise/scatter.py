@@ -1,0 +1,112 @@
+"""Noise that is there all the time."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from stgae_jax.motion.geometry import direction, rotate
+from stgae_jax.motion.noise.draws import coloured, episodes, log_uniform
+from stgae_jax.motion.skeleton import Skeleton, ancestry, anchors, parent_or_self
+
+
+def hiss(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Array:
+    """A good tracker: light white noise."""
+    size_key, noise_key = jax.random.split(key)
+    return joints + log_uniform(size_key, (0.15, 1.5)) * jax.random.normal(noise_key, joints.shape)
+
+
+def jitter(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Array:
+    """A camera: worse along one axis, partly shared by the whole hand, with spikes."""
+    keys = jax.random.split(key, 4)
+    size, shared, own_depth, shared_depth, spikes, spike = log_uniform(
+        keys[0], (0.8, 4.5), (0.15, 1.2), (1, 3), (1.5, 6), (0.001, 0.04), (12, 50)
+    )
+    noise = _camera_noise(keys[1], joints, size, size * shared, own_depth, shared_depth)
+    spiked = jax.random.bernoulli(keys[2], spikes, (*joints.shape[:2], 1))
+    return joints + noise + spiked * spike * jax.random.normal(keys[3], joints.shape)
+
+
+def depth(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Array:
+    """One camera: 4 to 10 times the noise along its axis."""
+    size_key, noise_key = jax.random.split(key)
+    size, shared, ratio = log_uniform(size_key, (0.25, 1.5), (0.1, 2), (4, 10))
+    return joints + _camera_noise(noise_key, joints, size, size * shared, ratio, ratio)
+
+
+def heavy_tails(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Array:
+    """Noise whose size has a power-law tail, for whole joints or for single coordinates."""
+    keys = jax.random.split(key, 3)
+    size, tail, coin = log_uniform(keys[0], (0.5, 3), (1.5, 4), (0.5, 2))
+    scale = jax.random.uniform(keys[1], joints.shape, minval=1e-3) ** (-1 / tail)
+    scale = jnp.where(coin < 1, scale, scale[..., :1])
+    return joints + size * scale * jax.random.normal(keys[2], joints.shape)
+
+
+def bursts(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Array:
+    """A finger or the hand is very noisy for a moment."""
+    keys = jax.random.split(key, 3)
+    size, rate, longest, whole = log_uniform(keys[0], (3, 25), (0.3, 3), (0.15, 1), (0.05, 1))
+    during = episodes(keys[1], len(joints), skeleton, fps, rate, longest, whole)
+    return joints + size * during[..., None] * jax.random.normal(keys[2], joints.shape)
+
+
+def correlated(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Array:
+    """Noise that lasts for some frames, and adds up along each finger."""
+    size_key, noise_key = jax.random.split(key)
+    size, hertz, slope, root = log_uniform(size_key, (0.6, 3.5), (1, 8), (0.8, 1.6), (0.3, 1.5))
+    noise = size * coloured(noise_key, joints.shape, fps, hertz, slope)
+    inherited = ancestry(skeleton) * jnp.where(jnp.array(skeleton.parents) < 0, root, 1)
+    return joints + inherited @ noise
+
+
+def wander(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Array:
+    """A pose estimator: errors at every time scale, which swell when it is unsure."""
+    keys = jax.random.split(key, 4)
+    size, hertz, slope, inherit, swell = log_uniform(
+        keys[0], (1.5, 9), (0.1, 0.8), (0.55, 1.1), (0.15, 1), (0.15, 0.7)
+    )
+    noise = coloured(keys[1], joints.shape, fps, hertz, slope)
+    doubt = jnp.exp(swell * coloured(keys[2], joints.shape[:2], fps, 0.5, 1.2))
+    noise *= (doubt * doubt[:, :1] ** 0.5)[..., None]
+    own = jnp.eye(len(skeleton))
+    noise = (own + inherit * (ancestry(skeleton) - own)) @ noise
+    # A constant offset cannot be told from the hand's shape.
+    return joints + size / (1 + inherit) * (noise - noise.mean(0))
+
+
+def bone_drift(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Array:
+    """Bones grow and shrink, each alone and all together."""
+    size_key, noise_key = jax.random.split(key)
+    own, together, hertz = log_uniform(size_key, (0.015, 0.1), (0.005, 0.08), (0.2, 3))
+    noise = coloured(noise_key, (len(joints), len(skeleton) + 1, 1), fps, hertz, 1.5)
+    stretch = own * noise[:, 1:] + together * noise[:, :1]
+    bones = joints - joints[:, parent_or_self(skeleton)]
+    return joints + ancestry(skeleton) @ (bones * (stretch - stretch.mean(0)))
+
+
+def tremor(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Array:
+    """The hand shakes and twists at 4-12 Hz, and the rate and strength wander."""
+    keys = jax.random.split(key, 3)
+    above, shift, twist, second, unsteady = log_uniform(
+        keys[0], (0.6, 7.5), (1.2, 10), (0.012, 0.12), (0.01, 0.7), (0.1, 0.35)
+    )
+    pace, swell = jnp.tanh(coloured(keys[1], (len(joints), 2), fps, 0.25, 3)).T
+    hertz = jnp.clip((4 + above) * (1 + unsteady * pace), 3.8, 0.47 * fps)
+    axes = jax.random.normal(keys[2], (5, 3))
+    phase = 2 * jnp.pi * jnp.cumsum(hertz) / fps + 10 * axes[4, 0]
+    wave = (1 + 0.5 * swell)[:, None] * jnp.stack([jnp.sin(phase), second * jnp.cos(phase)], -1)
+    pivot = joints[:, anchors(skeleton)]
+    twisted = rotate(joints - pivot, (twist * wave @ direction(axes[:2]))[:, None])
+    return pivot + twisted + (shift * wave @ direction(axes[2:4]))[:, None]
+
+
+def _camera_noise(
+    key: Array, joints: Array, own: Array, shared: Array, own_depth: Array, shared_depth: Array
+) -> Array:
+    """White noise for each joint and for the whole hand, each stretched along one axis."""
+    frames, count, _ = joints.shape
+    draws = jax.random.normal(key, (frames + 1, count + 1, 3))
+    noise, axis, unevenness = draws[1:], direction(draws[0, 0]), jnp.exp(0.3 * draws[0, 1:, :1])
+    along = jnp.sum(noise * axis, -1, keepdims=True) * axis
+    each, whole = noise + (own_depth - 1) * along, noise + (shared_depth - 1) * along
+    return own * unevenness * each[:, 1:] + shared * whole[:, :1]

@@ -1,0 +1,164 @@
+"""Which joints a recording has, and how they are connected."""
+
+import operator
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from stgae_jax.errors import InputError, check_choice
+from stgae_jax.motion.layouts import LAYOUTS
+
+Edges = tuple[tuple[int, int], ...]
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Skeleton:
+    """A forest of joints. Hashable, so it can be a static argument of `jax.jit`.
+
+    Args:
+        parents: each joint's parent, or -1 for a root. There may be several roots.
+        names: a name for each joint.
+        symmetry: pairs of joints that move alike, such as those of neighbouring fingers.
+
+    >>> Skeleton(parents=[-1, 0, 1]).bones
+    ((0, 1), (1, 2))
+    """
+
+    parents: tuple[int, ...]
+    names: tuple[str, ...]
+    symmetry: Edges
+
+    def __init__(
+        self,
+        parents: Iterable[int],
+        names: Iterable[str] | None = None,
+        symmetry: Iterable[Sequence[int]] | None = None,
+    ) -> None:
+        parents = _checked_parents(parents)
+        object.__setattr__(self, "parents", parents)
+        object.__setattr__(self, "names", _checked_names(names, len(parents)))
+        object.__setattr__(self, "symmetry", _checked_symmetry(symmetry, len(parents)))
+
+    @classmethod
+    def named(cls, name: str) -> "Skeleton":
+        """A known layout, such as "mediapipe21" or "openxr26"."""
+        check_choice("skeleton", name, LAYOUTS)
+        layout = LAYOUTS[name]
+        return cls(layout.parents, layout.names, layout.symmetry)
+
+    def __len__(self) -> int:
+        return len(self.parents)
+
+    def __repr__(self) -> str:
+        name = layout_name(self)
+        return f"Skeleton.named({name!r})" if name else f"Skeleton(parents={list(self.parents)})"
+
+    @cached_property
+    def bones(self) -> Edges:
+        """(parent, child) pairs, each after the bone that leads to its parent."""
+        bones = [(parent, child) for child, parent in enumerate(self.parents) if parent >= 0]
+        return tuple(sorted(bones, key=lambda bone: len(_lineage(self.parents, bone[1]))))
+
+
+def as_skeleton(skeleton: Skeleton | str) -> Skeleton:
+    return skeleton if isinstance(skeleton, Skeleton) else Skeleton.named(skeleton)
+
+
+def layout_name(skeleton: Skeleton) -> str | None:
+    """The named layout that has this skeleton's parents, if any."""
+    matches = (name for name, layout in LAYOUTS.items() if layout.parents == skeleton.parents)
+    return next(matches, None)
+
+
+def parent_or_self(skeleton: Skeleton) -> np.ndarray:
+    """(N,) indices, for which `x - x[indices]` is each joint's bone, and zero at a root."""
+    parents = np.array(skeleton.parents)
+    return np.where(parents < 0, np.arange(len(parents)), parents)
+
+
+def ancestry(skeleton: Skeleton) -> np.ndarray:
+    """(N, N) booleans: row j marks joint j and all that lie between it and its root."""
+    marks = np.zeros((len(skeleton), len(skeleton)), bool)
+    for joint in range(len(skeleton)):
+        marks[joint, _lineage(skeleton.parents, joint)] = True
+    return marks
+
+
+def anchors(skeleton: Skeleton) -> np.ndarray:
+    """(N,) each joint's root. A point with no bone goes with the root of the largest tree."""
+    roots = np.array([_lineage(skeleton.parents, joint)[-1] for joint in range(len(skeleton))])
+    sizes = np.bincount(roots)
+    return np.where(sizes[roots] > 1, roots, sizes.argmax())
+
+
+def check_motion(shape: tuple[int, ...], skeleton: Skeleton | None = None) -> None:
+    """Refuse any shape but (T, N, 3), with the skeleton's N."""
+    if len(shape) != 3 or shape[2] != 3 or 0 in shape:
+        raise InputError(
+            f"Joints must have the shape (frames, joints, 3), with at least one frame, not {shape}."
+        )
+    if skeleton is not None and shape[1] != len(skeleton):
+        raise InputError(
+            f"The motion has {shape[1]} joints, but {skeleton!r} has {len(skeleton)}. "
+            + layout_hint(shape[1])
+        )
+
+
+def layout_hint(joints: int) -> str:
+    fitting = [name for name, layout in LAYOUTS.items() if len(layout.parents) == joints]
+    if fitting:
+        return f"Layouts with {joints} joints: {', '.join(fitting)}."
+    return f"No named layout has {joints} joints: describe yours by its parents."
+
+
+def _lineage(parents: tuple[int, ...], joint: int) -> list[int]:
+    line = [joint]
+    while parents[line[-1]] >= 0:
+        line.append(parents[line[-1]])
+        if len(line) > len(parents):
+            raise InputError(f"The parents of joint {joint} run in a circle; a root's is -1.")
+    return line
+
+
+def _checked_parents(given: Any) -> tuple[int, ...]:
+    try:
+        parents = tuple(map(operator.index, given))
+    except TypeError:
+        raise InputError(f"parents must be a list of whole numbers, not {given!r}.") from None
+    if not parents:
+        raise InputError("parents is empty: a skeleton needs at least one joint.")
+    for joint, parent in enumerate(parents):
+        if not -1 <= parent < len(parents):
+            raise InputError(
+                f"Joint {joint} has the parent {parent}. Use 0 to {len(parents) - 1}, or -1 for "
+                "a root."
+            )
+    for joint in range(len(parents)):
+        _lineage(parents, joint)
+    return parents
+
+
+def _checked_names(given: Any, count: int) -> tuple[str, ...]:
+    if given is None:
+        return tuple(f"joint_{joint}" for joint in range(count))
+    names = tuple(map(str, given)) if isinstance(given, Iterable) else ()
+    if len(names) != count or len(set(names)) != count:
+        raise InputError(f"names must be {count} different names, one for each joint.")
+    return names
+
+
+def _checked_symmetry(given: Any, count: int) -> Edges:
+    try:
+        pairs = [sorted(map(operator.index, pair)) for pair in (() if given is None else given)]
+        edges = sorted({(a, b) for a, b in pairs})
+    except (TypeError, ValueError):
+        raise InputError(f"symmetry must be pairs of joint indices, not {given!r}.") from None
+    for a, b in edges:
+        if not 0 <= a < b < count:
+            raise InputError(
+                f"The symmetry pair ({a}, {b}) must join two different joints, 0 to {count - 1}."
+            )
+    return tuple(edges)

@@ -1,0 +1,119 @@
+"""STGAE's Figures 5-7, and a picture of a recording before and after. Motion is (T, N, 3) in mm."""
+
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
+
+from stgae_jax.formats.files import PathLike, written_whole
+from stgae_jax.motion.skeleton import Skeleton, ancestry
+
+_NOISY, _RESULT, _TRUTH = "#e08214", "#2166ac", "#b4b4b4"
+
+
+class Comparison(NamedTuple):
+    skeleton: Skeleton
+    fps: float
+    noisy: np.ndarray
+    result: np.ndarray
+    truth: np.ndarray
+
+    def errors(self, motion: np.ndarray) -> np.ndarray:
+        """(T,) Eq. 16."""
+        return np.sum((motion - self.truth) ** 2, -1).mean(-1)
+
+
+def save(figure: Figure, path: PathLike) -> None:
+    with written_whole(path) as file:
+        figure.savefig(file, format="png", dpi=100)
+
+
+def poses(comparison: Comparison) -> Figure:
+    """Figure 5: four frames, each as input, output and truth."""
+    figure = Figure((11, 9), layout="constrained")
+    _draw_poses(figure, comparison, 4, with_truth=True)
+    return figure
+
+
+def trajectory(comparison: Comparison) -> Figure:
+    """Figure 6: a fingertip's path on each axis, and the pose error of each frame."""
+    figure = Figure((11, 9), layout="constrained")
+    *coordinates, errors = figure.subplots(4, sharex=True)
+    for axis, axes in enumerate(coordinates):
+        _draw_path(axes, comparison, axis)
+    time = np.arange(len(comparison.truth)) / comparison.fps
+    errors.plot(time, comparison.errors(comparison.noisy), color=_NOISY)
+    errors.plot(time, comparison.errors(comparison.result), color=_RESULT)
+    errors.set_yscale("symlog", linthresh=1)
+    errors.set(xlabel="seconds", ylabel="pose error (mm²)", ylim=(0, None))
+    coordinates[0].legend(ncols=3, loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
+    return figure
+
+
+def adjacencies(given: np.ndarray, learned: np.ndarray) -> Figure:
+    """Figure 7: two (N, N) matrices, each the sum over its partitions."""
+    figure = Figure((11, 4.8), layout="constrained")
+    titles = "given: Ã", "learned, in the middle block"
+    for axes, matrix, title in zip(figure.subplots(1, 2), (given, learned), titles, strict=True):
+        limit = np.abs(matrix).max()
+        figure.colorbar(axes.imshow(matrix, cmap="RdBu_r", vmin=-limit, vmax=limit))
+        axes.set(title=title, xlabel="from joint", ylabel="to joint")
+        axes.locator_params(integer=True)
+    return figure
+
+
+def before_and_after(comparison: Comparison) -> Figure:
+    figure = Figure((11, 7), layout="constrained")
+    top, bottom = figure.subfigures(2, height_ratios=(3, 2))
+    _draw_poses(top, comparison, 5, with_truth=False)
+    axes = bottom.subplots()
+    _draw_path(axes, comparison, int(comparison.truth[:, _fingertip(comparison)].std(0).argmax()))
+    axes.set_xlabel("seconds")
+    axes.legend(ncols=3, loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
+    return figure
+
+
+def _fingertip(comparison: Comparison) -> int:
+    names = comparison.skeleton.names
+    deepest = int(ancestry(comparison.skeleton).sum(1).argmax())
+    return names.index("index_tip") if "index_tip" in names else deepest
+
+
+def _draw_path(axes: Axes, comparison: Comparison, axis: int) -> None:
+    joint, time = _fingertip(comparison), np.arange(len(comparison.truth)) / comparison.fps
+    axes.plot(time, comparison.truth[:, joint, axis], color=_TRUTH, linewidth=5, label="truth")
+    axes.plot(time, comparison.noisy[:, joint, axis], color=_NOISY, linewidth=0.8, label="input")
+    axes.plot(time, comparison.result[:, joint, axis], color=_RESULT, label="output")
+    label = f"{comparison.skeleton.names[joint]}, {'xyz'[axis]} (mm)"
+    axes.set_ylabel(label, parse_math=False)
+
+
+def _draw_poses(
+    figure: Figure | SubFigure, comparison: Comparison, count: int, with_truth: bool
+) -> None:
+    """The noisiest frame of each stretch, seen from where the hand looks widest."""
+    truth, badness = comparison.truth, np.nan_to_num(comparison.errors(comparison.noisy))
+    stretches = np.array_split(np.arange(len(truth)), min(count, len(truth)))
+    rows = [("input", comparison.noisy, _NOISY), ("output", comparison.result, _RESULT)]
+    rows += [("truth", truth, "#555555")] * with_truth
+    grid = figure.subplots(len(rows), len(stretches), squeeze=False, sharex=True, sharey=True)
+    for column, stretch in zip(grid.T, stretches, strict=True):
+        frame = stretch[badness[stretch].argmax()]
+        centre = truth[frame].mean(0)
+        view = np.linalg.svd(truth[frame] - centre)[2][[1, 0]].T
+        for axes, (name, motion, colour) in zip(column, rows, strict=True):
+            _draw_hand(axes, comparison.skeleton, (truth[frame] - centre) @ view, _TRUTH, 5)
+            _draw_hand(axes, comparison.skeleton, (motion[frame] - centre) @ view, colour, 1.5)
+            error = f"{comparison.errors(motion)[frame]:,.1f} mm²"
+            axes.set_title(f"{name}: {f'frame {frame}' if motion is truth else error}", fontsize=10)
+            axes.set_aspect("equal")
+            axes.set_axis_off()
+
+
+def _draw_hand(
+    axes: Axes, skeleton: Skeleton, points: np.ndarray, colour: str, width: float
+) -> None:
+    for bone in skeleton.bones:
+        axes.plot(*points[list(bone)].T, color=colour, linewidth=width, solid_capstyle="round")
+    axes.plot(*points.T, "o", color=colour, markersize=2 + width)

@@ -1,0 +1,80 @@
+"""A run's settings, and how a config file and the command line give them."""
+
+import runpy
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+from stgae_jax.datasets.config import DataConfig
+from stgae_jax.errors import InputError, check_number
+from stgae_jax.formats.files import PathLike, existing_file
+from stgae_jax.methods.interface import MethodConfig
+from stgae_jax.records import updated
+
+
+@dataclass(frozen=True)
+class TrainConfig:
+    seed: int = 0
+    # Windows in a step, over all devices.
+    batch: int = 32
+    # Each device takes its windows in this many turns, and averages the gradients. Small turns fit
+    # a CPU's cache. Batch norm sees one turn at a time.
+    turns: int = 1
+    epochs: int = 100
+    # Steps between validations. The paper's training set makes about 160 batches.
+    epoch_steps: int = 160
+    # Stop after this many steps. The same command with a larger number goes on from there.
+    steps: int | None = None
+    # Each phase's share of the epochs. The method says what its loss is in each.
+    phases: tuple[float, ...] = (1.0,)
+    optimiser: Literal["adam", "muon"] = "adam"
+    learning_rate: float = 0.01
+    min_learning_rate: float = 1e-7
+    # "plateau" multiplies the rate by `decay` after an epoch that is no better than the best.
+    # "linear" warms up, then falls in a straight line to the last epoch.
+    schedule: Literal["plateau", "linear"] = "plateau"
+    decay: float = 0.8
+    # A phase ends after this many such epochs in a row.
+    patience: int | None = 10
+    max_gradient_norm: float = 1.0
+    validation_batches: int = 32
+    checkpoint_every: int = 500
+
+    def __post_init__(self) -> None:
+        counts = (
+            "batch",
+            "turns",
+            "epochs",
+            "epoch_steps",
+            "validation_batches",
+            "checkpoint_every",
+        )
+        for name in (*counts, "steps", "patience"):
+            if getattr(self, name) is not None:
+                check_number(f"train.{name}", getattr(self, name), 1)
+        for name in ("learning_rate", "min_learning_rate", "max_gradient_norm"):
+            check_number(f"train.{name}", getattr(self, name), 0)
+        check_number("train.seed", self.seed, 0, 2**31)
+        check_number("train.decay", self.decay, 0, 1)
+        if not self.phases or min(self.phases) <= 0:
+            raise InputError(f"train.phases must be positive shares, not {self.phases}.")
+
+
+@dataclass(frozen=True)
+class Config:
+    name: str
+    model: MethodConfig
+    data: DataConfig = DataConfig()
+    train: TrainConfig = TrainConfig()
+
+
+def load_config(path: PathLike, overrides: Mapping[str, str]) -> Config:
+    """Run a config file's `get_config()`, then apply overrides such as {"train.epochs": "3"}."""
+    path = existing_file(path)
+    try:
+        config = runpy.run_path(str(path)).get("get_config", lambda: None)()
+    except Exception as error:
+        raise InputError(f"The config {path} fails with {type(error).__name__}: {error}") from None
+    if not isinstance(config, Config):
+        raise InputError(f"{path} must define get_config(), returning a Config.")
+    return updated(config, overrides)

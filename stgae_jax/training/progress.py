@@ -1,0 +1,57 @@
+"""Where a run stands: its phase, its learning rate, and when it stops."""
+
+from dataclasses import dataclass, replace
+
+from stgae_jax.training.config import TrainConfig
+
+_WARMUP = 0.01  # of all steps, for the linear schedule
+
+
+@dataclass(frozen=True)
+class Progress:
+    step: int = 0
+    phase: int = 0
+    best_loss: float | None = None
+    stale_epochs: int = 0
+    decays: int = 0
+    seconds: float = 0.0
+
+
+def last_step(config: TrainConfig) -> int:
+    planned = config.epochs * config.epoch_steps
+    return min(planned, config.steps or planned)
+
+
+def stopped_early(progress: Progress, config: TrainConfig) -> bool:
+    return progress.phase == len(config.phases) - 1 and _out_of_patience(progress, config)
+
+
+def learning_rate(progress: Progress, config: TrainConfig) -> float:
+    if config.schedule == "plateau":
+        share = config.decay**progress.decays
+    else:
+        planned = config.epochs * config.epoch_steps
+        share = min((progress.step + 1) / (_WARMUP * planned), 1 - progress.step / planned)
+    return max(config.learning_rate * share, config.min_learning_rate)
+
+
+def is_best(progress: Progress, loss: float) -> bool:
+    return progress.best_loss is None or loss < progress.best_loss
+
+
+def after_epoch(progress: Progress, loss: float, config: TrainConfig) -> Progress:
+    """Take in an epoch's validation loss: note a plateau, and move on when a phase is over."""
+    if is_best(progress, loss):
+        progress = replace(progress, stale_epochs=0)
+    else:
+        stale_epochs, decays = progress.stale_epochs + 1, progress.decays + 1
+        progress = replace(progress, stale_epochs=stale_epochs, decays=decays)
+    share = sum(config.phases[: progress.phase + 1]) / sum(config.phases)
+    used_up = progress.step >= round(share * config.epochs) * config.epoch_steps
+    if progress.phase + 1 < len(config.phases) and (used_up or _out_of_patience(progress, config)):
+        return replace(progress, phase=progress.phase + 1, stale_epochs=0)
+    return progress
+
+
+def _out_of_patience(progress: Progress, config: TrainConfig) -> bool:
+    return config.patience is not None and progress.stale_epochs >= config.patience

@@ -1,0 +1,115 @@
+"""The pmapped steps. Each clip has its own key, so the number of devices changes no result."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from stgae_jax.methods.interface import BATCH_AXES, Clip, Method, Variables
+from stgae_jax.motion.geometry import random_axes
+from stgae_jax.training.config import Config, TrainConfig
+
+CLIPS, DEVICES = BATCH_AXES
+
+
+class TrainState(NamedTuple):
+    variables: Variables
+    optimiser: optax.OptState
+    # False from the first step whose loss or gradient was not finite. That step, and all that
+    # follow, change nothing, so the host need not wait for each loss.
+    healthy: Array
+
+
+class Steps(NamedTuple):
+    """`keys` and `clips` have the leading axes (devices, clips); see `sharded`."""
+
+    train: Callable[[TrainState, Array, Clip, int, float], tuple[TrainState, Array]]
+    """state, keys, clips, phase, learning rate -> state, loss."""
+
+    validate: Callable[[Variables, Array, Clip, int], Array]
+    """variables, keys, clips, phase -> loss."""
+
+
+def make_optimiser(config: TrainConfig) -> optax.GradientTransformation:
+    """At a learning rate of 1: the step scales the updates."""
+    if config.optimiser == "muon":
+        rule = optax.contrib.muon(1.0, consistent_rms=0.2, adam_b2=0.99)
+    else:
+        rule = optax.adam(1.0)
+    return optax.chain(optax.clip_by_global_norm(config.max_gradient_norm), rule)
+
+
+def initial_state(variables: Variables, config: TrainConfig) -> TrainState:
+    return TrainState(variables, make_optimiser(config).init(variables["params"]), jnp.array(True))
+
+
+def make_steps(method: Method, config: Config) -> Steps:
+    optimiser = make_optimiser(config.train)
+
+    def batch_loss(
+        variables: Variables, keys: Array, clips: Clip, phase: Array, train: bool
+    ) -> tuple[Array, Variables]:
+        def clip_loss(key: Array, clip: Clip) -> tuple[Array, Variables]:
+            rotation_key, noise_key, dropout_key = jax.random.split(key, 3)
+            if train and config.data.augment:
+                clip = _rotated(rotation_key, clip)
+            tracking, clean = method.corrupt(noise_key, clip)
+            return method.loss(variables, tracking, clean, phase, dropout_key if train else None)
+
+        losses, collections = jax.vmap(clip_loss, out_axes=(0, None), axis_name=CLIPS)(keys, clips)
+        return losses.mean(), collections
+
+    @partial(jax.pmap, axis_name=DEVICES, in_axes=(None, 0, 0, None, None), out_axes=None)
+    def train(
+        state: TrainState, keys: Array, clips: Clip, phase: Array, learning_rate: Array
+    ) -> tuple[TrainState, Array]:
+        def objective(params: Any, keys: Array, clips: Clip) -> tuple[Array, Variables]:
+            return batch_loss(state.variables | {"params": params}, keys, clips, phase, True)
+
+        params = state.variables["params"]
+        gradient = partial(jax.value_and_grad(objective, has_aux=True), params)
+        (loss, collections), gradients = _mean_over_turns(gradient, config.train.turns, keys, clips)
+        loss, gradients = jax.lax.pmean((loss, gradients), DEVICES)
+        updates, optimiser_state = optimiser.update(gradients, state.optimiser, params)
+        params = optax.apply_updates(params, optax.tree.scale(learning_rate, updates))
+
+        healthy = state.healthy & jnp.isfinite(loss + optax.tree.norm(gradients))
+        stepped = TrainState(collections | {"params": params}, optimiser_state, healthy)
+        return optax.tree.where(healthy, stepped, state._replace(healthy=healthy)), loss
+
+    @partial(jax.pmap, axis_name=DEVICES, in_axes=(None, 0, 0, None), out_axes=None)
+    def validate(variables: Variables, keys: Array, clips: Clip, phase: Array) -> Array:
+        return jax.lax.pmean(batch_loss(variables, keys, clips, phase, False)[0], DEVICES)
+
+    return Steps(train, validate)
+
+
+def replicated(state: TrainState) -> TrainState:
+    """Placed as the train step returns it, so that the step compiles only once."""
+    mesh = jax.sharding.Mesh(jax.local_devices(), DEVICES)
+    return jax.device_put(state, jax.NamedSharding(mesh, jax.P()))
+
+
+def sharded(key: Array, clips: Clip) -> tuple[Array, Clip]:
+    """A key for each clip, and both with the batch axis split into (devices, clips)."""
+    batch = jax.random.split(key, len(clips.clean)), clips
+    return jax.tree.map(lambda x: x.reshape(jax.local_device_count(), -1, *x.shape[1:]), batch)
+
+
+def _mean_over_turns(function: Callable[..., Any], turns: int, *batch: Any) -> Any:
+    if turns == 1:
+        return function(*batch)
+    parts = jax.tree.map(lambda x: x.reshape(turns, -1, *x.shape[1:]), batch)
+    return jax.tree.map(lambda x: x.mean(0), jax.lax.map(lambda part: function(*part), parts))
+
+
+def _rotated(key: Array, clip: Clip) -> Clip:
+    axes, centre = random_axes(key), clip.clean.mean((0, 1))
+    clean, tracked = jax.tree.map(
+        lambda x: centre + (x - centre) @ axes, (clip.clean, clip.tracked)
+    )
+    return clip._replace(clean=clean, tracked=tracked)
