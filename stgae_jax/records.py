@@ -35,7 +35,7 @@ def updated(record: Record, changes: Mapping[str, Any], prefix: str = "") -> Rec
 
 def flattened(record: Any) -> dict[str, Any]:
     """Every field by its dotted name, in JSON's types. `updated` takes it back."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for field in dataclasses.fields(record):
         value = getattr(record, field.name)
         if dataclasses.is_dataclass(value):

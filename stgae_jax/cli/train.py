@@ -14,11 +14,17 @@ def run(arguments: argparse.Namespace) -> None:
     reuse_freed_memory()
     config, workdir = config_and_workdir(arguments)
 
+    import jax
+
     from stgae_jax.datasets.splits import describe, load_splits
     from stgae_jax.training.loop import train
 
     splits = load_splits(config.data, config.train.seed)
-    print(describe(config.data, splits), flush=True)
+    print(describe(config.data, splits))
+    devices = jax.local_device_count()
+    print(
+        f"Compiling for {devices} {jax.default_backend()} device{'s' * (devices > 1)}.", flush=True
+    )
     progress = train(config, splits, workdir)
     print(
         f"Stopped at step {progress.step:,}, after {progress.seconds / 60:.1f} minutes in all. "

@@ -44,7 +44,7 @@ def _split_test(sequences: list[Sequence], config: DataConfig) -> Parts:
             [sequence for sequence in sequences if sequence.subject in held_out],
         )
     frames = sum(map(len, sequences))
-    return _split(sequences, np.arange(frames) >= int(frames * (1 - config.test)))
+    return _split(sequences, np.arange(frames) >= round(frames * (1 - config.test)))
 
 
 def _split_validation(

@@ -1,7 +1,7 @@
 """The Keras weights that STGAE's authors released, as variables of our own module."""
 
 import re
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,10 @@ import numpy as np
 from stgae_jax.errors import InputError, import_extra
 from stgae_jax.formats.files import PathLike, existing_file
 from stgae_jax.inference.weights import Model
+from stgae_jax.methods.interface import Variables
 from stgae_jax.methods.stgae.config import RELEASED
 from stgae_jax.methods.stgae.method import StgaeConfig
-from stgae_jax.motion.graph import adjacency, normalised
+from stgae_jax.methods.stgae.precision import with_remainders
 from stgae_jax.motion.skeleton import Skeleton
 
 Arrays = dict[str, np.ndarray]
@@ -23,19 +24,21 @@ def read_released(path: PathLike) -> Model:
     try:
         with h5py.File(path, "r") as file:
             layers = [_arrays(file[name]) for name in file.attrs["layer_names"]]
-        params, statistics = {}, {}
+        params: Variables = {}
+        statistics: Variables = {}
         params["input_norm"], statistics["input_norm"] = _batch_norms(layers[0])[0]
-        # They train the whole adjacency, a row for each sender. We train B, a row for each taker.
-        learned = _find(layers[1], "Learnable").swapaxes(1, 2)
-        params["adjacency"] = learned - normalised(adjacency(skeleton))
+        # Theirs has a row for each sender, and ours a row for each taker.
+        params["adjacency"] = _find(layers[1], "Learnable").swapaxes(1, 2)
         for number in range(1, len(RELEASED.channels) + 1):
             params[f"block_{number}"], statistics[f"block_{number}"] = _block(layers[number])
     except (OSError, KeyError, IndexError, ValueError):
         raise InputError(
             f"{path} is not the Keras weight file that STGAE's authors released."
         ) from None
-    variables = {"params": params, "batch_stats": statistics}
-    return Model(StgaeConfig(**asdict(RELEASED)), variables, skeleton)
+    variables = with_remainders({"params": params, "batch_stats": statistics})
+    # The file holds Ã + B as one matrix, which stands in for B: taking Ã off would round it.
+    config = replace(StgaeConfig(**asdict(RELEASED)), adjacency="B+C")
+    return Model(config, variables, skeleton)
 
 
 def _arrays(layer: Any) -> Arrays:

@@ -67,7 +67,7 @@ def check_version(found: int, known: int, path: PathLike) -> None:
 
 
 def _flat(variables: Variables, prefix: str = "") -> dict[str, np.ndarray]:
-    flat = {}
+    flat: dict[str, np.ndarray] = {}
     for name, value in variables.items():
         if isinstance(value, dict):
             flat |= _flat(value, f"{prefix}{name}/")

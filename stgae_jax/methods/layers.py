@@ -7,6 +7,9 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jax import Array
 
+# Inside a loop, XLA's CPU backend differentiates a convolution ten times as slowly as a product.
+_MOST_TAPS_BY_PRODUCT = 3
+
 
 class GraphConv(nn.Module):
     """STGAE's Eq. 5: Z = Σ_k A_k (X W_k + b_k), over K partitions.
@@ -39,7 +42,13 @@ class TemporalConv(nn.Module):
     @nn.compact
     def __call__(self, x: Array) -> Array:
         chex.assert_rank(x, 3)
-        return nn.Conv(self.features, (self.taps, 1), name="taps")(x)
+        if self.taps > _MOST_TAPS_BY_PRODUCT:
+            return nn.Conv(self.features, (self.taps, 1), name="taps")(x)
+        padded = jnp.pad(x, (((self.taps - 1) // 2, self.taps // 2), (0, 0), (0, 0)))
+        init = nn.initializers.lecun_normal()
+        kernel = self.param("kernel", init, (self.taps, x.shape[-1], self.features))
+        bias = self.param("bias", nn.initializers.zeros, self.features)
+        return sum((padded[tap : tap + len(x)] @ kernel[tap] for tap in range(self.taps)), bias)
 
 
 def pool(x: Array, factor: int = 2) -> Array:

@@ -65,7 +65,7 @@ def adjacencies(given: np.ndarray, learned: np.ndarray) -> Figure:
 
 def before_and_after(comparison: Comparison) -> Figure:
     figure = Figure((11, 7), layout="constrained")
-    top, bottom = figure.subfigures(2, height_ratios=(3, 2))
+    top, bottom = figure.subfigures(2, height_ratios=(3, 2), squeeze=False).flat
     _draw_poses(top, comparison, 5, with_truth=False)
     axes = bottom.subplots()
     _draw_path(axes, comparison, int(comparison.truth[:, _fingertip(comparison)].std(0).argmax()))

@@ -2,7 +2,7 @@
 
 import runpy
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from stgae_jax.datasets.config import DataConfig
@@ -15,6 +15,8 @@ from stgae_jax.records import updated
 @dataclass(frozen=True)
 class TrainConfig:
     seed: int = 0
+    # A shipped model's name or a run's folder, whose weights are trained further.
+    start_from: str | None = None
     # Windows in a step, over all devices.
     batch: int = 32
     # Each device takes its windows in this many turns, and averages the gradients. Small turns fit
@@ -64,8 +66,8 @@ class TrainConfig:
 class Config:
     name: str
     model: MethodConfig
-    data: DataConfig = DataConfig()
-    train: TrainConfig = TrainConfig()
+    data: DataConfig = field(default_factory=DataConfig)
+    train: TrainConfig = field(default_factory=TrainConfig)
 
 
 def load_config(path: PathLike, overrides: Mapping[str, str]) -> Config:

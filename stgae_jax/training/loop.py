@@ -13,7 +13,9 @@ from tqdm import tqdm
 from stgae_jax.datasets.splits import Splits
 from stgae_jax.datasets.windows import Windows
 from stgae_jax.errors import InputError
+from stgae_jax.inference.models import open_model
 from stgae_jax.inference.weights import RUN_WEIGHTS, Model, write_model
+from stgae_jax.methods.interface import Variables
 from stgae_jax.motion.skeleton import Skeleton
 from stgae_jax.training import progress as schedule
 from stgae_jax.training.checkpoints import Checkpoints
@@ -35,8 +37,8 @@ def train(config: Config, splits: Splits, workdir: Path) -> Progress:
     skeletons = list(dict.fromkeys(windows.skeletons + held_out.skeletons))
     _check_fit(config, skeletons)
     steps = {skeleton: make_steps(config.model.build(skeleton), config) for skeleton in skeletons}
-    # On a CPU, Philox compiles three times as fast as the default generator.
-    root_key = jax.random.key(plan.seed, impl="philox4x32")
+    # On a CPU this compiles faster than the default generator. Philox fails on several devices.
+    root_key = jax.random.key(plan.seed, impl="threefry4x32")
     init_key, train_key, validation_key = jax.random.split(root_key, 3)
 
     def validate(state: TrainState) -> float:
@@ -49,7 +51,7 @@ def train(config: Config, splits: Splits, workdir: Path) -> Progress:
 
     latest = Checkpoints(workdir / "latest", config, keep=2)
     best = Checkpoints(workdir / "best", config, keep=1)
-    state = initial_state(jax.jit(config.model.build(skeletons[0]).init)(init_key), plan)
+    state = initial_state(_first_variables(config, skeletons[0], init_key), plan)
     state, progress = latest.restore(state) or (state, Progress())
     state = replicated(state)
     last_step, losses = schedule.last_step(plan), []
@@ -91,6 +93,20 @@ def train(config: Config, splits: Splits, workdir: Path) -> Progress:
                 latest.save(state, progress)
     latest.save(state, progress)
     return progress
+
+
+def _first_variables(config: Config, skeleton: Skeleton, key: jax.Array) -> Variables:
+    init, source = config.model.build(skeleton).init, config.train.start_from
+    if source is None:
+        return jax.jit(init)(key)
+    stored, fresh = open_model(source).variables, jax.eval_shape(init, key)
+    variables = {name: stored.get(name) for name in fresh}
+    if jax.tree.map(np.shape, variables) != jax.tree.map(np.shape, fresh):
+        raise InputError(
+            f"The weights of train.start_from ({source}) do not fit this model and skeleton. "
+            "Use the model settings that they were trained with."
+        )
+    return variables
 
 
 def _check_fit(config: Config, skeletons: list[Skeleton]) -> None:

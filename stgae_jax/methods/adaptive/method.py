@@ -1,7 +1,7 @@
 """The default model as a `Method`: the noise that it learns from, and its loss."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -69,7 +69,7 @@ class AdaptiveConfig:
             variables: Variables, tracking: Tracking, clean: Array, phase: Array, key: Array | None
         ) -> tuple[Array, Variables]:
             noise, scale = (tracking.joints - clean).T, HAND_SPREAD / (spread(clean) + 1e-6)
-            corrections = network.apply(variables, tracking, train=True)
+            corrections: Any = network.apply(variables, tracking, train=True)
             costs = jnp.stack([_log_error(scale * (noise + x)) for x in corrections])
             return jnp.average(costs, weights=jnp.array(_STAGE_WEIGHTS)), {}
 

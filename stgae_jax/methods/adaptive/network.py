@@ -105,7 +105,7 @@ class Refine(nn.Module):
         hand_bands = [centre(band) for band in bands]
 
         lengths = [*bands[1:], *hand_bands[3::3], follow, springs, across_joints(coupled, left[1])]
-        features = _error_features(window, estimate) + [*map(_log_length, lengths)]
+        features = [*_error_features(window, estimate), *map(_log_length, lengths)]
         features += [_share_along(shape, x) for x in (error, left[1], left[2])]
         features += [jnp.sum(shape**2, (0, 1))]
         h += _embed(window.measured(features), h.shape[-1], "features")

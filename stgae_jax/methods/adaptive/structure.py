@@ -77,7 +77,7 @@ def coupling(joints: Array, kinship: np.ndarray) -> Array:
 
 
 def follow(joints: Array, missing: Array, coupled: Array) -> Array:
-    """The change that makes lost joints move as the seen ones suggest, and meet their gaps' ends."""
+    """The change that makes lost joints move as seen ones suggest, and meet their gaps' ends."""
     lost = missing[:, 1:] | missing[:, :-1]
     free = lost & ~lost.all(0)
 

@@ -76,7 +76,7 @@ def _spline_modes(frames: int) -> tuple[np.ndarray, np.ndarray]:
     return modes.astype(np.float32), cycles.astype(np.float32)
 
 
-def _factorise(main: Array, near: Array, far: Array) -> Array:
+def _factorise(main: Array, near: np.ndarray, far: np.ndarray) -> Array:
     """L D Lᵀ of pentadiagonal matrices, from their rows: (T, 3, N) holding D and L's two bands."""
 
     def row(earlier: Array, entries: tuple[Array, Array, Array]) -> tuple[Array, Array]:

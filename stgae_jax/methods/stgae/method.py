@@ -10,6 +10,7 @@ from stgae_jax.errors import check_number
 from stgae_jax.methods.interface import Clip, Framing, Method, Tracking, Variables
 from stgae_jax.methods.stgae.config import Architecture
 from stgae_jax.methods.stgae.network import STGAE
+from stgae_jax.methods.stgae.precision import REMAINDERS, in_float64
 from stgae_jax.motion.corruption import corrupt
 from stgae_jax.motion.measures import mse_edges, mse_pose
 from stgae_jax.motion.skeleton import Skeleton
@@ -51,19 +52,23 @@ class StgaeConfig(Architecture):
             return Tracking(noisy, missing, clip.fps, jnp.array(False)), clip.clean
 
         def denoise(variables: Variables, tracking: Tracking) -> Array:
-            return jnp.asarray(network.apply(variables, tracking.joints))
+            apply = in_float64(network.apply) if REMAINDERS in variables else network.apply
+            return jnp.asarray(apply(variables, tracking.joints))
+
+        def errors(result: Array, clean: Array, phase: Array) -> Array:
+            """Eq. 15."""
+            structure = self.bone_weight * mse_edges(result, clean, skeleton.bones)
+            structure += self.symmetry_weight * mse_edges(result, clean, skeleton.symmetry)
+            return mse_pose(result, clean) + (phase > 0) * structure
 
         def loss(
             variables: Variables, tracking: Tracking, clean: Array, phase: Array, key: Array | None
         ) -> tuple[Array, Variables]:
             if key is None:
-                result, updates = denoise(variables, tracking), {}
-            else:
-                result, updates = network.apply(
-                    variables, tracking.joints, True, rngs={"dropout": key}, mutable="batch_stats"
-                )
-            structure = self.bone_weight * mse_edges(result, clean, skeleton.bones)
-            structure += self.symmetry_weight * mse_edges(result, clean, skeleton.symmetry)
-            return mse_pose(result, clean) + (phase > 0) * structure, dict(updates)
+                return errors(denoise(variables, tracking), clean, phase), {}
+            result, updates = network.apply(
+                variables, tracking.joints, True, rngs={"dropout": key}, mutable="batch_stats"
+            )
+            return errors(result, clean, phase), dict(updates)
 
         return Method(init, algorithm_1, loss, denoise, lambda fps: Framing(WINDOW, WINDOW // 2))

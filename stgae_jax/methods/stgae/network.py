@@ -57,7 +57,7 @@ class Block(nn.Module):
         if "C" in self.config.adjacency:
             width = self.features // 4 or self.features
             graph = graph + Attention(self.config, width, name="attention")(x)
-        self.sow("intermediates", "graph", graph)
+        self.sow("intermediates", "adjacency", graph)
 
         h = GraphConv(self.features, name="graph")(x, graph)
         h = dropout(nn.relu(_batch_norm("graph_norm", train)(h)))
@@ -112,5 +112,7 @@ class STGAE(nn.Module):
 def learned_adjacency(network: STGAE, variables: Variables, joints: Array) -> Array:
     """(N, N): what the middle block's graph is for this clip, over all partitions."""
     _, sown = network.apply(variables, joints, mutable="intermediates")
-    (graph,) = sown["intermediates"][f"block_{(len(network.config.channels) + 1) // 2}"]["graph"]
+    (graph,) = sown["intermediates"][f"block_{(len(network.config.channels) + 1) // 2}"][
+        "adjacency"
+    ]
     return graph.reshape(-1, *graph.shape[-3:]).mean(0).sum(1)

@@ -15,6 +15,7 @@ from stgae_jax.motion.temporal import running_median
 Normalised = tuple[Array, Callable[[Array], Array]]
 
 _KNEE = 0.01  # of the hand's size: deviations beyond it are compressed
+_RADIUS = 5  # frames
 _LIMIT = 20.0  # keeps sinh finite while the network is still wild
 
 
@@ -35,7 +36,11 @@ def compressed(joints: Array, skeleton: Skeleton) -> Normalised:
     hourglass readily cancels only half of one. On this scale, half of a spike is nearly all of it.
     """
     local, restore = about_root(joints, skeleton)
-    centre = running_median(local, 3)
+    # Mirrored ends would count an outlier twice, so they take the nearest whole window's median.
+    inset = min(_RADIUS, (len(local) - 1) // 2)
+    centre = running_median(local, _RADIUS)[
+        jnp.arange(len(local)).clip(inset, len(local) - 1 - inset)
+    ]
 
     def expand(x: Array) -> Array:
         return restore(centre + _KNEE * jnp.sinh(jnp.clip(x, -_LIMIT, _LIMIT)))

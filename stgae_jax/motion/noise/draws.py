@@ -19,7 +19,7 @@ def coloured(
 ) -> Array:
     """Unit noise along the first axis, whose amplitude falls as f^-slope above `hertz`."""
     frequencies = jnp.fft.rfftfreq(shape[0]) * fps
-    gain = (1 + (frequencies / hertz) ** 2) ** (-slope / 2)
+    gain = (1 + (frequencies / hertz) ** 2) ** (slope / -2)
     spectrum = jnp.fft.rfft(jax.random.normal(key, shape[::-1])) * gain
     return jnp.fft.irfft(spectrum, shape[0]).T / jnp.sqrt(jnp.mean(gain**2))
 

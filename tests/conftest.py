@@ -1,0 +1,85 @@
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import settings
+
+from stgae_jax.cli import main
+from stgae_jax.datasets.generator import generate_hand
+
+ROOT = Path(__file__).parent.parent
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compilation_cache(tmp_path_factory):
+    """Tests that build the same program again compile it once."""
+    if not jax.config.jax_compilation_cache_dir:
+        jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("compiled")))
+
+
+@pytest.fixture(scope="session")
+def root():
+    return ROOT
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    """Real recordings, which are not part of the project."""
+    folder = ROOT.parent / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("needs ../shared/data")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def hand():
+    """300 frames of mediapipe21 at 30 fps, in mm."""
+    joints = generate_hand(np.random.default_rng(0), 300, 30)
+    joints.flags.writeable = False
+    return joints
+
+
+@pytest.fixture(scope="session")
+def tiny_options():
+    """The paper's config, cut down to train in seconds."""
+    fields = {
+        "model.channels": "8,3",
+        "model.pool_blocks": "1",
+        "model.upsample_blocks": "2",
+        "model.taps": 3,
+        "data.generated.layouts": "nyu14",
+        "data.generated.sequences": 10,
+        "data.generated.frames": 144,
+        "train.batch": 8,
+        "train.epochs": 5,
+        "train.epoch_steps": 10,
+        "train.validation_batches": 2,
+        "train.checkpoint_every": 5,
+    }
+    overrides = [f"--config.{name}={value}" for name, value in fields.items()]
+    return ["--config", str(ROOT / "configs" / "paper.py"), *overrides]
+
+
+@pytest.fixture(scope="session")
+def tiny_run(tiny_options, tmp_path_factory):
+    workdir = tmp_path_factory.mktemp("run")
+    assert main(["train", *tiny_options, "--workdir", str(workdir)]) == 0
+    return workdir
+
+
+@pytest.fixture
+def refusal(capsys):
+    """Run a command that must fail, and return its one line."""
+
+    def run(*words):
+        capsys.readouterr()
+        assert main([str(word) for word in words]) == 2
+        lines = [line for line in capsys.readouterr().err.splitlines() if line.startswith("stgae")]
+        assert len(lines) == 1
+        return lines[0]
+
+    return run

@@ -1,0 +1,96 @@
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from stgae_jax import InputError, Skeleton
+from stgae_jax.methods.interface import Tracking
+from stgae_jax.methods.layers import GraphConv
+from stgae_jax.methods.stgae.method import StgaeConfig
+from stgae_jax.methods.stgae.network import STGAE
+from stgae_jax.methods.stgae.normalisation import NORMALISATIONS
+from stgae_jax.motion.graph import adjacency, normalised
+from stgae_jax.motion.measures import measure
+
+KEY = jax.random.key(0, impl="philox4x32")
+HAND = Skeleton.named("mediapipe21")
+SMALL = StgaeConfig(channels=(8, 3), pool_blocks=(1,), upsample_blocks=(2,), taps=3)
+
+
+def random_variables(network, joints):
+    rng, shapes = np.random.default_rng(0), jax.eval_shape(network.init, KEY, joints)
+    return jax.tree.map(lambda x: rng.uniform(0.01, 0.1, x.shape).astype(np.float32), shapes)
+
+
+def test_the_graph_convolution_is_equation_5():
+    rng = np.random.default_rng(0)
+    x, graph, weights, bias = (
+        rng.normal(size=shape) for shape in [(4, 5, 2), (4, 5, 3, 5), (3, 2, 6), (3, 6)]
+    )
+    params = {"mix": {"kernel": weights.reshape(6, 6)}, "bias": bias}
+    expected = sum(graph[:, :, k] @ (x @ weights[k] + bias[k]) for k in range(3))
+    np.testing.assert_allclose(
+        GraphConv(6).apply({"params": params}, x, graph), expected, atol=1e-4
+    )
+
+
+@pytest.mark.parametrize("frames", [1, 2, 5, 36, 101])
+def test_any_length_keeps_its_shape(frames):
+    network, joints = STGAE(StgaeConfig(), HAND), jnp.zeros((frames, 21, 3))
+    assert jax.eval_shape(network.init_with_output, KEY, joints)[0].shape == joints.shape
+
+
+@pytest.mark.parametrize("terms", ["A", "A*M", "B+C", "A+C", "A+B", "A+B+C"])
+def test_each_adjacency_of_table_2_has_its_terms(hand, terms):
+    network = STGAE(replace(SMALL, adjacency=terms), HAND)
+    variables = random_variables(network, hand[:6])
+    _, sown = jax.jit(lambda: network.apply(variables, hand[:6], mutable="intermediates"))()
+    (graph,) = sown["intermediates"]["block_1"]["adjacency"]
+
+    fixed = normalised(adjacency(HAND)) * ("A" in terms)
+    learned = variables["params"].get("adjacency_1")
+    assert (learned is not None) == ("B" in terms or "M" in terms)
+    if learned is not None:
+        fixed = fixed * learned if "M" in terms else fixed + learned
+    attention = graph - fixed.swapaxes(0, 1)
+    if "C" in terms:
+        np.testing.assert_allclose(attention.sum(-1), 1, atol=1e-4)
+        assert np.abs(attention[0] - attention[3]).max() > 1e-5, "attention is per frame"
+    else:
+        np.testing.assert_allclose(attention, 0, atol=1e-6)
+
+
+@pytest.mark.parametrize("partitions", [("bone", "symmetry"), ("self", "symmetry"), ("self",)])
+def test_each_partition_of_table_3_can_be_left_out(hand, partitions):
+    network = STGAE(replace(SMALL, partitions=partitions), HAND)
+    params = jax.eval_shape(network.init, KEY, hand)["params"]
+    assert params["adjacency_1"].shape == (len(partitions), 21, 21)
+    assert params["block_1"]["graph"]["mix"]["kernel"].shape == (3 * len(partitions), 8)
+
+
+@pytest.mark.parametrize("normalisation", NORMALISATIONS)
+def test_a_silent_network_returns_its_input(hand, normalisation):
+    network = STGAE(replace(SMALL, normalisation=normalisation), HAND)
+    silent = jax.tree.map(np.zeros_like, random_variables(network, hand[:9]))
+    np.testing.assert_allclose(jax.jit(network.apply)(silent, hand[:9]), hand[:9], atol=1e-3)
+
+
+def test_bone_and_symmetry_losses_count_only_in_fine_tuning(hand):
+    method, clean = SMALL.build(HAND), hand[:8]
+    variables = random_variables(STGAE(SMALL, HAND), clean)
+    tracking = Tracking(1.1 * clean, None, None, None)
+    errors = jax.device_get(measure(jax.jit(method.denoise)(variables, tracking), clean, HAND))
+    first, second = (jax.jit(method.loss)(variables, tracking, clean, p, None)[0] for p in (0, 1))
+    first, second = float(first), float(second)
+    assert first == pytest.approx(errors["mse_pose"], 1e-4)
+    assert second == pytest.approx(first + errors["mse_bone"] + 0.1 * errors["mse_sym"], 1e-4)
+
+
+@pytest.mark.parametrize(
+    "change", [{"channels": (8, 8)}, {"pool_blocks": (1, 2)}, {"partitions": ()}, {"beta": -1}]
+)
+def test_an_impossible_network_is_refused(change):
+    with pytest.raises(InputError, match=next(iter(change))):
+        replace(SMALL, **change)
