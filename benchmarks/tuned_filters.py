@@ -13,7 +13,7 @@ def mean_error(result: np.ndarray, truth: np.ndarray) -> float:
 
 
 def best_filter_error(noisy: np.ndarray, truth: np.ndarray, fps: float) -> float:
-    """The lowest MPJPE of: fill the gaps, remove outliers in one of 13 ways, smooth in one of 12."""
+    """The lowest MPJPE of: fill gaps, remove outliers in one of 13 ways, smooth in one of 12."""
     return min(
         mean_error(result, truth)
         for robust in _without_outliers(filters.cubic_fill(noisy))

@@ -9,7 +9,7 @@ def get_config() -> Config:
     hands = GeneratedConfig(
         layouts=("mediapipe21",) * 4 + ("nyu14",) * 2 + ("openxr26",),
         rates=(15, 20, 25, 30, 30, 30, 30, 30, 50, 50, 60, 60, 60, 72, 90, 120, 150, 240),
-        sequences=6000,
+        sequences=9000,
         frames=256,
         loose_share=0.06,
     )
@@ -20,7 +20,7 @@ def get_config() -> Config:
         train=TrainConfig(
             batch=4,
             turns=4,
-            epochs=50,
+            epochs=54,
             epoch_steps=500,
             optimiser="muon",
             learning_rate=0.004,

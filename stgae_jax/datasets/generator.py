@@ -26,8 +26,10 @@ def generate_hand(
     time = np.arange(max(frames, 2)) / fps
     pace = _pace(rng)
     # Poses that were fitted to images are rough from frame to frame, and that is their truth.
-    roughness = 0.016 * rng.random() ** 1.5 * (rng.random() < 0.55)
-    hand = _pose(rng, _finger_angles(rng, time, pace) + _rough(rng, roughness, (len(time), 5, 4)))
+    fitted = rng.random() < (0.85 if layout.startswith("nyu") else 0.35)
+    roughness = fitted * rng.uniform(0.05, 1) ** 1.3
+    angles = _finger_angles(rng, time, pace) + 0.035 * _rough(rng, roughness, (len(time), 5, 4))
+    hand = _pose(rng, angles)
     if rng.random() < 0.4:
         skin = drift(rng, time, 0.5 / pace, 2.5, hand[0].size).reshape(hand.shape)
         hand += rng.uniform(0, 0.8) * skin
@@ -59,9 +61,9 @@ def _carry(
     arm = arm @ (np.eye(6) + rng.normal(0, 0.3, (6, 6)))
     if rng.random() < 0.1:
         arm += taps(rng, time, rng.uniform(1, 3)) * rng.normal(0, 0.15, 6)
-    turn = arm[:, :3] * 2.6 * vigour * rng.random() + _rough(rng, roughness / 2, (len(time), 3))
+    turn = arm[:, :3] * 2.6 * vigour * rng.random() + 0.012 * _rough(rng, roughness, (len(time), 3))
     path = arm[:, 3:] * 350 * vigour * rng.random() ** 1.3
-    path += _rough(rng, 30 * roughness, path.shape)
+    path += 0.9 * _rough(rng, roughness, path.shape)
     moved = hand @ Rotation.from_rotvec(turn).as_matrix() + path[:, None]
     return moved @ Rotation.from_quat(rng.standard_normal(4)).as_matrix() * rng.choice([-1, 1])
 
@@ -118,6 +120,9 @@ def _pose(rng: Generator, angles: np.ndarray) -> np.ndarray:
 
 
 def _rough(rng: Generator, size: float, shape: tuple[int, ...]) -> np.ndarray:
+    """Spiky noise that lasts a frame or two, and swells and fades."""
     if not size:
         return np.zeros(shape)
-    return size * lfilter([1], [1, -rng.uniform(0, 0.7)], rng.laplace(0, 0.4, shape), axis=0)
+    swell = np.exp(rng.uniform(0, 0.6) * drift(rng, np.arange(shape[0] + 1.0), 0.02, 1.5, 1)[1:, 0])
+    kicks = (swell * rng.laplace(0, 0.4, shape).T).T * rng.lognormal(0, 0.3)
+    return size * lfilter([1], [1, -rng.uniform(0, 0.8)], kicks, axis=0)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from stgae_jax.methods.interface import BATCH_AXES, Clip, Method, Variables
+from stgae_jax.methods.interface import BATCH_AXES, Clip, Method, Tracking, Variables
 from stgae_jax.motion.geometry import random_axes
 from stgae_jax.training.config import Config, TrainConfig
 
@@ -22,6 +22,12 @@ class TrainState(NamedTuple):
     # False from the first step whose loss or gradient was not finite. That step, and all that
     # follow, change nothing, so the host need not wait for each loss.
     healthy: Array
+
+
+class Examples(NamedTuple):
+    tracking: Tracking
+    clean: Array
+    key: Array | None  # for dropout, in training
 
 
 class Steps(NamedTuple):
@@ -50,29 +56,32 @@ def initial_state(variables: Variables, config: TrainConfig) -> TrainState:
 def make_steps(method: Method, config: Config) -> Steps:
     optimiser = make_optimiser(config.train)
 
-    def batch_loss(
-        variables: Variables, keys: Array, clips: Clip, phase: Array, train: bool
-    ) -> tuple[Array, Variables]:
-        def clip_loss(key: Array, clip: Clip) -> tuple[Array, Variables]:
+    def examples(keys: Array, clips: Clip, train: bool) -> Examples:
+        def example(key: Array, clip: Clip) -> Examples:
             rotation_key, noise_key, dropout_key = jax.random.split(key, 3)
             if train and config.data.augment:
                 clip = _rotated(rotation_key, clip)
-            tracking, clean = method.corrupt(noise_key, clip)
-            return method.loss(variables, tracking, clean, phase, dropout_key if train else None)
+            return Examples(*method.corrupt(noise_key, clip), dropout_key if train else None)
 
-        losses, collections = jax.vmap(clip_loss, out_axes=(0, None), axis_name=CLIPS)(keys, clips)
+        return jax.vmap(example)(keys, clips)
+
+    def batch_loss(variables: Variables, batch: Examples, phase: Array) -> tuple[Array, Variables]:
+        def clip_loss(clip: Examples) -> tuple[Array, Variables]:
+            return method.loss(variables, clip.tracking, clip.clean, phase, clip.key)
+
+        losses, collections = jax.vmap(clip_loss, out_axes=(0, None), axis_name=CLIPS)(batch)
         return losses.mean(), collections
 
     @partial(jax.pmap, axis_name=DEVICES, in_axes=(None, 0, 0, None, None), out_axes=None)
     def train(
         state: TrainState, keys: Array, clips: Clip, phase: Array, learning_rate: Array
     ) -> tuple[TrainState, Array]:
-        def objective(params: Any, keys: Array, clips: Clip) -> tuple[Array, Variables]:
-            return batch_loss(state.variables | {"params": params}, keys, clips, phase, True)
+        def objective(params: Any, batch: Examples) -> tuple[Array, Variables]:
+            return batch_loss(state.variables | {"params": params}, batch, phase)
 
-        params = state.variables["params"]
+        params, batch = state.variables["params"], examples(keys, clips, True)
         gradient = partial(jax.value_and_grad(objective, has_aux=True), params)
-        (loss, collections), gradients = _mean_over_turns(gradient, config.train.turns, keys, clips)
+        (loss, collections), gradients = _mean_over_turns(gradient, config.train.turns, batch)
         loss, gradients = jax.lax.pmean((loss, gradients), DEVICES)
         updates, optimiser_state = optimiser.update(gradients, state.optimiser, params)
         params = optax.apply_updates(params, optax.tree.scale(learning_rate, updates))
@@ -83,7 +92,7 @@ def make_steps(method: Method, config: Config) -> Steps:
 
     @partial(jax.pmap, axis_name=DEVICES, in_axes=(None, 0, 0, None), out_axes=None)
     def validate(variables: Variables, keys: Array, clips: Clip, phase: Array) -> Array:
-        return jax.lax.pmean(batch_loss(variables, keys, clips, phase, False)[0], DEVICES)
+        return jax.lax.pmean(batch_loss(variables, examples(keys, clips, False), phase)[0], DEVICES)
 
     return Steps(train, validate)
 
@@ -100,11 +109,11 @@ def sharded(key: Array, clips: Clip) -> tuple[Array, Clip]:
     return jax.tree.map(lambda x: x.reshape(jax.local_device_count(), -1, *x.shape[1:]), batch)
 
 
-def _mean_over_turns(function: Callable[..., Any], turns: int, *batch: Any) -> Any:
+def _mean_over_turns(function: Callable[..., Any], turns: int, batch: Examples) -> Any:
     if turns == 1:
-        return function(*batch)
+        return function(batch)
     parts = jax.tree.map(lambda x: x.reshape(turns, -1, *x.shape[1:]), batch)
-    return jax.tree.map(lambda x: x.mean(0), jax.lax.map(lambda part: function(*part), parts))
+    return jax.tree.map(lambda x: x.mean(0), jax.lax.map(function, parts))
 
 
 def _rotated(key: Array, clip: Clip) -> Clip:

@@ -48,14 +48,15 @@ def frozen(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Array:
 
 
 def gaps(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Array:
-    """Fingers, the hand and single samples are lost, as NaN."""
+    """Fingers, the hand, single frames and single samples are lost, as NaN."""
     keys = jax.random.split(key, 4)
-    rate, longest, hand_rate, hand_longest, singles = log_uniform(
-        keys[0], (1, 4), (0.4, 1.2), (0.05, 0.6), (0.1, 0.4), (1e-7, 0.3)
+    rate, longest, hand_rate, hand_longest, singles, frames = log_uniform(
+        keys[0], (1, 4), (0.4, 1.2), (0.05, 0.5), (0.1, 0.8), (1e-7, 0.3), (1e-7, 0.5)
     )
     lost = episodes(keys[1], len(joints), skeleton, fps, rate, longest)
     lost |= spans(keys[2], len(joints), fps, hand_rate, hand_longest).any(1, keepdims=True)
-    lost |= jax.random.bernoulli(keys[3], singles, lost.shape)
+    chances = jax.random.uniform(keys[3], (len(joints), len(skeleton) + 1))
+    lost |= (chances[:, 1:] < singles) | (chances[:, :1] < frames)
     # A joint that is never seen cannot be restored, so such a joint is kept.
     return jnp.where((lost & ~lost.all(0))[..., None], jnp.nan, joints)
 
