@@ -31,6 +31,4 @@ if __name__ == "__main__":
     print(f"80,000 frames: {tenfold / ours:.1f} times as long")
     tracemalloc.start()
     sj.denoise(long, "mediapipe21", 30)
-    print(
-        f"NumPy's peak memory: {tracemalloc.get_traced_memory()[1] / long.nbytes:.1f} times the input"
-    )
+    print(f"NumPy's peak: {tracemalloc.get_traced_memory()[1] / long.nbytes:.1f} times the input")

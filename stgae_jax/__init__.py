@@ -5,12 +5,24 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from stgae_jax.errors import InputError
+    from stgae_jax.formats.reading import read
+    from stgae_jax.formats.writing import write
     from stgae_jax.inference.denoise import denoise
     from stgae_jax.inference.denoiser import load
+    from stgae_jax.inference.recordings import denoise_recording
     from stgae_jax.motion.corruption import corrupt
     from stgae_jax.motion.skeleton import Skeleton
 
-__all__ = ["InputError", "Skeleton", "corrupt", "denoise", "load"]
+__all__ = [
+    "InputError",
+    "Skeleton",
+    "corrupt",
+    "denoise",
+    "denoise_recording",
+    "load",
+    "read",
+    "write",
+]
 
 # Importing JAX takes seconds, so each name is fetched on first use.
 _HOMES = {
@@ -18,7 +30,10 @@ _HOMES = {
     "Skeleton": "motion.skeleton",
     "corrupt": "motion.corruption",
     "denoise": "inference.denoise",
+    "denoise_recording": "inference.recordings",
     "load": "inference.denoiser",
+    "read": "formats.reading",
+    "write": "formats.writing",
 }
 
 

@@ -7,10 +7,17 @@ import argparse
 import sys
 from collections.abc import Sequence
 
-from stgae_jax.cli import demo, denoise, evaluate, train
+from stgae_jax.cli import convert, demo, denoise, evaluate, info, train
 from stgae_jax.errors import InputError
 
-_COMMANDS = {"denoise": denoise, "demo": demo, "train": train, "eval": evaluate}
+_COMMANDS = {
+    "denoise": denoise,
+    "info": info,
+    "convert": convert,
+    "demo": demo,
+    "train": train,
+    "eval": evaluate,
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -30,6 +37,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         _COMMANDS[arguments.command].run(arguments)
     except (InputError, OSError) as error:
         print(f"stgae {arguments.command}: {error}", file=sys.stderr)
+        return 2
+    except MemoryError:
+        print(f"stgae {arguments.command}: Out of memory. Split the recording.", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print(f"stgae {arguments.command}: interrupted.", file=sys.stderr)

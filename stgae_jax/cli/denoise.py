@@ -1,55 +1,88 @@
-"""Clean a recording."""
+"""Clean recordings, and write them back in their own format or in another."""
 
 import argparse
-from dataclasses import replace
+import re
 from pathlib import Path
 
-from stgae_jax.errors import InputError, check_choice
+from stgae_jax.cli.batch import Job, add_batch_options, check_outputs, plan_jobs, run_jobs
+from stgae_jax.cli.file_options import add_file_options, read_file
+from stgae_jax.errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_batch_options(parser)
     add = parser.add_argument
-    add("input", type=Path, help="an .npy of (frames, joints, 3), or an .npz with 'joints'")
-    add("-o", "--output", type=Path, required=True, help="an .npy or .npz")
-    add("--skeleton", help="a layout such as mediapipe21, if neither file nor model has one")
-    add("--fps", type=float, help="frames per second, if the file does not say")
+    add("--report", type=Path, metavar="PAGE.html", help="save a page that shows what changed")
+    add("--flags", type=Path, metavar="FILE", help="save what became of each sample (.csv, .npy)")
+    add = parser.add_argument_group("cleaning").add_argument
     add("--model", default="default", help="a shipped model, a run's folder or the authors' .h5")
     add("--remove-tremor", action="store_true", help="also remove a 4-12 Hz shake")
     add("--strength", type=float, default=1.0, help="below 1 keeps more detail, above is steadier")
     add("--max-gap", type=float, default=1.0, help="longer gaps stay missing (default: 1 second)")
-    add("--force", action="store_true", help="allow the output to replace the input")
+    add("--aspect", help="for image coordinates: width over height, as 16:9, 1280x720 or 1.78")
+    add("--keep-slots", action="store_true", help="do not put back hands that traded slots")
+    add_file_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
+    jobs, aspect = plan_jobs(arguments), _aspect(arguments.aspect)
+
     import numpy as np
 
-    from stgae_jax.formats.recording import SUFFIXES, read, write
-    from stgae_jax.inference.denoise import denoise
-    from stgae_jax.motion.gaps import find_missing
+    from stgae_jax.formats.flags import FLAGS, check_flags_path, write_flags
+    from stgae_jax.formats.writing import conversion_notes, write
+    from stgae_jax.inference.models import open_model
+    from stgae_jax.inference.recordings import denoise_recording
+    from stgae_jax.report.page import write_report
 
-    source, target = arguments.input, arguments.output
-    check_choice("file type", target.suffix.lower(), SUFFIXES)
-    recording = read(source, arguments.skeleton, arguments.fps)
-    if target.exists() and target.samefile(source) and not arguments.force:
-        raise InputError(f"{target} is the input. Choose another output, or add --force.")
-    missing = find_missing(recording.joints)
-    clips = [
-        denoise(
-            recording.joints[clip],
-            recording.skeleton,
-            fps,
-            time=None if recording.time is None else recording.time[clip],
+    def extras(job: Job) -> tuple[Path | None, Path | None]:
+        return job.beside(arguments.flags, ".flags.csv"), job.beside(arguments.report, ".html")
+
+    check_outputs(
+        jobs, (path for job in jobs for path in (job.target, *extras(job))), arguments.force
+    )
+    if flags_path := extras(jobs[0])[0]:
+        check_flags_path(flags_path)
+    model = open_model(arguments.model)
+    skeleton = arguments.skeleton or (None if model.config.any_skeleton else model.skeleton)
+
+    def clean(job: Job) -> list[str]:
+        recording = read_file(job.source, arguments, skeleton=skeleton)
+        result, flags = denoise_recording(
+            recording,
             remove_tremor=arguments.remove_tremor,
             strength=arguments.strength,
-            max_gap=arguments.max_gap if missing.any() else None,
+            max_gap=None if arguments.max_gap == np.inf else arguments.max_gap,
+            aspect=aspect,
+            mend_swaps=not arguments.keep_slots,
             model=arguments.model,
         )
-        for clip, fps in zip(recording.clips, recording.rates, strict=True)
-    ]
-    joints = np.concatenate(clips)
-    write(target, replace(recording, joints=joints))
-    left = find_missing(joints).sum()
-    print(
-        f"{target}: {len(joints):,} frames of {joints.shape[1]} joints. "
-        f"Missing samples: {missing.sum() - left:,} filled, {left:,} left."
-    )
+        write(job.target, result)
+        flags_path, report_path = extras(job)
+        if flags_path:
+            write_flags(flags_path, result, flags)
+        if report_path:
+            write_report(report_path, job.source.name, recording, result, flags)
+        counts = np.bincount(flags.ravel(), minlength=len(FLAGS))
+        found = ", ".join(part.name for part in result.parts) or "no known skeleton"
+        rate = f" at {result.fps:.4g} fps" if result.fps else ""
+        return [
+            f"{job.target}: {len(flags):,} frames{rate}, {flags.shape[1]} points ({found}).",
+            "Samples: {:,} measured, {:,} replaced, {:,} filled, {:,} left missing.".format(
+                *counts
+            ),
+            *result.notes,
+            *conversion_notes(job.target, result),
+        ]
+
+    run_jobs(jobs, clean)
+
+
+def _aspect(text: str | None) -> float | None:
+    if text is None:
+        return None
+    try:
+        width, height = [*re.split("[:x/]", text, maxsplit=1), "1"][:2]
+        return float(width) / float(height)
+    except (ValueError, ZeroDivisionError):
+        raise InputError(f"--aspect must be like 16:9, 1280x720 or 1.78, not {text!r}.") from None

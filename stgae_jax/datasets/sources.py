@@ -1,6 +1,5 @@
 """Sequences from the generator and from files."""
 
-from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -9,14 +8,13 @@ from stgae_jax.datasets.config import DataConfig, GeneratedConfig
 from stgae_jax.datasets.generator import generate_hand, replay_hand
 from stgae_jax.datasets.sequence import Sequence
 from stgae_jax.errors import InputError, check_choice
-from stgae_jax.formats.arrays import read_nyu_cameras
-from stgae_jax.formats.recording import SUFFIXES, Recording, read
+from stgae_jax.formats.reading import read
+from stgae_jax.formats.recording import MILLIMETRES, clip_rates
+from stgae_jax.formats.registry import FORMATS
 from stgae_jax.motion.skeleton import Skeleton, layout_hint
 
-_MILLIMETRES = {"mm": 1, "cm": 10, "m": 1000}
 _LOOSE = Skeleton([-1] * 6)
 _NYU_FPS = 30.0
-_NYU_CUT = 40.0  # mm that the joints move, on average, from one take's end to the next one's start
 _SMALLEST_HAND = 15.0  # mm from its centre; a hand in cm has about 5
 
 
@@ -47,20 +45,20 @@ def _lenders(config: GeneratedConfig) -> list[Sequence]:
 
 def recorded(location: str, config: DataConfig) -> list[Sequence]:
     """The sequences of a file or a folder, cut wherever a joint is missing."""
-    path, suffixes = Path(location), (*SUFFIXES, ".mat")
+    path = Path(location)
     if not path.exists():
         raise InputError(f"No file or folder {path}. Check data.path and data.test_path.")
     files = [path]
     if path.is_dir():
-        files = sorted(file for file in path.rglob("*") if file.suffix.lower() in suffixes)
+        files = sorted(file for file in path.rglob("*") if file.suffix.lower() in FORMATS)
     sequences = [
         whole
         for file in files
-        for sequence in (_nyu(file) if file.suffix.lower() == ".mat" else _recording(file, config))
+        for sequence in _sequences(file, config)
         for whole in sequence.where(np.isfinite(sequence.views).all((0, 2, 3)))
     ]
     if not sequences:
-        raise InputError(f"{path} has no complete frame in a file of type {', '.join(suffixes)}.")
+        raise InputError(f"{path} has no complete frame in a file of type {', '.join(FORMATS)}.")
     for subject in config.subjects:
         check_choice("subject", subject, dict.fromkeys(s.subject for s in sequences))
     if config.pairs and any(sequence.tracked is None for sequence in sequences):
@@ -70,43 +68,48 @@ def recorded(location: str, config: DataConfig) -> list[Sequence]:
     return [s for s in sequences if s.subject in config.subjects or not config.subjects]
 
 
-def _nyu(path: Path) -> list[Sequence]:
-    cameras = read_nyu_cameras(path).astype(np.float32)
-    steps = np.linalg.norm(np.diff(cameras[0], axis=0), axis=-1).mean(-1)
-    cuts = [0, *(np.flatnonzero(steps > _NYU_CUT) + 1), cameras.shape[1]]
-    whole = Sequence(cameras, Skeleton.named("nyu36"), _NYU_FPS)
-    return [whole[start:stop] for start, stop in pairwise(cuts)]
-
-
-def _recording(path: Path, config: DataConfig) -> list[Sequence]:
-    recording = read(path, config.skeleton, config.fps)
-    joints = recording.joints.astype(np.float32) * _MILLIMETRES[config.unit]
-    if recording.skeleton is None:
-        hint = layout_hint(joints.shape[1])
-        raise InputError(f"{path} does not name its skeleton: set data.skeleton. {hint}")
-    sizes = np.linalg.norm(joints - joints.mean(1, keepdims=True), axis=-1).mean(1)
-    if (sizes < _SMALLEST_HAND).sum() > (sizes >= _SMALLEST_HAND).sum():
-        raise InputError(
-            f"In {config.unit}, the joints of {path} are too close together for a hand. "
-            "Set data.unit to mm, cm or m."
-        )
-    subjects = np.resize(recording.extras.get("subject", ""), len(recording.clips))
-    tracked = _tracked(path, recording) if config.pairs else None
-    if tracked is not None:
-        tracked = tracked.astype(np.float32) * _MILLIMETRES[config.unit]
-    views = joints[None] if tracked is None else np.broadcast_to(joints, tracked.shape)
+def _sequences(path: Path, config: DataConfig) -> list[Sequence]:
+    """Each clip of each hand. NYU's cameras are views of one hand, at its 30 fps."""
+    is_nyu = path.suffix.lower() == ".mat"
+    recording = read(path, config.skeleton, config.fps or (_NYU_FPS if is_nyu else None))
+    if not recording.parts:
+        hint = layout_hint(len(recording.names))
+        raise InputError(f"No skeleton was found in {path}: set data.skeleton. {hint}")
+    unit, arrays = recording.unit or config.unit, recording.origin.content.arrays
+    subjects = np.resize(arrays.get("subject", ""), len(recording.clips))
+    tracked = _tracked(path, arrays, recording.joints.shape) if config.pairs else None
     sequences = []
-    for clip, fps, subject in zip(recording.clips, recording.rates, subjects, strict=True):
-        if fps is None:
-            raise InputError(f"{path} does not give its frame rate: set data.fps.")
-        sequences.append(Sequence(views, recording.skeleton, fps, str(subject), tracked)[clip])
+    for parts in [recording.parts] if is_nyu else [[part] for part in recording.parts]:
+        views = np.stack([recording.joints[:, part.points] for part in parts]) * MILLIMETRES[unit]
+        _check_unit(path, views[0], unit)
+        noisy = None
+        if tracked is not None:
+            noisy = (tracked[:, :, parts[0].points] * MILLIMETRES[unit]).astype(np.float32)
+            views = np.broadcast_to(views, noisy.shape)
+        views = views.astype(np.float32)
+        for clip, fps, subject in zip(
+            recording.clips, clip_rates(recording), subjects, strict=True
+        ):
+            if fps is None:
+                raise InputError(f"{path} does not give its frame rate: set data.fps.")
+            sequences.append(Sequence(views, parts[0].skeleton, fps, str(subject), noisy)[clip])
     return sequences
 
 
-def _tracked(path: Path, recording: Recording) -> np.ndarray | None:
+def _check_unit(path: Path, joints: np.ndarray, unit: str) -> None:
+    sizes = np.linalg.norm(joints - joints.mean(1, keepdims=True), axis=-1).mean(1)
+    if (sizes < _SMALLEST_HAND).sum() > (sizes >= _SMALLEST_HAND).sum():
+        raise InputError(
+            f"In {unit}, the joints of {path} are too close together for a hand. "
+            "Set data.unit to mm, cm or m."
+        )
+
+
+def _tracked(
+    path: Path, arrays: dict[str, np.ndarray], shape: tuple[int, ...]
+) -> np.ndarray | None:
     """(trackers, T, N, 3), from one tracker's `noisy` or several trackers' `tracked`."""
-    tracked = recording.extras.get("noisy", recording.extras.get("tracked"))
-    shape = recording.joints.shape
+    tracked = arrays.get("noisy", arrays.get("tracked"))
     if tracked is not None and tracked.shape[-3:] != shape:
         raise InputError(f"{path}: the noisy joints are {tracked.shape}, and the clean {shape}.")
     return None if tracked is None else tracked.reshape(-1, *shape)

@@ -1,15 +1,21 @@
 """Named arrays in NumPy's and MATLAB's files. Nothing is ever unpickled."""
 
+import math
+import tokenize
 import zipfile
 import zlib
 from collections.abc import Mapping
+from typing import IO, Any, BinaryIO
 
 import numpy as np
+from numpy.lib import format as npy
 
 from stgae_jax.errors import InputError
-from stgae_jax.formats.files import PathLike, existing_file, written_whole
+from stgae_jax.formats.files import PathLike, existing_file
+from stgae_jax.formats.limits import check_bytes
 
-_DAMAGE = (ValueError, OSError, EOFError, zipfile.BadZipFile, zlib.error, MemoryError)
+_DAMAGE = (ValueError, OSError, EOFError, zipfile.BadZipFile, zlib.error, tokenize.TokenError)
+_DAMAGE_TO_ARCHIVES = (NotImplementedError, RuntimeError, SyntaxError, TypeError, IndexError)
 
 
 def read_arrays(path: PathLike) -> dict[str, np.ndarray]:
@@ -17,35 +23,50 @@ def read_arrays(path: PathLike) -> dict[str, np.ndarray]:
     path = existing_file(path)
     try:
         with path.open("rb") as file:
-            content = np.load(file, allow_pickle=False)
-            return {"joints": content} if isinstance(content, np.ndarray) else dict(content)
-    except _DAMAGE as error:
-        cause = str(error)
-        if "pickle" in cause:
-            cause = "it is another kind of file, or holds Python objects, which are unsafe to load"
-        raise InputError(f"Cannot read {path} as NumPy arrays: {cause}.") from None
+            if file.read(2) != b"PK":
+                return {"joints": _read_array(file, path.stat().st_size)}
+            with zipfile.ZipFile(file) as archive:
+                check_bytes(sum(member.file_size for member in archive.infolist()))
+                return {
+                    member.filename.removesuffix(".npy"): _read_array(
+                        archive.open(member), member.file_size
+                    )
+                    for member in archive.infolist()
+                }
+    except _DAMAGE + _DAMAGE_TO_ARCHIVES as error:
+        raise InputError(f"Cannot read {path} as NumPy arrays: {str(error).rstrip('.')}.") from None
 
 
-def write_arrays(path: PathLike, arrays: Mapping[str, np.ndarray]) -> None:
+def write_arrays(file: BinaryIO, arrays: Mapping[str, Any]) -> None:
     """An .npz. Unlike `np.savez` it takes any name, "file" too."""
-    with written_whole(path) as file, zipfile.ZipFile(file, "w") as archive:
+    with zipfile.ZipFile(file, "w") as archive:
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.save(member, array, allow_pickle=False)
 
 
-def read_nyu_cameras(path: PathLike) -> np.ndarray:
-    """`joint_xyz` of NYU's joint_data.mat: (cameras, T, 36, 3) in mm."""
-    from scipy.io import loadmat, matlab
+def read_matlab(path: PathLike) -> dict[str, Any]:
+    from scipy.io import loadmat, matlab, whosmat
 
-    path = existing_file(path)
     try:
-        content = loadmat(path, variable_names=["joint_xyz"])
-    except (*_DAMAGE, matlab.MatReadError, NotImplementedError, IndexError, TypeError) as error:
-        raise InputError(f"Cannot read {path} as a MATLAB file: {error}.") from None
-    joints = content.get("joint_xyz")
-    if joints is None or joints.ndim != 4 or joints.shape[2:] != (36, 3):
-        raise InputError(
-            f"{path} has no joint_xyz of shape (cameras, frames, 36, 3), as NYU's has."
-        )
-    return joints
+        check_bytes(8 * sum(math.prod(shape) for _, shape, _ in whosmat(path)))
+        return {name: value for name, value in loadmat(path).items() if not name.startswith("__")}
+    except (*_DAMAGE, *_DAMAGE_TO_ARCHIVES, matlab.MatReadError) as error:
+        raise InputError(f"It cannot be read as a MATLAB file: {str(error).rstrip('.')}.") from None
+
+
+def _read_array(file: IO[bytes], size: int) -> np.ndarray:
+    """The header is checked first, since NumPy would take all the memory that it claims."""
+    file.seek(0)
+    if file.read(len(npy.MAGIC_PREFIX)) != npy.MAGIC_PREFIX:
+        raise ValueError("it is another kind of file")
+    file.seek(0)
+    first = npy.read_magic(file) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(file)
+    if dtype.hasobject:
+        raise ValueError("it holds Python objects, which are unsafe to load. Save plain arrays")
+    check_bytes(math.prod(shape) * dtype.itemsize)
+    if math.prod(shape) * dtype.itemsize > size:
+        raise ValueError(f"it is cut off before the end of its {shape} array")
+    file.seek(0)
+    return npy.read_array(file, allow_pickle=False)

@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 from stgae_jax.errors import InputError
 from stgae_jax.formats.files import PathLike
 from stgae_jax.inference.chunked import run_in_chunks
-from stgae_jax.inference.denoiser import FPS_RANGE, Denoiser, load
-from stgae_jax.inference.timing import checked_time, clips_of, on_regular_grid, rate_of
+from stgae_jax.inference.denoiser import Denoiser, load
+from stgae_jax.inference.timing import checked_time, clips_of, on_regular_grid
 from stgae_jax.motion.gaps import find_missing, unfillable
+from stgae_jax.motion.rates import FPS_RANGE, rate_of
 from stgae_jax.motion.skeleton import Skeleton, check_motion
 
 

@@ -16,10 +16,10 @@ from stgae_jax.inference.models import open_model
 from stgae_jax.inference.weights import Model
 from stgae_jax.methods.interface import Framing, MethodConfig, Tracking, Variables
 from stgae_jax.motion.gaps import fill_gaps, find_missing, unfillable
+from stgae_jax.motion.rates import FPS_RANGE
 from stgae_jax.motion.skeleton import Skeleton, as_skeleton, check_motion
 from stgae_jax.motion.temporal import blur
 
-FPS_RANGE = (1.0, 2000.0)
 _MAX_STRENGTH = 10.0
 _STEADYING = 0.05  # seconds of Gaussian blur for each unit of strength above 1
 _SAMPLES_AT_ONCE = 6000  # frames times joints in a vmapped batch of windows: it fits the cache

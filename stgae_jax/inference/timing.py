@@ -25,18 +25,6 @@ def checked_time(time: ArrayLike, frames: int) -> np.ndarray:
     return seconds
 
 
-def rate_of(time: np.ndarray) -> float | None:
-    """The frames per second between pauses and dropped frames, if the time stamps tell."""
-    steps = np.diff(time)
-    steps = steps[steps >= 0]
-    if not steps.any():
-        return None
-    # Frames that arrive in bursts have a median step of almost zero.
-    ordinary = steps[steps <= 3 * np.quantile(steps[steps > 0], 0.9)]
-    median, mean = np.median(ordinary), ordinary.mean()
-    return 1 / (median if median > 0.6 * mean else mean)
-
-
 def clips_of(time: np.ndarray, fps: float) -> list[slice]:
     """The stretches between restarts and long pauses."""
     steps = np.diff(time)

@@ -8,7 +8,8 @@ import numpy as np
 
 from stgae_jax.errors import InputError, check_choice
 from stgae_jax.formats.arrays import read_arrays, write_arrays
-from stgae_jax.formats.files import PathLike
+from stgae_jax.formats.files import PathLike, written_whole
+from stgae_jax.formats.versions import check_version
 from stgae_jax.methods.interface import MethodConfig, Variables
 from stgae_jax.methods.registry import CONFIGS
 from stgae_jax.motion.skeleton import Skeleton
@@ -33,7 +34,10 @@ def write_model(path: PathLike, model: Model) -> None:
         "config": flattened(model.config),
         "skeleton": asdict(model.skeleton) if model.skeleton else None,
     }
-    write_arrays(path, {"description": np.array(json.dumps(description)), **_flat(model.variables)})
+    with written_whole(path) as file:
+        write_arrays(
+            file, {"description": np.array(json.dumps(description)), **_flat(model.variables)}
+        )
 
 
 def read_model(path: PathLike) -> Model:
@@ -56,14 +60,6 @@ def read_model(path: PathLike) -> Model:
             branch = branch.setdefault(scope, {})
         branch[leaf] = array
     return Model(config, variables, skeleton)
-
-
-def check_version(found: int, known: int, path: PathLike) -> None:
-    if found > known:
-        raise InputError(
-            f"{path} has format version {found}, and this stgae-jax reads up to {known}. "
-            "Upgrade stgae-jax."
-        )
 
 
 def _flat(variables: Variables, prefix: str = "") -> dict[str, np.ndarray]:

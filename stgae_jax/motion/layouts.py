@@ -59,6 +59,8 @@ def _headsets() -> dict[str, Layout]:
         "openxr26": _layout(["palm", "wrist", *names], [["wrist", "palm"], *chains]),
         "unity26": _layout(["wrist", "palm", *names], [["wrist", "palm"], *chains]),
         "webxr25": _layout(["wrist", *names], chains),
+        # Leap gives the sensor's place too, and leaves out the thumb's metacarpal of no length.
+        "leap26": _layout(["sensor", "wrist", *names], chains),
     }
 
 

@@ -7,6 +7,9 @@ from jax import Array
 from stgae_jax.motion.geometry import edge_lengths, length
 from stgae_jax.motion.skeleton import Edges, Skeleton
 
+MEASURES = ("mse_pose", "mse_bone", "mse_sym", "mpjpe", "accel")
+"""The order to show them in: `jit` sorts a dictionary."""
+
 
 def mse_pose(result: Array, truth: Array) -> Array:
     """STGAE's Eq. 12 and 16: the squared distance per joint, so three times that per coordinate."""

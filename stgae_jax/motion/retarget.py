@@ -15,7 +15,8 @@ _ALONG_THUMB = {
     "root": 0.6, "metacarpal": 1, "cmc": 1, "inner": 1.3, "base": 1.8, "mcp": 2, "proximal": 2,
     "outer": 2.6, "ip": 3, "distal": 3, "mid": 3.2, "tip": 4,
 }  # fmt: skip
-_PALM = {
+_PALM: dict[str, dict[str, float]] = {
+    "sensor": {},
     "wrist": {"wrist": 1.0},
     "palm": {"wrist": 0.4, "middle_mcp": 0.6},
     "wrist_a": {"wrist": 1.0, "little_mcp": 0.3, "index_mcp": -0.3},

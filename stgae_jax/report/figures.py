@@ -21,7 +21,7 @@ class Comparison(NamedTuple):
 
     def errors(self, motion: np.ndarray) -> np.ndarray:
         """(T,) Eq. 16."""
-        return np.sum((motion - self.truth) ** 2, -1).mean(-1)
+        return np.nanmean(np.sum((motion - self.truth) ** 2, -1), -1)
 
 
 def save(figure: Figure, path: PathLike) -> None:
@@ -93,7 +93,7 @@ def _draw_poses(
     figure: Figure | SubFigure, comparison: Comparison, count: int, with_truth: bool
 ) -> None:
     """The noisiest frame of each stretch, seen from where the hand looks widest."""
-    truth, badness = comparison.truth, np.nan_to_num(comparison.errors(comparison.noisy))
+    truth, badness = comparison.truth, comparison.errors(comparison.noisy)
     stretches = np.array_split(np.arange(len(truth)), min(count, len(truth)))
     rows = [("input", comparison.noisy, _NOISY), ("output", comparison.result, _RESULT)]
     rows += [("truth", truth, "#555555")] * with_truth

@@ -9,7 +9,7 @@ import jax
 import orbax.checkpoint as ocp
 
 from stgae_jax.errors import InputError
-from stgae_jax.inference.weights import check_version
+from stgae_jax.formats.versions import check_version
 from stgae_jax.records import flattened
 from stgae_jax.training.config import Config
 from stgae_jax.training.progress import Progress

@@ -14,7 +14,7 @@ from stgae_jax.inference.denoise import denoise_regular
 from stgae_jax.inference.denoiser import make_denoiser
 from stgae_jax.inference.weights import Model
 from stgae_jax.motion.filters import BASELINES, cubic_fill
-from stgae_jax.motion.measures import measure
+from stgae_jax.motion.measures import MEASURES, measure
 from stgae_jax.motion.skeleton import Skeleton
 from stgae_jax.training.config import Config
 
@@ -72,10 +72,7 @@ def tabulate(all_trials: list[Trial]) -> Table:
         for trial in all_trials
     ]
     frames = [len(trial.clean) for trial in all_trials]
-    means = {
-        name: np.average([score[name] for score in scores], 0, frames)
-        for name in ("mse_pose", "mse_bone", "mse_sym", "mpjpe", "accel")
-    }
+    means = {name: np.average([score[name] for score in scores], 0, frames) for name in MEASURES}
     return {
         row: {name: float(values[place]) for name, values in means.items()}
         for place, row in enumerate(all_trials[0].results)

@@ -79,7 +79,7 @@ def _spline_modes(frames: int) -> tuple[np.ndarray, np.ndarray]:
 def _factorise(main: Array, near: np.ndarray, far: np.ndarray) -> Array:
     """L D Lᵀ of pentadiagonal matrices, from their rows: (T, 3, N) holding D and L's two bands."""
 
-    def row(earlier: Array, entries: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    def row(earlier: Array, entries: tuple) -> tuple[Array, Array]:
         (pivot_1, pivot_2, near_1), (main, near, far) = earlier, entries
         far_0 = far / pivot_2
         near_0 = (near - far * near_1) / pivot_1

@@ -1,0 +1,99 @@
+"""Running a command over one file, several, or folders of them."""
+
+import argparse
+import sys
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import NamedTuple
+
+from stgae_jax.errors import InputError
+
+
+class Job(NamedTuple):
+    source: Path
+    target: Path
+    name: Path | None  # in a batch, its place under an output folder
+
+    def beside(self, option: Path | None, suffix: str) -> Path | None:
+        """Where a further output goes: in a batch, the option names a folder."""
+        return option and (option / f"{self.name}{suffix}" if self.name else option)
+
+
+def add_batch_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("inputs", type=Path, nargs="+", metavar="IN", help="files, or folders of them")
+    add("-o", "--output", required=True, metavar="OUT", help="a file, or for several a folder")
+    add("--to", metavar="SUFFIX", help="the format of the files in an output folder, such as trc")
+    add("--force", action="store_true", help="allow an output to replace an input")
+
+
+def plan_jobs(arguments: argparse.Namespace) -> list[Job]:
+    from stgae_jax.formats.registry import FORMATS, format_of
+
+    output, inputs = Path(arguments.output), arguments.inputs
+    suffix = arguments.to and "." + arguments.to.lstrip(".")
+    if suffix:
+        format_of(f"file{suffix}")
+    to_folder = output.is_dir() or arguments.output.endswith(("/", "\\")) or suffix
+    if len(inputs) == 1 and not inputs[0].is_dir() and not to_folder:
+        format_of(output)
+        return [Job(inputs[0], output, None)]
+    if output.is_file() or (output.suffix.lower() in FORMATS and not output.is_dir()):
+        raise InputError(f"For several files, or with --to, -o must be a folder, not {output}.")
+    jobs = []
+    for given in inputs:
+        found = _recordings_in(given, output, FORMATS) if given.is_dir() else [given]
+        for source in found:
+            name = source.relative_to(given) if given.is_dir() else Path(source.name)
+            jobs.append(Job(source, output / (name.with_suffix(suffix) if suffix else name), name))
+    return jobs
+
+
+def check_outputs(jobs: list[Job], outputs: Iterable[Path | None], force: bool) -> None:
+    """Before any work: no output may take the place of another, or unasked of an input."""
+    sources, taken = {_identity(job.source) for job in jobs}, set()
+    for path in filter(None, outputs):
+        if _identity(path) in sources and not force:
+            raise InputError(f"{path} is an input. Choose another output, or add --force.")
+        if _identity(path) in taken:
+            raise InputError(f"Two outputs would both be {path}. Give them different names.")
+        taken.add(_identity(path))
+
+
+def run_jobs(jobs: list[Job], work: Callable[[Job], list[str]]) -> None:
+    """`work` returns the lines to print. In a batch, a bad file is reported and the rest go on."""
+    from tqdm import tqdm
+
+    failures = 0
+    for job in tqdm(jobs, unit="file", disable=len(jobs) == 1):
+        try:
+            tqdm.write("\n  ".join(work(job)))
+        except InputError as error:
+            message = str(error) if str(job.source) in str(error) else f"{job.source}: {error}"
+            if len(jobs) == 1:
+                raise InputError(message) from None
+            tqdm.write(message, sys.stderr)
+            failures += 1
+    if failures:
+        raise InputError(f"{failures} of {len(jobs)} files failed; the others were written.")
+
+
+def _recordings_in(folder: Path, output: Path, suffixes: Iterable[str]) -> list[Path]:
+    """Not hidden files, nor the results of an earlier run inside the folder."""
+    nested = output.resolve() != folder.resolve() and output.resolve().is_relative_to(
+        folder.resolve()
+    )
+    found = [
+        path
+        for path in sorted(folder.rglob("*"))
+        if path.is_file() and path.suffix.lower() in suffixes
+        if not any(part.startswith(".") for part in path.relative_to(folder).parts)
+        if not (nested and path.resolve().is_relative_to(output.resolve()))
+    ]
+    if not found:
+        raise InputError(f"{folder} has no file of the types {', '.join(suffixes)}.")
+    return found
+
+
+def _identity(path: Path) -> object:
+    return (path.stat().st_dev, path.stat().st_ino) if path.exists() else path.resolve()

@@ -1,0 +1,32 @@
+"""The options that say how to read a file, shared by the commands that read one."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from stgae_jax.formats.recording import Recording
+
+_NAMES = ("skeleton", "fps", "unit", "time_unit", "min_confidence", "order", "camera")
+
+
+def add_file_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading, where the file does not tell").add_argument
+    add("--fps", type=float, help="frames per second")
+    add("--skeleton", help="a layout such as mediapipe21, or a JSON file with parents")
+    add("--unit", help="mm, cm or m: what the numbers are in, for formats that state it")
+    add("--time-unit", help="s, ms, us or ns: what the time stamps are in")
+    add("--min-confidence", type=float, default=0.3, help="less counts as missing (default: 0.3)")
+    add("--order", help="axes: a frame is all x, all y, all z; points: it is x, y, z for each")
+    add(
+        "--camera",
+        type=lambda text: text.split(","),
+        metavar="FX,FY,CX,CY",
+        help="for (u, v, depth)",
+    )
+
+
+def read_file(path: Path, arguments: argparse.Namespace, **overrides: Any) -> "Recording":
+    from stgae_jax.formats.reading import read
+
+    return read(path, **{name: getattr(arguments, name) for name in _NAMES} | overrides)

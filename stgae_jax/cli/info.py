@@ -1,0 +1,76 @@
+"""Say what is in a file, and how that was found."""
+
+import argparse
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from stgae_jax.cli.file_options import add_file_options, read_file
+
+if TYPE_CHECKING:
+    from stgae_jax.formats.recording import Recording
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("input", type=Path, metavar="FILE")
+    parser.add_argument("--json", action="store_true", help="print JSON")
+    add_file_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    facts = _facts(read_file(arguments.input, arguments))
+    print(json.dumps(facts, indent=2) if arguments.json else _sentences(facts))
+
+
+def _facts(recording: "Recording") -> dict[str, Any]:
+    import numpy as np
+
+    from stgae_jax.formats.recording import Loss, loose_points
+    from stgae_jax.motion.skeleton import layout_name
+
+    origin = recording.origin
+    counts = np.bincount(origin.losses.ravel(), minlength=len(Loss)).tolist()
+    return {
+        "format": origin.content.kind,
+        "frames": len(recording.joints),
+        "clips": len(recording.clips),
+        "points": len(recording.names),
+        "axes": 2 if origin.content.planar else 3,
+        "unit": recording.unit,
+        "fps": recording.fps,
+        "fps_found": origin.rate_source,
+        "parts": [
+            {
+                "name": part.name,
+                "skeleton": layout_name(part.skeleton),
+                "found": part.found,
+                "points": part.points.tolist(),
+            }
+            for part in recording.parts
+        ],
+        "other_points": len(loose_points(recording)),
+        "missing": {loss.name.lower(): counts[loss] for loss in Loss if loss and counts[loss]},
+        "notes": list(recording.notes),
+        "names": list(recording.names),
+    }
+
+
+def _sentences(facts: dict[str, Any]) -> str:
+    rate = f"{facts['fps']:g} fps, " if facts["fps"] else ""
+    missing = [f"{count:,} {how.replace('_', ' ')}" for how, count in facts["missing"].items()]
+    rows = [
+        ("format", facts["format"]),
+        ("frames", f"{facts['frames']:,}" + f", in {facts['clips']} clips" * (facts["clips"] > 1)),
+        ("rate", rate + facts["fps_found"]),
+        ("points", f"{facts['points']} in {facts['axes']}D; unit: {facts['unit'] or 'not stated'}"),
+    ]
+    for part in facts["parts"]:
+        layout = part["skeleton"] or f"{len(part['points'])} joints"
+        rows.append(("part", f"{part['name']}: {layout}, {part['found']}"))
+    if facts["other_points"]:
+        rows.append(
+            ("other", f"{facts['other_points']} points in no skeleton, which are cleaned too")
+        )
+    rows.append(("missing", f"samples: {', '.join(missing)}" if missing else "nothing"))
+    rows += [("note", note) for note in facts["notes"]]
+    return "\n".join(f"{title:9}{text}" for title, text in rows)

@@ -1,0 +1,1 @@
+"""BVH: read as positions, and written as rotations."""

@@ -1,0 +1,94 @@
+"""A recording's rate, times and cuts, from whatever its file gives."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from stgae_jax.errors import InputError
+from stgae_jax.formats.content import Content
+from stgae_jax.motion.rates import FPS_RANGE, rate_of
+
+SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+# The units are 1000 apart, so at most one of them gives a rate in this range.
+_USUAL_RATES = (4.5, 2000.0)
+_AGREEMENT = 1.25
+
+
+class Clock(NamedTuple):
+    fps: float | None
+    time: np.ndarray | None
+    clips: tuple[slice, ...]
+    source: str
+    notes: list[str]
+
+
+def find_clock(content: Content, fps: float | None, time_unit: str | None) -> Clock:
+    notes: list[str] = []
+    stamps, numbers = _whole(content.stamps, "time stamps", notes), content.frame_numbers
+    numbers, unit = _whole(numbers, "frame numbers", notes), time_unit or content.stamp_unit
+    source = "as given" if fps else "from the file's header"
+    fps, time = fps or content.fps, None
+    if stamps is not None and len(stamps) > 1:
+        if np.mean(np.diff(stamps) == 0) > 0.8:
+            notes.append("The time stamps are too coarse to tell frames apart.")
+            stamps = None
+        elif unit is None and np.median(np.diff(stamps)) == 1 and not (stamps % 1).any():
+            notes.append("The time column counts frames. If it is time, give --time-unit.")
+            stamps, numbers = None, stamps
+    if stamps is not None and (ticks := rate_of(stamps)):
+        unit = unit or _likely_unit(ticks, fps)
+        rate = ticks / SECONDS[unit]
+        if fps and not 1 / _AGREEMENT < rate / fps < _AGREEMENT:
+            notes.append(
+                f"The time stamps show {rate:.4g} fps and are not used: it is {fps:g} {source}."
+            )
+        elif not FPS_RANGE[0] <= rate <= FPS_RANGE[1]:
+            raise InputError(
+                f"In {unit}, its time stamps show {rate:.3g} frames per second. "
+                "Give --time-unit, or --fps."
+            )
+        else:
+            time = stamps * SECONDS[unit]
+            if fps is None:
+                fps, source = float(f"{rate:.6g}"), f"from the time stamps, in {unit}"
+    if time is None and numbers is not None and fps:
+        time = numbers / fps
+
+    starts = {0, len(content.joints), *content.clip_starts}
+    for counter in (stamps, numbers):
+        starts.update(_restarts(counter))
+    clips = tuple(slice(start, stop) for start, stop in pairwise(sorted(starts)))
+    return Clock(fps, time, clips, source if fps else "not in the file: give --fps", notes)
+
+
+def _whole(values: np.ndarray | None, what: str, notes: list[str]) -> np.ndarray | None:
+    """The values with their holes bridged, or None if they are mostly holes."""
+    if values is None or (known := np.isfinite(values)).all():
+        return values
+    if known.sum() < max(2, len(values) / 2):
+        notes.append(f"The {what} cannot be read, and are not used.")
+        return None
+    notes.append(f"{np.sum(~known):,} of the {what} cannot be read; their neighbours stand in.")
+    frames, seen = np.arange(len(values)), np.flatnonzero(known)
+    pace = np.median(np.diff(values[seen]) / np.diff(seen))
+    return np.interp(frames, seen, values[seen] - pace * seen) + pace * frames
+
+
+def _likely_unit(ticks: float, fps: float | None) -> str:
+    if fps:
+        return min(SECONDS, key=lambda unit: abs(np.log(ticks / SECONDS[unit] / fps)))
+    for unit, seconds in SECONDS.items():
+        if _USUAL_RATES[0] <= ticks / seconds <= _USUAL_RATES[1]:
+            return unit
+    raise InputError(
+        f"Its time stamps are {1 / ticks:.4g} apart, which is no usual frame rate in "
+        f"{', '.join(SECONDS)}. Give --time-unit, or --fps."
+    )
+
+
+def _restarts(counter: np.ndarray | None) -> list[int]:
+    """A small step back is a frame that came out of order."""
+    if counter is None or not (ticks := rate_of(counter)):
+        return []
+    return (np.flatnonzero(np.diff(counter) * ticks < -2) + 1).tolist()

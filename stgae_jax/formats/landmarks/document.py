@@ -1,0 +1,93 @@
+"""JSON text as a tree, which is written back in the same style."""
+
+import json
+import math
+import re
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
+
+from stgae_jax.errors import InputError
+from stgae_jax.formats.limits import MAX_NESTING, check_nesting
+from stgae_jax.formats.numbers import parse_number
+from stgae_jax.formats.text import Text, is_remark, read_text
+
+# Strings are matched too, so that nothing inside one is taken for a comma.
+_LAST_COMMA = re.compile(r'("(?:[^"\\]|\\.)*")|,(\s*[\]}])')
+
+
+class Document(NamedTuple):
+    root: Any  # for JSON Lines, the list of the lines' values
+    text: Text
+    rows: list[int]  # the lines that hold JSON
+    one_per_line: bool
+
+    def write(self, file: BinaryIO, root: Any) -> None:
+        lines, ends, first = list(self.text.lines), list(self.text.ends), self.rows[0]
+        start = "\n".join(lines[first : first + 3])[:2000]
+        style: dict[str, Any] = {"ensure_ascii": all(line.isascii() for line in lines)}
+        if ", " not in start and '": ' not in start:
+            style["separators"] = ",", ":"
+        if self.one_per_line:
+            values = [json.dumps(value, **style) for value in root]
+            # Records that were added go with the last line.
+            values[len(self.rows) - 1 :] = [self.text.newline.join(values[len(self.rows) - 1 :])]
+            for row, value in zip(self.rows, values, strict=True):
+                lines[row] = value
+        else:
+            indent = re.search(r"\n([ \t]*)", start) if len(self.rows) > 1 else None
+            body = json.dumps(root, indent=indent and indent[1], **style)
+            lines[first : self.rows[-1] + 1] = [body.replace("\n", self.text.newline)]
+            del ends[first : self.rows[-1]]
+        self.text.write(file, map(str.__add__, lines, ends))
+
+
+def read_document(path: Path) -> Document:
+    text = read_text(path)
+    rows = [row for row, line in enumerate(text.lines) if not is_remark(line)]
+    if not rows:
+        raise InputError("It is empty.")
+    try:
+        one_per_line = _is_whole_value(text.lines[rows[0]]) and (
+            len(rows) > 1 or path.suffix.lower() != ".json"
+        )
+        if one_per_line:
+            root = [_parsed(text.lines[row].rstrip(", \t"), row) for row in rows]
+        else:
+            root = _parsed("\n".join("" if is_remark(line) else line for line in text.lines), 0)
+    except RecursionError:
+        check_nesting(MAX_NESTING + 1)
+    return Document(root, text, rows, one_per_line)
+
+
+def as_number(value: Any) -> float | None:
+    """A JSON number, also as text. NaN for null, and None for anything else."""
+    if value is None:
+        return math.nan
+    if isinstance(value, str):
+        return parse_number(value)
+    if isinstance(value, float) or (type(value) is int and abs(value) < 1e300):
+        return float(value)
+    return None
+
+
+def _is_whole_value(line: str) -> bool:
+    try:
+        _parsed(line.rstrip(", \t"), 0)
+    except InputError:
+        return False
+    return True
+
+
+def _parsed(source: str, first_row: int) -> Any:
+    try:
+        try:
+            return json.loads(source)
+        except json.JSONDecodeError:
+            return json.loads(_LAST_COMMA.sub(lambda match: match[1] or match[2], source))
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"It is not JSON at line {first_row + error.lineno}, column {error.colno}: "
+            f"{error.msg}. If the recording was cut off, remove its last frame."
+        ) from None
+    except ValueError as error:
+        raise InputError(f"It is not JSON: {error}") from None

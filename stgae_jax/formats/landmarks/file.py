@@ -1,0 +1,242 @@
+"""Reading JSON landmarks, writing them back, and writing any recording as JSON."""
+
+import copy
+import json
+import math
+from collections.abc import Callable, Iterator
+from pathlib import Path as FilePath
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from stgae_jax.formats.content import Content
+from stgae_jax.formats.landmarks.document import Document, as_number, read_document
+from stgae_jax.formats.landmarks.records import are_records, read_records
+from stgae_jax.formats.landmarks.series import Series, find_clips
+from stgae_jax.formats.landmarks.tree import Path, children, put, samples
+from stgae_jax.formats.limits import check_size
+from stgae_jax.formats.naming import FRAME, RATE, length_unit, names_time, squashed, unique_names
+from stgae_jax.formats.numbers import decimals_for, parse_moment
+from stgae_jax.formats.recording import Recording
+from stgae_jax.formats.tables.roles import as_confidence
+
+Address = tuple[int, Path]  # which of a clip's series, and where in its frames
+
+
+def read_json(path: FilePath) -> Content:
+    document = read_document(path)
+    if document.one_per_line and len(document.root) == 1 and isinstance(document.root[0], list):
+        document = document._replace(root=document.root[0], one_per_line=False)
+    content = _as_table(document) or _as_tree(document)
+    content.kind = "JSON Lines" if document.one_per_line else "JSON"
+    return content
+
+
+def _as_table(document: Document) -> Content | None:
+    root = document.root
+    if are_records(root):
+        return read_records(root, document.write)
+    lists = (
+        [key for key, value in children(root) if are_records(value)]
+        if isinstance(root, dict)
+        else []
+    )
+    if len(lists) != 1:
+        return None
+    content = read_records(
+        root[lists[0]], lambda file, new: document.write(file, root | {lists[0]: new})
+    )
+    _add_settings(content, root)
+    return content
+
+
+def _as_tree(document: Document) -> Content:
+    clips, skipped = find_clips(document.root), set[str]()
+    frames = [frame for clip in clips for frame in zip(*(s.frames() for s in clip), strict=True)]
+    examples: dict[Address, int] = {}
+    found = []
+    for number, frame in enumerate(frames):
+        for place, node in enumerate(frame):
+            for sample in samples(node, skipped):
+                if np.isfinite(sample.position).any():
+                    examples.setdefault((place, sample.path), number)
+                found.append((number, (place, sample.path), sample))
+        check_size(len(frames), len(examples))
+    axes = max((len(sample.position) for *_, sample in found), default=3)
+    addresses = _ordered({address for _, address, s in found if len(s.position) == axes}, found)
+    check_size(len(frames), len(addresses))
+    points = {address: point for point, address in enumerate(addresses)}
+
+    joints, sure = np.full((len(frames), len(points), 3), np.nan), dict[str, np.ndarray]()
+    for number, address, sample in found:
+        if address in points and len(sample.position) == axes:
+            examples.setdefault(address, number)
+            joints[number, points[address]] = (*sample.position, 0)[:3]
+            for name, value in sample.confidences.items():
+                if name not in sure:
+                    sure[name] = np.full(joints.shape[:2], np.nan)
+                sure[name][number, points[address]] = value
+
+    def rewrite(file: BinaryIO, joints: np.ndarray, changed: np.ndarray) -> None:
+        root, rounded = copy.deepcopy(document.root), joints.round(decimals_for(joints))
+        slots = [(clip, i) for clip in find_clips(root) for i in range(len(clip[0].keys))]
+        for number, point in np.argwhere(changed):
+            (clip, index), (place, path) = slots[number], addresses[point]
+            holder, key = clip[place].holder, clip[place].keys[index]
+            example = frames[examples[place, path]][place]
+            holder[key] = put(holder[key], example, path, rounded[number, point, :axes].tolist())
+        document.write(file, root)
+
+    content = Content("JSON", joints, rewrite, _names(addresses, clips[0]), planar=axes == 2)
+    if sure:
+        scaled = [
+            np.stack([as_confidence(name, x) for x in values.T], 1) for name, values in sure.items()
+        ]
+        content.confidence = np.fmin.reduce(scaled)
+    if skipped:
+        content.notes.append(f"Rotations ({', '.join(sorted(skipped)[:3])}) are left as they are.")
+    _add_clock(content, clips)
+    _add_settings(content, clips[0][0].around | _members(frames[0][0]))
+    return content
+
+
+def _ordered(addresses: set[Address], found: list[tuple[int, Address, Any]]) -> list[Address]:
+    """In the order of first sight, with the points of one holder together."""
+    seen = [
+        address
+        for address in dict.fromkeys(address for _, address, _ in found)
+        if address in addresses
+    ]
+    holders = {
+        holder: rank
+        for rank, holder in enumerate(dict.fromkeys((p, path[:-1]) for p, path in seen))
+    }
+
+    def rank(address: Address) -> tuple[int, int]:
+        last = str(address[1][-1]) if address[1] else ""
+        return holders[address[0], address[1][:-1]], int(last) if last.isdecimal() else -1
+
+    return sorted(seen, key=rank)
+
+
+def _names(addresses: list[Address], clip: list[Series]) -> list[str]:
+    """Each point's path, without the steps that all share."""
+    paths = [
+        [*([clip[place].name] if place < len(clip) > 1 else []), *map(str, path)]
+        for place, path in addresses
+    ]
+    shared = {
+        step for step in paths[0] if not step.isdigit() and all(step in path for path in paths)
+    }
+    shared -= {step for step in shared if {"left", "right"} & set(step.lower().split())}
+    names = [
+        "_".join(step for step in path if step not in shared) or "".join(path[-1:])
+        for path in paths
+    ]
+    return unique_names(
+        f"point_{name}".strip("_") if name.isdigit() or not name else name for name in names
+    )
+
+
+def _members(node: Any) -> dict[str, Any]:
+    return node if isinstance(node, dict) else {}
+
+
+def _add_clock(content: Content, clips: list[list[Series]]) -> None:
+    def counter(matches: Callable[[str], object]) -> tuple[str, np.ndarray | None]:
+        """A member of each frame, or a list beside the frames."""
+        title, values = "", []
+        for series, *_ in clips:
+            frames = [_members(frame) for frame in series.frames()]
+            inside = dict.fromkeys(key for frame in frames[:50] for key in frame if matches(key))
+            columns = {key: [frame.get(key) for frame in frames] for key in inside}
+            columns |= {
+                key: x
+                for key, x in series.around.items()
+                if matches(key) and isinstance(x, list) and len(x) == len(frames)
+            }
+            numbers = {key: [_moment(x) for x in column] for key, column in columns.items()}
+            usable = [key for key in sorted(numbers) if np.isfinite(numbers[key]).any()]
+            if not usable:
+                return "", None
+            title = max(usable, key=lambda key: len(set(numbers[key])))
+            if any(isinstance(x, str) and ":" in x for x in columns[title][:9]):
+                content.stamp_unit = "s"
+            values += numbers[title]
+        return title, np.array(values)
+
+    title, content.stamps = counter(lambda key: names_time(key)[0])
+    content.stamp_unit = content.stamp_unit or names_time(title)[1]
+    content.frame_numbers = counter(lambda key: FRAME.fullmatch(squashed(key)))[1]
+    keys = np.array([number for clip in clips for number in clip[0].numbers or ()])
+    if (
+        len(keys) == len(content.joints)
+        and content.stamps is None
+        and content.frame_numbers is None
+    ):
+        counts = not (keys % 1).any() and np.median(np.diff(keys)) < 4
+        content.frame_numbers, content.stamps = (keys, None) if counts else (None, keys)
+    content.clip_starts = np.cumsum([len(clip[0].keys) for clip in clips]).tolist()
+
+
+def _moment(value: Any) -> float:
+    number = as_number(value)
+    return (
+        number
+        if number is not None
+        else parse_moment(value)
+        if isinstance(value, str)
+        else math.nan
+    )
+
+
+def _add_settings(content: Content, members: dict[str, Any]) -> None:
+    nested = [
+        _members(value)
+        for key, value in members.items()
+        if key.lower().startswith(("meta", "info", "header"))
+    ]
+    for key, value in (item for group in (members, *nested) for item in group.items()):
+        name, number = squashed(key), as_number(value)
+        if RATE.fullmatch(name) and number and 0 < number < math.inf:
+            content.fps = number
+        elif name in ("unit", "units") and isinstance(value, str):
+            content.unit = length_unit(value)
+        elif (
+            name.endswith("names")
+            and isinstance(value, list)
+            and len(value) == content.joints.shape[1]
+        ):
+            content.names = unique_names(map(str, value))
+
+
+def export_json(file: BinaryIO, recording: Recording, one_per_line: bool) -> None:
+    settings = {name: value for name in ("fps", "unit") if (value := getattr(recording, name))}
+    clips = [list(_frames(recording, clip)) for clip in recording.clips]
+    if one_per_line:
+        lines = (json.dumps(settings | frame) for clip in clips for frame in clip)
+    else:
+        body = (
+            {"frames": clips[0]} if len(clips) == 1 else {"clips": [{"frames": c} for c in clips]}
+        )
+        lines = (json.dumps(whole) for whole in [settings | body])
+    file.writelines(f"{line}\n".encode() for line in lines)
+
+
+def _frames(recording: Recording, clip: slice) -> Iterator[dict[str, Any]]:
+    """Frames are numbered from 0 in each clip, which marks the cuts."""
+    joints = recording.joints[..., : 2 if recording.origin.content.planar else 3]
+    decimals, numbers = decimals_for(recording.joints), recording.origin.content.frame_numbers
+    for index, frame in enumerate(range(clip.start, clip.stop)):
+        known = numbers is not None and np.isfinite(numbers[frame])
+        moment: dict[str, Any] = {
+            "frame": int(numbers[frame]) if known and numbers is not None else index
+        }
+        if recording.time is not None:
+            moment["time_s"] = float(recording.time[frame])
+        pose = joints[frame].astype(float).round(decimals).tolist()
+        points = [
+            dict(zip("xyz", p if np.isfinite(p).all() else [None] * len(p), strict=False))
+            for p in pose
+        ]
+        yield moment | {"points": dict(zip(recording.names, points, strict=True))}

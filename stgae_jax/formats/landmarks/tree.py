@@ -1,0 +1,191 @@
+"""The points inside one frame's JSON: finding them, and putting new values in their place."""
+
+import copy
+import math
+import re
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+from stgae_jax.errors import InputError
+from stgae_jax.formats.landmarks.document import as_number
+from stgae_jax.formats.limits import check_nesting
+from stgae_jax.formats.naming import NO_POSITION, ROTATION, distinct_labels, squashed, words
+from stgae_jax.formats.tables.roles import confidence_scope, truth_value
+
+Path = tuple[str | int, ...]
+"""Keys, places in lists, and the labels of lists' items."""
+
+_LABELS = ("handedness", "side", "hand", "label", "name", "joint", "jointname", "type")
+_NO_POINTS = re.compile(r"size|resolution|shape|connections?|edges|bones|parents|rect|roi|colou?r")
+_SHORTEST_FLAT = 15  # numbers: five points
+
+
+class Sample(NamedTuple):
+    path: Path
+    position: tuple[float, ...]  # two or three numbers
+    confidences: dict[str, float]
+
+
+def samples(
+    node: Any, skipped: set[str], path: Path = (), sure: dict[str, float] | None = None
+) -> Iterator[Sample]:
+    """Every point under a node. The keys of rotations that are passed over go into `skipped`."""
+    check_nesting(len(path))
+    sure = sure or {}
+    if isinstance(node, dict):
+        for key, value in node.items():
+            if not isinstance(value, dict | list) and _is_confidence(key):
+                sure = sure | {key: _truth(value)}
+        if axes := _axes(node):
+            yield Sample(path, tuple(_coordinate(node[key], path) for key in axes), sure)
+            return
+    elif is_flat(node):
+        yield from _flat_samples(node, path, sure)
+        return
+    for step, child in children(node):
+        if isinstance(step, str) and (kind := other_kind(step)):
+            skipped.update([step] if kind == "rotation" else [])
+        elif isinstance(child, dict | list):
+            yield from samples(child, skipped, (*path, step), sure)
+
+
+def children(node: Any) -> list[tuple[str | int, Any]]:
+    """A list's items go by their labels if all have one, since their order may change."""
+    if isinstance(node, dict):
+        return list(node.items())
+    if not isinstance(node, list):
+        return []
+    labels = [_label(item) for item in node]
+    if node and all(labels) and len(set(labels)) >= len(labels) / 2:
+        return list(zip(distinct_labels(labels), node, strict=True))
+    return list(enumerate(node))
+
+
+def is_flat(node: Any) -> bool:
+    """A list of numbers: one point, or many in a row."""
+    return (
+        isinstance(node, list)
+        and not any(isinstance(item, dict | list | bool) for item in node)
+        and any(item is not None and as_number(item) is not None for item in node)
+    )
+
+
+def put(node: Any, example: Any, path: Path, position: list[float]) -> Any:
+    """The node with a point set. What it lacks is made after `example`, which has that point."""
+    if type(node) is not type(example) or not node:
+        node = _emptied(example) if not path or is_flat(example) else type(example)()
+    if is_flat(example) or not path:
+        _set_position(node, example, path, position)
+        return node
+    step, rest = path[0], path[1:]
+    model, present = dict(children(example))[step], dict(children(node))
+    if isinstance(node, dict):
+        if not node:
+            node |= {
+                key: value
+                for key, value in example.items()
+                if squashed(key) in _LABELS and isinstance(value, str)
+            }
+        node[step] = put(node.get(step), model, rest, position)
+    elif isinstance(step, int):
+        node += [None] * (step + 1 - len(node))
+        node[step] = put(node[step], model, rest, position)
+    elif step in present:
+        put(present[step], model, rest, position)
+    else:
+        node.append(put(None, model, rest, position))
+    return node
+
+
+def _emptied(example: Any) -> Any:
+    """A point, or a flat list of points, with no value."""
+    if isinstance(example, list):
+        return [None] * len(example)
+    measured = [key for key in example if key in _axes(example) or _is_confidence(key)]
+    return copy.deepcopy(example) | dict.fromkeys(measured)
+
+
+def _set_position(node: Any, example: Any, path: Path, position: list[float]) -> None:
+    if isinstance(node, dict):
+        places: Any = _axes(node) or _axes(example)
+    else:
+        node += [None] * (len(example) - len(node))
+        start = int(path[0]) * _flat_stride(example) if path else 0
+        places = range(start, start + min(len(position), len(example)))
+    for place, value in zip(places, position, strict=False):
+        number = value if math.isfinite(value) else None
+        old = node.get(place) if isinstance(node, dict) else node[place]
+        node[place] = str(number) if isinstance(old, str) and number is not None else number
+
+
+def _flat_samples(node: list[Any], path: Path, sure: dict[str, float]) -> Iterator[Sample]:
+    stride = _flat_stride(node)
+    if not stride:
+        return
+    numbers = [_coordinate(item, path) for item in node]
+    # OpenPose ends each point with its confidence.
+    openpose = any("keypoints_" in str(step) for step in path)
+    size = 2 if any("keypoints_2d" in str(step) for step in path) else min(stride, 3)
+    for index, start in enumerate(range(0, len(node), stride)):
+        extra = numbers[start + size : start + stride]
+        own = {"confidence" if openpose else "visibility": extra[0]} if len(extra) == 1 else {}
+        place = path if len(node) == stride else (*path, index)
+        yield Sample(place, tuple(numbers[start : start + size]), sure | own)
+
+
+def _flat_stride(node: list[Any]) -> int:
+    """How many numbers each point has, or 0 if these are no points."""
+    count = len(node)
+    if count in (2, 3, 4, 7):
+        return count
+    if count < _SHORTEST_FLAT:
+        return 0
+    # OpenPose's hands, bodies and faces have 21, 25 and 70 points.
+    return 4 if count in (84, 100, 280) else 2 if count == 42 else 3 * (count % 3 == 0)
+
+
+def _axes(node: dict[str, Any]) -> list[str]:
+    keys = {key.lower(): key for key in node if len(key) == 1}
+    if "x" not in keys or "y" not in keys or "w" in keys or "width" in node:
+        return []
+    return [keys[axis] for axis in "xyz" if axis in keys]
+
+
+def _coordinate(value: Any, path: Path) -> float:
+    number = as_number(value)
+    if number is None:
+        raise InputError(
+            f"At {'/'.join(map(str, path))}, {str(value)[:40]!r} is no number. Correct it, or "
+            "make it null to have it filled."
+        )
+    return number
+
+
+def _truth(value: Any) -> float:
+    number = float(value) if isinstance(value, bool) else as_number(value)
+    return truth_value(str(value)) if number is None else number
+
+
+def _label(item: Any) -> str:
+    if not isinstance(item, dict):
+        return ""
+    texts = {_squashed(key): value for key, value in item.items() if isinstance(value, str)}
+    return next((texts[key] for key in _LABELS if key in texts), "")
+
+
+_squashed = lru_cache(4096)(squashed)
+
+
+@lru_cache(4096)
+def _is_confidence(key: str) -> bool:
+    return confidence_scope(key) == ""
+
+
+@lru_cache(4096)
+def other_kind(key: str) -> str | None:
+    """What a key holds, if it cannot be positions."""
+    if any(map(ROTATION.match, words(key))):
+        return "rotation"
+    others = (NO_POSITION.search(word) or _NO_POINTS.fullmatch(word) for word in words(key))
+    return "other" if any(others) or confidence_scope(key) == "" else None

@@ -1,0 +1,84 @@
+"""Trackers' many ways of saying that a joint is lost."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from stgae_jax.formats.content import Content
+from stgae_jax.formats.recording import Loss, Part
+
+_PLACEHOLDERS = (0, -1, 999, -999, 9999, -9999, 99999, -99999, 999999, 9999999, -9999999)
+_HUGE = 1e20
+_FLAT = 0.05  # of its usual width: a hand this narrow has collapsed into a line or a point
+
+
+def plain_losses(content: Content, min_confidence: float) -> np.ndarray:
+    """(T, P) of Loss: what shows without knowing the skeleton."""
+    joints = content.joints[..., : 2 if content.planar else 3]
+    losses = np.zeros(joints.shape[:2], np.uint8)
+    if content.confidence is not None:
+        losses[content.confidence < min_confidence] = Loss.LOW_CONFIDENCE
+    if not content.computed:
+        alike = (joints == joints[..., :1]).all(-1) & np.isin(joints[..., 0], _PLACEHOLDERS)
+        alike |= (np.abs(joints) > _HUGE).any(-1)
+        losses[alike] = Loss.PLACEHOLDER
+        losses[:, content.not_positions] = Loss.NONE
+    losses[~np.isfinite(joints).all(-1)] = Loss.EMPTY
+    return losses
+
+
+def with_origins_kept(
+    joints: np.ndarray, losses: np.ndarray, groups: Sequence[np.ndarray]
+) -> np.ndarray:
+    """A point that is always at 0 0 0, within reach of its group, is what the rest is about."""
+    losses = losses.copy()
+    for points in groups:
+        seen = losses[:, points] == Loss.NONE
+        frames = np.flatnonzero(seen.any(1))
+        if not len(frames):
+            continue
+        poses = [joints[frame, points[seen[frame]]] for frame in frames[:: len(frames) // 100 + 1]]
+        beyond = [np.linalg.norm(x, axis=-1).min() > np.ptp(x, axis=0).max() for x in poses]
+        if np.mean(beyond) > 0.5:
+            continue
+        for point in points[~seen.any(0)]:
+            at_origin = ~joints[frames, point].any(-1)
+            if at_origin.any():
+                losses[frames[at_origin], point] = Loss.NONE
+                break
+    return losses
+
+
+def mark_failed_hands(joints: np.ndarray, losses: np.ndarray, parts: Sequence[Part]) -> None:
+    """Add the frames in which a hand has collapsed or is frozen to `losses`."""
+    for part in parts:
+        if part.is_hand and len(part.points) >= 10:
+            for loss, find in ((Loss.COLLAPSED, _collapsed), (Loss.FROZEN, _frozen)):
+                seen = losses[:, part.points] == Loss.NONE
+                failed = find(np.where(seen[..., None], joints[:, part.points], 0), seen)
+                frames, columns = np.nonzero(failed[:, None] & seen)
+                losses[frames, part.points[columns]] = loss
+
+
+def _collapsed(hand: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    counts = np.maximum(seen.sum(1), 1)[:, None, None]
+    pose = (hand - hand.sum(1, keepdims=True) / counts) * seen[..., None]
+    spreads = np.linalg.eigvalsh(pose.swapaxes(1, 2) @ pose / counts).clip(0) ** 0.5
+    judged, width, length = seen.mean(1) > 0.5, spreads[:, 1], spreads[:, 2]
+    usual = np.quantile(width[judged], 0.9) if judged.any() else 0
+    return judged & ((width < _FLAT * usual) | (width <= 1e-3 * length))
+
+
+def _frozen(hand: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Exact repeats that end in a jump. Animation that rests sets off gently, and is kept."""
+    both = seen[1:] & seen[:-1]
+    steps = (np.abs(np.diff(hand, axis=0)).max(-1) * both).max(1)
+    judged, frozen = both.sum(1) >= 5, np.zeros(len(hand), bool)
+    if not (moving := judged & (steps > 0)).any():
+        return frozen
+    usual = np.median(steps[moving])
+    edges = np.flatnonzero(np.diff(judged & ~moving, prepend=False, append=False))
+    for start, stop in edges.reshape(-1, 2):
+        beside = [steps[i] for i in (start - 1, stop) if 0 <= i < len(steps) and moving[i]]
+        frozen[start + 1 : stop + 1] = max(beside, default=usual) > 0.25 * usual
+    return frozen

@@ -1,0 +1,104 @@
+"""Names of columns, keys and points, compared without regard to case and punctuation."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Mapping
+
+_WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[^\W\d_A-Z]+|\d+")
+_OTHER_SIDE = {"left": "right", "right": "left", "l": "r", "r": "l"}
+_UNITS = {
+    "mm": ("mm", "millimeter", "millimetre"),
+    "cm": ("cm", "centimeter", "centimetre"),
+    "m": ("m", "meter", "metre"),
+}
+_TIME_UNITS = {
+    "s": ("s", "sec", "second"),
+    "ms": ("ms", "msec", "milli", "millisecond"),
+    "us": ("us", "µs", "μs", "usec", "micro", "microsecond"),
+    "ns": ("ns", "nsec", "nano", "nanosecond"),
+}
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+RATE = re.compile(
+    r"fps|hz|(export|capture|data|video)?(frame|sample|sampling)?(rate|frequency)(hz|fps)?|(video|camera)fps|framespersecond"
+)
+_TIME = re.compile(
+    r"(unix|epoch|elapsed|rel|relative|system|capture|frame|device|unity|date|video|local)?"
+    r"(timestamps?|times?|stamps?|ts?|elapsed)(in)?"
+)
+FRAME = re.compile(
+    r"(video)?(frames?|sample)(n|no|nr|num|number|id|idx|index|count|counter)?|imageid"
+)
+ROTATION = re.compile(r"rot|quat|orient|euler|angle")
+NO_POSITION = re.compile(
+    r"veloc|^vel|vel$|acceler|^acc$|gyro|force|moment|normal$|direction|scale|box"
+)
+
+
+def words(name: str) -> list[str]:
+    return [word.lower() for word in _WORD.findall(unicodedata.normalize("NFKC", name))]
+
+
+def squashed(name: str) -> str:
+    return "".join(words(name))
+
+
+def length_unit(text: str) -> str | None:
+    return _unit(squashed(text), _UNITS)
+
+
+def time_unit(text: str) -> str | None:
+    return _unit(squashed(text), _TIME_UNITS)
+
+
+def names_time(name: str) -> tuple[bool, str | None]:
+    """Whether this names time stamps, and the unit that it gives."""
+    pieces, whole = words(name) or [""], squashed(name)
+    if (unit := time_unit(pieces[-1])) and _TIME.fullmatch("".join(pieces[:-1])):
+        return True, unit
+    if _TIME.fullmatch(whole):
+        return True, None
+    # The unit alone, or run together with the name. A last "s" alone would be a plural.
+    for cut in range(len(whole) - 1):
+        if (not cut or _TIME.fullmatch(whole[:cut])) and (unit := time_unit(whole[cut:])):
+            return True, unit
+    return False, None
+
+
+def distinct_labels(labels: Iterable[str]) -> list[str]:
+    """The labels of one frame's hands. Of two called "Left", the second takes the free side."""
+    given, taken = list(labels), list[str]()
+    for label in given:
+        other = _OTHER_SIDE.get(label.lower(), label)
+        other = other.upper() if label.isupper() else other.title() if label.istitle() else other
+        if label in taken and other not in given + taken:
+            label = other
+        taken.append(label)
+    return unique_names(taken)
+
+
+def unique_names(names: Iterable[str]) -> list[str]:
+    """Repeats are numbered from 2."""
+    counts, result = Counter[str](), dict[str, None]()
+    for name in names:
+        candidate = name
+        while candidate in result:
+            counts[name] += 1
+            candidate = f"{name} {counts[name] + 1}".strip()
+        result[candidate] = None
+    return list(result)
+
+
+def as_text_cell(name: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula."""
+    return "'" + name if name.lstrip().startswith(_FORMULA_STARTS) else name
+
+
+def from_text_cell(cell: str) -> str:
+    return cell[1:] if cell[:1] == "'" and cell[1:].lstrip().startswith(_FORMULA_STARTS) else cell
+
+
+def _unit(word: str, spellings: Mapping[str, tuple[str, ...]]) -> str | None:
+    forms = {word, word.removesuffix("s")} if len(word) > 3 else {word}
+    return next((unit for unit, known in spellings.items() if forms & set(known)), None)

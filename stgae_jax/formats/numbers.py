@@ -1,0 +1,83 @@
+"""Numbers as people and programs write them."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+from datetime import UTC, datetime
+from functools import lru_cache
+
+import numpy as np
+
+_NO_VALUE = re.compile(
+    r"|-+|\?|\.|#?n/?a|null|none|nil|missing|undefined|-?nan\(\w*\)|-?1\.#\w+|#[\w/]+[!?]|[+-]?∞"
+)
+_GROUPED_BY_COMMAS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+")
+_GROUPED_BY_POINTS = re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+")
+_SIGNS_AND_SPACES = str.maketrans({"\u2212": "-", "\xa0": "", "\u202f": "", "\u2009": ""})
+_CLOCK = re.compile(r"(?:(\d+):)?(\d+):(\d+(?:[.,]\d+)?)")
+
+
+def unquoted(cell: str) -> str:
+    cell = cell.strip()
+    if len(cell) > 1 and cell[0] == cell[-1] == '"':
+        return cell[1:-1].replace('""', '"').strip()
+    return cell
+
+
+@lru_cache(4096)
+def parse_number(cell: str, decimal_comma: bool = False) -> float | None:
+    """NaN for the spellings of "no value", and None for other text."""
+    text = unicodedata.normalize("NFKC", unquoted(cell).translate(_SIGNS_AND_SPACES)).lower()
+    if _NO_VALUE.fullmatch(text):
+        return math.nan
+    if text[0] == "(" and text[-1] == ")":
+        text = "-" + text[1:-1]
+    elif text[-1] == "-":
+        text = "-" + text[:-1]
+    if "," in text and "." in text:
+        text = text.replace(min(",.", key=text.rindex), "")
+    elif (_GROUPED_BY_POINTS if decimal_comma else _GROUPED_BY_COMMAS).fullmatch(text):
+        text = text.replace(".", "").replace(",", "")
+    try:
+        return None if "_" in text else float(text.replace(",", "."))
+    except ValueError:
+        return None
+
+
+def parse_column(cells: Sequence[str], decimal_comma: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers, and which cells hold other text."""
+    # In a file of decimal commas, a column without any keeps its decimal points.
+    decimal_comma = decimal_comma and any("," in cell for cell in cells)
+    try:
+        if not decimal_comma:
+            return np.array([float(cell or "nan") for cell in cells]), np.zeros(len(cells), bool)
+    except ValueError:
+        pass
+    numbers = [parse_number(cell, decimal_comma) for cell in cells]
+    return np.array(numbers, float), np.array([number is None for number in numbers])
+
+
+def parse_moment(text: str) -> float:
+    """The seconds of an ISO date and time, or of [h:]m:s. NaN for other text."""
+    if clock := _CLOCK.fullmatch(text):
+        hours, minutes, seconds = clock.groups("0")
+        return 3600 * int(hours) + 60 * int(minutes) + float(seconds.replace(",", "."))
+    try:
+        moment = datetime.fromisoformat(text.replace("/", "-"))
+    except ValueError:
+        return math.nan
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+
+
+def decimals_for(joints: np.ndarray) -> int:
+    """Enough for seven digits of the motion, in any unit and however far from the origin."""
+    sample = joints[:: max(1, len(joints) // 500)].reshape(-1, 3)
+    sample = sample[np.isfinite(sample).all(-1)]
+    size = np.median(np.abs(sample - np.median(sample, 0)).max(-1)) if len(sample) else 0
+    return int(np.clip(7 - np.floor(np.log10(size or 1)), 1, 30))
+
+
+def formatter(joints: np.ndarray, missing: str, decimal: str = ".") -> Callable[[float], str]:
+    pattern = f"%.{decimals_for(joints)}f"
+    return lambda x: (pattern % x).replace(".", decimal) if math.isfinite(x) else missing

@@ -1,0 +1,66 @@
+"""The NYU hand data set's joint_data.mat: the same hand as each of its cameras saw it."""
+
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from stgae_jax.errors import InputError
+from stgae_jax.formats.arrays import read_matlab
+from stgae_jax.formats.content import Content, Declared
+from stgae_jax.formats.limits import check_size
+from stgae_jax.formats.recording import Recording
+from stgae_jax.motion.skeleton import Skeleton
+
+_LAYOUTS = {36: "nyu36", 14: "nyu14"}
+_CUT = 40.0  # mm that the joints move, on average, from one take's end to the next one's start
+
+
+def read_mat(path: Path) -> Content:
+    from scipy.io import savemat
+
+    variables = read_matlab(path)
+    cameras = variables.get("joint_xyz", np.zeros(0))
+    if cameras.ndim != 4 or cameras.shape[3] != 3 or cameras.dtype.kind != "f" or not cameras.size:
+        raise InputError("It has no joint_xyz of shape (cameras, frames, joints, 3), as NYU's has.")
+    views, frames, count, _ = cameras.shape
+    check_size(frames, views * count)
+
+    def rewrite(file: BinaryIO, joints: np.ndarray, changed: np.ndarray) -> None:
+        new = np.where(changed[..., None], joints, content.joints).astype(cameras.dtype)
+        savemat(
+            file, variables | {"joint_xyz": new.reshape(frames, views, count, 3).swapaxes(0, 1)}
+        )
+
+    content = Content("NYU's MATLAB file", cameras.swapaxes(0, 1).reshape(frames, -1, 3), rewrite)
+    if count in _LAYOUTS:
+        skeleton = Skeleton.named(_LAYOUTS[count])
+        owners = [f"camera{view + 1}" for view in range(views)] if views > 1 else ["hand"]
+        points = np.arange(views * count).reshape(views, count)
+        content.parts = [
+            Declared(owner, skeleton, p) for owner, p in zip(owners, points, strict=True)
+        ]
+        content.names = [f"{owner}_{name}" for owner in owners for name in skeleton.names]
+        content.unit, content.clip_starts = "mm", _cuts(cameras[0])
+    if "joint_uvd" in variables:
+        content.notes.append("Only joint_xyz is read; joint_uvd is left as it is.")
+    return content
+
+
+def export_mat(file: BinaryIO, recording: Recording) -> None:
+    from scipy.io import savemat
+
+    names = np.array(recording.names, object)[None]
+    savemat(file, {"joint_xyz": recording.joints[None], "joint_names": names})
+
+
+def _cuts(joints: np.ndarray) -> list[int]:
+    """Where the hand jumps and stays. One that jumps back at once is noise."""
+
+    def far(lag: int) -> np.ndarray:
+        moves = np.linalg.norm(joints[lag:] - joints[:-lag], axis=-1).mean(-1)
+        return np.pad(moves > _CUT, (0, lag - 1), constant_values=True)
+
+    if len(joints) < 3:
+        return []
+    return (np.flatnonzero(far(1) & far(2) & np.roll(far(2), 1)) + 1).tolist()

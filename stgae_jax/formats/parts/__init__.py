@@ -1,0 +1,1 @@
+"""Finding the hands and bodies among a recording's points."""

@@ -1,0 +1,93 @@
+"""All the ways to find parts, in the order in which they are trusted."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from stgae_jax.errors import InputError
+from stgae_jax.formats.content import Content
+from stgae_jax.formats.naming import squashed, unique_names, words
+from stgae_jax.formats.parts.by_name import hand_name, parts_by_name, spelled_out
+from stgae_jax.formats.parts.by_shape import hands_by_shape, whole_hands
+from stgae_jax.formats.recording import Part
+from stgae_jax.motion.skeleton import Skeleton, layout_hint, layout_name
+
+_BY_SHAPE = "by the layout whose bones are steadiest"
+_OWN_NAMES = " "  # the owner of points that are not numbered
+_NUMBERED = re.compile(r"points?|lm|kp|markers?")
+
+
+def find_parts(content: Content, joints: np.ndarray, given: Skeleton | None) -> tuple[Part, ...]:
+    """`joints` are the content's, with NaN where they are missing."""
+    parts = [
+        Part(name, skeleton, points, "as the file describes it", layout_name(skeleton) is not None)
+        for name, skeleton, points in content.parts
+    ]
+    parts = parts or parts_by_name(content.names or ())
+    if given is not None:
+        parts = _as_given(given, parts, content)
+    else:
+        for owner, points in _numbered_groups(content, parts).items():
+            # Among markers with names of their own, some run of 21 would pass for a hand.
+            search = whole_hands if owner == _OWN_NAMES else hands_by_shape
+            for fit in search(joints[:, points]):
+                skeleton = Skeleton.named(fit.layout)
+                parts.append(Part(hand_name(owner), skeleton, points[fit.points], _BY_SHAPE))
+    names = unique_names(part.name for part in parts)
+    return tuple(replace(part, name=name) for part, name in zip(parts, names, strict=True))
+
+
+def _numbered_groups(content: Content, parts: Sequence[Part]) -> dict[str, np.ndarray]:
+    """The free points: those whose names differ only in a number together, in its order."""
+    count = content.joints.shape[1]
+    taken = {point for part in parts for point in part.points} | set(content.not_positions)
+    groups: dict[str, list[tuple[int, int]]] = defaultdict(list)
+    for point, name in enumerate(content.names or [""] * count):
+        pieces = words(name)
+        places = [place for place, piece in enumerate(pieces) if piece.isdecimal()]
+        number = int(pieces.pop(places[-1])) if places else 0
+        if point not in taken:
+            groups[_NUMBERED.sub("", "".join(pieces))].append((number, point))
+    # Names such as NYU's F1_KNU3_A have numbers that do not count joints.
+    stray = [point for group in groups.values() if len(group) < 10 for _, point in group]
+    ordered = {
+        owner: [p for _, p in sorted(group)] for owner, group in groups.items() if len(group) >= 10
+    }
+    if stray:
+        ordered[_OWN_NAMES] = sorted(stray)
+    return {owner: np.array(points) for owner, points in ordered.items()}
+
+
+def _as_given(skeleton: Skeleton, found: list[Part], content: Content) -> list[Part]:
+    is_hand, size = layout_name(skeleton) is not None, len(skeleton)
+
+    def part(owner: str, points: np.ndarray) -> Part:
+        name = hand_name(owner) if is_hand else owner.strip() or "skeleton"
+        return Part(name, skeleton, points, "as given", is_hand)
+
+    if any(other.skeleton.parents == skeleton.parents for other in found):
+        return found
+    names = dict(enumerate(map(squashed, content.names or ())))
+    parts = [part(*match) for match in spelled_out(skeleton, names)]
+    parts = parts or [
+        part(other.name.replace(" ", ""), np.sort(other.points))
+        for other in found
+        if len(other.points) == size
+    ]
+    count = content.joints.shape[1]
+    for groups in (_numbered_groups(content, ()), {"": np.arange(count)}):
+        parts = parts or [
+            part(owner, block)
+            for owner, points in groups.items()
+            if len(points) % size == 0
+            for block in points.reshape(-1, size)
+        ]
+    if not parts:
+        raise InputError(
+            f"The motion has {count} joints, but {skeleton!r} has {size}. {layout_hint(count)}"
+        )
+    taken = [point for given in parts for point in given.points]
+    return parts + [other for other in found if not np.isin(other.points, taken).any()]

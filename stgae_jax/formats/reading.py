@@ -1,0 +1,125 @@
+"""Opening any file as a `Recording`."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from stgae_jax.errors import InputError, check_choice, check_number
+from stgae_jax.formats.clock import SECONDS, find_clock
+from stgae_jax.formats.content import Content
+from stgae_jax.formats.coordinates import axis_by_axis, read_axis_by_axis, read_through_camera
+from stgae_jax.formats.files import PathLike, existing_file
+from stgae_jax.formats.limits import check_bytes
+from stgae_jax.formats.missing import mark_failed_hands, plain_losses, with_origins_kept
+from stgae_jax.formats.naming import unique_names
+from stgae_jax.formats.parts.by_shape import cost_as, sampled, whole_hands
+from stgae_jax.formats.parts.search import find_parts
+from stgae_jax.formats.recording import MILLIMETRES, Origin, Part, Recording
+from stgae_jax.formats.registry import format_of
+from stgae_jax.formats.skeleton_file import open_skeleton
+from stgae_jax.motion.rates import FPS_RANGE
+from stgae_jax.motion.skeleton import Skeleton
+
+
+def read(
+    path: PathLike,
+    skeleton: Skeleton | PathLike | None = None,
+    fps: float | None = None,
+    *,
+    unit: str | None = None,
+    time_unit: str | None = None,
+    min_confidence: float = 0.3,
+    order: Literal["points", "axes"] | None = None,
+    camera: Sequence[float] | None = None,
+) -> Recording:
+    """Read a table, JSON, NumPy, TRC, C3D, BVH or NYU file. No option is needed if the file tells.
+
+    Args:
+        path: the file. Its suffix gives the format.
+        skeleton: a `Skeleton`, a layout's name or a JSON file, in place of what is found.
+        fps: frames per second, in place of the file's own.
+        unit: "mm", "cm" or "m": what the file's numbers are in. They are not converted.
+        time_unit: "s", "ms", "us" or "ns": what its time stamps are in.
+        min_confidence: a sample that the file gives less confidence is missing.
+        order: "axes" if each frame holds all x, then all y, then all z; "points" if it does not.
+        camera: (fx, fy, cx, cy), for a file of (u, v, depth).
+
+    Returns:
+        A recording with `joints` (T, P, 3), which are NaN where missing, and with `names`, `fps`,
+        `time`, `unit`, `clips` and `notes`. Its `parts` are the hands and bodies, each with a
+        `name`, a `skeleton` and its `points`.
+    """
+    given = None if skeleton is None else open_skeleton(skeleton)
+    fps = None if fps is None else check_number("fps", fps, *FPS_RANGE)
+    check_number("min_confidence", min_confidence, 0, 1)
+    choices = {"unit": [*MILLIMETRES], "time unit": [*SECONDS], "order": ["points", "axes"]}
+    for (what, known), value in zip(choices.items(), (unit, time_unit, order), strict=True):
+        if value is not None:
+            check_choice(what, value, known)
+    path = existing_file(path)
+    try:
+        check_bytes(path.stat().st_size)
+        content = format_of(path).read(path, len(given) if given else None)
+        if order == "axes":
+            content = read_axis_by_axis(content)
+        if camera is not None:
+            content = read_through_camera(content, camera)
+        losses = plain_losses(content, min_confidence)
+        parts = find_parts(content, _without(content.joints, losses), given)
+        if order is None:
+            _check_order(content, losses, parts)
+        clock = find_clock(content, fps, time_unit)
+    except InputError as error:
+        raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+
+    if fps is not None:
+        content.clip_rates = None
+    groups = [part.points for part in parts] or [np.arange(losses.shape[1])]
+    losses = with_origins_kept(content.joints, losses, groups)
+    mark_failed_hands(content.joints, losses, parts)
+    return Recording(
+        _without(content.joints, losses),
+        tuple(content.names or _names_from(parts, losses.shape[1])),
+        clock.fps,
+        clock.time,
+        unit or content.unit,
+        parts,
+        clock.clips,
+        (*content.notes, *clock.notes),
+        Origin(path.suffix.lower(), content, losses, clock.source),
+    )
+
+
+def _without(joints: np.ndarray, losses: np.ndarray) -> np.ndarray:
+    return np.where(losses[..., None] > 0, np.nan, joints)
+
+
+def _names_from(parts: Sequence[Part], count: int) -> list[str]:
+    names = [f"point_{point}" for point in range(count)]
+    for number, part in enumerate(parts, 1):
+        for point, name in zip(part.points, part.skeleton.names, strict=True):
+            names[point] = f"hand{number}_{name}" if len(parts) > 1 else name
+    return unique_names(names)
+
+
+def _check_order(content: Content, losses: np.ndarray, parts: Sequence[Part]) -> None:
+    """Refuse numbers that make a hand only when taken axis by axis."""
+    hands = [part for part in parts if part.is_hand and part.skeleton.bones]
+    if content.planar or content.computed or (parts and not hands):
+        return
+    joints = sampled(_without(content.joints, losses))
+    if not len(joints) or any(
+        cost_as(part.skeleton, joints[:, part.points]) < np.inf for part in hands
+    ):
+        return
+    other = axis_by_axis(joints)
+    fits = [cost_as(part.skeleton, other[:, part.points]) < np.inf for part in hands]
+    if any(fits) or (not hands and whole_hands(other)):
+        raise InputError(
+            "Taken as x, y, z for each point, its bones are those of no hand; taken as all x, then "
+            "all y, then all z, they are. The header or the column order is wrong. Give "
+            "--order axes to read it that way, or --order points to read it as it stands."
+        )

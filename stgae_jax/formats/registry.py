@@ -1,0 +1,59 @@
+"""Each kind of file, by its suffix."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+from stgae_jax.errors import check_choice
+from stgae_jax.formats.bvh.export import export_bvh
+from stgae_jax.formats.bvh.file import read_bvh
+from stgae_jax.formats.c3d_file import export_c3d, read_c3d
+from stgae_jax.formats.content import Content
+from stgae_jax.formats.files import PathLike
+from stgae_jax.formats.landmarks.file import export_json, read_json
+from stgae_jax.formats.numpy_file import export_npy, export_npz, read_numpy
+from stgae_jax.formats.nyu_file import export_mat, read_mat
+from stgae_jax.formats.recording import Recording
+from stgae_jax.formats.tables.file import export_table, read_table
+from stgae_jax.formats.trc_file import export_trc, read_trc
+
+
+class Format(NamedTuple):
+    # The path, and the size of the skeleton that the user gave, if any.
+    read: Callable[[Path, int | None], Content]
+    export: Callable[[BinaryIO, Recording], None]
+    needs: tuple[str, ...] = ()  # what a new file must state
+    drops: tuple[str, ...] = ()  # what it cannot hold
+
+
+def _table(separator: str) -> Format:
+    return Format(read_table, partial(export_table, separator=separator))
+
+
+def _json(one_per_line: bool) -> Format:
+    return Format(lambda path, _: read_json(path), partial(export_json, one_per_line=one_per_line))
+
+
+_TIMING = ("time stamps", "cuts between clips")
+FORMATS = {
+    ".csv": _table(","),
+    ".tsv": _table("\t"),
+    ".txt": _table("\t"),
+    ".dat": _table("\t"),
+    ".json": _json(False),
+    ".jsonl": _json(True),
+    ".ndjson": _json(True),
+    ".npy": Format(lambda path, _: read_numpy(path), export_npy, drops=("names", "rate", *_TIMING)),
+    ".npz": Format(lambda path, _: read_numpy(path), export_npz),
+    ".trc": Format(lambda path, _: read_trc(path), export_trc, ("fps", "unit")),
+    ".c3d": Format(lambda path, _: read_c3d(path), export_c3d, ("fps", "unit"), _TIMING),
+    ".bvh": Format(lambda path, _: read_bvh(path), export_bvh, ("fps",), _TIMING),
+    ".mat": Format(lambda path, _: read_mat(path), export_mat, drops=("rate", *_TIMING)),
+}
+
+
+def format_of(path: PathLike) -> Format:
+    suffix = Path(path).suffix.lower()
+    check_choice("file type", suffix, FORMATS)
+    return FORMATS[suffix]

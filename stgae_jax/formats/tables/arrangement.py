@@ -1,0 +1,157 @@
+"""A sheet as motion, and changed motion as edits of the sheet's cells."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import BinaryIO, NamedTuple
+
+import numpy as np
+
+from stgae_jax.errors import InputError
+from stgae_jax.formats.content import Content
+from stgae_jax.formats.limits import check_size
+from stgae_jax.formats.naming import squashed, unique_names
+from stgae_jax.formats.tables.columns import find_points
+from stgae_jax.formats.tables.frames import sort_rows
+from stgae_jax.formats.tables.roles import (
+    Sheet,
+    as_confidence,
+    confidence_scope,
+    find_roles,
+    read_confidence,
+    read_stamps,
+)
+
+
+class Edit(NamedTuple):
+    """New values for a row's cells, or for a new row that follows it."""
+
+    row: int
+    values: dict[int, float]
+    # For a new row: the row that each of its other cells is copied from.
+    copies: dict[int, int] | None = None
+
+
+class Arrangement:
+    def __init__(self, sheet: Sheet) -> None:
+        self._sheet = sheet
+        self._points, self._notes = find_points(sheet.header)
+        if not self._points:
+            raise InputError("No columns are named like coordinates, such as wrist_x and wrist_y.")
+        self._columns = np.array([point.columns for point in self._points])
+        self._check_numbers()
+        self._free = np.setdiff1d(range(len(sheet.header)), self._columns).tolist()
+        roles = self._roles = find_roles(sheet, self._free, len(self._points) <= 2)
+        self._stamps: np.ndarray | None = None
+        self._stamp_unit: str | None = None
+        if roles.time is not None:
+            self._stamps, self._stamp_unit = read_stamps(sheet, roles.time)
+        self._numbers = None if roles.frame is None else sheet.values[:, roles.frame]
+        counter = self._stamps if self._numbers is None else self._numbers
+        used = np.isfinite(sheet.values[:, self._columns[:, 0]]).any(1)
+        self._frames = sort_rows(sheet, roles, counter, used)
+        check_size(len(self._frames.rows), len(self._frames.tracks) * len(self._points))
+
+    def content(self, write: Callable[[BinaryIO, np.ndarray, Iterator[Edit]], None]) -> Content:
+        sheet, roles, (rows, tracks, firsts, relabelled) = self._sheet, self._roles, self._frames
+        planar = self._columns.shape[1] == 2
+        joints = self._per_point(sheet.values[:, self._columns])
+        names = [
+            "_".join(filter(None, (owner, point.name, joint))) or "point"
+            for owner, joint in tracks
+            for point in self._points
+        ]
+        content = Content(
+            "long table" if rows.shape[1] > 1 else "wide table",
+            np.pad(joints, ((0, 0), (0, 0), (0, 1))) if planar else joints,
+            lambda file, joints, changed: write(file, joints, self._edits(joints, changed)),
+            unique_names(names),
+            unit=self._points[0].unit,
+            stamps=None if self._stamps is None else self._stamps[firsts],
+            stamp_unit=self._stamp_unit,
+            frame_numbers=None if self._numbers is None else self._numbers[firsts],
+            confidence=self._confidence(),
+            planar=planar,
+            notes=list(self._notes),
+        )
+        if (
+            roles.rate is not None
+            and 0 < sheet.values[0, roles.rate] == sheet.values[-1, roles.rate]
+        ):
+            content.fps = float(sheet.values[0, roles.rate])
+        if roles.clip is not None:
+            labels = np.array(sheet.text(roles.clip))[firsts]
+            starts = np.flatnonzero(labels[1:] != labels[:-1]) + 1
+            # A "sequence" that changes in every row counts frames.
+            content.clip_starts = starts.tolist() if len(starts) < len(labels) / 3 else []
+        if relabelled:
+            content.notes.append(
+                f"In {relabelled:,} frames two hands have one label, which is kept."
+            )
+        return content
+
+    def _check_numbers(self) -> None:
+        columns = self._columns.ravel()
+        rows, places = np.nonzero(self._sheet.wordy[:, columns])
+        if len(rows):
+            column = columns[places[0]]
+            raise InputError(
+                f"In {self._sheet.place(rows[0])}, {self._sheet.header[column]!r} is "
+                f"{self._sheet.text(column)[rows[0]][:40]!r}, which is no number. Correct it, or "
+                "empty the cell to have it filled."
+            )
+
+    def _per_point(self, values: np.ndarray) -> np.ndarray:
+        """(R, points in a row, ...) -> (T, P, ...), with NaN where a row is absent."""
+        rows = self._frames.rows
+        gathered = values[rows]
+        gathered[rows < 0] = np.nan
+        return gathered.reshape(len(rows), -1, *values.shape[2:])
+
+    def _confidence(self) -> np.ndarray | None:
+        names = [squashed(point.name).replace("hand", "") for point in self._points]
+        lowest = None
+        for column in self._free:
+            title = self._sheet.header[column]
+            if (scope := confidence_scope(title)) is None:
+                continue
+            covered = np.array([name == scope for name in names])
+            if not covered.any():
+                covered = np.array([name.startswith(scope) for name in names])
+            values = np.where(covered, read_confidence(self._sheet, column)[:, None], np.nan)
+            by_point = self._per_point(values)
+            # Whether a column is set at all is judged for each point apart.
+            by_point = np.stack([as_confidence(title, track) for track in by_point.T], 1)
+            lowest = by_point if lowest is None else np.fmin(lowest, by_point)
+        return lowest
+
+    @cached_property
+    def _frame_columns(self) -> list[int]:
+        """The other columns whose cells are alike in all rows of a frame."""
+        rows, firsts = self._frames.rows, self._frames.first_rows
+        frames, tracks = np.nonzero(rows >= 0)
+        cells = {column: np.array(self._sheet.text(column)) for column in self._free}
+        alike = [
+            c for c, x in cells.items() if (x[rows[frames, tracks]] == x[firsts[frames]]).all()
+        ]
+        return alike + [c for c in (self._roles.frame, self._roles.time) if c is not None]
+
+    def _edits(self, joints: np.ndarray, changed: np.ndarray) -> Iterator[Edit]:
+        """In the order of the rows."""
+        rows, _, firsts, _ = self._frames
+        joints = joints.reshape(*rows.shape, -1, 3)[..., : self._columns.shape[1]]
+        changed = changed.reshape(*rows.shape, -1)
+        frames, tracks = np.nonzero(changed.any(-1))
+        anchors = np.where(rows < 0, np.maximum(rows.max(1), firsts)[:, None], rows)[frames, tracks]
+        keys = [c for c in (*self._roles.owners, self._roles.joint) if c is not None]
+        # A track's first and last rows are the likeliest to carry another hand's label.
+        examples = [own[own >= 0][np.sum(own >= 0) // 2] for own in rows.T]
+        for i in np.lexsort((rows[frames, tracks] < 0, anchors)):
+            frame, track = frames[i], tracks[i]
+            which = changed[frame, track]
+            columns, numbers = self._columns[which], joints[frame, track, which]
+            values = dict(zip(columns.ravel().tolist(), numbers.ravel().tolist(), strict=True))
+            copies = None
+            if rows[frame, track] < 0:
+                copies = dict.fromkeys(self._frame_columns, firsts[frame])
+                copies |= dict.fromkeys(keys, examples[track])
+            yield Edit(anchors[i], values, copies)

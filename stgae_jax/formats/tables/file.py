@@ -1,0 +1,156 @@
+"""Reading a table, writing it back, and writing any recording as a new one."""
+
+import codecs
+import csv
+from collections.abc import Iterator, Sequence
+from functools import cache, partial
+from itertools import groupby
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from stgae_jax.errors import InputError
+from stgae_jax.formats.content import Content
+from stgae_jax.formats.limits import MAX_POINTS, check_size
+from stgae_jax.formats.naming import as_text_cell
+from stgae_jax.formats.numbers import formatter, parse_number
+from stgae_jax.formats.recording import Recording
+from stgae_jax.formats.tables.arrangement import Arrangement, Edit
+from stgae_jax.formats.tables.columns import find_points
+from stgae_jax.formats.tables.grid import SPACES, Grid, as_grid
+from stgae_jax.formats.tables.header import find_header
+from stgae_jax.formats.tables.roles import Sheet
+from stgae_jax.formats.tables.unnamed import invent_header
+from stgae_jax.formats.text import is_remark, read_text
+
+_MOST_COLUMNS = 10 * MAX_POINTS
+
+
+def read_table(path: Path, joints: int | None) -> Content:
+    grid = as_grid(read_text(path))
+    lines = grid.text.lines
+    widest = len(grid.raw_cells(max(lines, key=len)))
+    if widest > _MOST_COLUMNS:
+        check_size(1, widest // 3)
+    header = find_header(grid)
+    rows = _candidate_rows(grid, header.body)
+    width = len(header.names) or widest
+    check_size(len(rows), width // 10)
+    values, wordy = grid.numbers(rows.tolist(), width + 1)
+    names = header.names or invent_header(
+        values[:, :-1], wordy[:, :-1], joints, header.marker_names
+    )
+    if np.isfinite(values[:, -1]).any():
+        raise InputError(
+            f"Line {rows[np.isfinite(values[:, -1]).argmax()] + 1} has more cells than the header "
+            f"has names ({width}). If numbers have decimal commas, save it with semicolons."
+        )
+    kept = _data_rows(values[:, :-1], wordy[:, :-1], names)
+    rows, values, wordy = rows[kept], values[kept, :-1], wordy[kept, :-1]
+    if not len(rows):
+        raise InputError("It has a header, but no rows of numbers.")
+    column = cache(partial(grid.column, rows.tolist()))
+    sheet = Sheet(names, values, wordy, column, lambda row: f"line {rows[row] + 1}")
+    content = Arrangement(sheet).content(partial(rewrite_rows, grid, rows))
+    content.fps, content.unit = content.fps or header.fps, content.unit or header.unit
+    if not header.names:
+        content.kind += " without a header"
+    return content
+
+
+def _candidate_rows(grid: Grid, body: range) -> np.ndarray:
+    """Without remarks, and without the bare separators that spreadsheets leave below the data."""
+    lines = grid.text.lines
+
+    def holds_cells(line: str) -> bool:
+        if line.startswith("#"):
+            return parse_number(grid.raw_cells(line)[0]) is not None
+        return not is_remark(line) or (grid.separator == "\t" and line.startswith("\t"))
+
+    rows = [row for row in body if holds_cells(lines[row])]
+    while rows and not lines[rows[-1]].strip(',;|"\t '):
+        rows.pop()
+    return np.array(rows, int)
+
+
+def _data_rows(values: np.ndarray, wordy: np.ndarray, names: list[str]) -> np.ndarray:
+    """Rows without a number are footers or repeated headers, or else frames with nothing seen."""
+    kept = (~np.isnan(values)).any(1)
+    columns = [column for point in find_points(names).points for column in point.columns]
+    others = np.delete(values, columns, 1)
+    if kept.any() and not np.isfinite(others).any():
+        kept |= ~wordy[:, columns].any(1)
+    return kept
+
+
+def rewrite_rows(
+    grid: Grid,
+    rows: np.ndarray,
+    file: BinaryIO,
+    joints: np.ndarray,
+    edits: Iterator[Edit],
+    blank: str = "",
+) -> None:
+    """`rows` are the lines that the edits' rows stand for."""
+    lines, ends = grid.text.lines, grid.text.ends
+    spaced = grid.separator == SPACES
+    spell = formatter(joints, blank or "nan" * spaced, "," if grid.decimal_comma else ".")
+
+    def new_line(edit: Edit, copies: dict[int, int]) -> str:
+        cells = grid.raw_cells(lines[rows[edit.row]])
+        cells = [" nan" * spaced] * max(len(cells), max(copies, default=0) + 1)
+        for column, row in copies.items():
+            cells[column] = "".join(grid.raw_cells(lines[rows[row]])[column : column + 1])
+        return grid.separator.join(cells)
+
+    def pieces() -> Iterator[str]:
+        done = 0
+        for row, group in groupby(edits, lambda edit: rows[edit.row]):
+            yield from (lines[i] + ends[i] for i in range(done, row))
+            versions, done = [lines[row]], row + 1
+            for edit in group:
+                if edit.copies is not None:
+                    versions.append(new_line(edit, edit.copies))
+                versions[-1] = grid.edited(
+                    versions[-1], {c: spell(x) for c, x in edit.values.items()}
+                )
+            yield grid.text.newline.join(versions) + ends[row]
+        yield from (lines[i] + ends[i] for i in range(done, len(lines)))
+
+    grid.text.write(file, pieces())
+
+
+def export_table(file: BinaryIO, recording: Recording, separator: str) -> None:
+    """A wide table with a header."""
+    axes = "xy" if recording.origin.content.planar else "xyz"
+    unit = f" ({recording.unit})" if recording.unit else ""
+    spell = formatter(recording.joints, "")
+    rows = ([spell(x) for x in pose[:, : len(axes)].ravel().tolist()] for pose in recording.joints)
+    names = [f"{name}_{axis}{unit}" for name in recording.names for axis in axes]
+    write_frames(file, recording, names, rows, separator)
+
+
+def write_frames(
+    file: BinaryIO,
+    recording: Recording,
+    names: Sequence[str],
+    rows: Iterator[list[str]],
+    separator: str = ",",
+) -> None:
+    """A row for each frame, after its clip, number and time as far as they are known."""
+    frames = np.arange(len(recording.joints))
+    clock: dict[str, np.ndarray] = {}
+    if len(recording.clips) > 1:
+        clock["clip"] = np.searchsorted([clip.start for clip in recording.clips], frames, "right")
+    numbers = recording.origin.content.frame_numbers
+    whole = numbers is not None and np.isfinite(numbers).all()
+    clock["frame"] = numbers.astype(np.int64) if numbers is not None and whole else frames
+    if (time := recording.time) is not None or recording.fps:
+        clock["time (s)"] = np.round(frames / (recording.fps or 1) if time is None else time, 9)
+    writer = csv.writer(codecs.getwriter("utf-8")(file), delimiter=separator, lineterminator="\n")
+    writer.writerow([*clock, *map(as_text_cell, names)])
+    for moment, row in zip(
+        zip(*(x.tolist() for x in clock.values()), strict=True), rows, strict=True
+    ):
+        writer.writerow([*moment, *row])

@@ -1,0 +1,118 @@
+"""Lines as cells. Cells keep their quotes and spaces, so a line can be joined again as it was."""
+
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
+from itertools import zip_longest
+from typing import NamedTuple
+
+import numpy as np
+
+from stgae_jax.errors import InputError
+from stgae_jax.formats.numbers import parse_column, parse_number, unquoted
+from stgae_jax.formats.text import Text
+
+SPACES = ""
+"""The separator of a table whose cells stand between runs of white space."""
+
+_SEPARATORS = ("\t", ";", ",", "|", SPACES)
+_SPACED_CELL = re.compile(r'\s*(?:"[^"]*"|\S+)')
+_COMMA_NUMBER = re.compile(r"[^,]*\d,\d+(e[+-]?\d+)?-?", re.IGNORECASE)
+_SAMPLE_LINES = 60
+_CELLS_AT_ONCE = 500_000
+_LONGEST_QUOTE = 50  # lines
+
+
+class Grid(NamedTuple):
+    text: Text
+    separator: str
+    decimal_comma: bool
+
+    def raw_cells(self, line: str) -> list[str]:
+        if self.separator == SPACES:
+            return _SPACED_CELL.findall(line)
+        if '"' not in line:
+            return line.split(self.separator)
+        return _quoted_cell(self.separator).findall(line + self.separator)
+
+    def cells(self, row: int) -> list[str]:
+        return [unquoted(cell) for cell in self.raw_cells(self.text.lines[row])]
+
+    def numbers(self, rows: Sequence[int], width: int) -> tuple[np.ndarray, np.ndarray]:
+        """(rows, width) values, and which cells hold text. Short rows end in NaN."""
+        values, wordy = np.full((len(rows), width), np.nan), np.zeros((len(rows), width), bool)
+        for span, columns in self._blocks(rows, width):
+            for place, cells in zip(range(width), columns, strict=False):
+                values[span, place], wordy[span, place] = parse_column(cells, self.decimal_comma)
+        return values, wordy
+
+    def column(self, rows: Sequence[int], place: int) -> list[str]:
+        split = (self.raw_cells(self.text.lines[row]) for row in rows)
+        return [unquoted(cells[place]) if place < len(cells) else "" for cells in split]
+
+    def edited(self, line: str, changes: Mapping[int, str]) -> str:
+        """The line with some cells replaced, in their old quotes and spaces."""
+        cells, spaced = self.raw_cells(line), self.separator == SPACES
+        cells += [" nan" if spaced else ""] * (max(changes, default=0) + 1 - len(cells))
+        for place, new in changes.items():
+            old = cells[place]
+            core = old.strip()
+            if core[:1] == '"' or (not spaced and self.separator in new):
+                new = f'"{new}"'
+            cells[place] = old.replace(core, new) if core else old + new
+        return self.separator.join(cells) + (line[len(line.rstrip()) :] if spaced else "")
+
+    def _blocks(self, rows: Sequence[int], width: int) -> Iterator[tuple[slice, Iterator[tuple]]]:
+        size = _CELLS_AT_ONCE // width + 1
+        for start in range(0, len(rows), size):
+            split = [self.raw_cells(self.text.lines[row]) for row in rows[start : start + size]]
+            yield slice(start, start + size), zip_longest(*split, fillvalue="")
+
+
+def as_grid(text: Text) -> Grid:
+    """Take the separator that leaves the most numbers. Spaces part words too, so count less."""
+    text = _with_quoted_lines_joined(text)
+    sample = text.lines[:: len(text.lines) // _SAMPLE_LINES + 1]
+    longest = max(text.lines, key=len)
+    sample = [line[:20_000] for line in (*sample, longest)]
+    found = {}
+    for separator in _SEPARATORS:
+        split = [Grid(text, separator, False).raw_cells(line) for line in sample]
+        found[separator] = [
+            unquoted(cell) for cells in split if len(cells) > 1 for cell in cells if is_number(cell)
+        ]
+    # Between semicolons or tabs, "1,5" is one number, where commas would make two.
+    weights = {",": 0.9, SPACES: 0.7}
+    separator = max(_SEPARATORS, key=lambda s: len(found[s]) * weights.get(s, 1))
+    if not found[separator]:
+        raise InputError("It has no row of numbers parted by commas, semicolons, tabs or spaces.")
+    commas = sum(bool(_COMMA_NUMBER.fullmatch(cell)) for cell in found[separator])
+    points = sum("." in cell.rpartition(",")[2] for cell in found[separator])
+    return Grid(text, separator, commas > points)
+
+
+def is_number(cell: str) -> bool:
+    number = parse_number(cell)
+    return number is not None and (not math.isnan(number) or "nan" in cell.lower())
+
+
+@cache
+def _quoted_cell(separator: str) -> re.Pattern[str]:
+    mark = re.escape(separator)
+    return re.compile(rf'( *"(?:[^"]|"")*" *|[^{mark}]*){mark}')
+
+
+def _with_quoted_lines_joined(text: Text) -> Text:
+    """A quoted cell may hold line ends. A lone inch sign opens no such cell."""
+    lines, ends, row = [], [], 0
+    while row < len(text.lines):
+        line, last = text.lines[row], row
+        if line.count('"') % 2 and re.search(r'(^|[,;\t|])"([^"]|"")*$', line):
+            later = range(row + 1, min(row + _LONGEST_QUOTE, len(text.lines)))
+            last = next((i for i in later if text.lines[i].count('"') % 2), row)
+            line += "".join(text.ends[i - 1] + text.lines[i] for i in range(row + 1, last + 1))
+        lines.append(line)
+        ends.append(text.ends[last])
+        row = last + 1
+    return text._replace(lines=lines, ends=ends)

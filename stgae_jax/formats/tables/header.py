@@ -1,0 +1,144 @@
+"""Where a table's data starts, what its columns are called, and what its preamble says."""
+
+import math
+import re
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
+from stgae_jax.formats.naming import RATE, from_text_cell, length_unit, squashed, time_unit
+from stgae_jax.formats.numbers import parse_number
+from stgae_jax.formats.tables.columns import find_points
+from stgae_jax.formats.tables.grid import SPACES, Grid, is_number
+
+_LONGEST_PREAMBLE = 300  # lines
+_MOST_HEADER_ROWS = 7
+_SETTING = re.compile(r"([^\W\d][\w ()]*?)\s*[:=]\s*(\S+)")
+
+
+class Header(NamedTuple):
+    names: list[str]  # empty if no row names coordinates
+    body: range  # the lines that may hold data
+    fps: float | None
+    unit: str | None
+    marker_names: list[str]  # from the preamble
+
+
+def find_header(grid: Grid) -> Header:
+    lines = grid.text.lines
+    section = _trajectories(grid)
+    top = section[:_LONGEST_PREAMBLE]
+    rows = {row: _header_cells(grid, row) for row in top}
+    counts = {
+        row: len(find_points(cells).points)
+        for row, cells in rows.items()
+        if sum(map(is_number, cells[:40])) < len(cells[:40]) / 2
+    }
+    row = max(counts, key=lambda row: counts[row], default=None)
+    if row is None or not counts[row]:
+        start = _first_data_row(grid, rows, section)
+        names, body = [], range(start, section.stop)
+    else:
+        above = [rows.get(i, []) for i in range(row - 1, row - _MOST_HEADER_ROWS, -1)]
+        names, body, start = _qualified(rows[row], above), range(row + 1, section.stop), row
+        if _holds_units(below := rows.get(row + 1, [])):
+            units = below + [""] * len(names)
+            names = [
+                f"{name} ({unit.strip('[]()')})" if length_unit(unit) or time_unit(unit) else name
+                for name, unit in zip(names, units, strict=False)
+            ]
+            body = body[1:]
+    preamble = [rows.get(i, []) for i in top if i < start]
+    settings = _settings(preamble, [lines[i] for i in top if i < start])
+    markers = next(
+        (cells[1:] for cells in preamble if cells and squashed(cells[0]) == "markernames"), []
+    )
+    return Header(names, body, *settings, [name for name in markers if name])
+
+
+def _trajectories(grid: Grid) -> range:
+    """Vicon exports sections, of which one holds the markers. Other tables are one section."""
+    lines = grid.text.lines
+    titles = [i for i, line in enumerate(lines) if line[:13].strip('",;\t ') == "Trajectories"]
+    if not titles:
+        return range(len(lines))
+    blanks = (i for i in range(titles[0] + 5, len(lines)) if not lines[i].strip(",;\t "))
+    return range(titles[0], next(blanks, len(lines)))
+
+
+def _header_cells(grid: Grid, row: int) -> list[str]:
+    cells = [from_text_cell(cell) for cell in grid.cells(row)]
+    # NumPy writes its header as a comment.
+    if cells and cells[0].startswith("#"):
+        cells[0] = cells[0].lstrip("# ")
+        return cells[1:] if grid.separator == SPACES and not cells[0] else cells
+    return cells
+
+
+def _first_data_row(grid: Grid, rows: dict[int, list[str]], section: range) -> int:
+    """The first row of mostly numbers, unless it only counts the columns, as pandas does."""
+    for row, cells in rows.items():
+        filled = [cell for cell in cells if cell]
+        numbers = [parse_number(cell) for cell in filled if is_number(cell)]
+        counting = len(numbers) > 5 and numbers == list(range(len(numbers)))
+        remark = grid.text.lines[row].lstrip().startswith("#")
+        if len(numbers) >= 2 and len(numbers) > 0.6 * len(filled) and not (counting or remark):
+            return row
+    return section.start
+
+
+def _holds_units(cells: Sequence[str]) -> bool:
+    return not any(map(is_number, cells)) and any(
+        cell.lower() not in ("", "na", "n/a", "null", "none") for cell in cells
+    )
+
+
+def _qualified(names: list[str], above: list[list[str]]) -> list[str]:
+    """Where names such as X, Y, Z repeat, put what the rows above say before them."""
+    points = find_points(names).points
+    if len({point.name for point in points}) == len(points) and (
+        len(points) == 1 or not all(point.name.isdigit() for point in points)
+    ):
+        return names
+    firsts = [min(point.columns) for point in points]
+    start = min(firsts)
+    rows = [cells + [""] * (len(names) - len(cells)) for cells in above]
+    rows = [cells for cells in rows if cells[start] or cells[start + 1]]
+    rows = [
+        cells for cells in rows if squashed("".join(cells[:start])) not in ("id", "type", "parent")
+    ]
+    tiers = [_spread(cells[start : len(names)]) for cells in rows]
+
+    # From the nearest row upwards, for as long as columns still share a name.
+    prefixes = [""] * (len(names) - start)
+    for tier in tiers:
+        longer = [f"{cell} {prefix}".lstrip() for cell, prefix in zip(tier, prefixes, strict=True)]
+        if len({longer[c - start] for c in firsts}) > len({prefixes[c - start] for c in firsts}):
+            prefixes = longer
+    numbered = any(prefixes) and all(point.name.isdigit() for point in points)
+    return names[:start] + [
+        prefix + (name.rstrip("0123456789") if numbered else name) if name else ""
+        for prefix, name in zip(prefixes, names[start:], strict=True)
+    ]
+
+
+def _spread(cells: list[str]) -> list[str]:
+    """A title stands over the empty cells after it."""
+    return list(accumulate(cells, lambda title, cell: cell or title, initial=""))[1:]
+
+
+def _settings(rows: list[list[str]], lines: list[str]) -> tuple[float | None, str | None]:
+    """The rate and the unit, from neighbouring cells or from "name: value"."""
+    pairs = [pair for cells in rows for pair in pairwise(cells)]
+    pairs += [(match[1], match[2]) for line in lines for match in _SETTING.finditer(line)]
+    if rows and rows[0][:1] == ["Trajectories"] and len(rows) > 1:
+        pairs += [("rate", cell) for cell in rows[1][:1]]
+    fps = unit = None
+    for name, value in pairs:
+        number = parse_number(re.sub(r"(?i)\s*(hz|fps)?[,;]*$", "", value))
+        # The last rate counts: an export's follows the capture's.
+        if RATE.fullmatch(squashed(name)) and number and 0 < number < math.inf:
+            fps = number
+        if squashed(name) in ("unit", "units", "lengthunits", "lengthunit"):
+            unit = length_unit(value) or unit
+    return fps, unit

@@ -1,0 +1,82 @@
+"""Saving a `Recording`: into the file that it came from, or as a new file of another format."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from stgae_jax.errors import InputError
+from stgae_jax.formats.files import PathLike, written_whole
+from stgae_jax.formats.parts.by_shape import sampled
+from stgae_jax.formats.recording import MILLIMETRES, Recording
+from stgae_jax.formats.registry import format_of
+from stgae_jax.motion.skeleton import check_motion
+
+_HAND_SPREAD = (25, 90)  # mm from their centre, for the joints of the smallest and largest hands
+_UNKNOWN_UNIT = "au"
+
+
+def write(path: PathLike, recording: Recording) -> None:
+    """Save a recording, whole or not at all. The path's suffix gives the format.
+
+    In the format that it was read from, everything but the changed coordinates stays as it was.
+    In another, the file holds the points with their names, times and unit, as far as it can.
+    """
+    target, origin = format_of(path), recording.origin
+    joints = np.asarray(recording.joints)
+    check_motion(joints.shape)
+    if joints.shape != origin.content.joints.shape:
+        raise InputError(
+            f"The recording was read with joints of shape {origin.content.joints.shape}, and now "
+            f"has {joints.shape}. Only their values may change."
+        )
+    missing = ~np.isfinite(joints).all(-1)
+    joints = np.where(missing[..., None], np.nan, joints)
+    if Path(path).suffix.lower() == origin.suffix:
+        # What stays missing keeps the file's own spelling of that.
+        changed = np.where(missing, origin.losses == 0, (joints != origin.content.joints).any(-1))
+        with written_whole(path) as file:
+            origin.content.rewrite(file, joints, changed)
+        return
+    if "fps" in target.needs and recording.fps is None:
+        raise InputError(f"{path} must state its frame rate, which is not known. Give --fps.")
+    unit = _stated_unit(recording) if "unit" in target.needs else recording.unit
+    with written_whole(path) as file:
+        target.export(file, replace(recording, joints=joints, unit=unit))
+
+
+def conversion_notes(path: PathLike, recording: Recording) -> list[str]:
+    """What a person should know about writing a recording in this path's format."""
+    target, suffix = format_of(path), Path(path).suffix.lower()
+    if suffix == recording.origin.suffix:
+        return []
+    steps = (
+        np.zeros(1) if recording.time is None else np.diff(recording.time) * (recording.fps or 1)
+    )
+    has = {
+        "names": recording.origin.content.names is not None,
+        "rate": recording.fps is not None,
+        "time stamps": recording.time is not None and (np.abs(steps - 1) > 0.2).any(),
+        "cuts between clips": len(recording.clips) > 1,
+    }
+    notes = []
+    if dropped := [what for what in target.drops if has[what]]:
+        notes.append(f"A {suffix} file cannot hold the {', '.join(dropped)}.")
+    if "unit" in target.needs and recording.unit is None:
+        unit = _stated_unit(recording)
+        why = "arbitrary units" if unit == _UNKNOWN_UNIT else "judged by the hand's size"
+        notes.append(f"The unit is written as {unit!r} ({why}). To state it, give --unit.")
+    return notes
+
+
+def _stated_unit(recording: Recording) -> str:
+    if recording.unit:
+        return recording.unit
+    for part in recording.parts:
+        poses = [pose[~np.isnan(pose[:, 0])] for pose in sampled(recording.joints[:, part.points])]
+        if part.is_hand and poses:
+            size = np.median([np.linalg.norm(x - x.mean(0), axis=-1).mean() for x in poses])
+            for unit, millimetres in MILLIMETRES.items():
+                if _HAND_SPREAD[0] < size * millimetres < _HAND_SPREAD[1]:
+                    return unit
+    return _UNKNOWN_UNIT

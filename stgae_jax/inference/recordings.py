@@ -1,0 +1,179 @@
+"""Cleaning a whole file: each of its hands, bodies and loose points, in each of its clips."""
+
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from stgae_jax.errors import InputError, check_number
+from stgae_jax.formats.files import PathLike
+from stgae_jax.formats.flags import FILLED, MEASURED, MISSING, REPLACED
+from stgae_jax.formats.recording import Loss, Recording, clip_rates, loose_points
+from stgae_jax.inference.denoise import denoise
+from stgae_jax.inference.models import open_model
+from stgae_jax.motion.gaps import find_missing
+from stgae_jax.motion.skeleton import Skeleton
+from stgae_jax.motion.slots import swapped_frames
+
+_MOST_LOOSE = 48  # points that are cleaned together
+_OUTLIER = 4.0  # a sample is replaced, not just smoothed, if it moves this many times the usual
+_LEAST_OUTLIER = 0.05  # and this share of its part's size
+
+
+class Cleaned(NamedTuple):
+    recording: Recording
+    flags: np.ndarray
+
+
+def denoise_recording(
+    recording: Recording,
+    *,
+    remove_tremor: bool = False,
+    strength: float = 1.0,
+    max_gap: float | None = 1.0,
+    aspect: float | None = None,
+    mend_swaps: bool = True,
+    model: PathLike = "default",
+) -> Cleaned:
+    """Clean what `read` returned, as `stgae denoise` does.
+
+    Args:
+        recording: it is not changed.
+        remove_tremor, strength, model: as in `denoise`.
+        max_gap: gaps of more seconds than this stay missing. None fills every gap.
+        aspect: the image's width over its height, for MediaPipe's image coordinates.
+        mend_swaps: put back two hands that traded slots.
+
+    Returns:
+        The clean recording, and (T, P) flags: 0 measured (and smoothed), 1 replaced (an outlier,
+        or the other hand), 2 filled, 3 still missing.
+    """
+    stretch = np.array(
+        [1, 1 / check_number("aspect", 1 if aspect is None else aspect, 0.05, 20), 1]
+    )
+    joints = (recording.joints * stretch).astype(recording.joints.dtype)
+    replaced, notes = np.zeros(joints.shape[:2], bool), list(recording.notes)
+    if mend_swaps and (frames := _mend_swaps(recording, joints, replaced)):
+        notes.append(f"Two hands had traded slots in {frames:,} frames, and were put back.")
+    if aspect is None and _in_image_coordinates(recording):
+        notes.append("These look like image coordinates. For the best result, give --aspect.")
+
+    groups = [(part.skeleton, part.points) for part in recording.parts]
+    if open_model(model).config.any_skeleton:
+        groups = [
+            group
+            for group in (*groups, *_loose_groups(recording))
+            for group in _moving(*group, joints)
+        ]
+    elif not groups:
+        raise InputError("This model needs its own skeleton, and none was found. Give --skeleton.")
+    elif len(loose := loose_points(recording)):
+        notes.append(
+            f"This model knows one skeleton, so {len(loose)} other points are left as they are."
+        )
+
+    result = joints.copy()
+    for skeleton, points in groups:
+        clean = partial(
+            denoise, skeleton=skeleton, remove_tremor=remove_tremor, strength=strength, model=model
+        )
+        result[:, points] = _in_clips(clean, recording, joints[:, points], max_gap)
+        replaced[:, points] |= _outliers(joints[:, points], result[:, points])
+
+    conditions = [find_missing(result), find_missing(joints), replaced]
+    flags = np.select(conditions, [MISSING, FILLED, REPLACED], MEASURED).astype(np.uint8)
+    if aspect is not None:
+        result = (result / stretch).astype(result.dtype)
+    # Frozen and collapsed hands look like data, so those that stay missing are written as missing.
+    losses = recording.origin.losses
+    origin = replace(
+        recording.origin, losses=losses * ~np.isin(losses, (Loss.FROZEN, Loss.COLLAPSED))
+    )
+    return Cleaned(replace(recording, joints=result, notes=tuple(notes), origin=origin), flags)
+
+
+def _mend_swaps(recording: Recording, joints: np.ndarray, moved: np.ndarray) -> int:
+    """In place, for each two hands that differ only in their side or number."""
+    families = defaultdict(list)
+    for part in recording.parts:
+        if part.is_hand:
+            families[part.skeleton.parents, re.sub(r"left|right|[\d ]", "", part.name)].append(
+                part.points
+            )
+    count = 0
+    for pair in (np.array(family) for family in families.values() if len(family) == 2):
+        for clip in recording.clips:
+            frames = np.flatnonzero(swapped_frames(joints[clip][:, pair], recording.fps or np.inf))
+            frames = frames[:, None, None] + clip.start
+            joints[frames, pair] = joints[frames, pair[::-1]]
+            moved[frames, pair], count = True, count + len(frames)
+    return count
+
+
+def _in_image_coordinates(recording: Recording) -> bool:
+    """x and y lie about the unit square, and depth counts from the wrist."""
+    for part in recording.parts:
+        wrist = recording.joints[:, part.points[0]]
+        wrist = wrist[np.isfinite(wrist).all(-1)]
+        if part.is_hand and len(wrist):
+            x, y, z = np.median(np.abs(wrist), 0)
+            return bool(0.02 < x < 1.2 and 0.02 < y < 1.2 and z < 1e-3)
+    return False
+
+
+def _loose_groups(recording: Recording) -> Iterator[tuple[Skeleton, np.ndarray]]:
+    points = loose_points(recording)
+    if len(points):
+        for group in np.array_split(points, -(-len(points) // _MOST_LOOSE)):
+            yield Skeleton([-1] * len(group)), group
+
+
+def _moving(
+    skeleton: Skeleton, points: np.ndarray, joints: np.ndarray
+) -> list[tuple[Skeleton, np.ndarray]]:
+    """Without points on no bone that are never seen or never move, such as a sensor's origin."""
+    tracks = joints[:, points]
+    moves = (np.fmax.reduce(tracks) > np.fmin.reduce(tracks)).any(-1)
+    gappy = find_missing(tracks).any(0) & ~find_missing(tracks).all(0)
+    kept = np.flatnonzero(moves | gappy | np.isin(range(len(points)), skeleton.bones)).tolist()
+    if len(kept) < len(points) and kept:
+        parents = (skeleton.parents[joint] for joint in kept)
+        skeleton = Skeleton([kept.index(parent) if parent >= 0 else -1 for parent in parents])
+    return [(skeleton, points[kept])] if kept else []
+
+
+def _in_clips(
+    clean: Callable[..., np.ndarray],
+    recording: Recording,
+    joints: np.ndarray,
+    max_gap: float | None,
+) -> np.ndarray:
+    """A hand that comes back after a gap too long to fill starts afresh."""
+    result, absent = joints.copy(), np.asarray(find_missing(joints).all(1))
+    max_gap = max_gap if find_missing(joints).any() else None
+    for clip, fps in zip(recording.clips, clip_rates(recording), strict=True):
+        edges = np.flatnonzero(np.diff(absent[clip], prepend=False, append=False)).reshape(-1, 2)
+        longest = np.inf if max_gap is None or fps is None else max_gap * fps
+        bounds = (
+            clip.start + edges[np.diff(edges)[:, 0] > max(longest + 1e-6, (fps or 0) / 4)].ravel()
+        )
+        for start, stop in list(pairwise([clip.start, *bounds, clip.stop]))[::2]:
+            if not absent[start:stop].all():
+                time = None if recording.time is None else recording.time[start:stop]
+                result[start:stop] = clean(joints[start:stop], fps=fps, time=time, max_gap=max_gap)
+    return result
+
+
+def _outliers(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    moves = np.linalg.norm(after - before, axis=-1)
+    seen = np.isfinite(moves)
+    if not seen.any():
+        return seen
+    pose = after[seen.sum(1).argmax()]
+    size = np.nanmean(np.linalg.norm(pose - np.nanmean(pose, 0), axis=-1))
+    return moves > max(_OUTLIER * np.median(moves[seen]), _LEAST_OUTLIER * size)

@@ -1,0 +1,82 @@
+"""One self-contained page that shows a recording before and after."""
+
+import base64
+import json
+import math
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+
+from stgae_jax.formats.files import PathLike, written_whole
+from stgae_jax.formats.flags import FLAGS
+from stgae_jax.formats.recording import Recording, loose_points
+from stgae_jax.motion.skeleton import Skeleton
+from stgae_jax.report.steadiness import bone_variation, jitter
+
+_MOST_SAMPLES = 750_000  # frames times points that are drawn: a page of 25 MB
+
+
+def write_report(
+    path: PathLike, title: str, before: Recording, after: Recording, flags: np.ndarray
+) -> None:
+    groups = [(part.name, part.skeleton, part.points) for part in after.parts]
+    if len(loose := loose_points(after)):
+        groups.append(("other points", Skeleton([-1] * len(loose)), loose))
+    shown = min(len(flags), _MOST_SAMPLES // flags.shape[1])
+    notes = list(after.notes)
+    if shown < len(flags):
+        notes.append(f"The first {shown:,} frames are drawn. The table covers all {len(flags):,}.")
+    data = {
+        "title": title,
+        "frames": shown,
+        "fps": after.fps,
+        "unit": after.unit,
+        "notes": notes,
+        "parts": [_part(*group, before, after, flags, shown) for group in groups],
+    }
+    assets = files(__package__) / "assets"
+    page = (assets / "page.html").read_text("utf-8")
+    page = page.replace("/*script*/", (assets / "page.js").read_text("utf-8"))
+    # With no "<" in it, no name in the data can end its script element.
+    page = page.replace("/*data*/", json.dumps(data, allow_nan=False).replace("<", "\\u003c"))
+    with written_whole(path) as file:
+        file.write(page.encode())
+
+
+def _part(
+    name: str,
+    skeleton: Skeleton,
+    points: np.ndarray,
+    before: Recording,
+    after: Recording,
+    flags: np.ndarray,
+    shown: int,
+) -> dict[str, Any]:
+    old, new = before.joints[:, points], after.joints[:, points]
+    seen = new[np.isfinite(new).all(-1)]
+    # Far from the origin, float32 would round the motion away.
+    origin = seen[0].astype(float) if len(seen) else np.zeros(3)
+    # Both are measured on the same samples.
+    both = [np.where(np.isnan(old + new), np.nan, x) for x in (old, new)]
+    counts = np.bincount(flags[:, points].ravel(), minlength=len(FLAGS))
+    return {
+        "name": name,
+        "joints": [after.names[point] for point in points],
+        "bones": skeleton.bones,
+        "origin": origin.tolist(),
+        "before": _packed(old[:shown] - origin, "<f4"),
+        "after": _packed(new[:shown] - origin, "<f4"),
+        "flags": _packed(flags[:shown, points], "u1"),
+        "counts": dict(zip(FLAGS, counts.tolist(), strict=True)),
+        "jitter": [_known(jitter(x, after.clips)) for x in both],
+        "boneVariation": [_known(bone_variation(x, skeleton)) for x in both],
+    }
+
+
+def _packed(values: np.ndarray, kind: str) -> str:
+    return base64.b64encode(values.astype(kind).tobytes()).decode()
+
+
+def _known(value: float) -> float | None:
+    return value if math.isfinite(value) else None

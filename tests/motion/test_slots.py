@@ -1,0 +1,33 @@
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from stgae_jax.datasets.generator import generate_hand
+from stgae_jax.motion.slots import swapped_frames
+
+
+def two_hands(seed):
+    rng = np.random.default_rng(seed)
+    hands = np.stack([generate_hand(rng, 120, 60) for _ in range(2)], 1)
+    return hands + np.array([0, 300])[:, None, None] + rng.normal(0, 2, hands.shape)
+
+
+@given(seed=st.integers(0, 99), start=st.integers(0, 80), length=st.integers(0, 40))
+def test_a_swapped_span_is_found(seed, start, length):
+    hands, swapped = two_hands(seed), np.isin(range(120), range(start, start + length))
+    hands[swapped] = hands[swapped, ::-1]
+    np.testing.assert_array_equal(swapped_frames(hands, 60), swapped)
+
+
+def test_a_lone_hand_that_a_logger_puts_first_is_found():
+    hands = two_hands(0)
+    hands[20:100, 0], hands[20:100, 1] = hands[20:100, 1], np.nan
+    assert np.flatnonzero(swapped_frames(hands, 60)).tolist() == list(range(20, 100))
+
+
+def test_hands_that_cross_or_are_never_seen_are_left():
+    hands = two_hands(0)[:1] - np.array([0, 300])[:, None, None] + np.zeros((120, 1, 1, 1))
+    hands[..., 0] += np.linspace(-200, 200, 120)[:, None, None] * np.array([1, -1])[:, None]
+    assert not swapped_frames(hands, 60).any()
+    hands[:, 1] = np.nan
+    assert not swapped_frames(hands, 60).any()
