@@ -56,7 +56,9 @@ def check_outputs(jobs: list[Job], outputs: Iterable[Path | None], force: bool) 
         if _identity(path) in sources and not force:
             raise InputError(f"{path} is an input. Choose another output, or add --force.")
         if _identity(path) in taken:
-            raise InputError(f"Two outputs would both be {path}. Give them different names.")
+            raise InputError(
+                f"Two outputs would both be {path}. Rename an input, or run them apart."
+            )
         taken.add(_identity(path))
 
 

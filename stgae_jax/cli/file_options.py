@@ -15,7 +15,7 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
     add("--fps", type=float, help="frames per second")
     add("--skeleton", help="a layout such as mediapipe21, or a JSON file with parents")
     add("--unit", help="mm, cm or m: what the numbers are in, for formats that state it")
-    add("--time-unit", help="s, ms, us or ns: what the time stamps are in")
+    add("--time-unit", help="s, ms, us, ns or ticks: what the time stamps are in")
     add("--min-confidence", type=float, default=0.3, help="less counts as missing (default: 0.3)")
     add("--order", help="axes: a frame is all x, all y, all z; points: it is x, y, z for each")
     add(

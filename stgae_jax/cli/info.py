@@ -48,7 +48,7 @@ def _facts(recording: "Recording") -> dict[str, Any]:
             }
             for part in recording.parts
         ],
-        "other_points": len(loose_points(recording)),
+        "other_points": loose_points(recording).tolist(),
         "missing": {loss.name.lower(): counts[loss] for loss in Loss if loss and counts[loss]},
         "notes": list(recording.notes),
         "names": list(recording.names),
@@ -67,10 +67,9 @@ def _sentences(facts: dict[str, Any]) -> str:
     for part in facts["parts"]:
         layout = part["skeleton"] or f"{len(part['points'])} joints"
         rows.append(("part", f"{part['name']}: {layout}, {part['found']}"))
-    if facts["other_points"]:
-        rows.append(
-            ("other", f"{facts['other_points']} points in no skeleton, which are cleaned too")
-        )
+    if others := [facts["names"][point] for point in facts["other_points"]]:
+        listed = ", ".join(others[:8]) + ", …" * (len(others) > 8)
+        rows.append(("other", f"{len(others)} points in no skeleton, cleaned too: {listed}"))
     rows.append(("missing", f"samples: {', '.join(missing)}" if missing else "nothing"))
     rows += [("note", note) for note in facts["notes"]]
     return "\n".join(f"{title:9}{text}" for title, text in rows)

@@ -6,7 +6,7 @@ from scipy.interpolate import CubicSpline
 from scipy.signal import lfilter
 from scipy.spatial.transform import Rotation
 
-from stgae_jax.datasets.signals import drift, reaches, taps
+from stgae_jax.datasets.signals import drift, flicks, reaches, shake, taps
 from stgae_jax.motion.retarget import retarget
 
 # A hand in mm, thumb first: x points to the thumb, y to the fingertips, z out of its back.
@@ -28,12 +28,20 @@ def generate_hand(
     # Poses that were fitted to images are rough from frame to frame, and that is their truth.
     fitted = rng.random() < (0.85 if layout.startswith("nyu") else 0.35)
     roughness = fitted * rng.uniform(0.05, 1) ** 1.3
-    angles = _finger_angles(rng, time, pace) + 0.035 * _rough(rng, roughness, (len(time), 5, 4))
-    hand = _pose(rng, angles)
+    # A quick gesture or a tremor is easiest to mistake for noise when the hand is otherwise calm.
+    liveliness = 1 if rng.random() > 0.2 else 0.3 * max(0, rng.uniform(-1, 1))
+    angles = _finger_angles(rng, time, pace)
+    angles = angles[0] + liveliness * (angles - angles[0])
+    angles += 0.035 * _rough(rng, roughness, angles.shape)
+    if rng.random() < (0.3 if liveliness == 1 else 0.7):
+        hand = _with_flicks(rng, time, angles)
+    else:
+        hand = _pose(rng, angles)
     if rng.random() < 0.4:
         skin = drift(rng, time, 0.5 / pace, 2.5, hand[0].size).reshape(hand.shape)
-        hand += rng.uniform(0, 0.8) * skin
-    return retarget(_carry(rng, hand, fps, pace, roughness)[:frames], layout).astype(np.float32)
+        hand += liveliness * rng.uniform(0, 0.8) * skin
+    hand = _carry(rng, hand, fps, pace, roughness, liveliness)
+    return retarget(hand[:frames], layout).astype(np.float32)
 
 
 def replay_hand(
@@ -52,11 +60,16 @@ def _pace(rng: Generator) -> float:
 
 
 def _carry(
-    rng: Generator, hand: np.ndarray, fps: float, pace: float, roughness: float = 0.0
+    rng: Generator,
+    hand: np.ndarray,
+    fps: float,
+    pace: float,
+    roughness: float = 0.0,
+    liveliness: float = 1.0,
 ) -> np.ndarray:
     """Move a (T, N, 3) hand through the room: the wrist turns, and the arm takes it along."""
     time = np.arange(len(hand)) / fps
-    vigour = rng.random() ** 0.6 * (rng.random() > 0.1)
+    vigour = liveliness * rng.random() ** 0.6 * (rng.random() > 0.1)
     arm = _gesture(rng, time, 1.3 * pace, 6) - 0.5
     arm = arm @ (np.eye(6) + rng.normal(0, 0.3, (6, 6)))
     if rng.random() < 0.1:
@@ -64,6 +77,12 @@ def _carry(
     turn = arm[:, :3] * 2.6 * vigour * rng.random() + 0.012 * _rough(rng, roughness, (len(time), 3))
     path = arm[:, 3:] * 350 * vigour * rng.random() ** 1.3
     path += 0.9 * _rough(rng, roughness, path.shape)
+    if rng.random() < 0.1:
+        jerk = flicks(rng, time, 6) * rng.random(2).repeat(3)
+        turn, path = turn + 0.3 * jerk[:, :3], path + 40 * jerk[:, 3:]
+    if rng.random() < (0.06 if liveliness == 1 else 0.25):
+        tremor = shake(rng, time) * rng.uniform(0.2, 1) * rng.normal(0, 1, 6)
+        turn, path = turn + 0.05 * rng.integers(2) * tremor[:, :3], path + 4 * tremor[:, 3:]
     moved = hand @ Rotation.from_rotvec(turn).as_matrix() + path[:, None]
     return moved @ Rotation.from_quat(rng.standard_normal(4)).as_matrix() * rng.choice([-1, 1])
 
@@ -102,6 +121,18 @@ def _finger_angles(rng: Generator, time: np.ndarray, pace: float) -> np.ndarray:
         )
     within_limits = 0.5 + 0.55 * np.tanh(2 * (curl - 0.5))
     return _OPEN + within_limits * (_CLOSED - _OPEN)
+
+
+def _with_flicks(rng: Generator, time: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """Pinches, taps and snaps of one or two fingers."""
+    fingers = np.isin(range(5), rng.choice(5, 2, p=(0.25, 0.35, 0.2, 0.1, 0.1)))
+    moves = flicks(rng, time, 5 * 3).reshape(-1, 5, 3) * fingers[:, None] * rng.uniform(0.2, 1)
+    if rng.random() < 0.6:
+        return _pose(rng, angles + 0.5 * moves @ [[0.4, 0, 0, 0], [0, 1, 0.5, 0.3], [0, 0, 1, 0.6]])
+    # Where the points are not at the joints, bones need not keep their length.
+    outwards = np.linspace(0, 1, 4)[:, None] ** rng.uniform(0.5, 3)
+    shifts = (25 * moves[:, :, None] * outwards).reshape(len(time), -1, 3)
+    return _pose(rng, angles) + np.pad(shifts, ((0, 0), (1, 0), (0, 0)))
 
 
 def _pose(rng: Generator, angles: np.ndarray) -> np.ndarray:

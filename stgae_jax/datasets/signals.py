@@ -35,3 +35,27 @@ def taps(rng: Generator, time: np.ndarray, hertz: float) -> np.ndarray:
     floor = rng.uniform(-1.5, 0)
     bouts = 1 / (1 + np.exp(-3 * drift(rng, time, 0.4, 3, 1)))
     return bouts * (np.logaddexp(6 * stroke, 6 * floor) / 6 + 1) / 2
+
+
+def flicks(rng: Generator, time: np.ndarray, channels: int) -> np.ndarray:
+    """Rare quick moves of about unit size: there and back, or there, held, and back."""
+    curve, frame = np.zeros((len(time), channels)), time[1] - time[0]
+    for _ in range(1 + rng.poisson(rng.uniform(0.1, 0.9) * time[-1])):
+        there = max(np.exp(rng.uniform(np.log(0.05), np.log(0.35))), 1.8 * frame)
+        back, held = (
+            there * rng.uniform(1, 2) ** rng.integers(3),
+            rng.exponential(0.8) * rng.integers(2),
+        )
+        since = time - rng.uniform(0, time[-1])
+        rise, fall = (np.clip(x, 0, 1) for x in (since / there, (since - there - held) / back))
+        shape = (np.cos(np.pi * fall) - np.cos(np.pi * rise)) / 2
+        curve += shape[:, None] * rng.normal(0, 1, channels)
+    return curve
+
+
+def shake(rng: Generator, time: np.ndarray) -> np.ndarray:
+    """(T, 1): a tremor of unit size, steady or wandering."""
+    pace, swell = (rng.random() * drift(rng, time, 0.25, 3, 2)).T
+    hertz = np.minimum(rng.uniform(4, 11) * (1 + 0.12 * pace), 0.4 / (time[1] - time[0]))
+    phase = 2 * np.pi * (rng.random() + np.cumsum(hertz) * (time[1] - time[0]))
+    return ((1 + 0.3 * swell) * np.sin(phase))[:, None]

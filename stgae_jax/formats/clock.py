@@ -9,8 +9,10 @@ from stgae_jax.errors import InputError
 from stgae_jax.formats.content import Content
 from stgae_jax.motion.rates import FPS_RANGE, rate_of
 
-SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
-# The units are 1000 apart, so at most one of them gives a rate in this range.
+SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ticks": 1e-7}
+_DOT_NET_DATES = (6.2e17, 6.7e17)  # this era, in ticks of 100 ns
+_METRIC = ("s", "ms", "us", "ns")
+# These units are 1000 apart, so at most one of them gives a rate in this range.
 _USUAL_RATES = (4.5, 2000.0)
 _AGREEMENT = 1.25
 
@@ -37,7 +39,8 @@ def find_clock(content: Content, fps: float | None, time_unit: str | None) -> Cl
             notes.append("The time column counts frames. If it is time, give --time-unit.")
             stamps, numbers = None, stamps
     if stamps is not None and (ticks := rate_of(stamps)):
-        unit = unit or _likely_unit(ticks, fps)
+        dated = _DOT_NET_DATES[0] < stamps[0] < _DOT_NET_DATES[1]
+        unit = unit or ("ticks" if dated else _likely_unit(ticks, fps))
         rate = ticks / SECONDS[unit]
         if fps and not 1 / _AGREEMENT < rate / fps < _AGREEMENT:
             notes.append(
@@ -77,13 +80,13 @@ def _whole(values: np.ndarray | None, what: str, notes: list[str]) -> np.ndarray
 
 def _likely_unit(ticks: float, fps: float | None) -> str:
     if fps:
-        return min(SECONDS, key=lambda unit: abs(np.log(ticks / SECONDS[unit] / fps)))
-    for unit, seconds in SECONDS.items():
-        if _USUAL_RATES[0] <= ticks / seconds <= _USUAL_RATES[1]:
+        return min(_METRIC, key=lambda unit: abs(np.log(ticks / SECONDS[unit] / fps)))
+    for unit in _METRIC:
+        if _USUAL_RATES[0] <= ticks / SECONDS[unit] <= _USUAL_RATES[1]:
             return unit
     raise InputError(
         f"Its time stamps are {1 / ticks:.4g} apart, which is no usual frame rate in "
-        f"{', '.join(SECONDS)}. Give --time-unit, or --fps."
+        f"{', '.join(_METRIC)}. Give --time-unit (ticks are 100 ns), or --fps."
     )
 
 

@@ -34,6 +34,8 @@ class Content:
     frame_numbers: np.ndarray | None = None  # (T,)
     clip_starts: list[int] = field(default_factory=list)
     confidence: np.ndarray | None = None  # (T, P) from 0 to 1, NaN where not given
+    confidence_names: list[str] = field(default_factory=list)
+    axes_named: bool = True  # if not, a point's third number may be something other than z
     planar: bool = False  # only x and y are stored; z is 0
     parts: list[Declared] = field(default_factory=list)
     not_positions: list[int] = field(default_factory=list)  # points that hold forces or angles

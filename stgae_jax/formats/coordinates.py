@@ -7,7 +7,10 @@ from typing import BinaryIO
 import numpy as np
 
 from stgae_jax.errors import InputError
+from stgae_jax.formats.confidence import add_confidence
 from stgae_jax.formats.content import Content
+
+_PIXELS = 30  # x and y span at least this, if they are pixels
 
 
 def axis_by_axis(joints: np.ndarray) -> np.ndarray:
@@ -39,6 +42,61 @@ def read_through_camera(content: Content, camera: Sequence[float]) -> Content:
         return np.concatenate([x[..., :2] * focal / x[..., 2:] + centre, x[..., 2:]], -1)
 
     return _converted(content, metric, stored)
+
+
+def read_exchanged(content: Content, pair: np.ndarray, crossed: np.ndarray) -> Content:
+    """With the (2, N) points of two hands exchanged in the (T,) frames that are `crossed`."""
+    frames = np.flatnonzero(crossed)[:, None, None]
+
+    def exchanged(values: np.ndarray) -> np.ndarray:
+        values = values.copy()
+        values[frames, pair] = values[frames, pair[::-1]]
+        return values
+
+    sure = None if content.confidence is None else exchanged(content.confidence)
+    return replace(
+        content,
+        joints=exchanged(content.joints),
+        confidence=sure,
+        rewrite=lambda file, new, changed: content.rewrite(
+            file, exchanged(new), exchanged(changed)
+        ),
+    )
+
+
+def with_numbers_judged(content: Content) -> Content:
+    """For points whose three numbers have no names, and may not be x, y and z."""
+    joints = content.joints[:: len(content.joints) // 500 + 1]
+    seen = np.isfinite(joints).all(-1) & joints.any(-1)
+    if content.axes_named or seen.sum() < 10 or joints.shape[1] < 5:
+        return content
+    x, y, z = joints[seen].T
+    if (
+        not (x % 1).any()
+        and np.ptp(x) > 3
+        and (np.fmax.reduce(joints[..., 0]) == np.fmin.reduce(joints[..., 0])).all()
+        and np.ptp(joints[:, 0, 1][seen[:, 0]]) > 0
+    ):
+        raise InputError(
+            "The first number of each point is its index, not its x. Save x, y, z alone."
+        )
+    if (
+        content.planar
+        or min(np.ptp(x), np.ptp(y)) < _PIXELS
+        or not 0 <= z.min() <= z.max() <= 1
+        or not z.any()
+    ):
+        return content
+
+    def rewrite(file: BinaryIO, new: np.ndarray, changed: np.ndarray) -> None:
+        content.rewrite(file, np.concatenate([new[..., :2], content.joints[..., 2:]], -1), changed)
+
+    planar = replace(
+        content, joints=content.joints * np.array([1, 1, 0], np.int8), planar=True, rewrite=rewrite
+    )
+    planar.notes.append("Beside x and y in pixels, the third number is taken as a confidence.")
+    add_confidence(planar, "the third number", content.joints[..., 2])
+    return planar
 
 
 def _converted(

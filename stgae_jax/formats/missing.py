@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from stgae_jax.errors import InputError
 from stgae_jax.formats.content import Content
 from stgae_jax.formats.recording import Loss, Part
 
@@ -25,6 +26,26 @@ def plain_losses(content: Content, min_confidence: float) -> np.ndarray:
         losses[:, content.not_positions] = Loss.NONE
     losses[~np.isfinite(joints).all(-1)] = Loss.EMPTY
     return losses
+
+
+def check_confidence(content: Content, losses: np.ndarray) -> None:
+    if losses.all() and (losses == Loss.LOW_CONFIDENCE).any():
+        raise InputError(
+            f"By {content.confidence_names[0]!r}, no sample is tracked. If that is no confidence, "
+            "give --min-confidence 0."
+        )
+
+
+def loss_notes(content: Content, losses: np.ndarray) -> list[str]:
+    """For the samples that have numbers, and are still taken as missing."""
+    causes = {
+        Loss.LOW_CONFIDENCE: f"have a low confidence (by {', '.join(content.confidence_names[:2])}"
+        "; --min-confidence 0 keeps them)",
+        Loss.FROZEN: "repeat a frozen hand",
+        Loss.COLLAPSED: "are of a hand that has collapsed into a line or a point",
+    }
+    counts = {cause: np.sum(losses == loss) for loss, cause in causes.items()}
+    return [f"{n:,} samples {cause}, and count as missing." for cause, n in counts.items() if n]
 
 
 def with_origins_kept(

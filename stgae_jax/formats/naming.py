@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[^\W\d_A-Z]+|\d+")
 _OTHER_SIDE = {"left": "right", "right": "left", "l": "r", "r": "l"}
@@ -16,22 +17,25 @@ _TIME_UNITS = {
     "s": ("s", "sec", "second"),
     "ms": ("ms", "msec", "milli", "millisecond"),
     "us": ("us", "µs", "μs", "usec", "micro", "microsecond"),
-    "ns": ("ns", "nsec", "nano", "nanosecond"),
+    "ticks": ("tick",),
+    "ns": ("ns", "nsec", "nano", "nanosec", "nanosecond"),
 }
+_SIDES = {"l": "left", "lh": "left", "r": "right", "rh": "right"}
+_DIRECTIONS_AND_SIZES = ("forward", "fwd", "up", "dir", "ori", "color", "colour", "size", "mag")
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 RATE = re.compile(
     r"fps|hz|(export|capture|data|video)?(frame|sample|sampling)?(rate|frequency)(hz|fps)?|(video|camera)fps|framespersecond"
 )
 _TIME = re.compile(
-    r"(unix|epoch|elapsed|rel|relative|system|capture|frame|device|unity|date|video|local)?"
+    r"(unix|epoch|elapsed|rel|relative|system|capture|frame|device|header|unity|date|video|local)?"
     r"(timestamps?|times?|stamps?|ts?|elapsed)(in)?"
 )
 FRAME = re.compile(
     r"(video)?(frames?|sample)(n|no|nr|num|number|id|idx|index|count|counter)?|imageid"
 )
 ROTATION = re.compile(r"rot|quat|orient|euler|angle")
-NO_POSITION = re.compile(
+_NO_POSITION = re.compile(
     r"veloc|^vel|vel$|acceler|^acc$|gyro|force|moment|normal$|direction|scale|box"
 )
 
@@ -40,8 +44,19 @@ def words(name: str) -> list[str]:
     return [word.lower() for word in _WORD.findall(unicodedata.normalize("NFKC", name))]
 
 
+@lru_cache(4096)
 def squashed(name: str) -> str:
     return "".join(words(name))
+
+
+def sided(name: str) -> str:
+    """Squashed, with "L" and "lh" spelled out."""
+    return "".join(_SIDES.get(word, word) for word in words(name))
+
+
+def holds_no_position(name: str) -> bool:
+    pieces = words(name) or [""]
+    return any(map(_NO_POSITION.search, pieces)) or pieces[-1] in _DIRECTIONS_AND_SIZES
 
 
 def length_unit(text: str) -> str | None:

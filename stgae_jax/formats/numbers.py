@@ -15,7 +15,7 @@ _NO_VALUE = re.compile(
 _GROUPED_BY_COMMAS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+")
 _GROUPED_BY_POINTS = re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+")
 _SIGNS_AND_SPACES = str.maketrans({"\u2212": "-", "\xa0": "", "\u202f": "", "\u2009": ""})
-_CLOCK = re.compile(r"(?:(\d+):)?(\d+):(\d+(?:[.,]\d+)?)")
+_CLOCK = re.compile(r"(?:0 days )?(?:(\d+):)?(\d+):(\d+(?:[.,]\d+)?)")
 
 
 def unquoted(cell: str) -> str:

@@ -8,55 +8,60 @@ import numpy as np
 
 from stgae_jax.errors import InputError, check_number
 from stgae_jax.formats.arrays import read_arrays, write_arrays
+from stgae_jax.formats.confidence import add_confidence
 from stgae_jax.formats.content import Content, Declared
 from stgae_jax.formats.limits import check_size
 from stgae_jax.formats.naming import (
-    NO_POSITION,
     RATE,
     ROTATION,
+    holds_no_position,
     length_unit,
     names_time,
     squashed,
     unique_names,
 )
+from stgae_jax.formats.parts.by_shape import hand_cost
 from stgae_jax.formats.recording import Recording
-from stgae_jax.formats.tables.roles import as_confidence
 from stgae_jax.formats.versions import check_version
 from stgae_jax.motion.skeleton import Skeleton, check_motion, layout_name
 
 FORMAT_VERSION = 1
+# MediaPipe Holistic, flattened with or without the face, starts with 33 x (x, y, z, visibility).
+_HOLISTIC_WIDTHS = (258, 1662)
 _FEWEST_POINTS = 5  # in an array that is not called "joints": (T, 3, 3) holds rotations
 
 
-def read_numpy(path: Path) -> Content:
+def read_numpy(path: Path, skeleton_size: int | None) -> Content:
     arrays = read_arrays(path)
     if (version := arrays.get("format_version")) is not None:
         check_version(check_number("format_version", version, 0), FORMAT_VERSION, "It")
-    motions = {name: _as_points(arrays[name]) for name in _motion_names(arrays)}
-    stacked = np.concatenate(list(motions.values()), 1)
+    columns = {name: _columns(arrays[name], skeleton_size) for name in _motion_names(arrays)}
+    blocks = [arrays[name].reshape(len(arrays[name]), -1)[:, c] for name, c in columns.items()]
+    if len({block.shape[::2] for block in blocks}) > 1:
+        raise _unclear(arrays)
+    stacked = np.concatenate(blocks, 1)
     axes = min(stacked.shape[2], 3)
 
     def rewrite(file: BinaryIO, joints: np.ndarray, changed: np.ndarray) -> None:
-        kind = stacked.dtype if stacked.dtype.kind == "f" else float
-        updated, new = stacked.astype(kind), dict(arrays)
-        updated[changed, :axes] = joints[changed, :axes]
-        bounds = np.cumsum([points.shape[1] for points in motions.values()])[:-1]
-        for name, points in zip(motions, np.split(updated, bounds, 1), strict=True):
-            new[name] = points.reshape(arrays[name].shape)
+        updated, new = np.where(changed[..., None], joints[..., :axes], stacked[..., :axes]), {}
+        bounds = np.cumsum([len(c) for c in columns.values()])[:-1]
+        for (name, c), points in zip(columns.items(), np.split(updated, bounds, 1), strict=True):
+            kind = arrays[name].dtype if arrays[name].dtype.kind == "f" else float
+            new[name] = arrays[name].astype(kind, order="C")
+            new[name].reshape(len(points), -1)[:, c[:, :axes]] = points
         if path.suffix.lower() == ".npy":
             np.save(file, new["joints"])
         else:
-            write_arrays(file, new)
+            write_arrays(file, arrays | new)
 
     joints = np.zeros((*stacked.shape[:2], 3), np.float32 if stacked.dtype == np.float32 else float)
     joints[..., :axes] = stacked[..., :axes]
     content = Content("NumPy arrays", joints, rewrite, planar=axes == 2, arrays=arrays)
+    content.axes_named = "format_version" in arrays or "parents" in arrays
     if stacked.shape[2] == 4:
-        content.confidence = np.stack(
-            [as_confidence("visibility", x) for x in stacked[..., 3].T.astype(float)], 1
-        )
-    if len(motions) > 1:
-        content.names = [f"{name}_{i}" for name, x in motions.items() for i in range(x.shape[1])]
+        add_confidence(content, "visibility", stacked[..., 3])
+    if len(blocks) > 1:
+        content.names = [f"{name}_{i}" for name, c in columns.items() for i in range(len(c))]
     _add_description(content, arrays)
     return content
 
@@ -83,36 +88,58 @@ def export_npz(file: BinaryIO, recording: Recording) -> None:
 def _motion_names(arrays: dict[str, np.ndarray]) -> list[str]:
     if "joints" in arrays:
         return ["joints"]
-    found = {
-        name: array
+    shapes = {
+        name: array.shape
         for name, array in arrays.items()
-        if array.dtype.kind == "f"
-        and array.ndim > 1
-        and not (ROTATION.search(name) or NO_POSITION.search(name))
-        if (
-            array.shape[-1] in (2, 3, 4) and array.shape[-2] >= _FEWEST_POINTS
-            if array.ndim > 2
-            else array.shape[1] % 3 == 0 and array.shape[1] >= 3 * _FEWEST_POINTS
-        )
+        if array.dtype.kind == "f" and not (ROTATION.search(name) or holds_no_position(name))
     }
-    if not found or len({_as_points(array).shape[::2] for array in found.values()}) > 1:
-        raise InputError(
-            f"It is not clear which array holds the joints. Call it 'joints'. "
-            f"It has: {', '.join(arrays) or 'none'}."
-        )
-    return list(found)
+    shaped = [
+        n
+        for n, s in shapes.items()
+        if len(s) > 2 and s[-1] in (2, 3, 4) and s[-2] >= _FEWEST_POINTS
+    ]
+    # Beside arrays of points, a flat one is more likely a model's parameters.
+    flat = [n for n, s in shapes.items() if len(s) == 2 and s[1] >= 3 * _FEWEST_POINTS]
+    if not shaped and len(flat) != 1:
+        raise _unclear(arrays)
+    return shaped or flat
 
 
-def _as_points(array: np.ndarray) -> np.ndarray:
-    """(T, P, 2 to 4), from that, from (T, hands, N, …), or from flat (T, 3N)."""
+def _unclear(arrays: dict[str, np.ndarray]) -> InputError:
+    return InputError(
+        "It is not clear which array holds the joints. Call it 'joints'. "
+        f"It has: {', '.join(arrays) or 'none'}."
+    )
+
+
+def _columns(array: np.ndarray, skeleton_size: int | None) -> np.ndarray:
+    """(P, 2 to 4): where each point's numbers are in a flattened frame."""
     if array.dtype.kind not in "fiu":
         raise InputError(f"Joints must be numbers, not {array.dtype}.")
-    flat = array.ndim == 2 and array.shape[1] % 3 == 0
-    if array.size == 0 or not (flat or (array.ndim in (3, 4) and array.shape[-1] in (2, 3, 4))):
+    if not array.size or array.ndim not in (2, 3, 4):
         check_motion(array.shape)
-    points = array.reshape(len(array), -1, 3 if flat else array.shape[-1])
-    check_size(*points.shape[:2])
-    return points
+    places = np.arange(array[0].size)
+    check_size(len(array), len(places) // 4)
+    if array.ndim > 2:
+        strides = [array.shape[-1]] if array.shape[-1] in (2, 3, 4) else []
+    elif len(places) in _HOLISTIC_WIDTHS:
+        return np.concatenate([places[:132].reshape(-1, 4)[:, :3], places[132:].reshape(-1, 3)])
+    else:
+        strides = _flat_strides(array, skeleton_size)
+    if not strides:
+        check_motion(array.shape)
+    check_size(len(array), len(places) // strides[0])
+    return places.reshape(-1, strides[0])
+
+
+def _flat_strides(array: np.ndarray, skeleton_size: int | None) -> list[int]:
+    """How many numbers a point may have, the likeliest first: 42 are 14 x 3, or 21 x 2."""
+    costs = {}
+    for stride in (stride for stride in (3, 2, 4) if array.shape[1] % stride == 0):
+        points = array.reshape(len(array), -1, stride)
+        fits = skeleton_size and points.shape[1] % skeleton_size == 0
+        costs[stride] = 0 if fits else hand_cost(points)
+    return [s for s in sorted(costs, key=lambda s: costs[s]) if s == 3 or costs[s] < np.inf]
 
 
 def _add_description(content: Content, arrays: dict[str, np.ndarray]) -> None:

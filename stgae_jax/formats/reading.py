@@ -8,10 +8,21 @@ import numpy as np
 from stgae_jax.errors import InputError, check_choice, check_number
 from stgae_jax.formats.clock import SECONDS, find_clock
 from stgae_jax.formats.content import Content
-from stgae_jax.formats.coordinates import axis_by_axis, read_axis_by_axis, read_through_camera
+from stgae_jax.formats.coordinates import (
+    axis_by_axis,
+    read_axis_by_axis,
+    read_through_camera,
+    with_numbers_judged,
+)
 from stgae_jax.formats.files import PathLike, existing_file
 from stgae_jax.formats.limits import check_bytes
-from stgae_jax.formats.missing import mark_failed_hands, plain_losses, with_origins_kept
+from stgae_jax.formats.missing import (
+    check_confidence,
+    loss_notes,
+    mark_failed_hands,
+    plain_losses,
+    with_origins_kept,
+)
 from stgae_jax.formats.naming import unique_names
 from stgae_jax.formats.parts.by_shape import cost_as, sampled, whole_hands
 from stgae_jax.formats.parts.search import find_parts
@@ -40,7 +51,7 @@ def read(
         skeleton: a `Skeleton`, a layout's name or a JSON file, in place of what is found.
         fps: frames per second, in place of the file's own.
         unit: "mm", "cm" or "m": what the file's numbers are in. They are not converted.
-        time_unit: "s", "ms", "us" or "ns": what its time stamps are in.
+        time_unit: "s", "ms", "us", "ns" or "ticks" (100 ns): what its time stamps are in.
         min_confidence: a sample that the file gives less confidence is missing.
         order: "axes" if each frame holds all x, then all y, then all z; "points" if it does not.
         camera: (fx, fy, cx, cy), for a file of (u, v, depth).
@@ -60,12 +71,13 @@ def read(
     path = existing_file(path)
     try:
         check_bytes(path.stat().st_size)
-        content = format_of(path).read(path, len(given) if given else None)
+        content = with_numbers_judged(format_of(path).read(path, len(given) if given else None))
         if order == "axes":
             content = read_axis_by_axis(content)
         if camera is not None:
             content = read_through_camera(content, camera)
         losses = plain_losses(content, min_confidence)
+        check_confidence(content, losses)
         parts = find_parts(content, _without(content.joints, losses), given)
         if order is None:
             _check_order(content, losses, parts)
@@ -88,7 +100,7 @@ def read(
         unit or content.unit,
         parts,
         clock.clips,
-        (*content.notes, *clock.notes),
+        (*content.notes, *clock.notes, *loss_notes(content, losses)),
         Origin(path.suffix.lower(), content, losses, clock.source),
     )
 

@@ -44,9 +44,11 @@ FORMATS = {
     ".json": _json(False),
     ".jsonl": _json(True),
     ".ndjson": _json(True),
-    ".npy": Format(lambda path, _: read_numpy(path), export_npy, drops=("names", "rate", *_TIMING)),
-    ".npz": Format(lambda path, _: read_numpy(path), export_npz),
-    ".trc": Format(lambda path, _: read_trc(path), export_trc, ("fps", "unit")),
+    ".npy": Format(read_numpy, export_npy, drops=("names", "rate", *_TIMING)),
+    ".npz": Format(read_numpy, export_npz),
+    ".trc": Format(
+        lambda path, _: read_trc(path), export_trc, ("fps", "unit"), ("cuts where time runs on",)
+    ),
     ".c3d": Format(lambda path, _: read_c3d(path), export_c3d, ("fps", "unit"), _TIMING),
     ".bvh": Format(lambda path, _: read_bvh(path), export_bvh, ("fps",), _TIMING),
     ".mat": Format(lambda path, _: read_mat(path), export_mat, drops=("rate", *_TIMING)),

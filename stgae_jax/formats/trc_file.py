@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
@@ -68,9 +69,7 @@ def read_trc(path: Path) -> Content:
         lambda c: grid.column(rows, c),
         lambda row: f"line {rows[row] + 1}",
     )
-    content = Arrangement(sheet).content(
-        lambda *edits: rewrite_rows(grid, np.array(rows), *edits, blank=_GAP)
-    )
+    content = Arrangement(sheet).content(partial(rewrite_rows, grid, np.array(rows), blank=_GAP))
     content.kind, content.names = "TRC", unique_names(map(from_text_cell, names))
     content.unit, content.fps = (
         length_unit(settings.get("units", "")),

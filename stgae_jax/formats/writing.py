@@ -58,6 +58,7 @@ def conversion_notes(path: PathLike, recording: Recording) -> list[str]:
         "rate": recording.fps is not None,
         "time stamps": recording.time is not None and (np.abs(steps - 1) > 0.2).any(),
         "cuts between clips": len(recording.clips) > 1,
+        "cuts where time runs on": np.sum(steps < 0) < len(recording.clips) - 1,
     }
     notes = []
     if dropped := [what for what in target.drops if has[what]]:

@@ -53,9 +53,10 @@ class Denoiser:
 
     def corrections(self, windows: ArrayLike, missing: ArrayLike) -> Array:
         """What to add to (W, T, N, 3) windows whose gaps are bridged."""
-        # Passed as values, the options share one compiled program.
-        options = np.float32(self.fps), np.bool_(self.remove_tremor), np.float32(self.strength)
-        return _corrections(self.config, self.skeleton, self.variables, windows, missing, *options)
+        static = self.config, self.skeleton, self.remove_tremor
+        # Passed as values, all rates and strengths share one compiled program.
+        options = np.float32(self.fps), np.float32(self.strength)
+        return _corrections(*static, self.variables, windows, missing, *options)
 
 
 def load(
@@ -140,15 +141,15 @@ def _denoise(denoiser: Denoiser, joints: Array) -> Array:
     return jnp.where(unfillable(missing, longest)[..., None], jnp.nan, result)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(jax.jit, static_argnums=(0, 1, 2))
 def _corrections(
     config: MethodConfig,
     skeleton: Skeleton,
+    remove_tremor: bool,
     variables: Variables,
     windows: Array,
     missing: Array,
     fps: Array,
-    remove_tremor: Array,
     strength: Array,
 ) -> Array:
     denoise = config.build(skeleton).denoise

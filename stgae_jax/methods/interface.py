@@ -30,7 +30,7 @@ class Tracking(NamedTuple):
     joints: Array  # (T, N, 3), with gaps bridged
     missing: Array  # (T, N)
     fps: Array
-    remove_tremor: Array
+    remove_tremor: Array | bool  # `Method.denoise` gets a bool
 
 
 class Framing(NamedTuple):

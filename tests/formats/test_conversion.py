@@ -96,6 +96,18 @@ def test_arrays_keep_their_shape_type_and_neighbours(tmp_path, pair, shape):
     assert len(recording.parts) == 2
 
 
+def test_pixels_alone_or_with_a_confidence_are_planar(tmp_path, pair):
+    flat = recorded(tmp_path, pair[:, 1, :, :2].reshape(30, 42))
+    recording = recorded(
+        tmp_path, np.concatenate([pair[:, 1, :, :2], np.full((30, 21, 1), 0.9)], -1)
+    )
+    assert_array_equal(recording.joints, pair[:, 1] * (1, 1, 0))
+    assert_array_equal(flat.joints, recording.joints)
+    recording.joints += 1
+    sj.write(tmp_path / "copy.npz", recording)
+    assert (np.load(tmp_path / "copy.npz")["joints"][..., 2] == 0.9).all()
+
+
 def test_nothing_is_unpickled(opened):
     file = io.BytesIO()
     np.save(file, np.array([{}], object))

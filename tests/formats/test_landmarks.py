@@ -48,6 +48,33 @@ SHAPES = {
             for t, frame in enumerate(pair)
         ],
     },
+    "sides in a list of their own": lambda pair: [
+        {
+            "hand_landmarks": [objects(hand) for _, hand in hands],
+            "handedness": [[{"category_name": side, "score": 0.9}] for side, _ in hands],
+        }
+        for hands in (seen(frame)[:: -1 if t > 9 else 1] for t, frame in enumerate(pair))
+    ],
+    "a record for each hand": lambda pair: [
+        {"type": "settings", "camera": 0},
+        *(
+            {"time": t / 30 + 1e-4 * len(side), "hand": side, "landmarks": hand}
+            for t, frame in enumerate(pair)
+            for side, hand in seen(frame)
+        ),
+    ],
+    "a list for each axis": lambda pair: [
+        by_side(frame, lambda x: dict(zip("xyz", np.transpose(x).tolist(), strict=True)), {})
+        for frame in pair
+    ],
+    "pandas' split": lambda pair: {
+        "columns": [f"{side}_{i}_{axis}" for side in SIDES for i in range(21) for axis in "xyz"],
+        "data": pair.reshape(30, -1).tolist(),
+    },
+    "pandas' columns": lambda pair: {
+        f"{SIDES[hand]}_{i}_{'xyz'[axis]}": dict(enumerate(pair[:, hand, i, axis]))
+        for hand, i, axis in np.ndindex(2, 21, 3)
+    },
     "frames as keys": lambda pair: {f"frame_{t}": dict(seen(x)) for t, x in enumerate(pair)},
     "a track for each hand": lambda pair: {
         side: [dict(seen(frame)).get(side) for frame in pair] for side in SIDES

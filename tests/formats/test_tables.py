@@ -57,6 +57,9 @@ SAVED_AS = {
         f"{i - 1 if i else ''},{x}" for i, x in enumerate(t.splitlines(True))
     ),
     "reversed": lambda t: text(line.split(",")[::-1] for line in t.splitlines()),
+    "r's row numbers": lambda t: "".join(
+        f"{i}," * bool(i) + x for i, x in enumerate(t.splitlines(True))
+    ),
     "numpy comment": lambda t: "# " + t,
 }
 
@@ -135,6 +138,40 @@ def test_a_row_for_each_hand(opened, pair):
     assert "one label" in recording.notes[0]
 
 
+@pytest.mark.parametrize("labelled", [True, False])
+@pytest.mark.parametrize("delay", [0, 0.0004])
+def test_hands_in_alternate_rows_are_not_taken_for_one(opened, pair, labelled, delay):
+    header, *rows = wide(pair.reshape(60, 21, 3))
+    rows = [[i // 2 / 30 + i % 2 * delay, *row[1:-1], "LR"[i % 2]] for i, row in enumerate(rows)]
+    recording = opened([[*header[:-1], "hand" if labelled else "note"], *rows])
+    assert_array_equal(recording.joints.reshape(pair.shape), pair)
+    assert recording.fps == pytest.approx(30)
+
+
+def test_of_two_hands_with_one_label_the_nearer_keeps_it(opened, pair):
+    rows = long(pair)
+    rows[211:253] = [[row[0], "Left", *row[2:]] for row in rows[232:253] + rows[211:232]]
+    assert_array_equal(opened(rows).joints.reshape(pair.shape), pair)
+
+
+def test_hands_go_by_their_side_and_not_by_their_slot(opened, rewritten, pair):
+    slots = np.concatenate([pair[:20], pair[20:, ::-1]]).reshape(30, 42, 3)
+    header, *rows = wide(slots, names=[f"hand{h}_{i}" for h in (0, 1) for i in range(21)])
+    rows = [row + ["Left", "Right"][:: 1 if t < 20 else -1] for t, row in enumerate(rows)]
+    recording = opened([[*header, "hand0_label", "hand1_label"], *rows])
+    assert_array_equal(recording.joints.reshape(pair.shape), pair)
+    assert rewritten(recording, recording.joints)[0].decode().endswith(text(rows))
+
+    header, *rows = long(pair)
+    rows = [[*row, (row[1] == "Left") ^ (row[0] > 30)] for row in rows]
+    assert len(opened([[*header, "hand_index"], *rows]).parts) == 2
+
+
+def test_sorted_rows_and_a_row_of_averages(opened, pair):
+    header, *rows = wide(pair[:, 0])
+    assert_array_equal(opened([header, *rows[::-1], ["Average", *rows[0][1:]]]).joints, pair[:, 0])
+
+
 PREAMBLES = {
     "vicon": "Devices\n1000\nFrame,Fx,Fy\n1,2,3\n\nTrajectories\n100\n,,S:A,,,S:B,,\n"
     "Frame,Sub Frame,X,Y,Z,X,Y,Z\n,,mm,mm,mm,mm,mm,mm\n",
@@ -200,10 +237,11 @@ def test_pixels_and_depth_through_a_camera(opened, rewritten):
         ("t,a_x,a_y,a_z\n0,1,2,3\n1,1,about 2,3\n", "line 3, 'a_y' is 'about 2'"),
         ("a_x,a_y,a_z\n1,5,2,5,3,5\n", "decimal commas"),
         ("5,2,3,4\n1,2,3,5\n", "Add a header"),
+        ('wrist,tip\n"(1, 2, 3)","(4, 5, 6)"\n', "whole vectors"),
         (b"PK\x03\x04\x00\x00", "not text"),
         ("1," * 30000, "limit"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_what_cannot_be_read_names_its_cause(opened, content, cause):
     with pytest.raises(sj.InputError, match=cause):

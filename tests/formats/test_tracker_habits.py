@@ -39,7 +39,12 @@ def test_empty_cells_are_a_lost_frame_where_nothing_else_counts_frames(opened, p
 
 @pytest.mark.parametrize(
     ("name", "good", "bad"),
-    [("confidence", 0.9, 0.1), ("IsTracked", "True", "False"), ("hand_score", 95, 10)],
+    [
+        ("confidence", 0.9, 0.1),
+        ("IsTracked", "True", "False"),
+        ("hand_score", 95, 10),
+        ("tracking_lost", 0, 1),
+    ],
 )
 def test_a_column_says_that_the_hand_is_lost(opened, pair, name, good, bad):
     rows = table(pair[:, 0], **{name: [bad if t == 7 else good for t in range(30)]})
@@ -47,9 +52,15 @@ def test_a_column_says_that_the_hand_is_lost(opened, pair, name, good, bad):
     assert lost_frames(opened(rows, min_confidence=0)) == []
 
 
+def test_a_column_that_would_discard_everything_is_named(opened, pair):
+    assert lost_frames(opened(table(pair[:, 0], Score=range(30)))) == []
+    with pytest.raises(sj.InputError, match=r"'tracked'.*--min-confidence"):
+        opened(table(pair[:, 0], tracked=[0] * 30))
+
+
 def test_confidence_counts_only_for_whom_it_names(opened, pair):
     names = [f"{side}_{name}" for side in ("left", "right") for name in HAND.names]
-    columns = {"right_tracked": [0] + [1] * 29, "left_wrist_conf": [1] * 29 + [0]}
+    columns = {"R_Tracked": [0] + [1] * 29, "left_wrist_conf": [1] * 29 + [0]}
     missing = np.isnan(opened(table(pair.reshape(30, 42, 3), names, **columns)).joints[..., 0])
     assert np.argwhere(missing).tolist() == [*([0, p] for p in range(21, 42)), [29, 0]]
 

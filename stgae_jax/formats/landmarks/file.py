@@ -9,16 +9,16 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from stgae_jax.formats.confidence import add_confidence
 from stgae_jax.formats.content import Content
 from stgae_jax.formats.landmarks.document import Document, as_number, read_document
-from stgae_jax.formats.landmarks.records import are_records, read_records
+from stgae_jax.formats.landmarks.records import as_records, read_records
 from stgae_jax.formats.landmarks.series import Series, find_clips
-from stgae_jax.formats.landmarks.tree import Path, children, put, samples
+from stgae_jax.formats.landmarks.tree import Path, put, samples
 from stgae_jax.formats.limits import check_size
 from stgae_jax.formats.naming import FRAME, RATE, length_unit, names_time, squashed, unique_names
 from stgae_jax.formats.numbers import decimals_for, parse_moment
 from stgae_jax.formats.recording import Recording
-from stgae_jax.formats.tables.roles import as_confidence
 
 Address = tuple[int, Path]  # which of a clip's series, and where in its frames
 
@@ -34,17 +34,14 @@ def read_json(path: FilePath) -> Content:
 
 def _as_table(document: Document) -> Content | None:
     root = document.root
-    if are_records(root):
-        return read_records(root, document.write)
-    lists = (
-        [key for key, value in children(root) if are_records(value)]
-        if isinstance(root, dict)
-        else []
-    )
-    if len(lists) != 1:
+    if table := as_records(root):
+        return read_records(table[0], lambda file, new: document.write(file, table[1](new)))
+    tables = {key: table for key, value in _members(root).items() if (table := as_records(value))}
+    if len(tables) != 1:
         return None
+    ((key, (records, restore)),) = tables.items()
     content = read_records(
-        root[lists[0]], lambda file, new: document.write(file, root | {lists[0]: new})
+        records, lambda file, new: document.write(file, root | {key: restore(new)})
     )
     _add_settings(content, root)
     return content
@@ -52,7 +49,7 @@ def _as_table(document: Document) -> Content | None:
 
 def _as_tree(document: Document) -> Content:
     clips, skipped = find_clips(document.root), set[str]()
-    frames = [frame for clip in clips for frame in zip(*(s.frames() for s in clip), strict=True)]
+    frames = _side_by_side(clips)
     examples: dict[Address, int] = {}
     found = []
     for number, frame in enumerate(frames):
@@ -79,25 +76,31 @@ def _as_tree(document: Document) -> Content:
 
     def rewrite(file: BinaryIO, joints: np.ndarray, changed: np.ndarray) -> None:
         root, rounded = copy.deepcopy(document.root), joints.round(decimals_for(joints))
-        slots = [(clip, i) for clip in find_clips(root) for i in range(len(clip[0].keys))]
+        copies = find_clips(root)
+        edited = [list(frame) for frame in _side_by_side(copies)]
         for number, point in np.argwhere(changed):
-            (clip, index), (place, path) = slots[number], addresses[point]
-            holder, key = clip[place].holder, clip[place].keys[index]
+            (place, path), position = addresses[point], rounded[number, point, :axes].tolist()
             example = frames[examples[place, path]][place]
-            holder[key] = put(holder[key], example, path, rounded[number, point, :axes].tolist())
+            edited[number][place] = put(edited[number][place], example, path, position)
+        for clip in copies:
+            own, edited = edited[: len(clip[0].keys)], edited[len(clip[0].keys) :]
+            for place, series in enumerate(clip):
+                series.store([frame[place] for frame in own])
         document.write(file, root)
 
     content = Content("JSON", joints, rewrite, _names(addresses, clips[0]), planar=axes == 2)
-    if sure:
-        scaled = [
-            np.stack([as_confidence(name, x) for x in values.T], 1) for name, values in sure.items()
-        ]
-        content.confidence = np.fmin.reduce(scaled)
+    content.axes_named = '"z"' in json.dumps(frames[next(iter(examples.values()))]).lower()
+    for name, values in sure.items():
+        add_confidence(content, name, values)
     if skipped:
         content.notes.append(f"Rotations ({', '.join(sorted(skipped)[:3])}) are left as they are.")
     _add_clock(content, clips)
-    _add_settings(content, clips[0][0].around | _members(frames[0][0]))
+    _add_settings(content, clips[0][0].around | clips[0][0].heads()[0])
     return content
+
+
+def _side_by_side(clips: list[list[Series]]) -> list[tuple[Any, ...]]:
+    return [frame for clip in clips for frame in zip(*(s.frames() for s in clip), strict=True)]
 
 
 def _ordered(addresses: set[Address], found: list[tuple[int, Address, Any]]) -> list[Address]:
@@ -147,7 +150,7 @@ def _add_clock(content: Content, clips: list[list[Series]]) -> None:
         """A member of each frame, or a list beside the frames."""
         title, values = "", []
         for series, *_ in clips:
-            frames = [_members(frame) for frame in series.frames()]
+            frames = series.heads()
             inside = dict.fromkeys(key for frame in frames[:50] for key in frame if matches(key))
             columns = {key: [frame.get(key) for frame in frames] for key in inside}
             columns |= {

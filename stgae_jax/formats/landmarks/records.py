@@ -1,7 +1,8 @@
-"""JSON that is a table: a list of flat objects, as pandas saves one."""
+"""JSON that is a table: flat records, as pandas saves them."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -12,14 +13,46 @@ from stgae_jax.formats.tables.arrangement import Arrangement, Edit
 from stgae_jax.formats.tables.columns import find_points
 from stgae_jax.formats.tables.roles import Sheet
 
+Records = list[dict[str, Any]]
 
-def are_records(node: Any) -> bool:
-    return (
-        isinstance(node, list)
-        and all(isinstance(item, dict) for item in node)
-        and not any(isinstance(x, dict | list) for item in node for x in item.values())
-        and bool(find_points(_header(node)).points)
+
+def as_records(node: Any) -> tuple[Records, Callable[[Records], Any]] | None:
+    """A table in any of pandas' orientations, and the way back to that orientation."""
+    table: tuple[Any, Callable[[Records], Any]] = node, list
+    if isinstance(node, dict) and all(
+        isinstance(node.get(key), list) for key in ("columns", "data")
+    ):
+        rows = [row if isinstance(row, list) else [row] for row in node["data"]]
+        table = (
+            [dict(zip(map(str, node["columns"]), row, strict=False)) for row in rows],
+            partial(_as_rows, node),
+        )
+    elif isinstance(node, dict) and node and all(isinstance(x, dict) for x in node.values()):
+        index = list(next(iter(node.values())))
+        if all(list(column) == index for column in node.values()):
+            table = (
+                [{name: x[row] for name, x in node.items()} for row in index],
+                partial(_as_columns, index),
+            )
+    records = table[0]
+    flat = isinstance(records, list) and all(
+        isinstance(record, dict) and not any(isinstance(x, dict | list) for x in record.values())
+        for record in records
     )
+    return table if flat and find_points(_header(records)).points else None
+
+
+def _as_rows(node: dict[str, Any], records: Records) -> dict[str, Any]:
+    grown = "index" in node and len(records) != len(node["data"])
+    index = {"index": list(range(len(records)))} if grown else {}
+    return node | index | {"data": [list(record.values()) for record in records]}
+
+
+def _as_columns(index: list[str], records: Records) -> dict[str, Any]:
+    rows = index if len(index) == len(records) else range(len(records))
+    return {
+        name: {row: x[name] for row, x in zip(rows, records, strict=True)} for name in records[0]
+    }
 
 
 def read_records(

@@ -3,9 +3,14 @@
 import re
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from stgae_jax.errors import InputError
+from stgae_jax.formats.landmarks.document import as_number
+from stgae_jax.formats.landmarks.labels import label_of
 from stgae_jax.formats.landmarks.tree import is_flat, other_kind, samples
 from stgae_jax.formats.limits import check_nesting
+from stgae_jax.formats.moments import mean_places, shared_moments
 from stgae_jax.formats.naming import FRAME, names_time, squashed, words
 
 _FRAME_KEY = re.compile(r"\D*(\d+(?:\.\d+)?)\D*")
@@ -14,16 +19,37 @@ _PROBES = 30
 
 
 class Series(NamedTuple):
-    """Frames are `holder[key]`, for each of `keys`."""
+    """Records are `holder[key]`. A frame is one of them, or with `grouped`, one for each hand."""
 
     name: str
     holder: Any
-    keys: list[Any]
-    numbers: list[float] | None  # what the keys say, if the frames are in an object
+    keys: list[list[Any]]  # each frame's
+    grouped: bool
+    numbers: list[float] | None  # what the keys say, if the records are in an object
     around: dict[str, Any]  # the members of the objects that enclose it
 
     def frames(self) -> list[Any]:
-        return [self.holder[key] for key in self.keys]
+        records = [[self.holder[key] for key in keys] for keys in self.keys]
+        return records if self.grouped else [record for (record,) in records]
+
+    def heads(self) -> list[dict[str, Any]]:
+        """The members of each frame's first record."""
+        firsts = (self.holder[keys[0]] for keys in self.keys)
+        return [record if isinstance(record, dict) else {} for record in firsts]
+
+    def store(self, frames: list[Any]) -> None:
+        """Put changed frames back. A hand's new record gets its frame's number and time."""
+        for keys, head, frame in reversed(list(zip(self.keys, self.heads(), frames, strict=True))):
+            if self.grouped:
+                clock = {key: value for key, value in head.items() if is_clock(key)}
+                added = [clock | record for record in frame[len(keys) :] if record]
+                self.holder[keys[-1] + 1 : keys[-1] + 1] = added
+            else:
+                self.holder[keys[0]] = frame
+
+
+def is_clock(key: str) -> bool:
+    return bool(FRAME.fullmatch(squashed(key)) or names_time(key)[0])
 
 
 def find_clips(root: Any) -> list[list[Series]]:
@@ -42,15 +68,17 @@ def _clips(node: Any, name: str, around: dict[str, Any], depth: int) -> list[lis
     if isinstance(node, list):
         if _holds_clips(node):
             return [clip for item in node for clip in _clips(item, name, around, depth + 1)]
-        series = Series(name, node, list(range(len(node))), None, around)
-        return [[series]] if not is_flat(node) and _most_points(node) else []
+        listed = None if is_flat(node) or not _most_points(node) else _listed(name, node, around)
+        return [[listed]] if listed and listed.keys else []
     if not isinstance(node, dict):
         return []
     numbered = {key: _FRAME_KEY.fullmatch(key) for key in node}
     numbers = {key: float(match[1]) for key, match in numbered.items() if match}
     if len(numbers) == len(node) > _MOST_HANDS and not _holds_clips(list(node.values())):
         keys = sorted(node, key=lambda key: numbers[key])
-        series = Series(name, node, keys, [numbers[key] for key in keys], around)
+        series = Series(
+            name, node, [[key] for key in keys], False, [numbers[key] for key in keys], around
+        )
         return [[series]] if _most_points(series.frames()) else []
 
     found = {
@@ -66,6 +94,34 @@ def _clips(node: Any, name: str, around: dict[str, Any], depth: int) -> list[lis
     if len(lengths) == 1 and len(found) > 1 and tracks:
         return [[series for clip in clips for series in clip]]
     return clips
+
+
+def _listed(name: str, records: list[Any], around: dict[str, Any]) -> Series:
+    """Records of another kind, such as a first line of settings, are no frames."""
+    places = np.array([_mean_place(record) for record in records])
+    members = [record if isinstance(record, dict) else {} for record in records]
+    usual = {key for index in np.flatnonzero(np.isfinite(places[:, 0])) for key in members[index]}
+    kept = []
+    for index, own in enumerate(members):
+        common = own.keys() & usual
+        if not own or any(map(is_clock, common)) or len(common) > len(own) / 2:
+            kept.append(index)
+        else:
+            around = around | own
+
+    moments = None
+    if all(members[index] for index in kept):
+        clock = next(filter(is_clock, sorted(usual)), "")
+        counter = np.array([as_number(members[i].get(clock)) for i in kept], float)
+        moments = shared_moments(counter, [label_of(members[i]) for i in kept], places[kept])
+    cuts = range(1, len(kept)) if moments is None else np.flatnonzero(np.diff(moments)) + 1
+    keys = [group.tolist() for group in np.split(np.array(kept, int), cuts)] if kept else []
+    return Series(name, records, keys, moments is not None, None, around)
+
+
+def _mean_place(record: Any) -> np.ndarray:
+    points = [sample.position[:2] for sample in samples(record, set())]
+    return mean_places(np.reshape(points, (1, -1, 2)))[0]
 
 
 def _most_points(frames: list[Any]) -> int:
@@ -85,7 +141,5 @@ def _holds_frames(node: Any) -> bool:
     if not isinstance(node, list) or is_flat(node):
         return False
     first = next((item for item in node if item), None)
-    stamped = isinstance(first, dict) and any(
-        FRAME.fullmatch(squashed(key)) or names_time(key)[0] for key in first
-    )
+    stamped = isinstance(first, dict) and any(map(is_clock, first))
     return (stamped or len(node) > _MOST_HANDS) and _most_points(node[:_PROBES]) > _MOST_HANDS

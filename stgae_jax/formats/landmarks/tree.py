@@ -5,19 +5,20 @@ import math
 import re
 from collections.abc import Iterator
 from functools import lru_cache
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 from stgae_jax.errors import InputError
+from stgae_jax.formats.confidence import confidence_scope, truth_value
 from stgae_jax.formats.landmarks.document import as_number
+from stgae_jax.formats.landmarks.labels import LABEL_KEYS, children, listed_sides
 from stgae_jax.formats.limits import check_nesting
-from stgae_jax.formats.naming import NO_POSITION, ROTATION, distinct_labels, squashed, words
-from stgae_jax.formats.tables.roles import confidence_scope, truth_value
+from stgae_jax.formats.naming import ROTATION, holds_no_position, squashed, words
 
 Path = tuple[str | int, ...]
 """Keys, places in lists, and the labels of lists' items."""
 
-_LABELS = ("handedness", "side", "hand", "label", "name", "joint", "jointname", "type")
-_NO_POINTS = re.compile(r"size|resolution|shape|connections?|edges|bones|parents|rect|roi|colou?r")
+_NO_POINTS = re.compile(r"resolution|shape|connections?|edges|bones|parents|rect|roi")
 _SHORTEST_FLAT = 15  # numbers: five points
 
 
@@ -28,7 +29,11 @@ class Sample(NamedTuple):
 
 
 def samples(
-    node: Any, skipped: set[str], path: Path = (), sure: dict[str, float] | None = None
+    node: Any,
+    skipped: set[str],
+    path: Path = (),
+    sure: dict[str, float] | None = None,
+    labels: list[str] | None = None,
 ) -> Iterator[Sample]:
     """Every point under a node. The keys of rotations that are passed over go into `skipped`."""
     check_nesting(len(path))
@@ -37,29 +42,21 @@ def samples(
         for key, value in node.items():
             if not isinstance(value, dict | list) and _is_confidence(key):
                 sure = sure | {key: _truth(value)}
-        if axes := _axes(node):
-            yield Sample(path, tuple(_coordinate(node[key], path) for key in axes), sure)
+        if columns := [node[key] for key in _axes(node)]:
+            listed = all(isinstance(column, list) for column in columns)
+            for index, numbers in enumerate(zip_longest(*columns) if listed else [columns]):
+                place = (*path, index) if listed else path
+                yield Sample(place, tuple(_coordinate(x, place) for x in numbers), sure)
             return
     elif is_flat(node):
         yield from _flat_samples(node, path, sure)
         return
-    for step, child in children(node):
+    sides = listed_sides(node)[1]
+    for step, child in children(node, labels):
         if isinstance(step, str) and (kind := other_kind(step)):
             skipped.update([step] if kind == "rotation" else [])
         elif isinstance(child, dict | list):
-            yield from samples(child, skipped, (*path, step), sure)
-
-
-def children(node: Any) -> list[tuple[str | int, Any]]:
-    """A list's items go by their labels if all have one, since their order may change."""
-    if isinstance(node, dict):
-        return list(node.items())
-    if not isinstance(node, list):
-        return []
-    labels = [_label(item) for item in node]
-    if node and all(labels) and len(set(labels)) >= len(labels) / 2:
-        return list(zip(distinct_labels(labels), node, strict=True))
-    return list(enumerate(node))
+            yield from samples(child, skipped, (*path, step), sure, sides)
 
 
 def is_flat(node: Any) -> bool:
@@ -73,9 +70,10 @@ def is_flat(node: Any) -> bool:
 
 def put(node: Any, example: Any, path: Path, position: list[float]) -> Any:
     """The node with a point set. What it lacks is made after `example`, which has that point."""
+    holds_numbers = is_flat(example) or (isinstance(example, dict) and bool(_axes(example)))
     if type(node) is not type(example) or not node:
-        node = _emptied(example) if not path or is_flat(example) else type(example)()
-    if is_flat(example) or not path:
+        node = _emptied(example) if holds_numbers or not path else type(example)()
+    if holds_numbers or not path:
         _set_position(node, example, path, position)
         return node
     step, rest = path[0], path[1:]
@@ -83,11 +81,15 @@ def put(node: Any, example: Any, path: Path, position: list[float]) -> Any:
     if isinstance(node, dict):
         if not node:
             node |= {
-                key: value
-                for key, value in example.items()
-                if squashed(key) in _LABELS and isinstance(value, str)
+                k: x for k, x in example.items() if squashed(k) in LABEL_KEYS and isinstance(x, str)
             }
-        node[step] = put(node.get(step), model, rest, position)
+        key, sides = listed_sides(example)
+        if rest and rest[0] in sides and isinstance(model, list):
+            model = model[sides.index(str(rest[0]))]
+            place = _place_of_side(node, key, str(rest[0]), example[key][sides.index(str(rest[0]))])
+            node[step] = put(node.get(step), [model] * (place + 1), (place, *rest[1:]), position)
+        else:
+            node[step] = put(node.get(step), model, rest, position)
     elif isinstance(step, int):
         node += [None] * (step + 1 - len(node))
         node[step] = put(node[step], model, rest, position)
@@ -98,8 +100,16 @@ def put(node: Any, example: Any, path: Path, position: list[float]) -> Any:
     return node
 
 
+def _place_of_side(node: dict[str, Any], key: str, side: str, entry: Any) -> int:
+    """Where a hand is in the node's lists. One that it lacks is added to its list of sides."""
+    sides = listed_sides(node)[1]
+    if side not in sides:
+        node[key] = [*(node.get(key) or []), copy.deepcopy(entry)]
+    return [*sides, side].index(side)
+
+
 def _emptied(example: Any) -> Any:
-    """A point, or a flat list of points, with no value."""
+    """A point, or numbers for many, with no value."""
     if isinstance(example, list):
         return [None] * len(example)
     measured = [key for key in example if key in _axes(example) or _is_confidence(key)]
@@ -107,16 +117,22 @@ def _emptied(example: Any) -> Any:
 
 
 def _set_position(node: Any, example: Any, path: Path, position: list[float]) -> None:
-    if isinstance(node, dict):
-        places: Any = _axes(node) or _axes(example)
-    else:
+    slots: list[tuple[Any, Any]]
+    if isinstance(node, list):
         node += [None] * (len(example) - len(node))
         start = int(path[0]) * _flat_stride(example) if path else 0
-        places = range(start, start + min(len(position), len(example)))
-    for place, value in zip(places, position, strict=False):
+        slots = [(node, place) for place in range(start, len(node))[:3]]
+    elif path:
+        for key in _axes(example):
+            column = node.get(key) or []
+            node[key] = column + [None] * (len(example[key]) - len(column))
+        slots = [(node[key], path[0]) for key in _axes(example)]
+    else:
+        slots = [(node, key) for key in _axes(node) or _axes(example)]
+    for (holder, place), value in zip(slots, position, strict=False):
         number = value if math.isfinite(value) else None
-        old = node.get(place) if isinstance(node, dict) else node[place]
-        node[place] = str(number) if isinstance(old, str) and number is not None else number
+        old = holder.get(place) if isinstance(holder, dict) else holder[place]
+        holder[place] = str(number) if isinstance(old, str) and number is not None else number
 
 
 def _flat_samples(node: list[Any], path: Path, sure: dict[str, float]) -> Iterator[Sample]:
@@ -155,9 +171,10 @@ def _axes(node: dict[str, Any]) -> list[str]:
 def _coordinate(value: Any, path: Path) -> float:
     number = as_number(value)
     if number is None:
+        place = "/".join(map(str, path)) or "a point"
         raise InputError(
-            f"At {'/'.join(map(str, path))}, {str(value)[:40]!r} is no number. Correct it, or "
-            "make it null to have it filled."
+            f"At {place}, {str(value)[:40]!r} is no number. Correct it, or make it null to have "
+            "it filled."
         )
     return number
 
@@ -165,16 +182,6 @@ def _coordinate(value: Any, path: Path) -> float:
 def _truth(value: Any) -> float:
     number = float(value) if isinstance(value, bool) else as_number(value)
     return truth_value(str(value)) if number is None else number
-
-
-def _label(item: Any) -> str:
-    if not isinstance(item, dict):
-        return ""
-    texts = {_squashed(key): value for key, value in item.items() if isinstance(value, str)}
-    return next((texts[key] for key in _LABELS if key in texts), "")
-
-
-_squashed = lru_cache(4096)(squashed)
 
 
 @lru_cache(4096)
@@ -187,5 +194,5 @@ def other_kind(key: str) -> str | None:
     """What a key holds, if it cannot be positions."""
     if any(map(ROTATION.match, words(key))):
         return "rotation"
-    others = (NO_POSITION.search(word) or _NO_POINTS.fullmatch(word) for word in words(key))
-    return "other" if any(others) or confidence_scope(key) == "" else None
+    other = holds_no_position(key) or any(map(_NO_POINTS.fullmatch, words(key)))
+    return "other" if other or confidence_scope(key) == "" else None

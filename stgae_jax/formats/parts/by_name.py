@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from stgae_jax.formats.naming import squashed
+from stgae_jax.formats.naming import sided, squashed
 from stgae_jax.formats.recording import Part
 from stgae_jax.motion.layouts import FINGERS, LAYOUTS
 from stgae_jax.motion.skeleton import Skeleton
@@ -58,8 +58,7 @@ def spelled_out(skeleton: Skeleton, free: dict[int, str]) -> Iterator[tuple[str,
 
 
 def hand_name(owner: str) -> str:
-    owner = _FILLER.sub("", owner)
-    owner = {"l": "left", "r": "right", "lh": "left", "rh": "right"}.get(owner, owner)
+    owner = sided(_FILLER.sub("", owner))
     return f"hand {owner}" if owner.isdigit() else f"{owner} hand".strip()
 
 
@@ -139,7 +138,7 @@ def _bodies(free: dict[int, str]) -> Iterator[Part]:
         wanted = [[side + joint for joint in limb] for side in sides for limb in _LIMBS]
         wanted.append([side + "hip" for side in sides])
         chains = [[points[prefix + x] for x in chain if prefix + x in points] for chain in wanted]
-        if len({point for chain in chains for point in chain}) >= 6:
+        if len({point for chain in chains for point in chain}) >= 6 and len(chains[-1]) == 2:
             yield _from_chains("body", chains, False)
 
 

@@ -49,7 +49,10 @@ def cost_as(skeleton: Skeleton, joints: np.ndarray) -> float:
 
 
 def whole_hands(joints: np.ndarray) -> list[Fit]:
-    """The best way to take all of (T, P, 3) as one or more hands of one layout."""
+    """The best way to take all of (T, P, axes) as one or more hands of one layout."""
+    joints = sampled(joints[..., :3])
+    joints[(joints == joints[..., :1]).all(-1) & (joints != 0).any(-1)] = np.nan
+    joints = sampled(np.where(joints.any((1, 2), keepdims=True), joints, np.nan))
     best, lowest = [], np.inf
     # Leap's files name their points, and without names it would pass for OpenXR.
     for layout in (name for name in LAYOUTS if name != "leap26"):
@@ -63,6 +66,11 @@ def whole_hands(joints: np.ndarray) -> list[Fit]:
             if costs and np.mean(costs) < lowest:
                 best, lowest = fits, float(np.mean(costs))
     return best
+
+
+def hand_cost(joints: np.ndarray) -> float:
+    """How well `whole_hands` fit: less is better, and infinite is not at all."""
+    return min((fit.cost for fit in whole_hands(joints) if np.isfinite(fit.cost)), default=np.inf)
 
 
 def hands_by_shape(joints: np.ndarray) -> list[Fit]:

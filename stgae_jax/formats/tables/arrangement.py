@@ -1,21 +1,23 @@
 """A sheet as motion, and changed motion as edits of the sheet's cells."""
 
+import re
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
 from stgae_jax.errors import InputError
+from stgae_jax.formats.confidence import add_confidence, confidence_scope
 from stgae_jax.formats.content import Content
+from stgae_jax.formats.coordinates import read_exchanged
 from stgae_jax.formats.limits import check_size
-from stgae_jax.formats.naming import squashed, unique_names
+from stgae_jax.formats.moments import mean_places
+from stgae_jax.formats.naming import sided, unique_names
 from stgae_jax.formats.tables.columns import find_points
 from stgae_jax.formats.tables.frames import sort_rows
 from stgae_jax.formats.tables.roles import (
     Sheet,
-    as_confidence,
-    confidence_scope,
+    are_sides,
     find_roles,
     read_confidence,
     read_stamps,
@@ -47,8 +49,7 @@ class Arrangement:
             self._stamps, self._stamp_unit = read_stamps(sheet, roles.time)
         self._numbers = None if roles.frame is None else sheet.values[:, roles.frame]
         counter = self._stamps if self._numbers is None else self._numbers
-        used = np.isfinite(sheet.values[:, self._columns[:, 0]]).any(1)
-        self._frames = sort_rows(sheet, roles, counter, used)
+        self._frames = sort_rows(sheet, roles, counter, mean_places(sheet.values[:, self._columns]))
         check_size(len(self._frames.rows), len(self._frames.tracks) * len(self._points))
 
     def content(self, write: Callable[[BinaryIO, np.ndarray, Iterator[Edit]], None]) -> Content:
@@ -69,7 +70,6 @@ class Arrangement:
             stamps=None if self._stamps is None else self._stamps[firsts],
             stamp_unit=self._stamp_unit,
             frame_numbers=None if self._numbers is None else self._numbers[firsts],
-            confidence=self._confidence(),
             planar=planar,
             notes=list(self._notes),
         )
@@ -87,7 +87,8 @@ class Arrangement:
             content.notes.append(
                 f"In {relabelled:,} frames two hands have one label, which is kept."
             )
-        return content
+        self._add_confidence(content)
+        return self._by_slot_labels(content)
 
     def _check_numbers(self) -> None:
         columns = self._columns.ravel()
@@ -107,33 +108,51 @@ class Arrangement:
         gathered[rows < 0] = np.nan
         return gathered.reshape(len(rows), -1, *values.shape[2:])
 
-    def _confidence(self) -> np.ndarray | None:
-        names = [squashed(point.name).replace("hand", "") for point in self._points]
-        lowest = None
+    def _add_confidence(self, content: Content) -> None:
         for column in self._free:
             title = self._sheet.header[column]
-            if (scope := confidence_scope(title)) is None:
-                continue
-            covered = np.array([name == scope for name in names])
-            if not covered.any():
-                covered = np.array([name.startswith(scope) for name in names])
-            values = np.where(covered, read_confidence(self._sheet, column)[:, None], np.nan)
-            by_point = self._per_point(values)
-            # Whether a column is set at all is judged for each point apart.
-            by_point = np.stack([as_confidence(title, track) for track in by_point.T], 1)
-            lowest = by_point if lowest is None else np.fmin(lowest, by_point)
-        return lowest
+            if (scope := confidence_scope(title)) is not None and (
+                covered := self._named(scope)
+            ).any():
+                values = np.where(covered, read_confidence(self._sheet, column)[:, None], np.nan)
+                add_confidence(content, title, self._per_point(values))
 
-    @cached_property
-    def _frame_columns(self) -> list[int]:
-        """The other columns whose cells are alike in all rows of a frame."""
-        rows, firsts = self._frames.rows, self._frames.first_rows
-        frames, tracks = np.nonzero(rows >= 0)
+    def _named(self, scope: str) -> np.ndarray:
+        """Which of a row's points a name such as "left" or "left_wrist" stands for."""
+        names = [sided(point.name).replace("hand", "") for point in self._points]
+        if scope in names:
+            return np.array([name == scope for name in names])
+        return np.array([name.startswith(scope) for name in names])
+
+    def _by_slot_labels(self, content: Content) -> Content:
+        """Where two slots each have a column that names the side, put each side in one slot."""
+        slots = {}
+        for column in self._free:
+            scope, found = re.subn(
+                "handedness|label|side|type", "", sided(self._sheet.header[column])
+            )
+            if found and are_sides(cells := self._sheet.text(column)):
+                slots[scope.replace("hand", "")] = np.array([sided(cell)[:1] for cell in cells])
+        pair = [np.flatnonzero(self._named(scope)) for scope in slots]
+        if (
+            len(pair) != 2
+            or len(pair[0]) != len(pair[1])
+            or "" in slots
+            or len(self._frames.tracks) > 1
+        ):
+            return content
+        first, second = slots.values()
+        usual = "l" if np.sum(first == "l") >= np.sum(first == "r") else "r"
+        return read_exchanged(
+            content, np.array(pair), np.where(first == "", second == usual, first != usual)
+        )
+
+    def _alike_columns(self, axis: int) -> list[int]:
+        """The other columns whose cells are alike along the frames (0) or along the tracks (1)."""
+        rows = self._frames.rows
+        seen, models = rows >= 0, np.broadcast_to(rows.max(axis, keepdims=True), rows.shape)
         cells = {column: np.array(self._sheet.text(column)) for column in self._free}
-        alike = [
-            c for c, x in cells.items() if (x[rows[frames, tracks]] == x[firsts[frames]]).all()
-        ]
-        return alike + [c for c in (self._roles.frame, self._roles.time) if c is not None]
+        return [c for c, x in cells.items() if (x[rows[seen]] == x[models[seen]]).all()]
 
     def _edits(self, joints: np.ndarray, changed: np.ndarray) -> Iterator[Edit]:
         """In the order of the rows."""
@@ -142,7 +161,10 @@ class Arrangement:
         changed = changed.reshape(*rows.shape, -1)
         frames, tracks = np.nonzero(changed.any(-1))
         anchors = np.where(rows < 0, np.maximum(rows.max(1), firsts)[:, None], rows)[frames, tracks]
-        keys = [c for c in (*self._roles.owners, self._roles.joint) if c is not None]
+        roles, adding = self._roles, (rows[frames, tracks] < 0).any()
+        of_track, of_frame = (self._alike_columns(axis) if adding else [] for axis in (0, 1))
+        of_track += roles.owners + roles.joints
+        of_frame += [column for column in (roles.frame, roles.time) if column is not None]
         # A track's first and last rows are the likeliest to carry another hand's label.
         examples = [own[own >= 0][np.sum(own >= 0) // 2] for own in rows.T]
         for i in np.lexsort((rows[frames, tracks] < 0, anchors)):
@@ -152,6 +174,6 @@ class Arrangement:
             values = dict(zip(columns.ravel().tolist(), numbers.ravel().tolist(), strict=True))
             copies = None
             if rows[frame, track] < 0:
-                copies = dict.fromkeys(self._frame_columns, firsts[frame])
-                copies |= dict.fromkeys(keys, examples[track])
+                copies = dict.fromkeys(of_frame, firsts[frame])
+                copies |= dict.fromkeys(of_track, examples[track])
             yield Edit(anchors[i], values, copies)

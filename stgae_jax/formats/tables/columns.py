@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from stgae_jax.formats.naming import NO_POSITION, ROTATION, length_unit, squashed, words
+from stgae_jax.formats.naming import ROTATION, holds_no_position, length_unit, squashed, words
 
 _BRACKETS = re.compile(r"\s*[(\[]([^)\]]*)[)\]]\s*$")
 _POSITION = re.compile(r"[\W_]*(?:(?<![a-z])pos|Pos|POS|(?i:position))(?![a-z])")
@@ -38,7 +38,7 @@ def find_points(header: Sequence[str]) -> Points:
         name, columns = _point_name(vector), vector.columns
         if _is_rotation(vector, stems):
             rotations += columns.values()
-        elif any(map(NO_POSITION.search, words(name))) or not {"x", "y"} <= set(columns):
+        elif holds_no_position(name) or not {"x", "y"} <= set(columns):
             others += columns.values()
         else:
             points.append(

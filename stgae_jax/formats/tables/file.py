@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import re
 from collections.abc import Iterator, Sequence
 from functools import cache, partial
 from itertools import groupby
@@ -13,7 +14,7 @@ import numpy as np
 from stgae_jax.errors import InputError
 from stgae_jax.formats.content import Content
 from stgae_jax.formats.limits import MAX_POINTS, check_size
-from stgae_jax.formats.naming import as_text_cell
+from stgae_jax.formats.naming import FRAME, as_text_cell, squashed
 from stgae_jax.formats.numbers import formatter, parse_number
 from stgae_jax.formats.recording import Recording
 from stgae_jax.formats.tables.arrangement import Arrangement, Edit
@@ -24,6 +25,7 @@ from stgae_jax.formats.tables.roles import Sheet
 from stgae_jax.formats.tables.unnamed import invent_header
 from stgae_jax.formats.text import is_remark, read_text
 
+_VECTOR = re.compile(r"[(\[]\s*-?[\d.]+(e-?\d+)?[,; ]\s*-?\d")
 _MOST_COLUMNS = 10 * MAX_POINTS
 
 
@@ -37,7 +39,16 @@ def read_table(path: Path, joints: int | None) -> Content:
     rows = _candidate_rows(grid, header.body)
     width = len(header.names) or widest
     check_size(len(rows), width // 10)
+    if not header.names and any(_VECTOR.search(lines[row]) for row in rows[:: len(rows) // 20 + 1]):
+        raise InputError(
+            "Its cells hold whole vectors, such as (1, 2, 3). Give each coordinate a column of its "
+            "own, such as wrist_x."
+        )
     values, wordy = grid.numbers(rows.tolist(), width + 1)
+    if _has_row_numbers(header.names, values, wordy):
+        # R numbers the rows, and gives that column no name.
+        header = header._replace(names=["", *header.names])
+        values, wordy = grid.numbers(rows.tolist(), width + 2)
     names = header.names or invent_header(
         values[:, :-1], wordy[:, :-1], joints, header.marker_names
     )
@@ -55,8 +66,15 @@ def read_table(path: Path, joints: int | None) -> Content:
     content = Arrangement(sheet).content(partial(rewrite_rows, grid, rows))
     content.fps, content.unit = content.fps or header.fps, content.unit or header.unit
     if not header.names:
-        content.kind += " without a header"
+        content.kind, content.axes_named = f"{content.kind} without a header", False
     return content
+
+
+def _has_row_numbers(names: list[str], values: np.ndarray, wordy: np.ndarray) -> bool:
+    """Whether each row has one cell more than the header, and starts with its number."""
+    longer = (np.isfinite(values[:, -1]) | wordy[:, -1]).all()
+    numbered = len(values) > 1 and np.array_equal(values[:, 0], np.arange(len(values)) + 1)
+    return bool(names and longer and numbered and not FRAME.fullmatch(squashed(names[0])))
 
 
 def _candidate_rows(grid: Grid, body: range) -> np.ndarray:
@@ -79,8 +97,16 @@ def _data_rows(values: np.ndarray, wordy: np.ndarray, names: list[str]) -> np.nd
     kept = (~np.isnan(values)).any(1)
     columns = [column for point in find_points(names).points for column in point.columns]
     others = np.delete(values, columns, 1)
-    if kept.any() and not np.isfinite(others).any():
+    if not kept.any():
+        return kept
+    if not np.isfinite(others).any():
         kept |= ~wordy[:, columns].any(1)
+    # A spreadsheet's "Average" stands where the other rows have a number.
+    counting = np.delete(np.arange(len(names)), columns)[np.isfinite(others[kept]).mean(0) > 0.5]
+    for row in np.flatnonzero(kept)[::-1]:
+        if not wordy[row, counting].any():
+            break
+        kept[row] = False
     return kept
 
 

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stgae_jax.formats.limits import check_size
+from stgae_jax.formats.moments import shared_moments
 from stgae_jax.formats.naming import distinct_labels, words
 from stgae_jax.formats.tables.roles import Roles, Sheet
 
@@ -26,40 +27,45 @@ class Frames(NamedTuple):
     relabelled: int  # frames in which two hands had one label
 
 
-def sort_rows(sheet: Sheet, roles: Roles, counter: np.ndarray | None, used: np.ndarray) -> Frames:
-    """`counter` is each row's frame number or time. A row that is not `used` has no coordinates."""
+def sort_rows(sheet: Sheet, roles: Roles, counter: np.ndarray | None, places: np.ndarray) -> Frames:
+    """`counter` is each row's frame number or time, and `places` the mean of its points."""
     count = len(sheet.values)
-    shared = counter is not None and _share_frames(counter)
-    # Without a hand's label, stamps may repeat because a clock is coarse.
-    if roles.joint is None and not (roles.owners and (shared or counter is None)):
-        return Frames(np.arange(count)[:, None], [("", "")], np.arange(count), 0)
-    labels = [_unified(sheet.text(column)) for column in roles.owners]
-    owners = [" ".join(filter(None, cells)) for cells in zip(*labels, strict=True)]
-    joints = [""] * count if roles.joint is None else _unified(sheet.text(roles.joint))
-    keys = list(zip(owners or [""] * count, joints, strict=True))
-    if counter is not None and shared:
+    owners, joints = (_joined_labels(sheet, columns) for columns in (roles.owners, roles.joints))
+    keys = list(zip(owners, joints, strict=True))
+    repeats = counter is not None and len(np.unique(counter)) < count
+    if counter is not None and repeats and (roles.joints or len(set(owners)) > 1):
         clips = (
             None
             if roles.clip is None
             else np.unique(sheet.text(roles.clip), return_inverse=True)[1]
         )
         frames = _by_counter(counter, clips, keys)
-    else:
+    elif roles.joints:
         frames = _by_repetition(keys)
+    elif (moments := shared_moments(counter, owners, places)) is not None:
+        frames = moments
+    else:
+        # A spreadsheet may have sorted the rows. Times that only differ may be those of two clips.
+        order = np.arange(count)
+        if counter is not None and not repeats and roles.clip is None:
+            numbered = roles.frame is not None and np.ptp(counter) == count - 1
+            order = np.argsort(counter) if numbered or (np.diff(counter) < 0).all() else order
+        return Frames(order[:, None], [("", "")], order, 0)
 
     # A row with neither a name nor coordinates only says that its frame exists.
-    listed = [row for row, key in enumerate(keys) if used[row] or any(key)]
-    relabelled = _tell_twins_apart(keys, frames, listed)
+    listed = [row for row, key in enumerate(keys) if any(key) or np.isfinite(places[row, 0])]
+    relabelled = _tell_twins_apart(keys, frames, listed, places)
     tracks = _ordered([keys[row] for row in listed])
     check_size(frames.max() + 1, len(tracks))
-    places = {track: place for place, track in enumerate(tracks)}
+    columns = {track: column for column, track in enumerate(tracks)}
     rows = np.full((frames.max() + 1, len(tracks)), -1)
-    rows[frames[listed], [places[keys[row]] for row in listed]] = listed
+    rows[frames[listed], [columns[keys[row]] for row in listed]] = listed
     return Frames(rows, tracks, np.unique(frames, return_index=True)[1], relabelled)
 
 
-def _share_frames(counter: np.ndarray) -> bool:
-    return len(np.unique(counter)) < len(counter)
+def _joined_labels(sheet: Sheet, columns: list[int]) -> list[str]:
+    labels = [_unified(sheet.text(column)) for column in columns] or [[""] * len(sheet.values)]
+    return [" ".join(filter(None, cells)) for cells in zip(*labels, strict=True)]
 
 
 def _unified(labels: list[str]) -> list[str]:
@@ -112,20 +118,27 @@ def _by_repetition(keys: list[Track]) -> np.ndarray:
     return np.array(frames)
 
 
-def _tell_twins_apart(keys: list[Track], frames: np.ndarray, listed: list[int]) -> int:
-    """Rename the second of two hands that have one label in a frame."""
+def _tell_twins_apart(
+    keys: list[Track], frames: np.ndarray, listed: list[int], places: np.ndarray
+) -> int:
+    """Of two hands with one label in a frame, rename the one farther from where that label was."""
     groups: dict[tuple[int, str], list[int]] = defaultdict(list)
     for row in listed:
         groups[frames[row], keys[row][1]].append(row)
-    relabelled = set()
+    reversed_in: dict[int, bool] = {}
+    last_rows: dict[Track, int] = {}
     for (frame, joint), rows in groups.items():
         owners = [keys[row][0] for row in rows]
         if len(set(owners)) < len(owners):
-            for row, owner in zip(rows, distinct_labels(owners), strict=True):
+            if owners == [owners[0]] * 2 and owners[0] and frame not in reversed_in:
+                before = places[last_rows.get(keys[rows[0]], rows[0])]
+                first, second = np.linalg.norm(places[rows] - before, axis=-1)
+                reversed_in[frame] = second < first
+            order = rows[::-1] if reversed_in.get(frame) and len(rows) == 2 else rows
+            for row, owner in zip(order, distinct_labels(owners), strict=True):
                 keys[row] = owner, joint
-            if any(owners):
-                relabelled.add(frame)
-    return len(relabelled)
+        last_rows.update((keys[row], row) for row in rows)
+    return len(reversed_in)
 
 
 def _ordered(keys: list[Track]) -> list[Track]:

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stgae_jax.formats.naming import FRAME, RATE, names_time, squashed
+from stgae_jax.formats.confidence import truth_value
+from stgae_jax.formats.naming import FRAME, RATE, names_time, sided, squashed
 from stgae_jax.formats.numbers import parse_moment
 
 _CLIP = re.compile(
@@ -19,16 +20,8 @@ _KIND = re.compile(r"label|type|part|group|class|category|individuals?")
 _JOINT = re.compile(
     r"(landmark|lm|joint|point|marker|keypoint|node|bodypart|bone)(id|idx|index|no|number|name)?"
 )
+_FINGER = re.compile(r"(finger|digit)(id|idx|index|name|type)?")
 _MAYBE_JOINT = re.compile(r"name|label|id|idx|index")
-_CONFIDENCE = re.compile(
-    r"(is)?(confidence|conf|likelihood|score|visibility|visible|presence|probability|prob|"
-    r"tracked|trackingstate|tracking|valid|detected|present)"
-)
-# MediaPipe has these fields for hands too, but leaves them at zero.
-_OFTEN_UNSET = re.compile(r"visibility|presence")
-_TRUTHS = dict.fromkeys(("true", "yes", "high", "tracked", "valid", "ok"), 1.0) | dict.fromkeys(
-    ("false", "no", "low", "lost", "nottracked", "untracked", "invalid"), 0.0
-)
 
 
 class Sheet(NamedTuple):
@@ -47,7 +40,7 @@ class Roles(NamedTuple):
     clip: int | None
     rate: int | None
     owners: list[int]
-    joint: int | None
+    joints: list[int]  # together they name a long table's joint
 
 
 def find_roles(sheet: Sheet, free: Sequence[int], one_point: bool) -> Roles:
@@ -57,23 +50,20 @@ def find_roles(sheet: Sheet, free: Sequence[int], one_point: bool) -> Roles:
         return [column for column, name in names.items() if pattern.fullmatch(name)]
 
     def most_varied(columns: list[int]) -> int | None:
-        return (
-            max(columns, key=lambda c: len(set(sheet.text(c))), default=None)
-            if columns[1:]
-            else next(iter(columns), None)
-        )
+        return max(columns, key=lambda c: len(np.unique(_as_stamps(sheet, c))), default=None)
 
-    joint = None
+    joints = []
     if one_point:
         # A long table's joints come round again; a column that numbers the rows does not.
-        repeating = [
-            c for c in named(_MAYBE_JOINT) if 1 < len(set(sheet.text(c))) <= len(sheet.values) / 2
-        ]
-        candidates = named(_JOINT) or repeating
-        joint = max(candidates, key=lambda c: sheet.wordy[:, c].any(), default=None)
-    kinds = [
-        c for c in named(_KIND) if c != joint and (joint is not None or _are_sides(sheet.text(c)))
-    ]
+        half = len(sheet.values) / 2
+        repeating = [c for c in named(_MAYBE_JOINT) if 1 < len(set(sheet.text(c))) <= half]
+        worded_first = sorted(named(_JOINT) or repeating, key=lambda c: not sheet.wordy[:, c].any())
+        joints = named(_FINGER) + worded_first[:1]
+    kinds = [c for c in named(_KIND) if c not in joints and (joints or are_sides(sheet.text(c)))]
+    owners = named(_OWNER) + kinds
+    if sides := [column for column in owners if are_sides(sheet.text(column))]:
+        # A hand's place in the tracker's list changes when the other hand enters.
+        owners = [c for c in owners if c == sides[0] or not (c in sides or "hand" in names[c])]
     frames = [c for c in named(FRAME) if np.isfinite(sheet.values[:, c]).any()]
     times = [c for c in free if names_time(sheet.header[c])[0]]
     return Roles(
@@ -81,35 +71,24 @@ def find_roles(sheet: Sheet, free: Sequence[int], one_point: bool) -> Roles:
         most_varied(times),
         next(iter(named(_CLIP)), None),
         next(iter(named(RATE)), None),
-        named(_OWNER) + kinds,
-        joint,
+        owners,
+        joints,
     )
 
 
 def read_stamps(sheet: Sheet, column: int) -> tuple[np.ndarray, str | None]:
+    stamps, unit = _as_stamps(sheet, column), names_time(sheet.header[column])[1]
     if sheet.wordy[:, column].mean() > 0.5:
-        return np.array([parse_moment(cell) for cell in sheet.text(column)]), "s"
-    return sheet.values[:, column], names_time(sheet.header[column])[1]
-
-
-def confidence_scope(name: str) -> str | None:
-    """Whose confidence a name stands for, such as "left"; "" is everyone's, None is no one's."""
-    name = squashed(name)
-    if not _CONFIDENCE.search(name):
-        return None
-    return re.sub(r"hand(edness)?|position|detection", "", _CONFIDENCE.sub("", name))
-
-
-def as_confidence(name: str, values: np.ndarray) -> np.ndarray:
-    """From 0 to 1, or NaN where it says nothing."""
-    highest = np.fmax.reduce(values, axis=None, initial=-np.inf)
-    if highest <= 0 and _OFTEN_UNSET.search(name.lower()):
-        return np.full_like(values, np.nan)
-    return values / 100 if highest > 5 else values
-
-
-def truth_value(text: str) -> float:
-    return _TRUTHS.get(squashed(text), np.nan)
+        return stamps, "s"
+    # ROS parts a stamp into whole seconds and the nanoseconds beyond them.
+    if (
+        unit == "ns"
+        and column
+        and names_time(sheet.header[column - 1])[1] == "s"
+        and stamps.max() < 1e9
+    ):
+        return sheet.values[:, column - 1] + stamps / 1e9, "s"
+    return stamps, unit
 
 
 def read_confidence(sheet: Sheet, column: int) -> np.ndarray:
@@ -119,5 +98,12 @@ def read_confidence(sheet: Sheet, column: int) -> np.ndarray:
     return values
 
 
-def _are_sides(cells: list[str]) -> bool:
-    return {squashed(cell).removesuffix("hand") for cell in set(cells)} <= {"left", "right", ""}
+def are_sides(cells: list[str]) -> bool:
+    sides = {sided(cell).removesuffix("hand") for cell in set(cells)} - {""}
+    return bool(sides) and sides <= {"left", "right"}
+
+
+def _as_stamps(sheet: Sheet, column: int) -> np.ndarray:
+    if sheet.wordy[:, column].mean() > 0.5:
+        return np.array([parse_moment(cell) for cell in sheet.text(column)])
+    return sheet.values[:, column]

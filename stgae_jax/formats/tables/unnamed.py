@@ -3,7 +3,7 @@
 import numpy as np
 
 from stgae_jax.errors import InputError
-from stgae_jax.formats.parts.by_shape import whole_hands
+from stgae_jax.formats.parts.by_shape import hand_cost
 
 # What may follow each point's x: a confidence, a quaternion, or only a y.
 _FIELDS = (
@@ -23,15 +23,23 @@ def invent_header(
     numeric = np.flatnonzero(wordy.sum(0) <= np.isfinite(values).sum(0))
     # Empty columns at the end may be stray separators, or joints that are never seen.
     used = np.flatnonzero(~np.isnan(values[:, numeric]).all(0)).max(initial=0) + 1
-    tables = [values[:, numeric[:width]] for width in dict.fromkeys((used, len(numeric), used + 1))]
-    readings = (_roles(table, joints, markers, sure) for sure in (True, False) for table in tables)
-    roles = next(filter(None, readings), None)
+    spans = [numeric[:width] for width in dict.fromkeys((used, len(numeric), used + 1))]
+    # A gesture's class may stand first or last, as a whole number.
+    whole = [not (values[:, column] % 1 > 0).any() for column in numeric[:used]]
+    labelled = [
+        numeric[:used][span]
+        for end, span in ((0, slice(1, None)), (-1, slice(-1)))
+        if whole and whole[end] and not all(whole)
+    ]
+    tries = [(span, True) for span in spans + labelled] + [(span, False) for span in spans]
+    readings = ((span, _roles(values[:, span], joints, markers, sure)) for span, sure in tries)
+    columns, roles = next((reading for reading in readings if reading[1]), (numeric, []))
     if not roles:
         raise InputError(
             f"It has no header, and its {len(numeric)} columns of numbers are not a frame number, "
             "a time, and then x, y, z for each point. Add a header such as time,wrist_x,wrist_y,…"
         )
-    for column, role in zip(numeric, roles, strict=False):
+    for column, role in zip(columns, roles, strict=True):
         header[column] = role
     for column in np.setdiff1d(range(len(header)), numeric):
         header[column] = "label"
@@ -52,15 +60,14 @@ def _roles(values: np.ndarray, joints: int | None, markers: list[str], sure: boo
     ]
     expected = len(markers) or joints
 
-    def fits(clock: list[str], fields: tuple[str, ...], count: int) -> bool:
+    def cost(reading: tuple[list[str], tuple[str, ...], int]) -> float:
+        clock, _, count = reading
         if expected:
-            return count % expected == 0
-        points = values[:, len(clock) :].reshape(len(values), count, -1)[..., :3]
-        placeholder = (points == points[..., :1]).all(-1, keepdims=True)
-        return bool(whole_hands(np.where(placeholder, np.nan, points)))
+            return np.inf if count % expected else 0
+        return hand_cost(values[:, len(clock) :].reshape(len(values), count, -1))
 
     if sure:
-        reading = next((reading for reading in readings if fits(*reading)), None)
+        reading = min((r for r in readings if cost(r) < np.inf), key=cost, default=None)
     else:
         # The fewest clocks: a point that moves steadily must not be taken for three.
         reading = next((reading for reading in readings[::-1] if reading[1] == _FIELDS[0]), None)

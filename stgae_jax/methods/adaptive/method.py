@@ -10,9 +10,10 @@ from jax.custom_batching import sequential_vmap
 
 from stgae_jax.errors import check_choice, check_number
 from stgae_jax.methods.adaptive.hourglass import FRAME_MULTIPLE
-from stgae_jax.methods.adaptive.network import AdaptiveFilter
+from stgae_jax.methods.adaptive.network import AdaptiveFilter, is_moving
 from stgae_jax.methods.adaptive.structure import norm
 from stgae_jax.methods.adaptive.time_filters import bend
+from stgae_jax.methods.adaptive.tremor import find_tremor
 from stgae_jax.methods.interface import Clip, Framing, Method, Tracking, Variables
 from stgae_jax.motion.corruption import corrupt
 from stgae_jax.motion.gaps import fill_gaps, find_missing
@@ -74,6 +75,12 @@ class AdaptiveConfig:
             return jnp.average(costs, weights=jnp.array(_STAGE_WEIGHTS)), {}
 
         def denoise(variables: Variables, tracking: Tracking) -> Array:
+            if tracking.remove_tremor:
+                # The shake is found in clean motion, and the network removes what is left of it.
+                shaking = denoise(variables, tracking._replace(remove_tremor=False))
+                shake = find_tremor(shaking, skeleton, tracking.fps)
+                joints = tracking.joints - is_moving(tracking.joints)[:, None] * shake
+                tracking = tracking._replace(joints=joints)
             return tracking.joints + jnp.asarray(network.apply(variables, tracking)[-1]).T
 
         return Method(init, make_noisy, loss, denoise, _framing)

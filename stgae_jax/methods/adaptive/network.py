@@ -65,8 +65,7 @@ class AdaptiveFilter(nn.Module):
         for stage in stages:
             estimate, h = stage(window, window.measured(estimate), h)
             estimates.append(estimate)
-        # A joint that never moves is pinned, as a wrist at the origin is, and stays so.
-        moves = (tracking.joints != tracking.joints[0]).any((0, 2))[:, None]
+        moves = is_moving(tracking.joints)[:, None]
         return [moves * unit * (x - window.raw) for x in estimates]
 
 
@@ -125,7 +124,12 @@ class Refine(nn.Module):
         return estimate + 0.5 * (step + along(shape, noisiest + hand_noisiest)), h
 
 
-def _raw_features(window: Window, remove_tremor: Array) -> list[Array]:
+def is_moving(joints: Array) -> Array:
+    """(N,): a joint that never moves is pinned, as a wrist at the origin is, and must stay so."""
+    return (joints != joints[0]).any((0, 2))
+
+
+def _raw_features(window: Window, remove_tremor: Array | bool) -> list[Array]:
     raw, skeleton = window.raw, window.skeleton
     _, parent, child = neighbours(skeleton).T
     joint = np.arange(len(skeleton))
@@ -141,7 +145,7 @@ def _raw_features(window: Window, remove_tremor: Array) -> list[Array]:
         jnp.asarray(parent == joint, float)[:, None],
         jnp.asarray(child == joint, float)[:, None],
         jnp.log(window.fps / 45),
-        2.0 * remove_tremor,
+        2.0 * jnp.asarray(remove_tremor),
     ]
 
 

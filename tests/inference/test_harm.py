@@ -1,0 +1,39 @@
+"""Motion that must stay, with the shipped weights."""
+
+import runpy
+
+import numpy as np
+import pytest
+
+import stgae_jax as sj
+
+
+@pytest.fixture(scope="module")
+def harm(root):
+    return runpy.run_path(str(root / "benchmarks" / "harm.py"))
+
+
+def test_quick_gestures_keep_their_reach_and_timing(harm):
+    for name in harm["GESTURES"]:
+        reach, delay = harm["gesture"]("default", name, 30, 0)
+        assert reach == pytest.approx(1, abs=0.1), name
+        assert abs(delay) < 5, name
+
+
+def test_a_still_hand_comes_out_still(harm):
+    assert harm["stillness"]("default", 30, 0) < 0.1
+
+
+def test_a_tremor_is_removed_only_on_request(harm):
+    assert harm["tremor"]("default", 30, 0, remove=False) > 0.9
+    assert abs(harm["tremor"]("default", 30, 0, remove=True)) < 0.05
+
+
+def test_asking_to_remove_a_tremor_that_is_not_there_does_little(hand):
+    for joints in (hand, hand - hand[:, :1], np.zeros_like(hand), hand[:1]):
+        result = sj.denoise(joints, "mediapipe21", 30, remove_tremor=True)
+        assert np.linalg.norm(result - joints, axis=-1).mean() < 0.5
+
+
+def test_clean_motion_hardly_moves(hand):
+    assert np.linalg.norm(sj.denoise(hand, "mediapipe21", 30) - hand, axis=-1).mean() < 0.3
