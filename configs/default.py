@@ -20,7 +20,7 @@ def get_config() -> Config:
         train=TrainConfig(
             batch=4,
             turns=4,
-            epochs=54,
+            epochs=60,
             epoch_steps=500,
             optimiser="muon",
             learning_rate=0.004,

@@ -6,7 +6,7 @@ from scipy.interpolate import CubicSpline
 from scipy.signal import lfilter
 from scipy.spatial.transform import Rotation
 
-from stgae_jax.datasets.signals import drift, flicks, reaches, shake, taps
+from stgae_jax.datasets.signals import drift, flicks, reaches, shake, switches, taps
 from stgae_jax.motion.retarget import retarget
 
 # A hand in mm, thumb first: x points to the thumb, y to the fingertips, z out of its back.
@@ -33,7 +33,9 @@ def generate_hand(
     angles = _finger_angles(rng, time, pace)
     angles = angles[0] + liveliness * (angles - angles[0])
     angles += 0.035 * _rough(rng, roughness, angles.shape)
-    if rng.random() < (0.3 if liveliness == 1 else 0.7):
+    if rng.random() < 0.15:
+        hand = _signing(rng, time, angles)
+    elif rng.random() < (0.35 if liveliness == 1 else 0.85):
         hand = _with_flicks(rng, time, angles)
     else:
         hand = _pose(rng, angles)
@@ -121,6 +123,20 @@ def _finger_angles(rng: Generator, time: np.ndarray, pace: float) -> np.ndarray:
         )
     within_limits = 0.5 + 0.55 * np.tanh(2 * (curl - 0.5))
     return _OPEN + within_limits * (_CLOSED - _OPEN)
+
+
+def _signing(rng: Generator, time: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """Fingers that snap between open and closed, as a camera sees them: bent ones look shorter."""
+    curl = switches(rng, time, 5)[..., None]
+    hand = _pose(
+        rng,
+        _OPEN + curl * (_CLOSED - _OPEN) * rng.uniform(0.6, 1, (5, 4)) + 0.3 * (angles - angles[0]),
+    )
+    fingers = hand[:, 1:].reshape(-1, 5, 4, 3)
+    bones = np.diff(fingers, axis=2, prepend=0)
+    shrinking = rng.random() * rng.uniform(-0.1, 0.5, (5, 4)) * (0.2, 1, 1, 1)
+    hand[:, 1:] = np.cumsum(bones * (1 - curl * shrinking)[..., None], 2).reshape(-1, 20, 3)
+    return hand
 
 
 def _with_flicks(rng: Generator, time: np.ndarray, angles: np.ndarray) -> np.ndarray:

@@ -59,3 +59,20 @@ def shake(rng: Generator, time: np.ndarray) -> np.ndarray:
     hertz = np.minimum(rng.uniform(4, 11) * (1 + 0.12 * pace), 0.4 / (time[1] - time[0]))
     phase = 2 * np.pi * (rng.random() + np.cumsum(hertz) * (time[1] - time[0]))
     return ((1 + 0.3 * swell) * np.sin(phase))[:, None]
+
+
+def switches(rng: Generator, time: np.ndarray, channels: int) -> np.ndarray:
+    """In [0, 1]: poses that are held, each reached from the last in a frame or a few."""
+    frame, count = time[1] - time[0], int(3 * time[-1]) + 2
+    starts = np.cumsum(rng.uniform(0.45, 2, count)) - 1
+    targets = np.round(rng.random((count + 1, channels))) * rng.uniform(
+        0.6, 1, (count + 1, channels)
+    )
+    kept = rng.random(targets.shape) < rng.uniform(0, 0.6)
+    kept[0] = False
+    targets = np.take_along_axis(
+        targets, np.maximum.accumulate(~kept * np.arange(count + 1)[:, None]), 0
+    )
+    spans = np.maximum(frame, rng.uniform(0.01, 0.16, count))
+    progress = np.clip((time[:, None] - starts) / spans, 0, 1)
+    return targets[0] + (1 - np.cos(np.pi * progress)) / 2 @ np.diff(targets, axis=0)

@@ -83,6 +83,7 @@ def denoise_recording(
             denoise, skeleton=skeleton, remove_tremor=remove_tremor, strength=strength, model=model
         )
         result[:, points] = _in_clips(clean, recording, joints[:, points], max_gap)
+        result[:, points] = _with_constants_kept(joints[:, points], result[:, points])
         replaced[:, points] |= _outliers(joints[:, points], result[:, points])
 
     conditions = [find_missing(result), find_missing(joints), replaced]
@@ -167,6 +168,13 @@ def _in_clips(
                 time = None if recording.time is None else recording.time[start:stop]
                 result[start:stop] = clean(joints[start:stop], fps=fps, time=time, max_gap=max_gap)
     return result
+
+
+def _with_constants_kept(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """A coordinate that is fixed by definition, such as the depth of MediaPipe's wrist."""
+    low, high = np.fmin.reduce(before), np.fmax.reduce(before)
+    fixed = high - low <= 1e-4 * np.fmax.reduce(high - low, None)
+    return np.where(fixed & np.isfinite(after), np.where(np.isnan(before), low, before), after)
 
 
 def _outliers(before: np.ndarray, after: np.ndarray) -> np.ndarray:

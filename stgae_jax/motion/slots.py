@@ -3,10 +3,12 @@
 from itertools import pairwise
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 _MEMORY = 2.0  # seconds for which a lost hand is expected where it was
 _CLEAR = 0.6  # one reading is believed when its hands move at most this share of the other's
 _NEWCOMER = 1.5  # hand sizes: a lone hand farther than this from the other's last place is itself
+_LEAP = 2.0  # hand sizes: what jumps farther at once is the other hand, if that is about
 _LONE_VOTE = 0.05  # loggers put a lone hand in the first slot, so its label says little
 
 
@@ -25,6 +27,9 @@ def swapped_frames(hands: np.ndarray, fps: float) -> np.ndarray:
     straight, crossed = (_distance(hands[1:], x[:-1]).sum(-1) for x in (hands, hands[:, ::-1]))
     steady = np.append(False, straight < _CLEAR * crossed)
 
+    reach = int(min(_MEMORY * fps, len(hands)))
+    expected = maximum_filter1d(present, 2 * reach + 1, axis=0)
+
     stretches, last = np.zeros(len(hands), int), dict[int, tuple[int, int]]()
     for before, frame in pairwise([-1, *frames.tolist()]):
         if steady[frame]:
@@ -35,7 +40,13 @@ def swapped_frames(hands: np.ndarray, fps: float) -> np.ndarray:
                 for hand, (t, slot) in last.items()
                 if frame - t <= _MEMORY * fps
             }
-            verdict = _judge(hands[frame], present[frame], known, _NEWCOMER * size)
+            verdict = _judge(
+                hands[frame],
+                present[frame],
+                known,
+                size,
+                expected[frame].all() and frame - before <= 2,
+            )
         swapped[frame] = bool(verdict)
         stretches[frame] = stretches[before] + (verdict is None)
         if verdict is None:
@@ -49,7 +60,7 @@ def swapped_frames(hands: np.ndarray, fps: float) -> np.ndarray:
 
 
 def _judge(
-    pair: np.ndarray, present: np.ndarray, known: dict[int, np.ndarray], far: float
+    pair: np.ndarray, present: np.ndarray, known: dict[int, np.ndarray], size: float, both: bool
 ) -> bool | None:
     """Whether the slots are crossed against the hands' last poses, or None if that is unclear."""
     slots = np.flatnonzero(present).tolist()
@@ -60,9 +71,9 @@ def _judge(
     if not known:
         return None
     if not crossed:
-        return False
+        return bool(both and straight[0] > _LEAP * size)
     if not straight:
-        return bool(crossed[0] < far)
+        return bool(crossed[0] < _NEWCOMER * size)
     if sum(crossed) < _CLEAR * sum(straight):
         return True
     return False if sum(straight) < _CLEAR * sum(crossed) else None

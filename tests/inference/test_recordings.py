@@ -68,6 +68,12 @@ def test_the_aspect_makes_image_coordinates_isotropic(recorded, noisy):
     assert error(clean.joints / squeeze, sj.denoise(noisy, "mediapipe21", 30)) < 0.05
 
 
+def test_a_depth_that_counts_from_the_wrist_still_does(recorded, noisy):
+    joints = noisy - noisy[:, :1] * (0, 0, 1)
+    joints[10:15] = np.nan
+    assert not sj.denoise_recording(recorded(joints)).recording.joints[:, 0, 2].any()
+
+
 def test_planar_keypoints_are_cleaned_in_their_plane(recorded, hand, noisy):
     clean, _ = sj.denoise_recording(recorded(noisy[..., :2]))
     assert not clean.joints[..., 2].any()

@@ -25,6 +25,13 @@ def test_a_lone_hand_that_a_logger_puts_first_is_found():
     assert np.flatnonzero(swapped_frames(hands, 60)).tolist() == list(range(20, 100))
 
 
+def test_a_leap_to_where_the_other_hand_later_shows_is_that_hand():
+    hands = two_hands(0)
+    hands[:40, 1] = hands[60:, 0] = np.nan
+    hands[30:40, 0] = two_hands(0)[30:40, 1]
+    assert np.flatnonzero(swapped_frames(hands, 60)).tolist() == list(range(30, 40))
+
+
 def test_hands_that_cross_or_are_never_seen_are_left():
     hands = two_hands(0)[:1] - np.array([0, 300])[:, None, None] + np.zeros((120, 1, 1, 1))
     hands[..., 0] += np.linspace(-200, 200, 120)[:, None, None] * np.array([1, -1])[:, None]

@@ -11,6 +11,7 @@ from jax.custom_batching import sequential_vmap
 from stgae_jax.errors import check_choice, check_number
 from stgae_jax.methods.adaptive.hourglass import FRAME_MULTIPLE
 from stgae_jax.methods.adaptive.network import AdaptiveFilter, is_moving
+from stgae_jax.methods.adaptive.restraint import restrained
 from stgae_jax.methods.adaptive.structure import norm
 from stgae_jax.methods.adaptive.time_filters import bend
 from stgae_jax.methods.adaptive.tremor import find_tremor
@@ -81,7 +82,8 @@ class AdaptiveConfig:
                 shake = find_tremor(shaking, skeleton, tracking.fps)
                 joints = tracking.joints - is_moving(tracking.joints)[:, None] * shake
                 tracking = tracking._replace(joints=joints)
-            return tracking.joints + jnp.asarray(network.apply(variables, tracking)[-1]).T
+            result = tracking.joints + jnp.asarray(network.apply(variables, tracking)[-1]).T
+            return restrained(result, tracking.joints, skeleton, tracking.fps)
 
         return Method(init, make_noisy, loss, denoise, _framing)
 

@@ -1,0 +1,71 @@
+import jax
+import numpy as np
+import pytest
+
+from stgae_jax import InputError, Skeleton
+from stgae_jax.methods.adaptive.method import AdaptiveConfig
+from stgae_jax.methods.adaptive.restraint import restrained
+from stgae_jax.methods.adaptive.time_filters import low_passes, smooth
+from stgae_jax.methods.interface import Clip
+
+KEY = jax.random.key(0, impl="philox4x32")
+HAND = Skeleton.named("mediapipe21")
+
+
+def test_the_smoother_minimises_its_objective():
+    rng = np.random.default_rng(0)
+    x, trust = rng.normal(size=(3, 2, 32)), rng.lognormal(0, 2, (2, 32))
+    first, second = (np.diff(np.eye(32), order, axis=0) for order in (1, 2))
+    stiffness = second.T @ second + (2 * np.pi * 0.6 / 30) ** 2 * first.T @ first
+    result = np.asarray(jax.jit(smooth)(x, trust, 30.0))
+    np.testing.assert_allclose(trust * (result - x) + result @ stiffness, 0, atol=1e-3)
+
+
+def test_low_passes_part_slow_from_quick_motion():
+    time = np.arange(128) / 30
+    slow, quick = 5 * time + np.sin(2 * np.pi * time), np.sin(2 * np.pi * 9 * time)
+    (result,) = low_passes(slow + quick, 30.0, np.array([3.0]))
+    np.testing.assert_allclose(result[10:-10], slow[10:-10], atol=0.03)
+
+
+def test_a_result_that_tears_a_finger_falls_back_there_alone(hand):
+    result = hand[:128] + 0.5
+    result[60:70, 8] += 80
+    kept = np.asarray(jax.jit(restrained, static_argnums=2)(result, hand[:128], HAND, 30.0))
+    assert np.abs(kept - hand[:128]).max() < 8
+    np.testing.assert_array_equal(kept[:, 9:], result[:, 9:])
+    np.testing.assert_array_equal(kept[:35], result[:35])
+
+
+def test_one_set_of_weights_fits_every_skeleton():
+    one, other = (
+        jax.eval_shape(AdaptiveConfig().build(s).init, KEY) for s in (HAND, Skeleton([-1]))
+    )
+    assert one == other
+
+
+def test_the_loss_has_a_gradient_for_every_weight(hand):
+    method = AdaptiveConfig().build(HAND)
+
+    def gradient():
+        tracking, clean = method.corrupt(KEY, Clip(hand[:32], np.float32(30)))
+        return jax.grad(lambda v: method.loss(v, tracking, clean, 0, KEY)[0])(method.init(KEY))
+
+    assert jax.eval_shape(gradient) == jax.eval_shape(method.init, KEY)
+
+
+def test_a_trackers_own_output_is_learned_from_as_it_is(hand):
+    tracked = hand[:32] + 1
+    tracked[3:5, 8] = np.nan
+    tracking, clean = jax.jit(AdaptiveConfig().build(HAND).corrupt)(
+        KEY, Clip(hand[:32], 30.0, tracked)
+    )
+    np.testing.assert_array_equal(clean, hand[:32])
+    np.testing.assert_array_equal(tracking.joints[5:], tracked[5:])
+    assert np.argwhere(tracking.missing).tolist() == [[3, 8], [4, 8]]
+    assert np.isfinite(tracking.joints).all()
+
+
+def test_an_unknown_kind_of_noise_lists_the_choices():
+    with pytest.raises(InputError, match="heavy_tails"):
+        AdaptiveConfig(noise=("static",))
