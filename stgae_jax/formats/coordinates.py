@@ -68,24 +68,20 @@ def with_numbers_judged(content: Content) -> Content:
     """For points whose three numbers have no names, and may not be x, y and z."""
     joints = content.joints[:: len(content.joints) // 500 + 1]
     seen = np.isfinite(joints).all(-1) & joints.any(-1)
-    if content.axes_named or seen.sum() < 10 or joints.shape[1] < 5:
+    if content.axes_named or content.planar or seen.sum() < 10 or joints.shape[1] < 5:
         return content
     x, y, z = joints[seen].T
+    firsts = np.fmax.reduce(joints[..., 0])
     if (
-        not (x % 1).any()
-        and np.ptp(x) > 3
-        and (np.fmax.reduce(joints[..., 0]) == np.fmin.reduce(joints[..., 0])).all()
-        and np.ptp(joints[:, 0, 1][seen[:, 0]]) > 0
+        np.isin(x, firsts).all()
+        and np.mean(np.diff(firsts) == 1) > 0.9
+        and len(set(y)) > len(firsts)
     ):
         raise InputError(
             "The first number of each point is its index, not its x. Save x, y, z alone."
         )
-    if (
-        content.planar
-        or min(np.ptp(x), np.ptp(y)) < _PIXELS
-        or not 0 <= z.min() <= z.max() <= 1
-        or not z.any()
-    ):
+    in_pixels = min(np.ptp(x), np.ptp(y)) >= _PIXELS
+    if not (in_pixels and z.min() >= 0 and 0 < z.max() <= 1):
         return content
 
     def rewrite(file: BinaryIO, new: np.ndarray, changed: np.ndarray) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from stgae_jax.errors import check_choice
 from stgae_jax.formats.files import PathLike, written_whole
 from stgae_jax.formats.recording import Recording
-from stgae_jax.formats.tables.file import write_frames
+from stgae_jax.formats.tables.export import write_frames
 
 FLAGS = ("measured", "replaced", "filled", "missing")
 MEASURED, REPLACED, FILLED, MISSING = range(len(FLAGS))

@@ -13,32 +13,32 @@ def shared_moments(
     """Each record's frame, or None if every record is a frame of its own.
 
     `counter` is their frame numbers or times, which may differ a little between the hands of one
-    frame. `labels` are their hands' names or empty, and `places` their (R, 3) positions.
+    frame. `labels` are their hands' names or empty, and `places` their mean positions.
     """
     if len(places) < 4:
         return None
     differs = np.array(labels[1:]) != np.array(labels[:-1])
-    if counter is None or not np.isfinite(counter).all():
-        together = (
-            differs
-            if differs.mean() > 0.2
-            else np.full(len(differs), _alternate(places, np.arange(len(places) - 2)))
-        )
+    if counter is not None and np.isfinite(counter).all():
+        together = _together_in_time(counter, differs, places)
+    elif differs.mean() > 0.2:
+        together = differs
     else:
-        steps = np.diff(counter)
-        double = counter[2:] - counter[:-2]
-        # With two hands a frame is two records on, and with one hand it is one.
-        frame = np.quantile(np.abs(double), 0.1)
-        together = (steps >= 0) & (steps <= 0.3 * frame)
-        if differs.mean() > 0.5:
-            together = (steps >= 0) & (steps <= 0.6 * frame) & (differs | together)
-        elif not (together & differs).any() and not _alternate(
-            places, np.flatnonzero(together[:-1])
-        ):
-            return None
+        together = np.full(len(differs), _alternate(places, np.arange(len(places) - 2)))
+    # A frame has two hands at most.
     for record in np.flatnonzero(together[1:] & together[:-1]):
         together[record + 1] &= not together[record]
     return np.cumsum(np.append(0, ~together)) if together.any() else None
+
+
+def _together_in_time(counter: np.ndarray, differs: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Whether each record shares its frame with the next."""
+    steps = np.diff(counter)
+    frame = np.quantile(np.abs(counter[2:] - counter[:-2]), 0.1)
+    close = (steps >= 0) & (steps <= 0.3 * frame)
+    if differs.mean() > 0.5:
+        return close | (differs & (steps >= 0) & (steps <= 0.6 * frame))
+    # One hand's frames may also come close together, in bursts or under a coarse clock.
+    return close & ((close & differs).any() or _alternate(places, np.flatnonzero(close[:-1])))
 
 
 def _alternate(places: np.ndarray, firsts: np.ndarray) -> bool:

@@ -11,11 +11,13 @@ from stgae_jax.formats.bvh.file import read_bvh
 from stgae_jax.formats.c3d_file import export_c3d, read_c3d
 from stgae_jax.formats.content import Content
 from stgae_jax.formats.files import PathLike
-from stgae_jax.formats.landmarks.file import export_json, read_json
+from stgae_jax.formats.landmarks.export import export_json
+from stgae_jax.formats.landmarks.file import read_json
 from stgae_jax.formats.numpy_file import export_npy, export_npz, read_numpy
 from stgae_jax.formats.nyu_file import export_mat, read_mat
 from stgae_jax.formats.recording import Recording
-from stgae_jax.formats.tables.file import export_table, read_table
+from stgae_jax.formats.tables.export import export_table
+from stgae_jax.formats.tables.file import read_table
 from stgae_jax.formats.trc_file import export_trc, read_trc
 
 

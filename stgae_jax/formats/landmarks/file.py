@@ -1,9 +1,7 @@
-"""Reading JSON landmarks, writing them back, and writing any recording as JSON."""
+"""Reading JSON landmarks, and writing them back."""
 
 import copy
 import json
-import math
-from collections.abc import Callable, Iterator
 from pathlib import Path as FilePath
 from typing import Any, BinaryIO
 
@@ -11,14 +9,14 @@ import numpy as np
 
 from stgae_jax.formats.confidence import add_confidence
 from stgae_jax.formats.content import Content
-from stgae_jax.formats.landmarks.document import Document, as_number, read_document
+from stgae_jax.formats.landmarks.description import add_clock, add_settings, members_of
+from stgae_jax.formats.landmarks.document import Document, read_document
 from stgae_jax.formats.landmarks.records import as_records, read_records
 from stgae_jax.formats.landmarks.series import Series, find_clips
 from stgae_jax.formats.landmarks.tree import Path, put, samples
 from stgae_jax.formats.limits import check_size
-from stgae_jax.formats.naming import FRAME, RATE, length_unit, names_time, squashed, unique_names
-from stgae_jax.formats.numbers import decimals_for, parse_moment
-from stgae_jax.formats.recording import Recording
+from stgae_jax.formats.naming import unique_names
+from stgae_jax.formats.numbers import decimals_for
 
 Address = tuple[int, Path]  # which of a clip's series, and where in its frames
 
@@ -36,14 +34,14 @@ def _as_table(document: Document) -> Content | None:
     root = document.root
     if table := as_records(root):
         return read_records(table[0], lambda file, new: document.write(file, table[1](new)))
-    tables = {key: table for key, value in _members(root).items() if (table := as_records(value))}
+    tables = {key: table for key, value in members_of(root).items() if (table := as_records(value))}
     if len(tables) != 1:
         return None
     ((key, (records, restore)),) = tables.items()
     content = read_records(
         records, lambda file, new: document.write(file, root | {key: restore(new)})
     )
-    _add_settings(content, root)
+    add_settings(content, root)
     return content
 
 
@@ -94,8 +92,8 @@ def _as_tree(document: Document) -> Content:
         add_confidence(content, name, values)
     if skipped:
         content.notes.append(f"Rotations ({', '.join(sorted(skipped)[:3])}) are left as they are.")
-    _add_clock(content, clips)
-    _add_settings(content, clips[0][0].around | clips[0][0].heads()[0])
+    add_clock(content, clips)
+    add_settings(content, clips[0][0].around | clips[0][0].heads()[0])
     return content
 
 
@@ -139,107 +137,3 @@ def _names(addresses: list[Address], clip: list[Series]) -> list[str]:
     return unique_names(
         f"point_{name}".strip("_") if name.isdigit() or not name else name for name in names
     )
-
-
-def _members(node: Any) -> dict[str, Any]:
-    return node if isinstance(node, dict) else {}
-
-
-def _add_clock(content: Content, clips: list[list[Series]]) -> None:
-    def counter(matches: Callable[[str], object]) -> tuple[str, np.ndarray | None]:
-        """A member of each frame, or a list beside the frames."""
-        title, values = "", []
-        for series, *_ in clips:
-            frames = series.heads()
-            inside = dict.fromkeys(key for frame in frames[:50] for key in frame if matches(key))
-            columns = {key: [frame.get(key) for frame in frames] for key in inside}
-            columns |= {
-                key: x
-                for key, x in series.around.items()
-                if matches(key) and isinstance(x, list) and len(x) == len(frames)
-            }
-            numbers = {key: [_moment(x) for x in column] for key, column in columns.items()}
-            usable = [key for key in sorted(numbers) if np.isfinite(numbers[key]).any()]
-            if not usable:
-                return "", None
-            title = max(usable, key=lambda key: len(set(numbers[key])))
-            if any(isinstance(x, str) and ":" in x for x in columns[title][:9]):
-                content.stamp_unit = "s"
-            values += numbers[title]
-        return title, np.array(values)
-
-    title, content.stamps = counter(lambda key: names_time(key)[0])
-    content.stamp_unit = content.stamp_unit or names_time(title)[1]
-    content.frame_numbers = counter(lambda key: FRAME.fullmatch(squashed(key)))[1]
-    keys = np.array([number for clip in clips for number in clip[0].numbers or ()])
-    if (
-        len(keys) == len(content.joints)
-        and content.stamps is None
-        and content.frame_numbers is None
-    ):
-        counts = not (keys % 1).any() and np.median(np.diff(keys)) < 4
-        content.frame_numbers, content.stamps = (keys, None) if counts else (None, keys)
-    content.clip_starts = np.cumsum([len(clip[0].keys) for clip in clips]).tolist()
-
-
-def _moment(value: Any) -> float:
-    number = as_number(value)
-    return (
-        number
-        if number is not None
-        else parse_moment(value)
-        if isinstance(value, str)
-        else math.nan
-    )
-
-
-def _add_settings(content: Content, members: dict[str, Any]) -> None:
-    nested = [
-        _members(value)
-        for key, value in members.items()
-        if key.lower().startswith(("meta", "info", "header"))
-    ]
-    for key, value in (item for group in (members, *nested) for item in group.items()):
-        name, number = squashed(key), as_number(value)
-        if RATE.fullmatch(name) and number and 0 < number < math.inf:
-            content.fps = number
-        elif name in ("unit", "units") and isinstance(value, str):
-            content.unit = length_unit(value)
-        elif (
-            name.endswith("names")
-            and isinstance(value, list)
-            and len(value) == content.joints.shape[1]
-        ):
-            content.names = unique_names(map(str, value))
-
-
-def export_json(file: BinaryIO, recording: Recording, one_per_line: bool) -> None:
-    settings = {name: value for name in ("fps", "unit") if (value := getattr(recording, name))}
-    clips = [list(_frames(recording, clip)) for clip in recording.clips]
-    if one_per_line:
-        lines = (json.dumps(settings | frame) for clip in clips for frame in clip)
-    else:
-        body = (
-            {"frames": clips[0]} if len(clips) == 1 else {"clips": [{"frames": c} for c in clips]}
-        )
-        lines = (json.dumps(whole) for whole in [settings | body])
-    file.writelines(f"{line}\n".encode() for line in lines)
-
-
-def _frames(recording: Recording, clip: slice) -> Iterator[dict[str, Any]]:
-    """Frames are numbered from 0 in each clip, which marks the cuts."""
-    joints = recording.joints[..., : 2 if recording.origin.content.planar else 3]
-    decimals, numbers = decimals_for(recording.joints), recording.origin.content.frame_numbers
-    for index, frame in enumerate(range(clip.start, clip.stop)):
-        known = numbers is not None and np.isfinite(numbers[frame])
-        moment: dict[str, Any] = {
-            "frame": int(numbers[frame]) if known and numbers is not None else index
-        }
-        if recording.time is not None:
-            moment["time_s"] = float(recording.time[frame])
-        pose = joints[frame].astype(float).round(decimals).tolist()
-        points = [
-            dict(zip("xyz", p if np.isfinite(p).all() else [None] * len(p), strict=False))
-            for p in pose
-        ]
-        yield moment | {"points": dict(zip(recording.names, points, strict=True))}

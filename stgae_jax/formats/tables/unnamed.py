@@ -21,17 +21,7 @@ def invent_header(
     """`joints` is the size of the skeleton that the user gave, if any."""
     header = [""] * values.shape[1]
     numeric = np.flatnonzero(wordy.sum(0) <= np.isfinite(values).sum(0))
-    # Empty columns at the end may be stray separators, or joints that are never seen.
-    used = np.flatnonzero(~np.isnan(values[:, numeric]).all(0)).max(initial=0) + 1
-    spans = [numeric[:width] for width in dict.fromkeys((used, len(numeric), used + 1))]
-    # A gesture's class may stand first or last, as a whole number.
-    whole = [not (values[:, column] % 1 > 0).any() for column in numeric[:used]]
-    labelled = [
-        numeric[:used][span]
-        for end, span in ((0, slice(1, None)), (-1, slice(-1)))
-        if whole and whole[end] and not all(whole)
-    ]
-    tries = [(span, True) for span in spans + labelled] + [(span, False) for span in spans]
+    tries = _column_choices(values, numeric)
     readings = ((span, _roles(values[:, span], joints, markers, sure)) for span, sure in tries)
     columns, roles = next((reading for reading in readings if reading[1]), (numeric, []))
     if not roles:
@@ -44,6 +34,17 @@ def invent_header(
     for column in np.setdiff1d(range(len(header)), numeric):
         header[column] = "label"
     return header
+
+
+def _column_choices(values: np.ndarray, numeric: np.ndarray) -> list[tuple[np.ndarray, bool]]:
+    """The columns that may hold the clock and the points, and whether they must make hands."""
+    # Empty columns at the end may be stray separators, or joints that are never seen.
+    used = np.flatnonzero(~np.isnan(values[:, numeric]).all(0)).max(initial=0) + 1
+    spans = [numeric[:width] for width in dict.fromkeys((used, len(numeric), used + 1))]
+    # A gesture's class may stand first or last, as a whole number.
+    whole = ~(values[:, spans[0]] % 1 > 0).any(0)
+    labelled = [] if whole.all() else [np.delete(spans[0], end) for end in (0, -1) if whole[end]]
+    return [(span, True) for span in spans + labelled] + [(span, False) for span in spans]
 
 
 def _roles(values: np.ndarray, joints: int | None, markers: list[str], sure: bool) -> list[str]:

@@ -1,0 +1,47 @@
+"""Any recording as a new table."""
+
+import codecs
+import csv
+from collections.abc import Iterator, Sequence
+from typing import BinaryIO
+
+import numpy as np
+
+from stgae_jax.formats.naming import as_text_cell
+from stgae_jax.formats.numbers import formatter
+from stgae_jax.formats.recording import Recording
+
+
+def export_table(file: BinaryIO, recording: Recording, separator: str) -> None:
+    """A wide table with a header."""
+    axes = "xy" if recording.origin.content.planar else "xyz"
+    unit = f" ({recording.unit})" if recording.unit else ""
+    spell = formatter(recording.joints, "")
+    rows = ([spell(x) for x in pose[:, : len(axes)].ravel().tolist()] for pose in recording.joints)
+    names = [f"{name}_{axis}{unit}" for name in recording.names for axis in axes]
+    write_frames(file, recording, names, rows, separator)
+
+
+def write_frames(
+    file: BinaryIO,
+    recording: Recording,
+    names: Sequence[str],
+    rows: Iterator[list[str]],
+    separator: str = ",",
+) -> None:
+    """A row for each frame, after its clip, number and time as far as they are known."""
+    frames = np.arange(len(recording.joints))
+    clock: dict[str, np.ndarray] = {}
+    if len(recording.clips) > 1:
+        clock["clip"] = np.searchsorted([clip.start for clip in recording.clips], frames, "right")
+    numbers = recording.origin.content.frame_numbers
+    whole = numbers is not None and np.isfinite(numbers).all()
+    clock["frame"] = numbers.astype(np.int64) if numbers is not None and whole else frames
+    if (time := recording.time) is not None or recording.fps:
+        clock["time (s)"] = np.round(frames / (recording.fps or 1) if time is None else time, 9)
+    writer = csv.writer(codecs.getwriter("utf-8")(file), delimiter=separator, lineterminator="\n")
+    writer.writerow([*clock, *map(as_text_cell, names)])
+    for moment, row in zip(
+        zip(*(x.tolist() for x in clock.values()), strict=True), rows, strict=True
+    ):
+        writer.writerow([*moment, *row])
