@@ -50,6 +50,8 @@ def parse_arguments() -> argparse.Namespace:
 
 def choose_clips(options: argparse.Namespace) -> list[Sequence]:
     """Clips spread evenly over the recordings."""
+    check_number("--seed", options.seed, 0, 2**30)
+    check_number("--last", options.last, 0.001, 1)
     check_number("--clips", options.clips, 1)
     check_number("--frames", options.frames, SHORTEST)
     if options.recordings is None:

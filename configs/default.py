@@ -12,6 +12,7 @@ def get_config() -> Config:
         sequences=9000,
         frames=256,
         loose_share=0.06,
+        distorted_share=0.3,
     )
     return Config(
         name="default",
@@ -20,7 +21,7 @@ def get_config() -> Config:
         train=TrainConfig(
             batch=4,
             turns=4,
-            epochs=60,
+            epochs=72,
             epoch_steps=500,
             optimiser="muon",
             learning_rate=0.004,

@@ -47,12 +47,17 @@ def run(arguments: argparse.Namespace) -> None:
     skeleton = arguments.skeleton or (None if model.config.any_skeleton else model.skeleton)
 
     def clean(job: Job) -> list[str]:
-        recording = read_file(job.source, arguments, skeleton=skeleton)
+        try:
+            recording = read_file(job.source, arguments, skeleton=skeleton)
+        except InputError as error:
+            if repr(skeleton) in str(error) and not arguments.skeleton:
+                raise InputError(f"This model cleans only {skeleton!r}. {error}") from None
+            raise
         result, flags = denoise_recording(
             recording,
             remove_tremor=arguments.remove_tremor,
             strength=arguments.strength,
-            max_gap=None if arguments.max_gap == np.inf else arguments.max_gap,
+            max_gap=arguments.max_gap,
             aspect=aspect,
             mend_swaps=not arguments.keep_slots,
             model=arguments.model,

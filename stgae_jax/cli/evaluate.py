@@ -22,10 +22,16 @@ def run(arguments: argparse.Namespace) -> None:
     from stgae_jax.inference.weights import RUN_WEIGHTS
     from stgae_jax.report.evaluation import save_figures
     from stgae_jax.report.table import format_table
+    from stgae_jax.training.checkpoints import changes_since_training
     from stgae_jax.training.evaluation import tabulate, trials
 
     if (workdir / RUN_WEIGHTS).exists():
         model = open_model(workdir)
+        if changes := changes_since_training(workdir, config):
+            print(
+                f"Note: since training, {'; '.join(changes[:3])}. The network is the run's own, "
+                "and other data settings may put frames that it learned from in the test set."
+            )
     elif config.name in shipped_names():
         print(f"{workdir} holds no run, so using the shipped weights {config.name!r}.")
         model = open_model(config.name)

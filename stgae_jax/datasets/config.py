@@ -16,6 +16,8 @@ class GeneratedConfig:
     frames: int = 360
     # This share of the sequences keeps only a few joints and no bones, as loose markers have.
     loose_share: float = 0.0
+    # This share has bones that rightly change their length, as in image coordinates.
+    distorted_share: float = 0.0
     # Recordings in MediaPipe's layout that lend their fingers to a share of the sequences.
     fingers_path: str | None = None
     fingers_share: float = 0.2

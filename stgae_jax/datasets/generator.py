@@ -56,6 +56,34 @@ def replay_hand(
     return retarget(_carry(rng, hand - hand[0, 0], fps, _pace(rng)), layout).astype(np.float32)
 
 
+def distorted(rng: Generator, joints: np.ndarray, fps: float) -> np.ndarray:
+    """(T, N, 3) motion whose bones rightly change their length, which is not to be mended."""
+    time, kind = np.arange(len(joints) + 1) / fps, rng.random()
+    if kind < 0.25:
+        # A user's skeleton may join any points, such as a fingertip and the wrist.
+        return (
+            joints[:, rng.permutation(joints.shape[1])] if kind < 0.06 else _regrouped(rng, joints)
+        )
+    # Image coordinates: one axis is squeezed or absent, and the hand grows as it comes nearer.
+    axis = Rotation.from_quat(rng.standard_normal(4)).as_matrix()[0]
+    squeeze = min(1, rng.uniform(0.05, 1.25))
+    nearness = np.exp(
+        rng.integers(2) * rng.uniform(0, 0.25) * drift(rng, time, 0.3, 3, 1)[1:, None]
+    )
+    flat = joints - squeeze * (joints @ axis)[..., None] * axis
+    return (flat.mean(1, keepdims=True) + nearness * (flat - flat.mean(1, keepdims=True))).astype(
+        np.float32
+    )
+
+
+def _regrouped(rng: Generator, joints: np.ndarray) -> np.ndarray:
+    """Some joints trade places with the next but one, for the whole sequence."""
+    order = np.arange(joints.shape[1])
+    for joint in rng.choice(len(order) - 2, rng.integers(1, 6)):
+        order[[joint, joint + 2]] = order[[joint + 2, joint]]
+    return joints[:, order]
+
+
 def _pace(rng: Generator) -> float:
     """The seconds that one move takes."""
     return float(np.exp(rng.uniform(np.log(0.2), np.log(1.2))))

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from stgae_jax.datasets.config import DataConfig, GeneratedConfig
-from stgae_jax.datasets.generator import generate_hand, replay_hand
+from stgae_jax.datasets.generator import distorted, generate_hand, replay_hand
 from stgae_jax.datasets.sequence import Sequence
 from stgae_jax.errors import InputError, check_choice
 from stgae_jax.formats.reading import read
@@ -31,6 +31,8 @@ def generated(config: GeneratedConfig, seed: int) -> list[Sequence]:
             joints = replay_hand(rng, lender.views[0], lender.fps, config.frames, fps, layout)
         else:
             joints = generate_hand(rng, config.frames, fps, layout)
+        if rng.random() < config.distorted_share:
+            joints = distorted(rng, joints, fps)
         if loose:
             return Sequence(joints[None, :, rng.permutation(21)[: len(_LOOSE)]], _LOOSE, fps)
         return Sequence(joints[None], Skeleton.named(layout), fps)
@@ -62,9 +64,7 @@ def recorded(location: str, config: DataConfig) -> list[Sequence]:
     for subject in config.subjects:
         check_choice("subject", subject, dict.fromkeys(s.subject for s in sequences))
     if config.pairs and any(sequence.tracked is None for sequence in sequences):
-        raise InputError(
-            f"data.pairs needs .npz files with the array 'noisy', and {path} has none."
-        )
+        raise InputError(f"Pairs need .npz files with the array 'noisy', and {path} has none.")
     return [s for s in sequences if s.subject in config.subjects or not config.subjects]
 
 
@@ -74,7 +74,9 @@ def _sequences(path: Path, config: DataConfig) -> list[Sequence]:
     recording = read(path, config.skeleton, config.fps or (_NYU_FPS if is_nyu else None))
     if not recording.parts:
         hint = layout_hint(len(recording.names))
-        raise InputError(f"No skeleton was found in {path}: set data.skeleton. {hint}")
+        raise InputError(
+            f"No skeleton was found in {path}: set data.skeleton (or --skeleton). {hint}"
+        )
     unit, arrays = recording.unit or config.unit, recording.origin.content.arrays
     subjects = np.resize(arrays.get("subject", ""), len(recording.clips))
     tracked = _tracked(path, arrays, recording.joints.shape) if config.pairs else None
@@ -91,7 +93,7 @@ def _sequences(path: Path, config: DataConfig) -> list[Sequence]:
             recording.clips, clip_rates(recording), subjects, strict=True
         ):
             if fps is None:
-                raise InputError(f"{path} does not give its frame rate: set data.fps.")
+                raise InputError(f"{path} does not give its frame rate: set data.fps (or --fps).")
             sequences.append(Sequence(views, parts[0].skeleton, fps, str(subject), noisy)[clip])
     return sequences
 
@@ -101,7 +103,7 @@ def _check_unit(path: Path, joints: np.ndarray, unit: str) -> None:
     if (sizes < _SMALLEST_HAND).sum() > (sizes >= _SMALLEST_HAND).sum():
         raise InputError(
             f"In {unit}, the joints of {path} are too close together for a hand. "
-            "Set data.unit to mm, cm or m."
+            "Set data.unit (or --unit) to mm, cm or m."
         )
 
 

@@ -38,6 +38,8 @@ def _split_test(sequences: list[Sequence], config: DataConfig) -> Parts:
     for subject in config.test_subjects:
         check_choice("test subject", subject, subjects)
     held_out = config.test_subjects or (subjects[:1] if len(subjects) > 1 else ())
+    if set(held_out) == set(subjects):
+        raise InputError("data.test_subjects names every subject, which leaves none to train on.")
     if held_out:
         return (
             [sequence for sequence in sequences if sequence.subject not in held_out],

@@ -13,14 +13,14 @@ import numpy as np
 
 from stgae_jax.inference.denoiser import Denoiser
 from stgae_jax.inference.framing import Tiling
-from stgae_jax.motion.gaps import fill_gaps, find_missing
+from stgae_jax.motion.gaps import fill_gaps, find_lost
 
 _MOST_THREADS = 8
 
 
 def run_in_chunks(denoiser: Denoiser, joints: np.ndarray) -> np.ndarray:
     """(T, N, 3) -> (T, N, 3), with every gap filled."""
-    missing, tiling = find_missing(joints), Tiling(len(joints), denoiser.framing)
+    missing, tiling = find_lost(joints), Tiling(len(joints), denoiser.framing)
     filled = fill_gaps(joints, missing, denoiser.skeleton) if missing.any() else joints
     size, fade, coverage = denoiser.windows_at_once, tiling.fade, tiling.coverage
 

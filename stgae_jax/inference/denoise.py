@@ -37,7 +37,7 @@ def denoise(
         lookahead: must be None: the whole recording is read.
         remove_tremor: also remove a 4-12 Hz shake of the hand.
         strength: 1 is the most accurate. Less keeps more detail (at 0, only gaps are filled), and
-            more, up to 10, is steadier.
+            each unit more, up to 10, blurs all motion over another 50 ms.
         time: (T,) seconds, where frames are irregular.
         max_gap: gaps of more seconds than this stay NaN. None fills every gap.
         model: a shipped model's name, a training run's folder, or the STGAE authors' .h5.
@@ -101,8 +101,12 @@ def _as_motion(joints: ArrayLike) -> np.ndarray:
 def _rate(time: np.ndarray, fps: float | None) -> float | None:
     """The rate that the time stamps show. A given `fps` guards against stamps in another unit."""
     found = rate_of(time)
+    if found is None and fps is None:
+        raise InputError("time does not rise from frame to frame, so it gives no rate. Give fps.")
     if found is None:
         return fps
+    if found == 1 and fps is None:
+        raise InputError("time rises by 1, as frame numbers do. Give it in seconds, or give fps=1.")
     if not FPS_RANGE[0] <= found <= FPS_RANGE[1] or (fps and not 0.2 < found / fps < 5):
         raise InputError(f"time shows {found:.3g} frames per second. It must be in seconds.")
     return found

@@ -15,7 +15,7 @@ from stgae_jax.inference.framing import Tiling
 from stgae_jax.inference.models import open_model
 from stgae_jax.inference.weights import Model
 from stgae_jax.methods.interface import Framing, MethodConfig, Tracking, Variables
-from stgae_jax.motion.gaps import fill_gaps, find_missing, unfillable
+from stgae_jax.motion.gaps import fill_gaps, find_lost, find_missing, unfillable
 from stgae_jax.motion.rates import FPS_RANGE
 from stgae_jax.motion.skeleton import Skeleton, as_skeleton, check_motion
 from stgae_jax.motion.temporal import blur
@@ -101,7 +101,7 @@ def make_denoiser(
         1.0 if fps is None else check_number("fps", fps, *FPS_RANGE),
         bool(remove_tremor),
         check_number("strength", strength, 0, _MAX_STRENGTH),
-        None if max_gap is None else check_number("max_gap", max_gap, 0),
+        None if max_gap is None or max_gap == np.inf else check_number("max_gap", max_gap, 0),
     )
 
 
@@ -124,7 +124,10 @@ def _fitting_skeleton(model: Model, given: Skeleton | str | None) -> Skeleton:
 
 @jax.jit
 def _denoise(denoiser: Denoiser, joints: Array) -> Array:
-    missing, tiling = find_missing(joints), Tiling(len(joints), denoiser.framing)
+    missing, tiling = (
+        find_lost(jax.lax.stop_gradient(joints)),
+        Tiling(len(joints), denoiser.framing),
+    )
     filled = fill_gaps(joints, missing, denoiser.skeleton)
     frames = tiling.indices(tiling.starts)
     corrections = jax.lax.map(
@@ -138,7 +141,7 @@ def _denoise(denoiser: Denoiser, joints: Array) -> Array:
     weights = tiling.fade / tiling.coverage[frames[:, :inside]]
     result = filled.at[frames[:, :inside]].add(weights[..., None, None] * corrections[:, :inside])
     longest = None if denoiser.max_gap is None else denoiser.max_gap * denoiser.fps
-    return jnp.where(unfillable(missing, longest)[..., None], jnp.nan, result)
+    return jnp.where(unfillable(find_missing(joints), longest)[..., None], jnp.nan, result)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))

@@ -15,7 +15,7 @@ class Tiling(NamedTuple):
 
     @property
     def starts(self) -> np.ndarray:
-        window, overlap = self.framing
+        window, overlap, _ = self.framing
         last = max(self.frames - window, 0)
         return np.append(np.arange(0, last, window - overlap), last)
 
@@ -28,14 +28,16 @@ class Tiling(NamedTuple):
     @property
     def fade(self) -> np.ndarray:
         """The weight of each of a window's frames that lie in the recording. Never zero."""
-        window, overlap = self.framing
+        window, overlap, _ = self.framing
         inward = np.minimum(np.arange(window), np.arange(window)[::-1]) + 0.5
         ramp = np.sin(np.pi / 2 * np.minimum(inward / overlap, 1)) ** 2
         return (ramp**2)[: self.frames].astype(np.float32)
 
     @property
     def coverage(self) -> np.ndarray:
-        """(frames,) the sum of all windows' weights."""
+        """(frames,) what each window's weight is divided by: the sum of all of them."""
+        if self.frames < self.framing.fewest:
+            return np.full(self.frames, np.inf, np.float32)
         total, fade = np.zeros(self.frames, np.float32), self.fade
         for start in self.starts:
             total[start : start + len(fade)] += fade

@@ -30,7 +30,7 @@ def open_model(model: PathLike) -> Model:
         if not (path / RUN_WEIGHTS).exists():
             raise InputError(
                 f"{path} has no {RUN_WEIGHTS}: it is not a training run's folder, or the run has "
-                "not finished its first epoch."
+                "not finished its first epoch. Give the folder that was its --workdir."
             )
         return read_model(path / RUN_WEIGHTS)
     return read_released(path) if path.suffix.lower() == ".h5" else read_model(path)

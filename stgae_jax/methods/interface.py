@@ -38,6 +38,7 @@ class Framing(NamedTuple):
 
     window: int
     overlap: int
+    fewest: int = 1  # a shorter recording only has its gaps filled
 
 
 class Method(NamedTuple):

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from stgae_jax.errors import check_number
+from stgae_jax.errors import InputError, check_number
 from stgae_jax.motion.geometry import direction, length
 from stgae_jax.motion.skeleton import (
     Skeleton,
@@ -47,6 +47,10 @@ def corrupt(
     for name, value in {"sigma_o": sigma_o, "sigma_s": sigma_s, "beta": beta}.items():
         if not isinstance(value, jax.core.Tracer):
             check_number(name, value, 0)
+    if np.ndim(key) == 0 and not jax.dtypes.issubdtype(
+        getattr(key, "dtype", int), jax.dtypes.prng_key
+    ):
+        raise InputError(f"key must be a PRNG key, such as jax.random.key(0), not {key!r}.")
     shift_key, shifted_key, occluded_key, tie_key = jax.random.split(key, 4)
     roots = anchors(skeleton)
     movable = (roots != np.arange(len(skeleton)))[:, None]

@@ -1,5 +1,6 @@
 """Bridging missing joints. Each function takes NumPy or JAX arrays and returns the same kind."""
 
+import warnings
 from typing import Any, TypeVar
 
 import jax
@@ -9,10 +10,29 @@ from stgae_jax.motion.skeleton import Skeleton, ancestry, anchors
 
 AnyArray = TypeVar("AnyArray", np.ndarray, jax.Array)
 
+_PROBES = 200  # frames
+_ABSURD = 300  # times the distance within which nine in ten samples lie
+
 
 def find_missing(joints: AnyArray) -> AnyArray:
     """(T, N, 3) -> (T, N): a joint is missing if any coordinate is NaN or infinite."""
     return ~joints.__array_namespace__().isfinite(joints).all(-1)
+
+
+def find_lost(joints: AnyArray) -> AnyArray:
+    """As `find_missing`, and also samples so far from all others that they stand for "lost"."""
+    xp: Any = joints.__array_namespace__()
+    missing, step = find_missing(joints), len(joints) // _PROBES + 1
+    probes = xp.where(missing[::step, :, None], xp.nan, joints[::step]).reshape(-1, 3)
+    with warnings.catch_warnings(action="ignore"):
+        centre = xp.nanmedian(probes, axis=0)
+        usual = xp.nanquantile(xp.abs(probes - centre).max(-1), 0.9)
+        reach = xp.where((usual > 0) & (joints.shape[1] > 2), _ABSURD * usual, xp.inf)
+        x, y, z = (xp.abs(joints[..., axis] - centre[axis]) for axis in range(3))
+        distance = xp.maximum(xp.maximum(x, y), z)
+    # A hand that travels that far is also seen on its way.
+    travels = ((distance > reach / 3) & (distance <= reach)).any(0)
+    return missing | ((distance > reach) & ~travels)
 
 
 def gap_ends(missing: AnyArray) -> tuple[AnyArray, AnyArray]:

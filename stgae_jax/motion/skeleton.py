@@ -64,6 +64,8 @@ class Skeleton:
 
 
 def as_skeleton(skeleton: Skeleton | str) -> Skeleton:
+    if isinstance(skeleton, list | tuple | np.ndarray):
+        raise InputError("To give a skeleton by its parents, pass Skeleton(parents=...).")
     return skeleton if isinstance(skeleton, Skeleton) else Skeleton.named(skeleton)
 
 
@@ -101,6 +103,8 @@ def check_motion(shape: tuple[int, ...], skeleton: Skeleton | None = None) -> No
             f"Joints must have the shape (frames, joints, 3), with at least one frame, not {shape}."
         )
     if skeleton is not None and shape[1] != len(skeleton):
+        if shape[0] == len(skeleton):
+            raise InputError(f"Joints must have the shape (frames, joints, 3), not {shape}.")
         raise InputError(
             f"The motion has {shape[1]} joints, but {skeleton!r} has {len(skeleton)}. "
             + layout_hint(shape[1])

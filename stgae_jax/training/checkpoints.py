@@ -52,12 +52,7 @@ class Checkpoints:
             return None
         run = self._read(step, "run", ocp.args.JsonRestore())
         check_version(run["format_version"], FORMAT_VERSION, self._folder)
-        changes = [
-            f"{name} was {stored!r} and is now {self._settings.get(name)!r}"
-            for name, stored in run["config"].items()
-            if name not in _ADJUSTABLE and stored != self._settings.get(name)
-        ]
-        if changes:
+        if changes := _changes(run["config"], self._settings):
             raise InputError(
                 f"{self._folder.parent} holds a run with other settings: {'; '.join(changes[:3])}. "
                 "Give the same settings to resume it, or another --workdir."
@@ -73,6 +68,29 @@ class Checkpoints:
                 f"Cannot restore {self._folder / str(step)} ({type(error).__name__}): it is "
                 "damaged, or fits another skeleton. Delete it to resume from the one before."
             ) from error
+
+
+def changes_since_training(workdir: Path, config: Config) -> list[str]:
+    """How a config differs from the one that trained the run in a folder."""
+    if not (workdir / "best").is_dir():
+        return []
+    with ocp.CheckpointManager(
+        (workdir / "best").absolute(), options=ocp.CheckpointManagerOptions(read_only=True)
+    ) as manager:
+        if manager.latest_step() is None:
+            return []
+        items = manager.restore(
+            manager.latest_step(), args=ocp.args.Composite(run=ocp.args.JsonRestore())
+        )
+    return _changes(items["run"]["config"], settings_of(config))
+
+
+def _changes(stored: dict[str, Any], settings: dict[str, Any]) -> list[str]:
+    return [
+        f"{name} was {value!r} and is now {settings.get(name)!r}"
+        for name, value in stored.items()
+        if name not in _ADJUSTABLE and value != settings.get(name)
+    ]
 
 
 def settings_of(config: Config) -> dict[str, Any]:

@@ -56,7 +56,9 @@ def train(config: Config, splits: Splits, workdir: Path) -> Progress:
     state = replicated(state)
     last_step, losses = schedule.last_step(plan), []
     started = time.monotonic() - progress.seconds
-    bar = tqdm(total=last_step, initial=progress.step, desc=config.name, mininterval=1)
+    bar = tqdm(
+        total=max(last_step, progress.step), initial=progress.step, desc=config.name, mininterval=1
+    )
 
     with bar, closing(Log(workdir, progress.step)) as log:
         while progress.step < last_step and not schedule.stopped_early(progress, plan):

@@ -18,6 +18,11 @@ def test_eval_writes_the_table_and_the_figures(tiny_options, tiny_run, tmp_path,
         assert imread(tiny_run / "figures" / f"{name}.png").std() > 0.02
 
 
+def test_eval_says_when_the_settings_are_not_the_runs(tiny_options, tiny_run, capsys):
+    assert main(["eval", *tiny_options, "--workdir", str(tiny_run), "--config.data.window=40"]) == 0
+    assert "data.window was 36 and is now 40" in capsys.readouterr().out
+
+
 def test_bad_options_get_one_message(tiny_options, tmp_path, refusal):
     assert "no trained model" in refusal("eval", *tiny_options, "--workdir", tmp_path)
     assert "No file" in refusal("eval", "--config", tmp_path / "absent.py")

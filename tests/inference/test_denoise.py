@@ -33,11 +33,11 @@ def test_unit_place_orientation_and_handedness_do_not_matter(noisy, seed, power,
     assert error(result, clean(noisy)) < 0.1
 
 
-@pytest.mark.parametrize("frames", [1, 2, 3, 17, 127, 128, 129, 230])
+@pytest.mark.parametrize("frames", [1, 2, 5, 7, 17, 127, 128, 129, 230])
 def test_any_length_is_cleaned(hand, noisy, frames):
     result = clean(noisy[:frames].astype(np.float32))
     assert (result.shape, result.dtype) == ((frames, 21, 3), np.float32)
-    gain = 0.8 if frames > 10 else 1.15
+    gain = 0.8 if frames > 10 else 1.001
     assert error(result, hand[:frames]) < gain * error(noisy[:frames], hand[:frames])
 
 
@@ -64,6 +64,18 @@ def test_every_gap_is_filled_and_the_input_is_untouched(hand, noisy, seed, share
     before = joints.copy()
     assert error(clean(joints), hand) < 3 + 40 * share**2
     np.testing.assert_array_equal(joints, before)
+
+
+@pytest.mark.parametrize("value", [1e3, 1e6, -3e38])
+def test_one_absurd_sample_spoils_nothing(hand, noisy, value):
+    joints = noisy.astype(np.float32)
+    joints[0, 0] = joints[100, 8] = value
+    assert error(clean(joints), hand) < 1.15 * error(clean(noisy), hand)
+
+
+@pytest.mark.parametrize("squeeze", [(1, 1, 0), (1, 0.56, 1)])
+def test_bones_that_rightly_change_their_length_are_left(hand, squeeze):
+    assert error(clean(hand * squeeze), hand * squeeze) < 0.3
 
 
 def test_long_gaps_and_unseen_joints_stay_missing(noisy):
@@ -120,6 +132,9 @@ def test_a_restart_of_time_starts_a_new_clip(noisy):
         ({"fps": 0}, "fps must be"),
         ({"strength": -1}, "strength"),
         ({"time": np.arange(9) * 33.0}, "seconds"),
+        ({"time": np.arange(9), "fps": None}, "frame numbers"),
+        ({"time": np.zeros(9), "fps": None}, "does not rise"),
+        ({"skeleton": [-1, 0]}, "parents="),
         ({"time": [0, 1]}, "one for each frame"),
         ({"model": "best"}, "one of: default"),
     ],

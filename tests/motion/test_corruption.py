@@ -48,5 +48,7 @@ def test_gradients_are_finite_where_joints_coincide():
 def test_bad_input_is_refused(hand):
     with pytest.raises(InputError, match="21 joints"):
         corrupt(KEY, hand, "nyu14")
+    with pytest.raises(InputError, match="PRNG key"):
+        corrupt(0, hand, "mediapipe21")
     with pytest.raises(InputError, match="beta"):
         corrupt(KEY, hand, "mediapipe21", beta=-1)

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stgae_jax import Skeleton
-from stgae_jax.motion.gaps import fill_gaps, find_missing, unfillable
+from stgae_jax.motion.gaps import fill_gaps, find_lost, find_missing, unfillable
 
 HAND = Skeleton.named("mediapipe21")
 fill_in_jax = jax.jit(fill_gaps, static_argnums=2)
@@ -25,6 +25,14 @@ def test_a_lost_finger_and_a_lost_wrist_travel_with_the_hand(hand):
     joints = rigid.copy()
     joints[5:30, 6:9], joints[20:, 0, 1] = np.nan, np.inf
     np.testing.assert_allclose(fill_gaps(joints, find_missing(joints), HAND), rigid, atol=1e-6)
+
+
+def test_a_distant_sample_is_lost_unless_the_hand_travelled_there(hand):
+    joints = hand.copy()
+    joints[7, 3] = 1e9
+    assert np.argwhere(find_lost(joints)).tolist() == [[7, 3]]
+    walk = 5000 * (np.arange(300) - 280).clip(0)[:, None, None]
+    assert not find_lost(hand + walk).any()
 
 
 def test_only_gaps_beyond_the_limit_are_unfillable():

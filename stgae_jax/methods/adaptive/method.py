@@ -89,7 +89,8 @@ class AdaptiveConfig:
 
 
 def _framing(fps: float) -> Framing:
-    return Framing(128, 32) if fps < 45 else Framing(256, 64)
+    # Played to and fro to fill a window, steady motion of very few frames would look like noise.
+    return Framing(128, 32, fewest=7) if fps < 45 else Framing(256, 64, fewest=7)
 
 
 def _mixed_noise(
