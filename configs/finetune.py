@@ -22,7 +22,7 @@ def get_config() -> Config:
             epochs=15,
             epoch_steps=100,
             optimiser="muon",
-            learning_rate=0.001,
+            learning_rate=0.003,
             schedule="linear",
             patience=None,
             validation_batches=8,

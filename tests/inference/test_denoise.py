@@ -109,8 +109,9 @@ def test_strength_trades_detail_for_steadiness(noisy):
 
 
 def test_dropped_frames_are_placed_by_their_time(hand, noisy):
-    hand, noisy = hand[::2], noisy[::2]
-    kept = np.flatnonzero(np.random.default_rng(0).random(150) > 0.3)
+    waving = 150 * np.sin(np.arange(300) / 6)[:, None, None]
+    hand, noisy = hand + waving, noisy + waving
+    kept = np.flatnonzero(np.random.default_rng(0).random(300) > 0.3)
     timed = clean(noisy[kept], None, time=kept / 30)
     assert error(timed, hand[kept]) < 0.9 * error(clean(noisy[kept]), hand[kept])
 
