@@ -15,7 +15,7 @@ def harm(root):
 
 def test_quick_gestures_keep_their_reach_and_timing(harm):
     for name in harm["GESTURES"]:
-        reach, delay = harm["gesture"]("default", name, 30, 0)
+        reach, delay = harm["gesture"]("default", name, 60, 0)
         assert reach == pytest.approx(1, abs=0.1), name
         assert abs(delay) < 5, name
 
