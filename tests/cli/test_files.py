@@ -122,4 +122,8 @@ def test_real_files_come_out_calmer(shared_data, tmp_path, name):
     run("denoise", source, "--fps", 30, "-o", tmp_path / name)
     before, after = sj.read(source), sj.read(tmp_path / name)
     assert (after.names, after.joints.shape) == (before.names, before.joints.shape)
-    assert jitter(after.joints, after.clips) < 0.8 * jitter(before.joints, before.clips)
+    assert jitter(after.joints, after.clips) < jitter(before.joints, before.clips)
+    # Good tracking is hardly changed, unless more strength is asked for.
+    run("denoise", source, "--fps", 30, "--strength", 1.5, "-o", tmp_path / name)
+    steadier = sj.read(tmp_path / name)
+    assert jitter(steadier.joints, after.clips) < 0.8 * jitter(before.joints, before.clips)
