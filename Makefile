@@ -6,7 +6,7 @@ BIN := .venv/bin
 demo: .venv/.installed
 	$(BIN)/stgae demo
 
-test: .venv/.installed-dev
+test: .venv/.installed-dev $(if $(shell command -v npm),.venv/node_modules/iwer)
 	$(BIN)/pytest
 
 lint: .venv/.installed-dev
@@ -14,6 +14,10 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The emulated headset that the demo page is tested with.
+.venv/node_modules/iwer: | $(BIN)/python
+	npm install --silent --no-save --ignore-scripts --prefix .venv iwer@2.5.0
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -23,5 +27,5 @@ $(BIN)/python:
 	touch $@
 
 .venv/.installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable ".[dev,h5]"
+	$(BIN)/pip install --quiet --editable ".[dev,export,h5,serve]"
 	touch $@ .venv/.installed

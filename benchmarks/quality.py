@@ -3,6 +3,7 @@
     python benchmarks/quality.py                  # generated hands
     python benchmarks/quality.py clean/ --skeleton mediapipe21 --fps 30 --unit m
     python benchmarks/quality.py pairs.npz --pairs
+    python benchmarks/quality.py --lookahead 0     # live, against the 1-euro filter
 
 Below 1, the model wins. The last row is how far it moves the clean recordings, in mm.
 """
@@ -13,7 +14,7 @@ from functools import partial
 
 import jax
 import numpy as np
-from tuned_filters import best_filter_error, mean_error
+from tuned_filters import best_filter_error, best_live_filter_error, held_through_gaps, mean_error
 
 import stgae_jax as sj
 from stgae_jax.datasets.config import DataConfig, GeneratedConfig
@@ -35,6 +36,7 @@ def parse_arguments() -> argparse.Namespace:
     add = parser.add_argument
     add("recordings", nargs="?", help="a clean recording, or a folder of them")
     add("--model", default="default")
+    add("--lookahead", type=int, help="score a stream, against filters with no look-ahead")
     add("--skeleton", help="for files that do not say; or the layout of the generated hands")
     add("--fps", type=float, help="for files that do not say")
     add("--unit", choices=("mm", "cm", "m"), default="mm")
@@ -88,13 +90,22 @@ def corrupted(kind: str, clip: Sequence, frames: int, seed: list[int]) -> np.nda
     return np.asarray(add_noise(kind, key, padded, clip.skeleton, clip.fps))[: len(clip)]
 
 
-def score(cases: list[tuple[Sequence, np.ndarray]], model: str, tremor: bool) -> dict[str, float]:
+def error(clip: Sequence, noisy: np.ndarray, options: argparse.Namespace, tremor: bool) -> float:
+    settings = {"model": options.model, "lookahead": options.lookahead, "remove_tremor": tremor}
+    result = sj.denoise(noisy, clip.skeleton, clip.fps, **settings)
+    # A stream shows no hand that is long lost. It is scored as the filters are: holding still.
+    return mean_error(held_through_gaps(result), clip.views[0])
+
+
+def score(
+    cases: list[tuple[Sequence, np.ndarray]], options: argparse.Namespace, tremor: bool
+) -> dict[str, float]:
     """Geometric means over the cases, so that each counts the same."""
-    errors = []
-    for clip, noisy in cases:
-        truth = clip.views[0]
-        result = sj.denoise(noisy, clip.skeleton, clip.fps, model=model, remove_tremor=tremor)
-        errors.append((best_filter_error(noisy, truth, clip.fps), mean_error(result, truth)))
+    rival = best_filter_error if options.lookahead is None else best_live_filter_error
+    errors = [
+        (rival(noisy, clip.views[0], clip.fps), error(clip, noisy, options, tremor))
+        for clip, noisy in cases
+    ]
     filtered, ours = np.exp(np.log(np.add(errors, 1e-6)).mean(0))
     return {"filter (mm)": filtered, "model (mm)": ours, "ratio": ours / filtered}
 
@@ -112,12 +123,9 @@ def main(options: argparse.Namespace) -> None:
             cases = [
                 (c, corrupted(kind, c, options.frames, [*seed, i])) for i, c in enumerate(clips)
             ]
-        table[kind] = score(cases, options.model, kind == "tremor")
+        table[kind] = score(cases, options, kind == "tremor")
     print(format_table(table))
-    moved = [
-        mean_error(sj.denoise(c.views[0], c.skeleton, c.fps, model=options.model), c.views[0])
-        for c in clips
-    ]
+    moved = [error(clip, clip.views[0], options, False) for clip in clips]
     print(f"Clean input moves {np.mean(moved):.2f} mm on average, and {max(moved):.2f} at worst.")
 
 

@@ -1,11 +1,16 @@
-"""The best that classical filters can do: 156 pipelines, judged with the truth in hand."""
+"""The best that classical filters can do, judged with the truth in hand."""
 
 from collections.abc import Iterator
 from itertools import product
 
 import numpy as np
+from scipy import ndimage
 
 from stgae_jax.motion import filters
+
+ONE_EURO_SETTINGS = np.array(
+    list(product((0.1, 0.5, 1, 2, 4, 8, 1000), (0, 0.003, 0.01, 0.03, 0.1, 0.3)))
+)
 
 
 def mean_error(result: np.ndarray, truth: np.ndarray) -> float:
@@ -19,6 +24,37 @@ def best_filter_error(noisy: np.ndarray, truth: np.ndarray, fps: float) -> float
         for robust in _without_outliers(filters.cubic_fill(noisy))
         for result in _smoothed(robust, fps)
     )
+
+
+def best_live_filter_error(noisy: np.ndarray, truth: np.ndarray, fps: float) -> float:
+    """The lowest MPJPE of 42 settings of the 1-euro filter, alone or after a running median."""
+    held = held_through_gaps(noisy)
+    return min(
+        mean_error(result, truth)
+        for robust in (held, *(_past_median(held, frames) for frames in (3, 5)))
+        for result in one_euro(robust, fps, *ONE_EURO_SETTINGS.T)
+    )
+
+
+def one_euro(joints: np.ndarray, fps: float, cutoffs: np.ndarray, betas: np.ndarray) -> np.ndarray:
+    """(settings, T, N, 3): the filter of Casiez et al. (2012), with speeds in mm per second."""
+    cutoffs, betas = (x[:, None, None] for x in (cutoffs, betas))
+    results, speed = np.tile(joints, (len(betas), 1, 1, 1)), np.zeros(())
+    for t in range(1, len(joints)):
+        behind = joints[t] - results[:, t - 1]
+        speed = speed + (fps * behind - speed) * 2 * np.pi / (2 * np.pi + fps)
+        results[:, t] -= behind * fps / (fps + 2 * np.pi * (cutoffs + betas * np.abs(speed)))
+    return results
+
+
+def held_through_gaps(joints: np.ndarray) -> np.ndarray:
+    seen = ~np.isnan(joints)
+    last = np.maximum.accumulate(seen * np.arange(len(joints))[:, None, None])
+    return np.take_along_axis(joints, np.maximum(last, seen.argmax(0)), 0)
+
+
+def _past_median(joints: np.ndarray, frames: int) -> np.ndarray:
+    return ndimage.median_filter(joints, frames, mode="nearest", origin=frames // 2, axes=0)
 
 
 def _without_outliers(joints: np.ndarray) -> Iterator[np.ndarray]:

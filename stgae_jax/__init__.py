@@ -8,14 +8,16 @@ if TYPE_CHECKING:
     from stgae_jax.formats.reading import read
     from stgae_jax.formats.writing import write
     from stgae_jax.inference.denoise import denoise
-    from stgae_jax.inference.denoiser import load
+    from stgae_jax.inference.loading import load
     from stgae_jax.inference.recordings import denoise_recording
+    from stgae_jax.inference.stream import Stream
     from stgae_jax.motion.corruption import corrupt
     from stgae_jax.motion.skeleton import Skeleton
 
 __all__ = [
     "InputError",
     "Skeleton",
+    "Stream",
     "corrupt",
     "denoise",
     "denoise_recording",
@@ -28,10 +30,11 @@ __all__ = [
 _HOMES = {
     "InputError": "errors",
     "Skeleton": "motion.skeleton",
+    "Stream": "inference.stream",
     "corrupt": "motion.corruption",
     "denoise": "inference.denoise",
     "denoise_recording": "inference.recordings",
-    "load": "inference.denoiser",
+    "load": "inference.loading",
     "read": "formats.reading",
     "write": "formats.writing",
 }

@@ -20,11 +20,12 @@ def check_number(what: str, value: Any, low: float, high: float = math.inf) -> f
     """`value` as a finite float from `low` to `high`."""
     try:
         number = math.nan if isinstance(value, str) else float(value)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         number = math.nan
     if not (math.isfinite(number) and low <= number <= high):
         span = f"of at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
-        raise InputError(f"{what} must be a number {span}, not {value!r}.")
+        kind = "a finite number" if low == -math.inf else f"a number {span}"
+        raise InputError(f"{what} must be {kind}, not {value!r}.")
     return number
 
 

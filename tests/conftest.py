@@ -1,9 +1,12 @@
+import os
+import shutil
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 from hypothesis import settings
+from playwright.sync_api import sync_playwright
 
 from stgae_jax.cli import main
 from stgae_jax.datasets.generator import generate_hand
@@ -19,6 +22,20 @@ def compilation_cache(tmp_path_factory):
     """Tests that build the same program again compile it once."""
     if not jax.config.jax_compilation_cache_dir:
         jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("compiled")))
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = jax.config.jax_compilation_cache_dir
+
+
+@pytest.fixture(scope="module")
+def browser():
+    names = ("chromium", "chromium-browser", "google-chrome")
+    program = next(filter(None, map(shutil.which, names)), None)
+    if program is None and not os.environ.get("CI"):
+        pytest.skip("needs Chromium on the PATH")
+    with sync_playwright() as playwright:
+        # WebGL with no GPU.
+        yield playwright.chromium.launch(
+            executable_path=program, args=["--enable-unsafe-swiftshader"]
+        )
 
 
 @pytest.fixture(scope="session")

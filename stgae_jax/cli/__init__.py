@@ -7,7 +7,7 @@ import argparse
 import sys
 from collections.abc import Sequence
 
-from stgae_jax.cli import convert, demo, denoise, evaluate, info, train
+from stgae_jax.cli import convert, demo, denoise, evaluate, export, info, serve, train
 from stgae_jax.errors import InputError
 
 _COMMANDS = {
@@ -15,6 +15,8 @@ _COMMANDS = {
     "info": info,
     "convert": convert,
     "demo": demo,
+    "serve": serve,
+    "export": export,
     "train": train,
     "eval": evaluate,
 }

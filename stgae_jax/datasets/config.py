@@ -18,6 +18,8 @@ class GeneratedConfig:
     loose_share: float = 0.0
     # This share has bones that rightly change their length, as in image coordinates.
     distorted_share: float = 0.0
+    # This share is rough from frame to frame, as fitted poses are. In NYU's layouts, most are.
+    rough_share: float = 0.35
     # Recordings in MediaPipe's layout that lend their fingers to a share of the sequences.
     fingers_path: str | None = None
     fingers_share: float = 0.2

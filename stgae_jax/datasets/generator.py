@@ -20,13 +20,13 @@ _CLOSED = np.array(
 
 
 def generate_hand(
-    rng: Generator, frames: int, fps: float, layout: str = "mediapipe21"
+    rng: Generator, frames: int, fps: float, layout: str = "mediapipe21", rough_share: float = 0.35
 ) -> np.ndarray:
     """(frames, N, 3) in mm: a left or right hand of random proportions, pace and habits."""
     time = np.arange(max(frames, 2)) / fps
     pace = _pace(rng)
     # Poses that were fitted to images are rough from frame to frame, and that is their truth.
-    fitted = rng.random() < (0.85 if layout.startswith("nyu") else 0.35)
+    fitted = rng.random() < rough_share
     roughness = fitted * rng.uniform(0.05, 1) ** 1.3
     # A quick gesture or a tremor is easiest to mistake for noise when the hand is otherwise calm.
     liveliness = 1 if rng.random() > 0.2 else 0.3 * max(0, rng.uniform(-1, 1))

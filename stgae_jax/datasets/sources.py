@@ -15,6 +15,7 @@ from stgae_jax.motion.skeleton import Skeleton, layout_hint
 
 _LOOSE = Skeleton([-1] * 6)
 _NYU_FPS = 30.0
+_NYU_ROUGH_SHARE = 0.85
 _SMALLEST_HAND = 15.0  # mm from its centre; a hand in cm has about 5
 
 
@@ -23,15 +24,18 @@ def generated(config: GeneratedConfig, seed: int) -> list[Sequence]:
 
     def one(index: int) -> Sequence:
         rng = np.random.default_rng([seed, index])
-        loose, borrowed = rng.random(2) < (config.loose_share, config.fingers_share)
+        shares = config.loose_share, config.fingers_share, config.distorted_share
+        loose, borrowed, distort = rng.random(3) < shares
         layout = "mediapipe21" if loose else str(rng.choice(config.layouts))
         fps = float(rng.choice(config.rates))
         if lenders and borrowed:
             lender = lenders[rng.integers(len(lenders))]
             joints = replay_hand(rng, lender.views[0], lender.fps, config.frames, fps, layout)
         else:
-            joints = generate_hand(rng, config.frames, fps, layout)
-        if rng.random() < config.distorted_share:
+            rough = _NYU_ROUGH_SHARE if layout.startswith("nyu") else config.rough_share
+            # Rough motion on distorted bones could not be told from a tracker's jitter.
+            joints = generate_hand(rng, config.frames, fps, layout, 0 if distort else rough)
+        if distort:
             joints = distorted(rng, joints, fps)
         if loose:
             return Sequence(joints[None, :, rng.permutation(21)[: len(_LOOSE)]], _LOOSE, fps)

@@ -2,14 +2,17 @@
 
 from functools import partial
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from stgae_jax.errors import InputError
 from stgae_jax.formats.files import PathLike
+from stgae_jax.inference.arrays import as_numbers
 from stgae_jax.inference.chunked import run_in_chunks
-from stgae_jax.inference.denoiser import Denoiser, load
+from stgae_jax.inference.denoiser import Denoiser
+from stgae_jax.inference.loading import load
+from stgae_jax.inference.stepper import LiveDenoiser
+from stgae_jax.inference.stream import clean_by_frame
 from stgae_jax.inference.timing import checked_time, clips_of, on_regular_grid
 from stgae_jax.motion.gaps import find_missing, unfillable
 from stgae_jax.motion.rates import FPS_RANGE, rate_of
@@ -34,7 +37,8 @@ def denoise(
         joints: (T, N, 3) positions, in any unit and place. NaN or inf marks a missing joint.
         skeleton: a `Skeleton` or a layout's name. A trained run knows its own.
         fps: frames per second. If left out, it is taken from `time`.
-        lookahead: must be None: the whole recording is read.
+        lookahead: frames of the future that may be read. None reads the whole recording. A number
+            gives exactly what a `Stream` with these options gives.
         remove_tremor: also remove a 4-12 Hz shake of the hand.
         strength: 1 is the most accurate. Less keeps more detail (at 0, only gaps are filled), and
             each unit more, up to 10, blurs all motion over another 50 ms.
@@ -49,10 +53,13 @@ def denoise(
     >>> denoise(np.ones((100, 21, 3)), skeleton="mediapipe21", fps=30).shape
     (100, 21, 3)
     """
-    motion = _as_motion(joints)
+    motion = as_numbers(joints)
+    check_motion(motion.shape)
     seconds = None if time is None else checked_time(time, len(motion))
     if seconds is not None:
-        fps = _rate(seconds, fps)
+        found = _rate(seconds, fps)
+        # A stream cannot know the rate of frames that are still to come.
+        fps = found if lookahead is None or fps is None else fps
     denoiser = load(
         model,
         skeleton,
@@ -62,6 +69,9 @@ def denoise(
         strength=strength,
         max_gap=max_gap,
     )
+    if isinstance(denoiser, LiveDenoiser):
+        check_motion(motion.shape, denoiser.program.skeleton)
+        return clean_by_frame(denoiser, motion, seconds)
     check_motion(motion.shape, denoiser.skeleton)
     clean = partial(denoise_regular, denoiser)
     if seconds is None:
@@ -74,28 +84,14 @@ def denoise(
     return result
 
 
-def denoise_regular(denoiser: Denoiser, joints: np.ndarray) -> np.ndarray:
+def denoise_regular(denoiser: Denoiser | LiveDenoiser, joints: np.ndarray) -> np.ndarray:
+    if isinstance(denoiser, LiveDenoiser):
+        return clean_by_frame(denoiser, joints)
     result = run_in_chunks(denoiser, joints)
     longest = None if denoiser.max_gap is None else denoiser.max_gap * denoiser.fps
     for track, missing in zip(result.swapaxes(0, 1), find_missing(joints).T, strict=True):
         track[unfillable(missing, longest)] = np.nan
     return result
-
-
-def _as_motion(joints: ArrayLike) -> np.ndarray:
-    if isinstance(joints, jax.core.Tracer):
-        raise InputError("denoise takes concrete arrays. Under jit, vmap or grad, use load(...).")
-    try:
-        if np.ma.isMaskedArray(joints):
-            joints = np.ma.filled(np.ma.asarray(joints, float), np.nan)
-        motion = np.asarray(joints)
-        if motion.dtype.kind not in "fiuO":
-            raise TypeError
-        motion = motion.astype(float if motion.dtype.itemsize > 4 else np.float32, copy=False)
-    except (TypeError, ValueError):
-        raise InputError("Joints must be numbers in a (frames, joints, 3) array.") from None
-    check_motion(motion.shape)
-    return motion
 
 
 def _rate(time: np.ndarray, fps: float | None) -> float | None:

@@ -16,8 +16,10 @@ def shipped_names() -> list[str]:
     return sorted(path.stem for path in _SHIPPED.glob("*.npz"))
 
 
-def open_model(model: PathLike) -> Model:
+def open_model(model: PathLike, live: bool = False) -> Model:
     """A shipped model by name, a run's folder, a weights .npz, or the STGAE authors' .h5."""
+    if live and model == "default":
+        return _shipped("live")
     if model in shipped_names():
         return _shipped(str(model))
     if not isinstance(model, str | os.PathLike) or not Path(model).exists():

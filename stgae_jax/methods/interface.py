@@ -30,7 +30,8 @@ class Tracking(NamedTuple):
     joints: Array  # (T, N, 3), with gaps bridged
     missing: Array  # (T, N)
     fps: Array
-    remove_tremor: Array | bool  # `Method.denoise` gets a bool
+    remove_tremor: Array | bool  # `Windowed.denoise` gets a bool
+    intervals: Array | None = None  # (T,) seconds since the frame before, where they vary
 
 
 class Framing(NamedTuple):
@@ -39,6 +40,44 @@ class Framing(NamedTuple):
     window: int
     overlap: int
     fewest: int = 1  # a shorter recording only has its gaps filled
+
+
+class Windowed(NamedTuple):
+    """A model that cleans a window of frames at once."""
+
+    denoise: Callable[[Variables, Tracking], Array]
+    """variables, input -> (T, N, 3)."""
+
+    framing: Callable[[float], Framing]
+    """fps -> the windows that `denoise` should be given."""
+
+
+class Sample(NamedTuple):
+    """One frame, as a live model is given it."""
+
+    joints: Array  # (3, N), with zeros for those that are not seen
+    seen: Array  # (N,)
+    seconds: Array  # since the frame before
+    fps: Array
+
+
+class Estimate(NamedTuple):
+    path: Array  # (K, 3, N): this frame, then better estimates of those before it
+    seen: Array  # (N,) the samples that were used
+    here: Array  # False while there is no hand to show
+
+
+class Live(NamedTuple):
+    """A model that cleans each frame as it comes."""
+
+    start: Callable[[], Any]
+    """-> a state of float32 zeros."""
+
+    step: Callable[[Variables, Any, Sample, Array], tuple[Any, Estimate]]
+    """variables, state, frame, whether to remove tremor -> state, estimate."""
+
+    lags: int
+    """How many earlier frames an estimate revises."""
 
 
 class Method(NamedTuple):
@@ -51,11 +90,7 @@ class Method(NamedTuple):
     loss: Callable[[Variables, Tracking, Array, Array, Array | None], tuple[Array, Variables]]
     """variables, input, clean, phase, key -> loss, updated collections. No key: validation."""
 
-    denoise: Callable[[Variables, Tracking], Array]
-    """variables, input -> (T, N, 3)."""
-
-    framing: Callable[[float], Framing]
-    """fps -> the windows that `denoise` should be given."""
+    inference: Windowed | Live
 
 
 class MethodConfig(Protocol):

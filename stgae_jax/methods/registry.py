@@ -4,9 +4,11 @@ from collections.abc import Callable
 
 from stgae_jax.methods.adaptive.method import AdaptiveConfig
 from stgae_jax.methods.interface import MethodConfig
+from stgae_jax.methods.live.method import LiveConfig
 from stgae_jax.methods.stgae.method import StgaeConfig
 
 CONFIGS: dict[str, Callable[[], MethodConfig]] = {
     AdaptiveConfig.method: AdaptiveConfig,
+    LiveConfig.method: LiveConfig,
     StgaeConfig.method: StgaeConfig,
 }

@@ -11,7 +11,8 @@ from stgae_jax.datasets.sequence import Sequence
 from stgae_jax.datasets.windows import as_clip
 from stgae_jax.errors import InputError
 from stgae_jax.inference.denoise import denoise_regular
-from stgae_jax.inference.denoiser import make_denoiser
+from stgae_jax.inference.loading import make_denoiser
+from stgae_jax.inference.options import checked_options
 from stgae_jax.inference.weights import Model
 from stgae_jax.motion.filters import BASELINES, cubic_fill
 from stgae_jax.motion.measures import MEASURES, measure
@@ -56,7 +57,8 @@ def trials(config: Config, model: Model, test: list[Sequence]) -> Iterator[Trial
         bridged, missing = tracking.joints[: len(piece)], tracking.missing[: len(piece)]
         noisy = np.where((missing & ~missing.all(0))[..., None], np.nan, bridged)
 
-        denoiser = make_denoiser(model, piece.skeleton, piece.fps, bool(tracking.remove_tremor))
+        options = checked_options(model, piece.skeleton, piece.fps, bool(tracking.remove_tremor))
+        denoiser = make_denoiser(model, options)
         filled = cubic_fill(noisy)
         filled = np.where(np.isnan(filled), bridged, filled)
         results = {"input": filled, "model": denoise_regular(denoiser, noisy)}

@@ -81,7 +81,9 @@ def test_bone_and_symmetry_losses_count_only_in_fine_tuning(hand):
     method, clean = SMALL.build(HAND), hand[:8]
     variables = random_variables(STGAE(SMALL, HAND), clean)
     tracking = Tracking(1.1 * clean, None, None, None)
-    errors = jax.device_get(measure(jax.jit(method.denoise)(variables, tracking), clean, HAND))
+    errors = jax.device_get(
+        measure(jax.jit(method.inference.denoise)(variables, tracking), clean, HAND)
+    )
     first, second = (jax.jit(method.loss)(variables, tracking, clean, p, None)[0] for p in (0, 1))
     first, second = float(first), float(second)
     assert first == pytest.approx(errors["mse_pose"], 1e-4)

@@ -1,11 +1,7 @@
 """The report, in a real Chromium."""
 
-import os
-import shutil
-
 import numpy as np
 import pytest
-from playwright.sync_api import sync_playwright
 
 import stgae_jax as sj
 from stgae_jax.report.page import write_report
@@ -14,12 +10,7 @@ MARKUP = "</script><img src=x onerror=alert(1)>"
 
 
 @pytest.fixture(scope="module")
-def page(tmp_path_factory, hand):
-    browser = next(
-        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
-    )
-    if browser is None and not os.environ.get("CI"):
-        pytest.skip("needs Chromium on the PATH")
+def page(tmp_path_factory, hand, browser):
     folder, rng = tmp_path_factory.mktemp("report"), np.random.default_rng(0)
     joints = np.concatenate([hand + rng.normal(0, 2, hand.shape), np.full((300, 1, 3), np.nan)], 1)
     joints[30:55, 8] = np.nan
@@ -28,14 +19,11 @@ def page(tmp_path_factory, hand):
     before = sj.read(folder / "in.npz")
     write_report(folder / "page.html", MARKUP, before, *sj.denoise_recording(before))
 
-    with sync_playwright() as playwright:
-        page, problems = playwright.chromium.launch(executable_path=browser).new_page(), []
-        page.on("pageerror", lambda error: problems.append(error))
-        page.on(
-            "request", lambda request: request.is_navigation_request() or problems.append(request)
-        )
-        page.goto((folder / "page.html").as_uri())
-        yield page
+    page, problems = browser.new_page(), []
+    page.on("pageerror", lambda error: problems.append(error))
+    page.on("request", lambda request: request.is_navigation_request() or problems.append(request))
+    page.goto((folder / "page.html").as_uri())
+    yield page
     assert not problems
 
 

@@ -2,21 +2,13 @@
 
 import flax.linen as nn
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from stgae_jax.methods.layers import GraphConv, TemporalConv, pool, upsample
-from stgae_jax.motion.skeleton import Skeleton, parent_or_self
+from stgae_jax.motion.graph import neighbours
+from stgae_jax.motion.skeleton import Skeleton
 
 FRAME_MULTIPLE = 16
-
-
-def neighbours(skeleton: Skeleton) -> np.ndarray:
-    """(N, 3) partitions: the joint, its parent and its only child, or itself if there is none."""
-    joints, parents = np.arange(len(skeleton)), np.array(skeleton.parents)
-    is_child = parents == joints[:, None]
-    child = np.where(is_child.sum(1) == 1, is_child.argmax(1), joints)
-    return np.stack([joints, parent_or_self(skeleton), child], 1)
 
 
 class Block(nn.Module):

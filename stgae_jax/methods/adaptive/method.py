@@ -3,25 +3,22 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_batching import sequential_vmap
 
 from stgae_jax.errors import check_choice, check_number
 from stgae_jax.methods.adaptive.hourglass import FRAME_MULTIPLE
 from stgae_jax.methods.adaptive.network import AdaptiveFilter, is_moving
 from stgae_jax.methods.adaptive.restraint import restrained
-from stgae_jax.methods.adaptive.structure import norm
 from stgae_jax.methods.adaptive.time_filters import bend
 from stgae_jax.methods.adaptive.tremor import find_tremor
-from stgae_jax.methods.interface import Clip, Framing, Method, Tracking, Variables
+from stgae_jax.methods.interface import Clip, Framing, Method, Tracking, Variables, Windowed
+from stgae_jax.methods.vectors import norm
 from stgae_jax.motion.corruption import corrupt
 from stgae_jax.motion.gaps import fill_gaps, find_missing
 from stgae_jax.motion.geometry import HAND_SPREAD, spread
-from stgae_jax.motion.noise.family import KINDS, apply_kinds, choose_kinds
-from stgae_jax.motion.noise.scatter import tremor
-from stgae_jax.motion.skeleton import Skeleton, anchors
+from stgae_jax.motion.noise.family import KINDS, mixed_noise
+from stgae_jax.motion.skeleton import Skeleton
 
 _STAGE_WEIGHTS = (0.15, 0.35, 0.5, 1.0)
 _ERROR_FLOOR = 0.15  # mm: errors well below it no longer matter
@@ -37,7 +34,7 @@ class AdaptiveConfig:
 
     width: int = 32
     # The kinds of noise to mix into clean clips. With none, it is STGAE's Algorithm 1 as published.
-    noise: tuple[str, ...] = tuple(KINDS)
+    noise: tuple[str, ...] = tuple(name for name in KINDS if name != "wobble")
 
     def __post_init__(self) -> None:
         check_number("model.width", self.width, 1)
@@ -60,9 +57,9 @@ class AdaptiveConfig:
             if clip.tracked is not None:
                 noisy = clip.tracked
             elif self.noise:
-                # Under a plain vmap, every clip would pay for every kind of noise.
-                mixed = sequential_vmap(lambda k, c: _mixed_noise(k, c, skeleton, self.noise))
-                noisy, clean, remove_tremor = mixed(key, clip)
+                mix = mixed_noise(key, clean, skeleton, clip.fps, self.noise)
+                noisy, remove_tremor = mix.noisy, mix.remove_tremor
+                clean = jnp.where(remove_tremor, mix.steady, mix.moved)
             else:
                 noisy = corrupt(key, clean, skeleton)
             return tracking_of(noisy, clip.fps, remove_tremor), clean
@@ -85,33 +82,12 @@ class AdaptiveConfig:
             result = tracking.joints + jnp.asarray(network.apply(variables, tracking)[-1]).T
             return restrained(result, tracking.joints, skeleton, tracking.fps)
 
-        return Method(init, make_noisy, loss, denoise, _framing)
+        return Method(init, make_noisy, loss, Windowed(denoise, _framing))
 
 
 def _framing(fps: float) -> Framing:
     # Played to and fro to fill a window, steady motion of very few frames would look like noise.
     return Framing(128, 32, fewest=7) if fps < 45 else Framing(256, 64, fewest=7)
-
-
-def _mixed_noise(
-    key: Array, clip: Clip, skeleton: Skeleton, allowed: tuple[str, ...]
-) -> tuple[Array, Array, Array]:
-    """Noisy motion, the motion that it should become, and whether tremor removal is asked for."""
-    choice_key, noise_key, tremor_key, chance_key = jax.random.split(key, 4)
-    shaky, asked, pinned = jax.random.uniform(chance_key, (3,)) < jnp.array([0.04, 0.02, 0.05])
-    chosen = choose_kinds(choice_key, allowed)
-    has_tremor = chosen.pop("tremor")
-    remove_tremor = has_tremor | asked
-
-    centre, unit = clip.clean.mean((0, 1)), spread(clip.clean) / HAND_SPREAD + 1e-6
-    steady = (clip.clean - centre) / unit
-    moved = jnp.where(has_tremor | shaky, tremor(tremor_key, steady, skeleton, clip.fps), steady)
-    # A tremor is real motion unless its removal is asked for.
-    clean = jnp.where(remove_tremor, steady, moved)
-    noisy = apply_kinds(noise_key, moved, skeleton, clip.fps, chosen)
-    # Some trackers give joints about the wrist.
-    noisy, clean = (jnp.where(pinned, x - x[:, anchors(skeleton)], x) for x in (noisy, clean))
-    return centre + unit * noisy, centre + unit * clean, remove_tremor
 
 
 def _log_error(miss: Array) -> Array:

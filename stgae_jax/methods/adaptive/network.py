@@ -12,11 +12,13 @@ import numpy as np
 from jax import Array
 
 from stgae_jax.methods.adaptive import structure
-from stgae_jax.methods.adaptive.hourglass import FRAME_MULTIPLE, Block, Hourglass, neighbours
-from stgae_jax.methods.adaptive.structure import across_joints, along, centre, dot, norm, scaled
+from stgae_jax.methods.adaptive.hourglass import FRAME_MULTIPLE, Block, Hourglass
+from stgae_jax.methods.adaptive.structure import across_joints
 from stgae_jax.methods.adaptive.time_filters import bend, low_passes, smooth, typical, velocity
 from stgae_jax.methods.interface import Tracking
+from stgae_jax.methods.vectors import along, centre, dot, log_length, norm, scaled
 from stgae_jax.motion.geometry import HAND_SPREAD, length, spread
+from stgae_jax.motion.graph import neighbours
 from stgae_jax.motion.skeleton import Skeleton, ancestry, anchors, parent_or_self
 from stgae_jax.motion.temporal import running_median
 
@@ -104,7 +106,7 @@ class Refine(nn.Module):
         hand_bands = [centre(band) for band in bands]
 
         lengths = [*bands[1:], *hand_bands[3::3], follow, springs, across_joints(coupled, left[1])]
-        features = [*_error_features(window, estimate), *map(_log_length, lengths)]
+        features = [*_error_features(window, estimate), *map(log_length, lengths)]
         features += [_share_along(shape, x) for x in (error, left[1], left[2])]
         features += [jnp.sum(shape**2, (0, 1))]
         h += _embed(window.measured(features), h.shape[-1], "features")
@@ -136,7 +138,7 @@ def _raw_features(window: Window, remove_tremor: Array | bool) -> list[Array]:
     shakes = [bend(raw), bend(raw, 2), bend(raw, 4), bend(window.bones(raw)), bend(centre(raw))]
     reach = norm(raw - raw[:, anchors(skeleton)], 1.0)
     return [
-        *map(_log_length, shakes),
+        *map(log_length, shakes),
         # A lower floor tells a frozen frame from a still hand.
         jnp.log(norm(velocity(raw), 0.005)) / 2,
         jnp.log(reach / typical(reach)),
@@ -156,14 +158,10 @@ def _error_features(window: Window, estimate: Array) -> list[Array]:
     vectors += [velocity(estimate), bend(estimate), bend(bone)]
     strains = [norm(x) - typical(norm(bone)) for x in (window.bones(window.raw), bone)]
     return [
-        *map(_log_length, vectors),
+        *map(log_length, vectors),
         *(jnp.log(strain**2 + 0.02**2) / 4 for strain in strains),
         strains[0] / jnp.sqrt(strains[0] ** 2 + 4),
     ]
-
-
-def _log_length(x: Array) -> Array:
-    return jnp.log(dot(x, x) + 0.02**2) / 4
 
 
 def _share_along(shape: Array, x: Array) -> Array:

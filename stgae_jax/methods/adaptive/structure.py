@@ -6,25 +6,8 @@ import numpy as np
 from jax import Array
 
 from stgae_jax.methods.adaptive.time_filters import typical, velocity
+from stgae_jax.methods.vectors import centre, dot, norm
 from stgae_jax.motion.gaps import interpolate
-
-
-def dot(a: Array, b: Array) -> Array:
-    x, y, z = (i * j for i, j in zip(jnp.unstack(a), jnp.unstack(b), strict=True))
-    return x + y + z
-
-
-def norm(x: Array, floor: float = 0.02) -> Array:
-    return jnp.sqrt(dot(x, x) + floor**2)
-
-
-def centre(x: Array) -> Array:
-    return x.mean(-2, keepdims=True)
-
-
-def scaled(weight: Array, x: Array) -> Array:
-    """weight * x. Stacking, unlike broadcasting, leaves no slow reduction in the gradient."""
-    return jnp.stack([weight] * 3) * x
 
 
 def across_joints(matrix: Array, x: Array) -> Array:
@@ -55,11 +38,6 @@ def error_shape(errors: Array) -> Array:
     tamed = errors / jnp.sqrt(squared + jnp.exp(typical(jnp.log(squared + 1e-3))))
     shape = jnp.einsum("ant,bnt->abn", tamed, tamed)[..., None]
     return shape / (jnp.trace(shape) + 1e-3)
-
-
-def along(shape: Array, x: Array) -> Array:
-    """The part of x that lies in the directions of an `error_shape`."""
-    return jnp.stack([dot(row, x) for row in jnp.unstack(shape)])
 
 
 def coupling(joints: Array, kinship: np.ndarray) -> Array:

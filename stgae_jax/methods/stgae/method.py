@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from stgae_jax.errors import check_number
-from stgae_jax.methods.interface import Clip, Framing, Method, Tracking, Variables
+from stgae_jax.methods.interface import Clip, Framing, Method, Tracking, Variables, Windowed
 from stgae_jax.methods.stgae.config import Architecture
 from stgae_jax.methods.stgae.network import STGAE
 from stgae_jax.methods.stgae.precision import REMAINDERS, in_float64
@@ -71,4 +71,5 @@ class StgaeConfig(Architecture):
             )
             return errors(result, clean, phase), dict(updates)
 
-        return Method(init, algorithm_1, loss, denoise, lambda fps: Framing(WINDOW, WINDOW // 2))
+        windows = Windowed(denoise, lambda fps: Framing(WINDOW, WINDOW // 2))
+        return Method(init, algorithm_1, loss, windows)

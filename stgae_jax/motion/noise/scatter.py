@@ -84,6 +84,22 @@ def bone_drift(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Arr
     return joints + ancestry(skeleton) @ (bones * (stretch - stretch.mean(0)))
 
 
+def wobble(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Array:
+    """A headset: a hand model with fixed bones, whose angles and place are a little unsteady."""
+    size_key, noise_key = jax.random.split(key)
+    bend, turn, shift, hertz, jointly = log_uniform(
+        size_key, (0.004, 0.035), (0.002, 0.014), (0.2, 1.5), (3, 40), (0.05, 1)
+    )
+    noise = coloured(noise_key, (len(joints), len(skeleton) + 2, 3), fps, hertz, 1)
+    lines, roots = ancestry(skeleton), joints[:, anchors(skeleton)]
+    # The bones of the palm hardly move against each other.
+    bending = (lines.sum(1) > min(2, lines.sum(1).max() - 2))[:, None]
+    turns = bend * (noise[:, 2:] + jointly * (lines @ (bending * noise[:, 2:]))) / (1 + jointly)
+    bones = joints - joints[:, parent_or_self(skeleton)]
+    bones = rotate(bones, bending * turns + turn * noise[:, :1])
+    return roots + lines @ bones + shift * noise[:, 1:2]
+
+
 def tremor(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Array:
     """The hand shakes and twists at 4-12 Hz, and the rate and strength wander."""
     keys = jax.random.split(key, 3)

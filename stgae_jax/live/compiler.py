@@ -1,0 +1,91 @@
+"""Compiling a skeleton's step without holding up the clients that are being served.
+
+Tracing is Python, and in a thread it would take turns with them. So another process traces, and
+hands back the exported function. XLA's own work lets go of the interpreter, and runs in a thread.
+"""
+
+import asyncio
+import json
+import os
+import sys
+from dataclasses import asdict
+
+import jax
+import numpy as np
+
+from stgae_jax.errors import InputError
+from stgae_jax.inference.flat import HostStep, host_step, message_size, state_size
+from stgae_jax.inference.stepper import Program
+from stgae_jax.methods.interface import Variables
+from stgae_jax.methods.registry import CONFIGS
+from stgae_jax.motion.skeleton import Skeleton
+from stgae_jax.records import flattened, updated
+
+_MOST_KEPT = 32
+
+
+class Compiler:
+    def __init__(self, variables: Variables) -> None:
+        self._variables = variables
+        self._steps: dict[Program, HostStep] = {}
+        self._turn = asyncio.Lock()
+
+    async def step_for(self, program: Program) -> HostStep:
+        if program not in self._steps:
+            async with self._turn:
+                if program not in self._steps:
+                    exported = await self._trace(program)
+                    self._steps[program] = await asyncio.to_thread(self._compile, exported)
+        # The newest use goes last, and the oldest is dropped.
+        step = self._steps[program] = self._steps.pop(program)
+        if len(self._steps) > _MOST_KEPT:
+            del self._steps[next(iter(self._steps))]
+        return step
+
+    async def _trace(self, program: Program) -> bytes:
+        order = {
+            "method": program.config.method,
+            "config": flattened(program.config),
+            "skeleton": asdict(program.skeleton),
+            "depth": program.depth,
+            "window": program.window,
+            "variables": jax.tree.map(lambda x: json.dumps(x.shape), self._variables),
+        }
+        pipe = asyncio.subprocess.PIPE
+        tracer = await asyncio.create_subprocess_exec(
+            sys.executable, "-P", "-m", __name__, stdin=pipe, stdout=pipe, stderr=pipe
+        )
+        try:
+            exported, complaint = await tracer.communicate(json.dumps(order).encode())
+        finally:
+            if tracer.returncode is None:
+                tracer.kill()
+                await tracer.wait()
+        if tracer.returncode:
+            print(complaint.decode(errors="replace"), file=sys.stderr)
+            raise InputError("The server could not prepare this skeleton. Its log says why.")
+        return exported
+
+    def _compile(self, serialised: bytes) -> HostStep:
+        exported = jax.export.deserialize(bytearray(serialised))
+        state, message = (np.zeros(x.shape, np.float32) for x in exported.in_avals[-2:])
+        step = jax.jit(exported.call)
+        # Calls like the real ones fill the caches that make those quick.
+        step(self._variables, step(self._variables, jax.device_put(state), message)[0], message)
+        return step
+
+
+def _trace_order() -> None:
+    if hasattr(os, "nice"):
+        os.nice(10)
+    order = json.load(sys.stdin)
+    config = updated(CONFIGS[order["method"]](), order["config"])
+    window = order["window"] and tuple(order["window"])
+    program = Program(config, Skeleton(**order["skeleton"]), order["depth"], window)
+    shapes = order["variables"], f"[{state_size(program)}]", f"[{message_size(program)}]"
+    arguments = jax.tree.map(lambda x: jax.ShapeDtypeStruct(json.loads(x), np.float32), shapes)
+    sys.stdout.buffer.write(jax.export.export(jax.jit(host_step(program)))(*arguments).serialize())
+
+
+if __name__ == "__main__":
+    _trace_order()

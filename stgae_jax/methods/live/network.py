@@ -1,0 +1,266 @@
+"""One frame of the filter: predict, weigh the samples, fuse, and learn from the correction."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import flax.linen as nn
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.lax import stop_gradient
+
+from stgae_jax.methods.layers import GraphConv
+from stgae_jax.methods.live.fusion import Doubts, Scatter, fuse
+from stgae_jax.methods.live.parts import Pose, join, of_bones, split, turning
+from stgae_jax.methods.vectors import along, centre, dot, log_length, norm, scaled
+from stgae_jax.motion.graph import neighbours
+from stgae_jax.motion.skeleton import Skeleton
+
+LAGS = 4
+"""For this many frames, a frame's estimate goes on improving."""
+
+_HABITS = np.array([0.15, 1.0], np.float32)  # seconds over which the usual poses are averaged
+_LEAST_FORGETTING = 0.02  # so that no memory outlasts a training clip
+
+
+class Memory(NamedTuple):
+    """Lengths are in mm of an ordinary hand, and rates are per frame."""
+
+    hidden: Array  # (N, C)
+    velocity: Array  # (3, N + 2) parts
+    acceleration: Array  # (3, N + 2)
+    correction: Array  # (3, N + 2): what the last frame added to its prediction
+    residual: Array  # (3, N): its samples, less its estimate
+    sample_step: Array  # (3, N): its samples, less those before
+    rest: Array  # (N,) the bones' usual lengths
+    habits: Array  # (2, 3, N) the usual bones, turned along with the hand
+    noise_shape: Array  # (3, 3) the directions in which surprises lie
+
+
+class Frame(NamedTuple):
+    pose: Pose  # the last estimate
+    offset: Array  # (3, N) the samples, less the last estimate
+    seen: Array  # (N,) ones and zeros
+    novelty: Array  # (N,) this frame's weight in a running mean
+    interval: Array  # the usual seconds between frames
+    pace: Array  # this frame's seconds, over the usual
+
+
+def empty_memory(joints: int, width: int) -> Memory:
+    parts, vectors = [(3, joints + 2)] * 3, [(3, joints)] * 2
+    shapes = [(joints, width), *parts, *vectors, (joints,), (len(_HABITS), 3, joints), (3, 3)]
+    return Memory(*map(jnp.zeros, shapes))
+
+
+class LiveFilter(nn.Module):
+    skeleton: Skeleton
+    width: int
+
+    @nn.compact
+    def __call__(self, memory: Memory, frame: Frame) -> tuple[Memory, Array, Array, Array]:
+        """The next memory, each joint's move, and for revising the past, weights and vectors."""
+        pose, seen, count = frame.pose, frame.seen, len(self.skeleton)
+        is_root = np.array(self.skeleton.parents) < 0
+        bones = pose.bones(pose.arms)
+        rest = memory.rest + (frame.novelty == 1) * (norm(bones) - memory.rest)
+        drifts = [of_bones((frame.novelty < 1) * (bones - habit)) for habit in memory.habits]
+        stretch = of_bones(bones * ~is_root * (rest / norm(bones, 1.0) - 1))
+        axis = _main_axis(memory.noise_shape)
+
+        coast = frame.pace * memory.velocity
+        turn = split(coast)[2]
+        coasted = pose.moves(coast * (np.arange(count + 2) <= count)) + turning(pose.arms, turn)
+        miss = seen * (frame.offset - coasted)
+        sample_step = seen * (frame.offset - memory.residual)
+        sample_bones = pose.bones(pose.arms + stop_gradient(frame.offset))
+
+        looks = stop_gradient((memory, frame.offset, miss, sample_step))
+        features = _sample_features(*looks, frame, axis, rest, drifts)
+        h = _embed(features, self.width, "samples")
+        h += nn.Dense(self.width, use_bias=False, name="recall")(memory.hidden)
+        h = Block(self.skeleton, name="weigh_2")(Block(self.skeleton, name="weigh_1")(h))
+
+        steering, levels = jnp.split(_weights(h, 19, "weigh"), [9])
+        *gains, lasting, keen = jnp.unstack(jnp.tanh(steering))
+        hints = [memory.velocity, memory.acceleration, memory.correction, stretch]
+        hints += [(1 - frame.pace) * memory.velocity, 0.1 * drifts[0], 0.03 * drifts[1]]
+        foreseen = _blend(gains, hints)
+        surprise = miss - pose.moves(foreseen) - scaled(lasting[:count], memory.residual)
+        ways = [_way(x, 0.1) for x in stop_gradient([memory.velocity, drifts[1]])]
+        doubts = _doubts(levels, keen, pose, ways, axis, _way(sample_bones, 1.0))
+        fused = fuse(pose, doubts, surprise, seen)
+        left = seen * (miss - pose.moves(foreseen + fused))
+
+        features = _fit_features(*stop_gradient((memory, fused, left)), frame, axis, rest)
+        h = Block(self.skeleton, name="learn")(h + _embed(features, self.width, "fit"))
+        weights = _weights(h, 7, "learn")
+        kept, *rates = jnp.unstack(nn.sigmoid(2 * weights[:5] + np.c_[[-1.5, 1, -0.5, -1, -1]]))
+        taken = pose.bones(scaled(kept[:count], left))
+        correction = scaled(1 + 0.5 * jnp.tanh(weights[5]), fused) + of_bones(taken)
+        change = foreseen + correction
+        move = coasted + pose.moves(change)
+
+        # Only moves that a sample has confirmed may add speed, so a lost hand comes to rest.
+        learned = scaled(1.5 * rates[1] / jnp.maximum(frame.pace, 1), correction)
+        velocity = scaled(rates[0], memory.velocity) + scaled(rates[2], memory.acceleration)
+        velocity += learned + scaled(jnp.tanh(weights[6]), stretch)
+        sped = velocity - memory.velocity - memory.acceleration
+        forget, fresh = jnp.split(nn.Dense(2 * self.width, name="remember")(h), 2, -1)
+        forget = _LEAST_FORGETTING + (1 - _LEAST_FORGETTING) * nn.sigmoid(forget - 1)
+
+        new_bones = stop_gradient(pose.bones(pose.arms + move - centre(move)))
+        turn = stop_gradient(turn + split(change)[2])
+        habits = jnp.stack([habit + turning(habit, turn) for habit in memory.habits])
+        habit_rates = jnp.maximum(frame.novelty, 1 - jnp.exp(-frame.interval / _HABITS)[:, None])
+        memory = Memory(
+            memory.hidden + forget * (jnp.tanh(fresh) - memory.hidden),
+            velocity,
+            memory.acceleration + scaled(rates[3], sped),
+            correction,
+            seen * (frame.offset - move),
+            stop_gradient(sample_step),
+            rest + frame.novelty * seen * (norm(new_bones) - rest),
+            habits + habit_rates[:, None] * (new_bones - habits),
+            _shape_with(memory.noise_shape, stop_gradient(miss), frame.novelty.min()),
+        )
+        bent = split(change)[0] @ pose.lines.T
+        news = stop_gradient(jnp.stack([bent, move - coasted - bent]))
+        hindsight = nn.Dense(5 * LAGS, kernel_init=nn.initializers.zeros, name="revise")(0.3 * h)
+        return memory, move, jnp.tanh(hindsight.T).reshape(5, LAGS, count), news
+
+
+class Block(nn.Module):
+    """A graph sub-block. The whole hand's mean stands in for attention."""
+
+    skeleton: Skeleton
+
+    @nn.compact
+    def __call__(self, x: Array) -> Array:
+        width = x.shape[-1]
+        hand = nn.Dense(width, use_bias=False, name="hand")(x.mean(0, keepdims=True))
+        h = GraphConv(width, name="graph")(x[None], jnp.asarray(neighbours(self.skeleton)))[0]
+        return x + 0.3 * nn.Dense(width, name="out")(nn.relu(h + hand))
+
+
+def _doubts(
+    levels: Array, keen: Array, pose: Pose, ways: list[Array], axis: Array, sample_bones: Array
+) -> Doubts:
+    count = len(pose.skeleton)
+    starts = np.c_[[-2.0, -1, -1, -3, -1, -1, -3, 0, -1, -3]]
+    ball, swing, onward, back, *gestures, stray, noise, deep, outward = jnp.unstack(
+        jnp.exp(5 * jnp.tanh((3 * levels + starts) / 5))
+    )
+    bone = of_bones(_way(pose.bones(pose.arms), 1.0))
+    gesture = _blend([jnp.sqrt(x) for x in gestures], ways) * (1 + keen)
+    return Doubts(
+        Scatter(ball + swing, [(-swing, bone), (onward, ways[0]), (back, ways[1])], []),
+        gesture[:, :count],
+        stray[:count],
+        Scatter(noise[:count], [(outward[:count], sample_bones)], [(deep[:count], axis)]),
+        Scatter(noise[count : count + 1], [], [(deep[count : count + 1], axis)]),
+    )
+
+
+def _sample_features(
+    memory: Memory,
+    offset: Array,
+    miss: Array,
+    sample_step: Array,
+    frame: Frame,
+    axis: Array,
+    rest: Array,
+    drifts: list[Array],
+) -> tuple[list[Array], list[Array], list[Array]]:
+    """How the samples differ from the prediction: features of parts, of joints and of the hand."""
+    pose, seen = frame.pose, frame.seen
+    parts, jolt = pose.parts(miss, seen), sample_step - memory.sample_step
+    motions = [memory.velocity, memory.acceleration, memory.correction]
+    of_parts = [*map(log_length, [parts, pose.parts(jolt, seen), *motions[:2], drifts[0]])]
+    of_parts += [_cosine(parts, x) for x in motions] + [_share_along(axis, parts)]
+
+    sample, previous = (pose.bones(pose.arms + x) for x in (offset, memory.residual))
+    strain = norm(sample) - rest
+    joint, parent, child = neighbours(pose.skeleton).T
+    of_joints = [
+        *map(log_length, [miss, miss - centre(miss), miss - memory.residual, jolt]),
+        # A lower floor tells a frozen frame from a still hand.
+        log_length(sample_step, 0.005),
+        _cosine(miss, memory.residual),
+        _cosine(miss, sample) ** 2,
+        jnp.log(strain**2 + 0.02**2) / 4,
+        jnp.log((norm(sample) - norm(previous)) ** 2 + 0.02**2) / 4,
+        strain / jnp.sqrt(strain**2 + 4),
+        jnp.log((rest + 5) / 35),
+        2 * (1 - seen),
+        jnp.log(frame.novelty * 32) / 2,
+        jnp.asarray(parent == joint, float),
+        jnp.asarray(child == joint, float),
+    ]
+    of_hand = [
+        jnp.log(jnp.clip(frame.interval, 1 / 300, 1 / 12) * 45),
+        2 * jnp.log(frame.pace),
+        2 * jnp.tanh(3 * (1 - frame.pace)) * of_parts[5][-2],
+        4 * jnp.sum(memory.noise_shape**2) / (jnp.trace(memory.noise_shape) ** 2 + 1e-6) - 2,
+    ]
+    return of_parts, of_joints, of_hand
+
+
+def _fit_features(
+    memory: Memory, fused: Array, left: Array, frame: Frame, axis: Array, rest: Array
+) -> tuple[list[Array], list[Array], list[Array]]:
+    """What the fusion took for motion, and what it left for noise."""
+    left_parts = frame.pose.parts(left, frame.seen)
+    of_parts = [log_length(fused), log_length(left_parts)]
+    of_parts += [_cosine(fused, x) for x in (memory.velocity, memory.correction, left_parts)]
+    of_joints = [log_length(left), _cosine(left, memory.residual), _share_along(axis, left)]
+    return of_parts, of_joints, []
+
+
+def _embed(features: tuple[list[Array], ...], width: int, name: str) -> Array:
+    """Features of parts, of joints and of the hand -> (N, width)."""
+    of_parts, of_joints, of_hand = features
+    bones, shift, turn = split(jnp.stack(of_parts))
+    own = jnp.concatenate([bones, jnp.stack(of_joints)])
+    hand = jnp.concatenate([shift[:, 0], turn[:, 0], *(x[None] for x in of_hand)])
+    common = nn.Dense(width, use_bias=False, name=f"{name}_hand")(0.5 * hand)
+    return nn.Dense(width, name=name)(own.T) + common
+
+
+def _weights(h: Array, count: int, name: str) -> Array:
+    """(N, C) -> (count, N + 2) weights of the parts, which start at zero."""
+    zeros = nn.initializers.zeros
+    pooled = nn.relu(nn.Dense(h.shape[-1], name=f"{name}_pool")(h.mean(0)))
+    hand = nn.Dense(2 * count, kernel_init=zeros, name=f"{name}_hand")(0.3 * pooled)
+    bones = nn.Dense(count, kernel_init=zeros, name=f"{name}_bones")(0.3 * h)
+    return join(bones.T, *jnp.split(hand[:, None], 2))
+
+
+def _blend(weights: Sequence[Array], vectors: Sequence[Array]) -> Array:
+    first, *rest = (scaled(weight, x) for weight, x in zip(weights, vectors, strict=True))
+    return sum(rest, first)
+
+
+def _way(x: Array, floor: float) -> Array:
+    return x / norm(x, floor)
+
+
+def _cosine(a: Array, b: Array) -> Array:
+    return 1.5 * dot(a, b) / (norm(a) * norm(b))
+
+
+def _main_axis(shape: Array) -> Array:
+    """(3, 3): the projection on the direction of most noise, or a blend where none stands out."""
+    power = shape / (jnp.trace(shape) + 1e-6)
+    for _ in range(3):
+        power = (power[:, :, None] * power).sum(1)
+        power /= jnp.trace(power) + 1e-6
+    return power
+
+
+def _share_along(axis: Array, x: Array) -> Array:
+    return 2 * dot(x, along(axis, x)) / norm(x) ** 2
+
+
+def _shape_with(shape: Array, miss: Array, rate: Array) -> Array:
+    ways = _way(miss, 0.05)
+    return shape + rate * ((ways[:, None] * ways).mean(-1) - shape)
