@@ -1,10 +1,13 @@
 import doctest
 import re
 
+import pytest
 
-def test_the_python_page_runs(root, tmp_path, monkeypatch):
+
+@pytest.mark.parametrize("page", ["python.md", "live.md"])
+def test_the_examples_run(page, root, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    results = doctest.testfile(str(root / "docs" / "python.md"), module_relative=False)
+    results = doctest.testfile(str(root / "docs" / page), module_relative=False)
     assert results.attempted
     assert not results.failed
 
