@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint bench
 
 demo: .venv/.installed
 	$(BIN)/stgae demo
 
 test: .venv/.installed-dev $(if $(shell command -v npm),.venv/node_modules/iwer)
 	$(BIN)/pytest
+
+bench: .venv/.installed
+	$(BIN)/python benchmarks/speed
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -21,3 +21,13 @@ def test_the_package_and_the_command_start_without_jax():
 def test_a_missing_extra_names_the_install_command():
     with pytest.raises(sj.InputError, match=r'pip install "\.\[h5\]"'):
         import_extra("no_such_module", "h5", "Reading")
+
+
+def test_importing_the_library_changes_no_jax_setting():
+    program = """
+import jax
+before = dict(jax.config.values)
+from stgae_jax import *
+assert before.items() <= jax.config.values.items()
+"""
+    assert subprocess.run([sys.executable, "-c", program]).returncode == 0

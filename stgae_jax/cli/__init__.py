@@ -6,8 +6,10 @@ They import JAX only inside `run`, so that `stgae --help` is quick.
 import argparse
 import sys
 from collections.abc import Sequence
+from contextlib import nullcontext
 
 from stgae_jax.cli import convert, demo, denoise, evaluate, export, info, serve, train
+from stgae_jax.cli.cache import compilation_cache
 from stgae_jax.errors import InputError
 
 _COMMANDS = {
@@ -20,6 +22,7 @@ _COMMANDS = {
     "train": train,
     "eval": evaluate,
 }
+_WITHOUT_JAX = ("info", "convert")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -36,14 +39,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     elif unknown:
         parser.error(f"unrecognized arguments: {' '.join(unknown)}")
     try:
-        _COMMANDS[arguments.command].run(arguments)
+        with nullcontext() if arguments.command in _WITHOUT_JAX else compilation_cache():
+            _COMMANDS[arguments.command].run(arguments)
     except (InputError, OSError) as error:
         print(f"stgae {arguments.command}: {error}", file=sys.stderr)
         return 2
     except MemoryError:
         print(f"stgae {arguments.command}: Out of memory. Split the recording.", file=sys.stderr)
         return 2
-    except KeyboardInterrupt:
-        print(f"stgae {arguments.command}: interrupted.", file=sys.stderr)
+    except KeyboardInterrupt as stop:
+        print(f"stgae {arguments.command}: interrupted. {stop}".rstrip(), file=sys.stderr)
         return 130
     return 0

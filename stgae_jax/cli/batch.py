@@ -24,7 +24,11 @@ def add_batch_options(parser: argparse.ArgumentParser) -> None:
     add("inputs", type=Path, nargs="+", metavar="IN", help="files, or folders of them")
     add("-o", "--output", required=True, metavar="OUT", help="a file, or for several a folder")
     add("--to", metavar="SUFFIX", help="the format of the files in an output folder, such as trc")
-    add("--force", action="store_true", help="allow an output to replace an input")
+    add(
+        "--force",
+        action="store_true",
+        help="allow an output to replace an input or a finished output",
+    )
 
 
 def plan_jobs(arguments: argparse.Namespace) -> list[Job]:
@@ -67,7 +71,7 @@ def run_jobs(jobs: list[Job], work: Callable[[Job], list[str]]) -> None:
     from tqdm import tqdm
 
     failures = 0
-    for job in tqdm(jobs, unit="file", disable=len(jobs) == 1):
+    for job in tqdm(jobs, unit="file", disable=len(jobs) < 2):
         try:
             tqdm.write("\n  ".join(work(job)))
         except InputError as error:

@@ -6,7 +6,12 @@ from pathlib import Path
 
 from stgae_jax.cli.batch import Job, add_batch_options, check_outputs, plan_jobs, run_jobs
 from stgae_jax.cli.file_options import add_file_options, read_file
+from stgae_jax.cli.ledger import Ledger
+from stgae_jax.cli.processes import add_process_options, rank_of
 from stgae_jax.errors import InputError
+
+# These say which files are cleaned, and not how.
+_NOT_SETTINGS = ("inputs", "output", "force", "processes", "process_id", "slurm")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,10 +27,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--aspect", help="for image coordinates: width over height, as 16:9, 1280x720 or 1.78")
     add("--keep-slots", action="store_true", help="do not put back hands that traded slots")
     add_file_options(parser)
+    add_process_options(parser, meet=False)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    jobs, aspect = plan_jobs(arguments), _aspect(arguments.aspect)
+    jobs, aspect, rank = plan_jobs(arguments), _aspect(arguments.aspect), rank_of(arguments)
 
     import numpy as np
 
@@ -33,6 +39,7 @@ def run(arguments: argparse.Namespace) -> None:
     from stgae_jax.formats.writing import conversion_notes, write
     from stgae_jax.inference.models import open_model
     from stgae_jax.inference.recordings import denoise_recording
+    from stgae_jax.inference.weights import RUN_WEIGHTS
     from stgae_jax.report.page import write_report
 
     def extras(job: Job) -> tuple[Path | None, Path | None]:
@@ -80,7 +87,28 @@ def run(arguments: argparse.Namespace) -> None:
             *conversion_notes(job.target, result),
         ]
 
-    run_jobs(jobs, clean)
+    def outputs(job: Job) -> list[Path]:
+        return [job.target, *filter(None, extras(job))]
+
+    def clean_and_note(job: Job) -> list[str]:
+        with ledger.doing(job.source, outputs(job)):
+            return clean(job)
+
+    own = jobs[rank.number :: rank.among]
+    if jobs[0].name is None:
+        run_jobs(own, clean)
+        return
+    settings = {name: x for name, x in vars(arguments).items() if name not in _NOT_SETTINGS}
+    named = [
+        Path(arguments.model),
+        Path(arguments.model, RUN_WEIGHTS),
+        Path(arguments.skeleton or ""),
+    ]
+    ledger = Ledger(settings, filter(Path.is_file, named))
+    left = [job for job in own if arguments.force or not ledger.has(job.source, outputs(job))]
+    if len(left) < len(own):
+        print(f"Skipping {len(own) - len(left)} of {len(own)} files as done. --force redoes them.")
+    run_jobs(left, clean_and_note)
 
 
 def _aspect(text: str | None) -> float | None:

@@ -3,16 +3,19 @@
 import argparse
 
 from stgae_jax.cli.allocator import reuse_freed_memory
+from stgae_jax.cli.processes import add_process_options, meet_the_others
 from stgae_jax.cli.run_options import add_run_options, config_and_workdir
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_run_options(parser)
+    add_process_options(parser, meet=True)
 
 
 def run(arguments: argparse.Namespace) -> None:
     reuse_freed_memory()
     config, workdir = config_and_workdir(arguments)
+    meet_the_others(arguments)
 
     import jax
 
@@ -21,7 +24,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     splits = load_splits(config.data, config.train.seed)
     print(describe(config.data, splits))
-    devices = jax.local_device_count()
+    devices = jax.device_count()
     print(
         f"Compiling for {devices} {jax.default_backend()} device{'s' * (devices > 1)}.", flush=True
     )

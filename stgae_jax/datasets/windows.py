@@ -28,25 +28,24 @@ class Windows:
     def skeletons(self) -> list[Skeleton]:
         return list(self._sequences)
 
-    def sample(self, rng: np.random.Generator, size: int) -> tuple[Skeleton, Clip]:
-        """A random batch. All windows are equally likely."""
+    def __len__(self) -> int:
+        return int(sum(offsets[-1] for offsets in self._offsets.values()))
+
+    def sample(self, rng: np.random.Generator, size: int) -> tuple[Skeleton, np.ndarray]:
+        """A random batch, as indices for `clips`. All windows are equally likely."""
         counts = np.array([offsets[-1] for offsets in self._offsets.values()])
         group = rng.choice(len(counts), p=counts / counts.sum())
-        return self._batch(self.skeletons[group], rng.integers(counts[group], size=size))
+        return self.skeletons[group], rng.integers(counts[group], size=size)
 
-    def sweep(self, size: int, most: int) -> Iterator[tuple[Skeleton, Clip]]:
+    def sweep(self, size: int, most: int) -> Iterator[tuple[Skeleton, np.ndarray]]:
         """About `most` batches at most, evenly spread. Windows repeat to fill a batch."""
-        total = sum(offsets[-1] for offsets in self._offsets.values())
         for skeleton, offsets in self._offsets.items():
-            batches = int(np.ceil(min(offsets[-1] / size, most * offsets[-1] / total)))
+            batches = int(np.ceil(min(offsets[-1] / size, most * offsets[-1] / len(self))))
             indices = np.arange(batches * size) * offsets[-1] // (batches * size)
             for batch in indices.reshape(batches, size):
-                yield self._batch(skeleton, batch)
+                yield skeleton, batch
 
-    def _starts(self, sequence: Sequence) -> int:
-        return (len(sequence) - self._length) // self._stride + 1
-
-    def _batch(self, skeleton: Skeleton, indices: np.ndarray) -> tuple[Skeleton, Clip]:
+    def clips(self, skeleton: Skeleton, indices: np.ndarray) -> Clip:
         offsets, clips = self._offsets[skeleton], []
         for index, place in zip(
             indices, np.searchsorted(offsets, indices, "right") - 1, strict=True
@@ -54,7 +53,10 @@ class Windows:
             sequence = self._sequences[skeleton][place]
             view, start = divmod(index - offsets[place], self._starts(sequence))
             clips.append(as_clip(sequence[start * self._stride :][: self._length], view))
-        return skeleton, jax.tree.map(lambda *leaves: np.stack(leaves), *clips)
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *clips)
+
+    def _starts(self, sequence: Sequence) -> int:
+        return (len(sequence) - self._length) // self._stride + 1
 
 
 def as_clip(sequence: Sequence, view: int) -> Clip:

@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from datetime import UTC, datetime
 from functools import lru_cache
 
@@ -15,6 +15,7 @@ _NO_VALUE = re.compile(
 _GROUPED_BY_COMMAS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+")
 _GROUPED_BY_POINTS = re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+")
 _SIGNS_AND_SPACES = str.maketrans({"\u2212": "-", "\xa0": "", "\u202f": "", "\u2009": ""})
+_NOT_FINITE = re.compile("nan|-?inf")
 _CLOCK = re.compile(r"(?:0 days )?(?:(\d+):)?(\d+):(\d+(?:[.,]\d+)?)")
 
 
@@ -78,6 +79,15 @@ def decimals_for(joints: np.ndarray) -> int:
     return int(np.clip(7 - np.floor(np.log10(size or 1)), 1, 30))
 
 
-def formatter(joints: np.ndarray, missing: str, decimal: str = ".") -> Callable[[float], str]:
-    pattern = f"%.{decimals_for(joints)}f"
-    return lambda x: (pattern % x).replace(".", decimal) if math.isfinite(x) else missing
+def formatter(
+    joints: np.ndarray, missing: str, decimal: str = "."
+) -> Callable[[Iterable[float]], list[str]]:
+    """Spells a row's numbers. One `%` for them all is several times as quick as one for each."""
+    pattern = f"%.{decimals_for(joints)}f\n"
+
+    def spell(numbers: Iterable[float]) -> list[str]:
+        row = tuple(numbers)
+        text = (pattern * len(row) % row).replace(".", decimal)
+        return (_NOT_FINITE.sub(missing, text) if "n" in text else text).split("\n")[:-1]
+
+    return spell

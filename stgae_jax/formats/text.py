@@ -42,6 +42,10 @@ def read_text(path: Path) -> Text:
         raise InputError("It is not text. A spreadsheet must be saved as CSV.")
     if not content or content.isspace():
         raise InputError("It is empty.")
+    end = "\r\n" if "\r" in content else "\n"
+    lines = content.split(end)
+    if not any("\r" in line or "\n" in line for line in lines):
+        return Text(lines, [end] * (len(lines) - 1) + [""], encoding, mark)
     pieces = _LINE_END.split(content)
     return Text(pieces[::2], [*pieces[1::2], ""], encoding, mark)
 

@@ -108,7 +108,7 @@ def export_trc(file: BinaryIO, recording: Recording) -> None:
         yield ["", "", *(f"{axis}{i + 1}" for i in range(count) for axis in "XYZ")]
         yield []
         for frame, (moment, pose) in enumerate(zip(time, recording.joints, strict=True), 1):
-            yield [frame, f"{moment:.6f}", *map(spell, pose.ravel().tolist())]
+            yield [frame, f"{moment:.6f}", *spell(pose.ravel().tolist())]
 
     file.writelines(("\t".join(map(str, cells)) + "\n").encode() for cells in lines())
 

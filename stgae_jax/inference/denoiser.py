@@ -100,4 +100,4 @@ def _corrections(
         result = jax.lax.cond(strength > 1, blur, lambda x, _: x, result, steadying)
         return jnp.where(missing, 1, jnp.minimum(strength, 1))[..., None] * (result - joints)
 
-    return jax.vmap(correct)(windows, missing)
+    return jax.lax.map(lambda x: correct(*x), (windows, missing))

@@ -1,11 +1,20 @@
-"""The graph and temporal layers that the networks share. Features are (T, N, C)."""
+"""The graph and temporal layers that the networks share. Features are (N, T, C).
 
-from functools import reduce
+In that order, mixing joints and mixing channels are both plain matrix products.
+"""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from functools import partial, reduce
+from typing import Any
 
 import chex
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
 from jax import Array
+
+from stgae_jax.methods.convolution import convolve, convolve_by_taps
 
 # Inside a loop, XLA's CPU backend differentiates a convolution ten times as slowly as a product.
 _MOST_TAPS_BY_PRODUCT = 3
@@ -23,14 +32,25 @@ class GraphConv(nn.Module):
     @nn.compact
     def __call__(self, x: Array, graph: Array) -> Array:
         chex.assert_rank(x, 3)
+        width, parts = x.shape[-1], graph.shape[-1 if graph.ndim == 2 else -2]
+        bias = self.param("bias", nn.initializers.zeros, (parts, self.features))
+        (kernel,) = _Stored((parts * width, self.features), biased=False, name="mix")()
+        kernel, bias = kernel.astype(x.dtype), bias.astype(x.dtype)
         if graph.ndim == 2:
-            gathered, totals = x[:, graph], jnp.ones(graph.shape)
-        else:
-            rule = "vkw,twc->tvkc" if graph.ndim == 3 else "tvkw,twc->tvkc"
-            gathered, totals = jnp.einsum(rule, graph, x), graph.sum(-1)
-        bias = self.param("bias", nn.initializers.zeros, (totals.shape[-1], self.features))
-        mix = nn.Dense(self.features, use_bias=False, name="mix")
-        return mix(gathered.reshape(*x.shape[:2], -1)) + totals @ bias
+            return jnp.concatenate([x[joints] for joints in graph.T], -1) @ kernel + bias.sum(0)
+        graph = graph.astype(x.dtype)
+        if graph.ndim == 4:
+            gathered = jnp.einsum("tvkw,wtc->vtkc", graph, x).reshape(*x.shape[:2], -1)
+            return gathered @ kernel + (graph.sum(-1) @ bias).swapaxes(0, 1)
+
+        def partition(links: Array, weights: Array) -> Array:
+            # Joints are mixed on whichever side has fewer channels.
+            if width < self.features:
+                return jnp.tensordot(links, x, 1) @ weights
+            return jnp.tensordot(links, x @ weights, 1)
+
+        terms = map(partition, jnp.unstack(graph, axis=1), jnp.split(kernel, parts))
+        return reduce(jnp.add, terms) + (graph.sum(-1) @ bias)[:, None]
 
 
 class TemporalConv(nn.Module):
@@ -42,26 +62,63 @@ class TemporalConv(nn.Module):
     @nn.compact
     def __call__(self, x: Array) -> Array:
         chex.assert_rank(x, 3)
+        shape = x.shape[-1], self.features
         if self.taps > _MOST_TAPS_BY_PRODUCT:
-            return nn.Conv(self.features, (self.taps, 1), name="taps")(x)
-        padded = jnp.pad(x, (((self.taps - 1) // 2, self.taps // 2), (0, 0), (0, 0)))
-        init = nn.initializers.lecun_normal()
-        kernel = self.param("kernel", init, (self.taps, x.shape[-1], self.features))
+            kernel, bias = _Stored((self.taps, 1, *shape), biased=True, name="taps")()
+            return convolve(x, kernel[:, 0].astype(x.dtype)) + bias.astype(x.dtype)
+        kernel = self.param("kernel", nn.initializers.lecun_normal(), (self.taps, *shape))
         bias = self.param("bias", nn.initializers.zeros, self.features)
-        return sum((padded[tap : tap + len(x)] @ kernel[tap] for tap in range(self.taps)), bias)
+        return convolve_by_taps(x, kernel.astype(x.dtype)) + bias.astype(x.dtype)
 
 
+class _Stored(nn.Module):
+    """A kernel, and perhaps a bias, under the names that weights files give them."""
+
+    shape: tuple[int, ...]
+    biased: bool
+
+    @nn.compact
+    def __call__(self) -> list[Array]:
+        kernel = self.param("kernel", nn.initializers.lecun_normal(), self.shape)
+        if not self.biased:
+            return [kernel]
+        return [kernel, self.param("bias", nn.initializers.zeros, self.shape[-1])]
+
+
+def convolutions_in(dtype: str) -> AbstractContextManager:
+    """While a network is traced: these two layers compute in `dtype`, and all else as it would."""
+
+    def cast(layer: Callable[..., Array], args: tuple, kwargs: dict, context: Any) -> Array:
+        if context.method_name != "__call__" or not isinstance(
+            context.module, GraphConv | TemporalConv
+        ):
+            return layer(*args, **kwargs)
+        return layer(args[0].astype(dtype), *args[1:], **kwargs).astype(args[0].dtype)
+
+    return nn.intercept_methods(cast)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
 def pool(x: Array, factor: int = 2) -> Array:
     """Lower the frame rate by averaging."""
-    groups = x.reshape(-1, factor, *x.shape[1:])
-    return reduce(jnp.add, jnp.unstack(groups, axis=1)) / factor
+    return reduce(jnp.add, jnp.unstack(_grouped(x, factor), axis=2)) / factor
+
+
+@pool.defjvp
+def _pool_change(factor: int, primals: tuple[Array], changes: tuple[Array]) -> tuple[Array, Array]:
+    """A mean is slower than a sum of slices, but its transpose is much quicker."""
+    return pool(*primals, factor), _grouped(*changes, factor).mean(2)
 
 
 def upsample(x: Array, factor: int = 2) -> Array:
     """Raise the frame rate by repeating frames."""
-    return jnp.repeat(x, factor, axis=0)
+    return jnp.repeat(x, factor, axis=1)
 
 
 def pad_to_multiple(x: Array, multiple: int) -> Array:
     """Repeat the last frame until pooling divides the length."""
-    return jnp.pad(x, [(0, -len(x) % multiple)] + [(0, 0)] * (x.ndim - 1), mode="edge")
+    return jnp.pad(x, ((0, 0), (0, -x.shape[1] % multiple), (0, 0)), mode="edge")
+
+
+def _grouped(x: Array, factor: int) -> Array:
+    return x.reshape(len(x), -1, factor, x.shape[-1])

@@ -1,101 +1,149 @@
-"""Orbax checkpoints: the state, with the config, the progress and a format version."""
+"""Orbax checkpoints: the state, with the config, the progress, a checksum and a format version."""
 
+import errno
 import json
+import logging
+import os
+import shutil
+import sys
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 import orbax.checkpoint as ocp
+from tqdm import tqdm
 
 from stgae_jax.errors import InputError
 from stgae_jax.formats.versions import check_version
-from stgae_jax.records import flattened
-from stgae_jax.training.config import Config
+from stgae_jax.training.config import Config, changes_from, settings_of
 from stgae_jax.training.progress import Progress
 from stgae_jax.training.step import TrainState
 
 FORMAT_VERSION = 1
-
-# These say how long a run goes on and how often it saves, so they may change when it resumes.
-_ADJUSTABLE = {"name", "train.steps", "train.epochs", "train.patience", "train.checkpoint_every"}
+_DRAFT = ".draft"  # what is being written or deleted never has a step's name
+_DISK_FAULTS = [os.strerror(code) for code in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)]
 
 
 class Checkpoints:
-    """The newest `keep` checkpoints in a folder."""
+    """The newest `keep` checkpoints in a folder, laid out as Orbax's CheckpointManager has them."""
 
     def __init__(self, folder: Path, config: Config, keep: int) -> None:
-        self._folder, self._settings = folder, settings_of(config)
-        options = ocp.CheckpointManagerOptions(
-            max_to_keep=keep, enable_async_checkpointing=False, cleanup_tmp_directories=True
-        )
-        self._manager = ocp.CheckpointManager(folder.absolute(), options=options)
+        self._folder, self._settings, self._keep = folder, settings_of(config), keep
 
     def save(self, state: TrainState, progress: Progress) -> None:
-        if progress.step in self._manager.all_steps():
+        path = self._folder / str(progress.step)
+        if path.exists():
             return
+        # Host arrays carry no sharding, so they restore on any number of devices.
+        state = jax.device_get(state)
         run = {
             "format_version": FORMAT_VERSION,
             "config": self._settings,
             "progress": asdict(progress),
+            "checksum": _checksum(state),
         }
-        # Host arrays carry no sharding, so they restore on any number of devices.
-        items = ocp.args.Composite(
-            state=ocp.args.StandardSave(jax.device_get(state)), run=ocp.args.JsonSave(run)
-        )
-        self._manager.save(progress.step, args=items, force=True)
+        draft = self._folder.absolute() / _DRAFT
+        try:
+            shutil.rmtree(draft, ignore_errors=True)
+            (draft / "run").mkdir(parents=True)
+            (draft / "run" / "metadata").write_text(json.dumps(run))
+            with _checkpointer() as checkpointer:
+                checkpointer.save(draft / "state", args=ocp.args.StandardSave(state))
+            draft.rename(path)
+        except (OSError, ValueError) as error:
+            cause = next((fault for fault in _DISK_FAULTS if fault in str(error)), error)
+            raise InputError(
+                f"Cannot save {path}: {cause}. The checkpoints before it are whole, so the same "
+                "command resumes the run."
+            ) from None
+        finally:
+            shutil.rmtree(draft, ignore_errors=True)
+        # Later ones are from a killed run that had got further.
+        kept = [x for x in _saved_in(self._folder) if int(x.name) <= progress.step][: self._keep]
+        for stale in set(_saved_in(self._folder)) - set(kept):
+            shutil.rmtree(stale.rename(draft))
 
     def restore(self, template: TrainState) -> tuple[TrainState, Progress] | None:
-        """The newest checkpoint, if there is one. Refuses that of another config."""
-        step = self._manager.latest_step()
-        if step is None:
-            return None
-        run = self._read(step, "run", ocp.args.JsonRestore())
+        """The newest sound checkpoint, if there is any. Refuses that of another config."""
+        damaged: list[Path] = []
+        for path in _saved_in(self._folder):
+            try:
+                restored = self._read(path, jax.device_get(template))
+            except InputError:
+                raise
+            except Exception:  # Orbax, TensorStore and JSON each have their own
+                damaged.append(path)
+                continue
+            for other in damaged:
+                aside = other.with_suffix(".damaged")
+                shutil.rmtree(aside, ignore_errors=True)
+                other.rename(aside)
+                warning = f"{other} is damaged, and now {aside.name}. Resuming from {path}."
+                tqdm.write(f"Warning: {warning}", sys.stderr)
+            return restored
+        if damaged:
+            raise InputError(
+                f"Cannot restore any checkpoint in {self._folder}: they are damaged, or fit "
+                "another skeleton. Give another --workdir; train.start_from keeps the weights."
+            )
+        return None
+
+    def _read(self, path: Path, template: TrainState) -> tuple[TrainState, Progress]:
+        run = _read_run(path)
         check_version(run["format_version"], FORMAT_VERSION, self._folder)
-        if changes := _changes(run["config"], self._settings):
+        if changes := changes_from(run["config"], self._settings):
             raise InputError(
                 f"{self._folder.parent} holds a run with other settings: {'; '.join(changes[:3])}. "
                 "Give the same settings to resume it, or another --workdir."
             )
-        state = self._read(step, "state", ocp.args.StandardRestore(jax.device_get(template)))
+        with _checkpointer() as checkpointer:
+            wanted = ocp.args.StandardRestore(template)
+            state = checkpointer.restore(path.absolute() / "state", args=wanted)
+        fits = jax.tree.map(np.shape, state) == jax.tree.map(np.shape, template)
+        if not fits or run.get("checksum") not in (None, _checksum(state)):
+            raise ValueError
         return state, Progress(**run["progress"])
-
-    def _read(self, step: int, item: str, how: Any) -> Any:
-        try:
-            return self._manager.restore(step, args=ocp.args.Composite(**{item: how}))[item]
-        except (OSError, ValueError, KeyError, json.JSONDecodeError) as error:
-            raise InputError(
-                f"Cannot restore {self._folder / str(step)} ({type(error).__name__}): it is "
-                "damaged, or fits another skeleton. Delete it to resume from the one before."
-            ) from error
 
 
 def changes_since_training(workdir: Path, config: Config) -> list[str]:
     """How a config differs from the one that trained the run in a folder."""
-    if not (workdir / "best").is_dir():
-        return []
-    with ocp.CheckpointManager(
-        (workdir / "best").absolute(), options=ocp.CheckpointManagerOptions(read_only=True)
-    ) as manager:
-        if manager.latest_step() is None:
-            return []
-        items = manager.restore(
-            manager.latest_step(), args=ocp.args.Composite(run=ocp.args.JsonRestore())
-        )
-    return _changes(items["run"]["config"], settings_of(config))
+    for path in (*_saved_in(workdir / "best"), *_saved_in(workdir / "latest")):
+        try:
+            return changes_from(_read_run(path)["config"], settings_of(config))
+        except (OSError, ValueError, KeyError):
+            continue
+    return []
 
 
-def _changes(stored: dict[str, Any], settings: dict[str, Any]) -> list[str]:
-    return [
-        f"{name} was {value!r} and is now {settings.get(name)!r}"
-        for name, value in stored.items()
-        if name not in _ADJUSTABLE and value != settings.get(name)
-    ]
+def _saved_in(folder: Path) -> list[Path]:
+    """Newest first."""
+    paths = [path for path in folder.glob("*") if path.name.isdecimal()]
+    return sorted(paths, key=lambda path: -int(path.name))
 
 
-def settings_of(config: Config) -> dict[str, Any]:
-    """The config as JSON, with absolute paths, so that a run resumes from any folder."""
-    settings = {"model.method": config.model.method} | flattened(config)
-    for name in ("data.path", "data.test_path"):
-        settings[name] = settings[name] and str(Path(settings[name]).resolve())
-    return settings
+def _read_run(path: Path) -> dict[str, Any]:
+    return json.loads((path / "run" / "metadata").read_text())
+
+
+def _checksum(state: TrainState) -> int:
+    return zlib.crc32(b"".join(np.asarray(x).tobytes() for x in jax.tree.leaves(state)))
+
+
+@contextmanager
+def _checkpointer() -> Iterator[ocp.Checkpointer]:
+    """For this process alone. Its failures are raised, so their logged tracebacks are held back."""
+    own = jax.process_index()
+    alone = ocp.options.MultiprocessingOptions(primary_host=own, active_processes={own})
+    handler = ocp.StandardCheckpointHandler(multiprocessing_options=alone)
+    before = logging.root.manager.disable
+    logging.disable()
+    try:
+        with ocp.Checkpointer(handler, multiprocessing_options=alone) as checkpointer:
+            yield checkpointer
+    finally:
+        logging.disable(before)

@@ -3,13 +3,19 @@
 import runpy
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal
+from pathlib import Path
+from typing import Any, Literal
 
 from stgae_jax.datasets.config import DataConfig
 from stgae_jax.errors import InputError, check_number
 from stgae_jax.formats.files import PathLike, existing_file
 from stgae_jax.methods.interface import MethodConfig
-from stgae_jax.records import updated
+from stgae_jax.records import flattened, updated
+
+# These say how long a run goes on and how often it saves, so they may change when it resumes.
+_ADJUSTABLE = {"name", "train.steps", "train.epochs", "train.patience", "train.checkpoint_every"}
+# What a run was trained with, if its checkpoints do not have the field.
+_IMPLIED = {"train.precision": "float32"}
 
 
 @dataclass(frozen=True)
@@ -39,6 +45,8 @@ class TrainConfig:
     # A phase ends after this many such epochs in a row.
     patience: int | None = 10
     max_gradient_norm: float = 1.0
+    # Of the graph and temporal convolutions in a train step. All else stays float32.
+    precision: Literal["float32", "bfloat16"] = "float32"
     validation_batches: int = 32
     checkpoint_every: int = 500
 
@@ -80,3 +88,20 @@ def load_config(path: PathLike, overrides: Mapping[str, str]) -> Config:
     if not isinstance(config, Config):
         raise InputError(f"{path} must define get_config(), returning a Config.")
     return updated(config, overrides)
+
+
+def settings_of(config: Config) -> dict[str, Any]:
+    """The config as JSON, with absolute paths, so that a run resumes from any folder."""
+    settings = {"model.method": config.model.method} | flattened(config)
+    for name in ("data.path", "data.test_path"):
+        settings[name] = settings[name] and str(Path(settings[name]).resolve())
+    return settings
+
+
+def changes_from(stored: dict[str, Any], settings: dict[str, Any]) -> list[str]:
+    """The differences that make `settings` those of another run."""
+    return [
+        f"{name} was {value!r} and is now {settings.get(name)!r}"
+        for name, value in (_IMPLIED | stored).items()
+        if name not in _ADJUSTABLE and value != settings.get(name)
+    ]

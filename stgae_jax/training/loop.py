@@ -1,7 +1,8 @@
-"""The training loop. A step's batch and noise follow from the seed and the step's number."""
+"""The training loop, for one process or several."""
 
 import math
 import time
+from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -14,15 +15,25 @@ from stgae_jax.datasets.splits import Splits
 from stgae_jax.datasets.windows import Windows
 from stgae_jax.errors import InputError
 from stgae_jax.inference.models import open_model
-from stgae_jax.inference.weights import RUN_WEIGHTS, Model, write_model
+from stgae_jax.inference.weights import Model
 from stgae_jax.methods.interface import Variables
 from stgae_jax.motion.skeleton import Skeleton
 from stgae_jax.training import progress as schedule
-from stgae_jax.training.checkpoints import Checkpoints
-from stgae_jax.training.config import Config
-from stgae_jax.training.log import Log
+from stgae_jax.training import team
+from stgae_jax.training.batches import (
+    on_local_devices,
+    run_key,
+    training_batches,
+    validation_batches,
+)
+from stgae_jax.training.config import Config, settings_of
+from stgae_jax.training.interrupts import stop_request
 from stgae_jax.training.progress import Progress
-from stgae_jax.training.step import TrainState, initial_state, make_steps, replicated, sharded
+from stgae_jax.training.run_folder import RunFolder
+from stgae_jax.training.step import Steps, TrainState, initial_state, make_steps
+
+# Several processes must wait for each other to agree on stopping.
+_STEPS_BETWEEN_VOTES = 10
 
 
 class DivergedError(InputError):
@@ -35,70 +46,84 @@ def train(config: Config, splits: Splits, workdir: Path) -> Progress:
     windows = Windows(splits.train, config.data.window)
     held_out = Windows(splits.validation, config.data.window, stride=config.data.window)
     skeletons = list(dict.fromkeys(windows.skeletons + held_out.skeletons))
+    team.check_agreement(_shared_facts(config, windows))
     _check_fit(config, skeletons)
     steps = {skeleton: make_steps(config.model.build(skeleton), config) for skeleton in skeletons}
-    # On a CPU this compiles faster than the default generator. Philox fails on several devices.
-    root_key = jax.random.key(plan.seed, impl="threefry4x32")
-    init_key, train_key, validation_key = jax.random.split(root_key, 3)
+    only = skeletons[0] if len(skeletons) == 1 else None
+    state = initial_state(_first_variables(config, skeletons[0]), plan)
 
-    def validate(state: TrainState) -> float:
-        """The last phase's loss under the same noise each time, so that all epochs compare."""
-        losses = []
-        for i, (skeleton, clips) in enumerate(held_out.sweep(plan.batch, plan.validation_batches)):
-            batch = sharded(jax.random.fold_in(validation_key, i), clips)
-            losses.append(steps[skeleton].validate(state.variables, *batch, len(plan.phases) - 1))
-        return float(np.mean(losses))
+    with RunFolder(workdir, config) as folder, stop_request() as stop:
+        state, progress = folder.resume(state)
+        state, last_step, losses = on_local_devices(state), schedule.last_step(plan), []
+        started = time.monotonic() - progress.seconds
+        batches = training_batches(windows, plan, range(progress.step, last_step))
+        with closing(batches), _progress_bar(config, progress) as bar:
+            for skeleton, batch in batches:
+                if schedule.stopped_early(progress, plan):
+                    break
+                rate, previous = schedule.learning_rate(progress, plan), state
+                state, loss = steps[skeleton].train(state, batch, progress.phase, rate)
+                # Looking at the step before this one keeps the devices busy meanwhile.
+                _check_finite(bool(previous.healthy), progress.step, workdir)
+                losses.append(loss)
+                seconds = time.monotonic() - started
+                progress = replace(progress, step=progress.step + 1, seconds=seconds)
+                bar.update()
 
-    latest = Checkpoints(workdir / "latest", config, keep=2)
-    best = Checkpoints(workdir / "best", config, keep=1)
-    state = initial_state(_first_variables(config, skeletons[0], init_key), plan)
-    state, progress = latest.restore(state) or (state, Progress())
-    state = replicated(state)
-    last_step, losses = schedule.last_step(plan), []
-    started = time.monotonic() - progress.seconds
-    bar = tqdm(
-        total=max(last_step, progress.step), initial=progress.step, desc=config.name, mininterval=1
-    )
+                if progress.step % plan.epoch_steps == 0 or progress.step == last_step:
+                    validation_loss = _validate(steps, state, held_out, config)
+                    _check_finite(math.isfinite(validation_loss), progress.step, workdir)
+                    scalars = {"loss": float(np.mean(losses)), "validation_loss": validation_loss}
+                    bar.set_postfix(scalars)
+                    scalars |= {"learning_rate": rate, "phase": progress.phase}
+                    folder.log(progress.step, scalars | {"seconds": round(seconds, 1)})
+                    losses.clear()
+                    improved = schedule.is_best(progress, validation_loss)
+                    progress = schedule.after_validation(progress, validation_loss, plan)
+                    if improved:
+                        model = Model(config.model, state.variables, only)
+                        folder.save_best(state, progress, model)
 
-    with bar, closing(Log(workdir, progress.step)) as log:
-        while progress.step < last_step and not schedule.stopped_early(progress, plan):
-            rng = np.random.default_rng([plan.seed, progress.step])
-            skeleton, clips = windows.sample(rng, plan.batch)
-            batch = sharded(jax.random.fold_in(train_key, progress.step), clips)
-            rate, previous = schedule.learning_rate(progress, plan), state
-            state, loss = steps[skeleton].train(state, *batch, progress.phase, rate)
-            # Looking at the step before this one keeps the devices busy meanwhile.
-            _check_finite(bool(previous.healthy), progress.step, workdir)
-            losses.append(loss)
-            progress = replace(progress, step=progress.step + 1, seconds=time.monotonic() - started)
-            bar.update()
-
-            epoch_over = progress.step % plan.epoch_steps == 0
-            if epoch_over or progress.step == last_step:
-                validation_loss = validate(state) if state.healthy else math.nan
-                _check_finite(math.isfinite(validation_loss), progress.step, workdir)
-                scalars = {"loss": float(np.mean(losses)), "validation_loss": validation_loss}
-                bar.set_postfix(scalars)
-                scalars |= {"learning_rate": rate, "phase": progress.phase}
-                log.write(progress.step, scalars | {"seconds": round(progress.seconds, 1)})
-                losses.clear()
-
-                improved = schedule.is_best(progress, validation_loss)
-                if epoch_over:
-                    progress = schedule.after_epoch(progress, validation_loss, plan)
-                if improved:
-                    progress = replace(progress, best_loss=validation_loss)
-                    best.save(state, progress)
-                    only = skeletons[0] if len(skeletons) == 1 else None
-                    write_model(workdir / RUN_WEIGHTS, Model(config.model, state.variables, only))
-            if progress.step % plan.checkpoint_every == 0 and state.healthy:
-                latest.save(state, progress)
-    latest.save(state, progress)
+                votes = jax.process_count() == 1 or progress.step % _STEPS_BETWEEN_VOTES == 0
+                stopping = votes and team.on_any(stop.is_set()) and progress.step < last_step
+                if stopping or progress.step % plan.checkpoint_every == 0:
+                    _check_finite(bool(state.healthy), progress.step, workdir)
+                    folder.save(state, progress)
+                if stopping:
+                    raise KeyboardInterrupt(
+                        f"Step {progress.step:,} is saved, and the same command resumes from it."
+                    )
+        folder.save(state, progress)
     return progress
 
 
-def _first_variables(config: Config, skeleton: Skeleton, key: jax.Array) -> Variables:
+def _validate(
+    steps: Mapping[Skeleton, Steps],
+    state: TrainState,
+    held_out: Windows,
+    config: Config,
+) -> float:
+    """The last phase's loss under the same noise each time, so that all epochs compare."""
+    if not state.healthy:
+        return math.nan
+    phase, batches = len(config.train.phases) - 1, validation_batches(held_out, config.train)
+    losses = [steps[kind].validate(state.variables, batch, phase) for kind, batch in batches]
+    return float(np.mean(losses))
+
+
+def _progress_bar(config: Config, progress: Progress) -> tqdm:
+    return tqdm(
+        total=max(schedule.last_step(config.train), progress.step),
+        initial=progress.step,
+        desc=config.name,
+        mininterval=1,
+        disable=not team.is_leader(),
+    )
+
+
+def _first_variables(config: Config, skeleton: Skeleton) -> Variables:
     init, source = config.model.build(skeleton).init, config.train.start_from
+    key = run_key(config.train, "init")
     if source is None:
         return jax.jit(init)(key)
     stored, fresh = open_model(source).variables, jax.eval_shape(init, key)
@@ -111,16 +136,22 @@ def _first_variables(config: Config, skeleton: Skeleton, key: jax.Array) -> Vari
     return variables
 
 
+def _shared_facts(config: Config, windows: Windows) -> dict[str, object]:
+    """Hosts may keep their copies of the data in different places."""
+    settings = {name: x for name, x in settings_of(config).items() if not name.endswith("path")}
+    return settings | {"the data": len(windows), "its devices": jax.local_device_count()}
+
+
 def _check_fit(config: Config, skeletons: list[Skeleton]) -> None:
     if len(skeletons) > 1 and not config.model.any_skeleton:
         raise InputError(
             f"This model learns one skeleton, and the data has {len(skeletons)}: "
             f"{', '.join(map(repr, skeletons))}. Train on the files of one."
         )
-    if config.train.batch % (config.train.turns * jax.local_device_count()):
+    if config.train.batch % (config.train.turns * jax.device_count()):
         raise InputError(
             f"train.batch ({config.train.batch}) must be a multiple of the number of devices "
-            f"({jax.local_device_count()}) times train.turns ({config.train.turns})."
+            f"({jax.device_count()}) times train.turns ({config.train.turns})."
         )
 
 

@@ -39,6 +39,13 @@ def is_best(progress: Progress, loss: float) -> bool:
     return progress.best_loss is None or loss < progress.best_loss
 
 
+def after_validation(progress: Progress, loss: float, config: TrainConfig) -> Progress:
+    best_loss = loss if is_best(progress, loss) else progress.best_loss
+    if progress.step % config.epoch_steps == 0:
+        progress = after_epoch(progress, loss, config)
+    return replace(progress, best_loss=best_loss)
+
+
 def after_epoch(progress: Progress, loss: float, config: TrainConfig) -> Progress:
     """Take in an epoch's validation loss: note a plateau, and move on when a phase is over."""
     if is_best(progress, loss):

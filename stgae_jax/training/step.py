@@ -10,8 +10,11 @@ import optax
 from jax import Array
 
 from stgae_jax.methods.interface import BATCH_AXES, Clip, Method, Tracking, Variables
+from stgae_jax.methods.layers import convolutions_in
 from stgae_jax.motion.geometry import random_axes
+from stgae_jax.training.batches import Batch
 from stgae_jax.training.config import Config, TrainConfig
+from stgae_jax.training.quick_random import GENERATOR
 
 CLIPS, DEVICES = BATCH_AXES
 
@@ -31,13 +34,11 @@ class Examples(NamedTuple):
 
 
 class Steps(NamedTuple):
-    """`keys` and `clips` have the leading axes (devices, clips); see `sharded`."""
+    train: Callable[[TrainState, Batch, int, float], tuple[TrainState, Array]]
+    """state, batch, phase, learning rate -> state, loss."""
 
-    train: Callable[[TrainState, Array, Clip, int, float], tuple[TrainState, Array]]
-    """state, keys, clips, phase, learning rate -> state, loss."""
-
-    validate: Callable[[Variables, Array, Clip, int], Array]
-    """variables, keys, clips, phase -> loss."""
+    validate: Callable[[Variables, Batch, int], Array]
+    """variables, batch, phase -> loss."""
 
 
 def make_optimiser(config: TrainConfig) -> optax.GradientTransformation:
@@ -56,14 +57,15 @@ def initial_state(variables: Variables, config: TrainConfig) -> TrainState:
 def make_steps(method: Method, config: Config) -> Steps:
     optimiser = make_optimiser(config.train)
 
-    def examples(keys: Array, clips: Clip, train: bool) -> Examples:
+    def examples(batch: Batch, train: bool) -> Examples:
         def example(key: Array, clip: Clip) -> Examples:
             rotation_key, noise_key, dropout_key = jax.random.split(key, 3)
             if train and config.data.augment:
                 clip = _rotated(rotation_key, clip)
             return Examples(*method.corrupt(noise_key, clip), dropout_key if train else None)
 
-        return jax.vmap(example)(keys, clips)
+        keys = jax.random.wrap_key_data(batch.keys, impl=GENERATOR)
+        return jax.vmap(example)(keys, batch.clips)
 
     def batch_loss(variables: Variables, batch: Examples, phase: Array) -> tuple[Array, Variables]:
         def clip_loss(clip: Examples) -> tuple[Array, Variables]:
@@ -72,14 +74,15 @@ def make_steps(method: Method, config: Config) -> Steps:
         losses, collections = jax.vmap(clip_loss, out_axes=(0, None), axis_name=CLIPS)(batch)
         return losses.mean(), collections
 
-    @partial(jax.pmap, axis_name=DEVICES, in_axes=(None, 0, 0, None, None), out_axes=None)
+    @partial(jax.pmap, axis_name=DEVICES, in_axes=(None, 0, None, None), out_axes=None)
     def train(
-        state: TrainState, keys: Array, clips: Clip, phase: Array, learning_rate: Array
+        state: TrainState, clips: Batch, phase: Array, learning_rate: Array
     ) -> tuple[TrainState, Array]:
         def objective(params: Any, batch: Examples) -> tuple[Array, Variables]:
-            return batch_loss(state.variables | {"params": params}, batch, phase)
+            with convolutions_in(config.train.precision):
+                return batch_loss(state.variables | {"params": params}, batch, phase)
 
-        params, batch = state.variables["params"], examples(keys, clips, True)
+        params, batch = state.variables["params"], examples(clips, True)
         gradient = partial(jax.value_and_grad(objective, has_aux=True), params)
         (loss, collections), gradients = _mean_over_turns(gradient, config.train.turns, batch)
         loss, gradients = jax.lax.pmean((loss, gradients), DEVICES)
@@ -90,23 +93,12 @@ def make_steps(method: Method, config: Config) -> Steps:
         stepped = TrainState(collections | {"params": params}, optimiser_state, healthy)
         return optax.tree.where(healthy, stepped, state._replace(healthy=healthy)), loss
 
-    @partial(jax.pmap, axis_name=DEVICES, in_axes=(None, 0, 0, None), out_axes=None)
-    def validate(variables: Variables, keys: Array, clips: Clip, phase: Array) -> Array:
-        return jax.lax.pmean(batch_loss(variables, examples(keys, clips, False), phase)[0], DEVICES)
+    @partial(jax.pmap, axis_name=DEVICES, in_axes=(None, 0, None), out_axes=None)
+    def validate(variables: Variables, clips: Batch, phase: Array) -> Array:
+        loss, _ = batch_loss(variables, examples(clips, False), phase)
+        return jax.lax.pmean(loss, DEVICES)
 
     return Steps(train, validate)
-
-
-def replicated(state: TrainState) -> TrainState:
-    """Placed as the train step returns it, so that the step compiles only once."""
-    mesh = jax.sharding.Mesh(jax.local_devices(), DEVICES)
-    return jax.device_put(state, jax.NamedSharding(mesh, jax.P()))
-
-
-def sharded(key: Array, clips: Clip) -> tuple[Array, Clip]:
-    """A key for each clip, and both with the batch axis split into (devices, clips)."""
-    batch = jax.random.split(key, len(clips.clean)), clips
-    return jax.tree.map(lambda x: x.reshape(jax.local_device_count(), -1, *x.shape[1:]), batch)
 
 
 def _mean_over_turns(function: Callable[..., Any], turns: int, batch: Examples) -> Any:

@@ -50,7 +50,9 @@ def test_the_first_subject_tests_and_no_frame_is_shared(config, seed):
 
 def test_no_window_spans_a_cut_or_a_validation_frame(config):
     splits = load_splits(config, 0)
-    skeleton, clips = Windows(splits.train, 36).sample(np.random.default_rng(0), 500)
+    windows = Windows(splits.train, 36)
+    skeleton, chosen = windows.sample(np.random.default_rng(0), 500)
+    clips = windows.clips(skeleton, chosen)
     frames = clips.clean[:, :, 0, 0]
     assert skeleton == Skeleton.named("nyu14")
     assert (np.diff(frames) == 1).all()
@@ -61,7 +63,8 @@ def test_no_window_spans_a_cut_or_a_validation_frame(config):
 def test_one_subject_is_tested_on_its_last_frames_and_pairs_stay_aligned(config):
     splits = load_splits(replace(config, subjects=("2",), test=0.3, pairs=True), 0)
     assert frames_of(splits.test) == set(range(690, 900))
-    _, clips = Windows(splits.train, 36).sample(np.random.default_rng(0), 8)
+    windows = Windows(splits.train, 36)
+    clips = windows.clips(*windows.sample(np.random.default_rng(0), 8))
     np.testing.assert_allclose(clips.tracked, clips.clean + 1, atol=1e-3)
 
 

@@ -1,5 +1,7 @@
 """What `denoise` promises for any recording, with the shipped weights."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import numpy as np
 import pytest
@@ -163,3 +165,11 @@ def test_gradients_are_finite_at_gaps_and_coincident_joints(noisy):
         leaves = jax.tree.leaves(gradient(denoiser, joints))
         assert all(np.isfinite(leaf).all() for leaf in leaves)
     assert np.abs(leaves[-1]).max() > 0
+
+
+def test_threads_get_what_one_would(noisy):
+    cases = [(noisy[: 100 + 20 * i] * (i + 1), 20 + i) for i in range(8)]
+    with ThreadPoolExecutor(8) as pool:
+        results = list(pool.map(lambda case: clean(*case), cases))
+    for case, result in zip(cases, results, strict=True):
+        np.testing.assert_array_equal(result, clean(*case))

@@ -32,7 +32,9 @@ def test_the_graph_convolution_is_equation_5():
     params = {"mix": {"kernel": weights.reshape(6, 6)}, "bias": bias}
     expected = sum(graph[:, :, k] @ (x @ weights[k] + bias[k]) for k in range(3))
     np.testing.assert_allclose(
-        GraphConv(6).apply({"params": params}, x, graph), expected, atol=1e-4
+        GraphConv(6).apply({"params": params}, x.swapaxes(0, 1), graph).swapaxes(0, 1),
+        expected,
+        atol=1e-4,
     )
 
 

@@ -36,7 +36,7 @@ def export_bvh(file: BinaryIO, recording: Recording) -> None:
 
     def branch(joint: int, indent: str) -> Iterator[str]:
         yield f"{indent}{'JOINT' if joint else 'ROOT'} {names[joint]}\n{indent}{{"
-        yield f"{indent}\tOFFSET {' '.join(map(spell, rest[joint] * bool(joint)))}"
+        yield f"{indent}\tOFFSET {' '.join(spell(rest[joint] * bool(joint)))}"
         yield f"{indent}\t{_CHANNELS}"
         children = [child for child, parent in enumerate(parents) if parent == joint]
         for child in children:
@@ -55,7 +55,7 @@ def export_bvh(file: BinaryIO, recording: Recording) -> None:
     ]
     file.writelines(f"{line}\n".encode() for line in header)
     frames = (frame.ravel().tolist() for frame in channels.swapaxes(0, 1))
-    file.writelines(f"{' '.join(map(spell, frame))}\n".encode() for frame in frames)
+    file.writelines(f"{' '.join(spell(frame))}\n".encode() for frame in frames)
 
 
 def _tree(recording: Recording) -> tuple[list[str], list[int], np.ndarray]:

@@ -17,7 +17,7 @@ def export_table(file: BinaryIO, recording: Recording, separator: str) -> None:
     axes = "xy" if recording.origin.content.planar else "xyz"
     unit = f" ({recording.unit})" if recording.unit else ""
     spell = formatter(recording.joints, "")
-    rows = ([spell(x) for x in pose[:, : len(axes)].ravel().tolist()] for pose in recording.joints)
+    rows = (spell(pose[:, : len(axes)].ravel().tolist()) for pose in recording.joints)
     names = [f"{name}_{axis}{unit}" for name in recording.names for axis in axes]
     write_frames(file, recording, names, rows, separator)
 

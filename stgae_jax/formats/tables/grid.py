@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from functools import cache
 from itertools import zip_longest
 from typing import NamedTuple
@@ -11,6 +11,7 @@ import numpy as np
 
 from stgae_jax.errors import InputError
 from stgae_jax.formats.numbers import parse_column, parse_number, unquoted
+from stgae_jax.formats.tables.bulk import parse_block
 from stgae_jax.formats.text import Text
 
 SPACES = ""
@@ -42,7 +43,15 @@ class Grid(NamedTuple):
     def numbers(self, rows: Sequence[int], width: int) -> tuple[np.ndarray, np.ndarray]:
         """(rows, width) values, and which cells hold text. Short rows end in NaN."""
         values, wordy = np.full((len(rows), width), np.nan), np.zeros((len(rows), width), bool)
-        for span, columns in self._blocks(rows, width):
+        size = _CELLS_AT_ONCE // width + 1
+        for start in range(0, len(rows), size):
+            span = slice(start, start + size)
+            lines = [self.text.lines[row] for row in rows[span]]
+            if block := parse_block(lines, self.separator, self.decimal_comma):
+                for whole, part in zip((values, wordy), block, strict=True):
+                    whole[span, : part.shape[1]] = part[:, :width]
+                continue
+            columns = zip_longest(*map(self.raw_cells, lines), fillvalue="")
             for place, cells in zip(range(width), columns, strict=False):
                 values[span, place], wordy[span, place] = parse_column(cells, self.decimal_comma)
         return values, wordy
@@ -51,23 +60,22 @@ class Grid(NamedTuple):
         split = (self.raw_cells(self.text.lines[row]) for row in rows)
         return [unquoted(cells[place]) if place < len(cells) else "" for cells in split]
 
-    def edited(self, line: str, changes: Mapping[int, str]) -> str:
+    def edited(self, line: str, places: Collection[int], texts: Sequence[str]) -> str:
         """The line with some cells replaced, in their old quotes and spaces."""
         cells, spaced = self.raw_cells(line), self.separator == SPACES
-        cells += [" nan" if spaced else ""] * (max(changes, default=0) + 1 - len(cells))
-        for place, new in changes.items():
+        cells += [" nan" if spaced else ""] * (max(places, default=0) + 1 - len(cells))
+        wrapped = any(mark in line for mark in '" \t\xa0' if mark != self.separator)
+        if not (spaced or wrapped or self.separator in "".join(texts)):
+            for place, new in zip(places, texts, strict=True):
+                cells[place] = new
+            return self.separator.join(cells)
+        for place, new in zip(places, texts, strict=True):
             old = cells[place]
             core = old.strip()
             if core[:1] == '"' or (not spaced and self.separator in new):
                 new = f'"{new}"'
             cells[place] = old.replace(core, new) if core else old + new
         return self.separator.join(cells) + (line[len(line.rstrip()) :] if spaced else "")
-
-    def _blocks(self, rows: Sequence[int], width: int) -> Iterator[tuple[slice, Iterator[tuple]]]:
-        size = _CELLS_AT_ONCE // width + 1
-        for start in range(0, len(rows), size):
-            split = [self.raw_cells(self.text.lines[row]) for row in rows[start : start + size]]
-            yield slice(start, start + size), zip_longest(*split, fillvalue="")
 
 
 def as_grid(text: Text) -> Grid:
@@ -105,6 +113,8 @@ def _quoted_cell(separator: str) -> re.Pattern[str]:
 
 def _with_quoted_lines_joined(text: Text) -> Text:
     """A quoted cell may hold line ends. A lone inch sign opens no such cell."""
+    if not any('"' in line for line in text.lines):
+        return text
     lines, ends, row = [], [], 0
     while row < len(text.lines):
         line, last = text.lines[row], row

@@ -1,7 +1,6 @@
-"""STGAE's blocks with no parameter that belongs to a joint. Features are (T, N, C)."""
+"""STGAE's blocks with no parameter that belongs to a joint. Features are (N, T, C)."""
 
 import flax.linen as nn
-import jax.numpy as jnp
 from jax import Array
 
 from stgae_jax.methods.layers import GraphConv, TemporalConv, pool, upsample
@@ -19,8 +18,8 @@ class Block(nn.Module):
     @nn.compact
     def __call__(self, x: Array) -> Array:
         width = x.shape[-1]
-        hand = nn.Dense(width, use_bias=False, name="hand")(x.mean(1, keepdims=True))
-        h = GraphConv(width, name="graph")(x, jnp.asarray(neighbours(self.skeleton)))
+        hand = nn.Dense(width, use_bias=False, name="hand")(x.mean(0, keepdims=True))
+        h = GraphConv(width, name="graph")(x, neighbours(self.skeleton))
         return x + 0.3 * TemporalConv(width, 3, name="temporal")(nn.relu(h + hand))
 
 
@@ -34,6 +33,6 @@ class Hourglass(nn.Module):
         slow = pool(x, 4)
         h = Block(self.skeleton, name="down")(slow)
         slowest = pool(h, 4)
-        window = nn.Dense(x.shape[-1], name="window")(slowest.mean(0, keepdims=True))
+        window = nn.Dense(x.shape[-1], name="window")(slowest.mean(1, keepdims=True))
         h += upsample(Block(self.skeleton, name="bottom")(slowest + 0.5 * window) - slowest, 4)
         return x + upsample(Block(self.skeleton, name="up")(h) - slow, 4)

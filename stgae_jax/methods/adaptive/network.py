@@ -1,7 +1,6 @@
 """Two stages decide which samples to trust, and two more refine the smoothed result."""
 
-from collections.abc import Iterator, Sequence
-from functools import reduce
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import chex
@@ -101,9 +100,9 @@ class Refine(nn.Module):
         # What smoothing took away and might give back, and what it left and might still take.
         credible = scaled(nn.sigmoid(2 * _weights(h, 1, "credible")[0]), error)
         taken = low_passes(credible, window.fps, CUTOFFS[1:])
-        left = [estimate - x for x in low_passes(estimate, window.fps, CUTOFFS)]
-        bands = [credible, *taken, *left]
-        hand_bands = [centre(band) for band in bands]
+        left = estimate - low_passes(estimate, window.fps, CUTOFFS)
+        bands = jnp.concatenate([credible[None], taken, left])
+        hand_bands = bands.mean(2, keepdims=True)
 
         lengths = [*bands[1:], *hand_bands[3::3], follow, springs, across_joints(coupled, left[1])]
         features = [*_error_features(window, estimate), *map(log_length, lengths)]
@@ -116,13 +115,11 @@ class Refine(nn.Module):
         bone, raw_bone = window.bones(estimate), window.bones(window.raw)
         across = error - raw_bone * dot(error, raw_bone) / norm(raw_bone, 1.0) ** 2
         stretch = bone * (typical(norm(bone)) / norm(bone, 1.0) - 1)
-        extras = [2 * follow, 2 * springs, stretch, error, across]
+        extras = jnp.stack([2 * follow, 2 * springs, stretch, error, across])
 
-        weights = iter(_weights(h, 3 * len(bands) + len(extras), "joints"))
-        own, unexplained, noisiest = (_blend(weights, x) for x in (bands + extras, bands, bands))
-        weights = iter(_weights(h.mean(1, keepdims=True), 2 * len(bands), "hand"))
-        hand, hand_noisiest = _blend(weights, hand_bands), _blend(weights, hand_bands)
-        step = own + hand + across_joints(coupled, unexplained)
+        own, extra, unexplained, noisiest = _blends(h, [bands, extras, bands, bands], "joints")
+        hand, hand_noisiest = _blends(h.mean(0, keepdims=True), [hand_bands] * 2, "hand")
+        step = own + extra + hand + across_joints(coupled, unexplained)
         return estimate + 0.5 * (step + along(shape, noisiest + hand_noisiest)), h
 
 
@@ -169,19 +166,22 @@ def _share_along(shape: Array, x: Array) -> Array:
 
 
 def _embed(features: Sequence[Array], width: int, name: str) -> Array:
-    """Arrays that broadcast to (N, T) -> (T, N, width)."""
+    """Arrays that broadcast to (N, T) -> (N, T, width)."""
     stacked = jnp.stack(jnp.broadcast_arrays(*features))
     h = nn.Dense(width, name=name)(stacked.reshape(len(features), -1).T)
-    return h.reshape(*stacked.shape[1:], width).swapaxes(0, 1)
+    return h.reshape(*stacked.shape[1:], width)
 
 
-def _weights(h: Array, count: int, name: str) -> tuple[Array, ...]:
-    """(T, N, C) -> `count` arrays of shape (N, T), which start at zero."""
-    frames, joints, width = h.shape
+def _weights(h: Array, count: int, name: str) -> Array:
+    """(N, T, C) -> (count, N, T) weights, which start at zero."""
+    joints, frames, width = h.shape
     head = nn.Dense(count, use_bias=False, kernel_init=nn.initializers.zeros, name=name)
-    weights = head(0.3 * h.swapaxes(0, 1).reshape(-1, width)).T
-    return jnp.unstack(weights.reshape(count, joints, frames))
+    weights = head(0.3 * h.reshape(-1, width)).T
+    return weights.reshape(count, joints, frames)
 
 
-def _blend(weights: Iterator[Array], vectors: Sequence[Array]) -> Array:
-    return reduce(jnp.add, [scaled(next(weights), vector) for vector in vectors])
+def _blends(h: Array, groups: Sequence[Array], name: str) -> list[Array]:
+    """A weighted sum of each (K, 3, N, T) group. Written out, XLA would not vectorise it."""
+    ends = np.cumsum([len(group) for group in groups])
+    weights = jnp.split(_weights(h, ends[-1], name), ends[:-1])
+    return [(w[:, None] * group).sum(0) for w, group in zip(weights, groups, strict=True)]

@@ -27,12 +27,12 @@ def bend(x: Array, lag: int = 1) -> Array:
     return padded[..., 2 * lag :] - 2 * x + padded[..., : -2 * lag]
 
 
-def low_passes(x: Array, fps: Array, cutoffs: np.ndarray, order: int = 6) -> list[Array]:
+def low_passes(x: Array, fps: Array, cutoffs: np.ndarray, order: int = 6) -> Array:
     """x below each cutoff in Hz, with no phase shift. Straight lines pass even at the ends."""
     modes, cycles = _spline_modes(x.shape[-1])
     gains = 1 / (1 + (cycles * fps / cutoffs[:, None]) ** order)
     spectrum = jnp.matmul(x, modes, precision="highest")
-    return [jnp.matmul(gain * spectrum, modes.T, precision="highest") for gain in gains]
+    return jnp.matmul(gains[:, None, None] * spectrum, modes.T, precision="highest")
 
 
 def smooth(x: Array, trust: Array, fps: Array) -> Array:

@@ -138,7 +138,7 @@ class Block(nn.Module):
     def __call__(self, x: Array) -> Array:
         width = x.shape[-1]
         hand = nn.Dense(width, use_bias=False, name="hand")(x.mean(0, keepdims=True))
-        h = GraphConv(width, name="graph")(x[None], jnp.asarray(neighbours(self.skeleton)))[0]
+        h = GraphConv(width, name="graph")(x[:, None], neighbours(self.skeleton))[:, 0]
         return x + 0.3 * nn.Dense(width, name="out")(nn.relu(h + hand))
 
 

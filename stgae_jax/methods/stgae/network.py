@@ -38,8 +38,8 @@ class Attention(nn.Module):
         shape = (len(self.config.partitions), self.width)
         query, key = (nn.DenseGeneral(shape, name=name)(x) for name in ("query", "key"))
         if self.config.attention == "frame":
-            return nn.softmax(jnp.einsum("tvkd,twkd->tvkw", query, key) / self.width**0.5)
-        scores = jnp.einsum("tvkd,twkd->vkw", query, key) / (len(x) * self.width) ** 0.5
+            return nn.softmax(jnp.einsum("vtkd,wtkd->tvkw", query, key) / self.width**0.5)
+        scores = jnp.einsum("vtkd,wtkd->vkw", query, key) / (x.shape[1] * self.width) ** 0.5
         # The released model normalises what a joint sends, not what it takes.
         return nn.softmax(scores).swapaxes(0, 2)
 
@@ -71,7 +71,7 @@ class Block(nn.Module):
         if strided or x.shape[-1] != self.features:
             x = nn.Dense(self.features, name="skip")(x)
         if strided and self.resample is pool:
-            return x[::2]
+            return x[:, ::2]
         return self.resample(x) if self.resample else x
 
 
@@ -90,12 +90,13 @@ class STGAE(nn.Module):
         resampling |= dict.fromkeys(config.upsample_blocks, upsample)
         shared = self._graph("adjacency") if config.shared_adjacency else None
 
-        h = _batch_norm("input_norm", train)(pad_to_multiple(x, 2 ** len(config.pool_blocks)))
+        h = pad_to_multiple(x.swapaxes(0, 1), 2 ** len(config.pool_blocks))
+        h = _batch_norm("input_norm", train)(h)
         for number, features in enumerate(config.channels, 1):
             graph = self._graph(f"adjacency_{number}") if shared is None else shared
             block = Block(config, features, resampling.get(number), name=f"block_{number}")
             h = block(h, graph, train)
-        return restore(x - h[: len(x)])
+        return restore(x - h.swapaxes(0, 1)[: len(x)])
 
     def _graph(self, name: str) -> Array:
         """The part of the (N, K, N) adjacency that does not depend on the input: Eq. 2-4."""

@@ -1,0 +1,41 @@
+"""`denoise` against SciPy's filters, and against itself on a tenth of the frames."""
+
+import tracemalloc
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import ndimage, signal
+from timing import Row, fastest, noisy_hand
+
+import stgae_jax as sj
+
+
+def classical(joints: np.ndarray) -> np.ndarray:
+    robust = ndimage.median_filter(joints, (7, 1, 1), mode="nearest")
+    return signal.sosfiltfilt(signal.butter(4, 4, fs=30, output="sos"), robust, axis=0)
+
+
+def clean(joints: np.ndarray) -> np.ndarray:
+    return sj.denoise(joints, "mediapipe21", 30)
+
+
+def extra_megabytes(joints: np.ndarray) -> float:
+    """NumPy's peak, less the result. XLA's buffers are those of one chunk for each thread."""
+    tracemalloc.start()
+    clean(joints)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return (peak - joints.nbytes) / 1e6
+
+
+def rows() -> Iterator[Row]:
+    short, long = noisy_hand(8000, 30), noisy_hand(80_000, 30)
+    times = fastest(lambda: clean(short), lambda: classical(short))
+    yield Row("denoise, 8,000 frames", "SciPy's median and Butterworth", *times)
+    times = fastest(lambda: clean(long), lambda: clean(short), rounds=3)
+    yield Row("denoise, 80,000 frames", "8,000 frames", *times)
+    for joints in (short, long):
+        joints[100::50, 5:9] = np.nan
+    yield Row(
+        "its extra memory, with gaps", "8,000 frames", *map(extra_megabytes, (long, short)), "MB"
+    )

@@ -1,0 +1,67 @@
+"""The options that make a command one of several processes."""
+
+import argparse
+import os
+from typing import NamedTuple
+
+from stgae_jax.errors import InputError
+
+_LOOPBACK = ("localhost", "127.", "[::1]")
+
+
+class Rank(NamedTuple):
+    number: int
+    among: int
+
+
+def add_process_options(parser: argparse.ArgumentParser, meet: bool) -> None:
+    add = parser.add_argument_group("several processes").add_argument
+    add("--processes", type=int, metavar="N", help="how many run this command")
+    add("--process-id", type=int, metavar="I", help="which of them this is, from 0")
+    if meet:
+        add("--coordinator", metavar="HOST:PORT", help="process 0's host, and a free port on it")
+    add("--slurm", action="store_true", help="under srun: take all of these from SLURM")
+
+
+def rank_of(arguments: argparse.Namespace) -> Rank:
+    given = arguments.process_id, arguments.processes
+    if arguments.slurm:
+        if given != (None, None):
+            raise InputError("Give --slurm, or else --processes and --process-id.")
+        if "SLURM_STEP_NODELIST" not in os.environ:
+            raise InputError("--slurm works only in a command that srun starts.")
+        return Rank(int(os.environ["SLURM_PROCID"]), int(os.environ["SLURM_NTASKS"]))
+    if given in ((None, None), (None, 1)):
+        return Rank(0, 1)
+    if None in given or not 0 <= given[0] < given[1]:
+        raise InputError("Give --processes N together with a --process-id from 0 to N - 1.")
+    return Rank(*given)
+
+
+def meet_the_others(arguments: argparse.Namespace) -> None:
+    """Before any use of JAX. Waits until all the processes have come."""
+    import jax
+
+    rank, address = rank_of(arguments), arguments.coordinator
+    if rank.among == 1:
+        if address and arguments.processes is None and not arguments.slurm:
+            raise InputError("--coordinator needs --processes and --process-id.")
+        return
+    host, _, port = (address or "").rpartition(":")
+    if (address or not arguments.slurm) and not (host and port.isdecimal() and int(port) < 2**16):
+        raise InputError("Give --coordinator HOST:PORT: process 0's host, and a free port on it.")
+    print(f"Process {rank.number} of {rank.among} is waiting for the others.", flush=True)
+    # Its own handler of SIGTERM would take the place of the loop's.
+    jax.config.update("jax_enable_preemption_service", False)
+    try:
+        jax.distributed.initialize(
+            address,
+            rank.among,
+            rank.number,
+            cluster_detection_method="slurm" if arguments.slurm else "deactivate",
+            # JAX would listen on every interface.
+            coordinator_bind_address=address if host.startswith(_LOOPBACK) else None,
+        )
+    except RuntimeError as error:
+        cause = str(error).splitlines()[0]
+        raise InputError(f"The {rank.among} processes could not meet: {cause}") from None
