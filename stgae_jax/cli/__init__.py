@@ -4,6 +4,7 @@ They import JAX only inside `run`, so that `stgae --help` is quick.
 """
 
 import argparse
+import gc
 import sys
 from collections.abc import Sequence
 from contextlib import nullcontext
@@ -38,6 +39,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments.overrides = unknown
     elif unknown:
         parser.error(f"unrecognized arguments: {' '.join(unknown)}")
+    # Importing and tracing make millions of objects, and hardly any garbage.
+    gc.set_threshold(100_000)
     try:
         with nullcontext() if arguments.command in _WITHOUT_JAX else compilation_cache():
             _COMMANDS[arguments.command].run(arguments)

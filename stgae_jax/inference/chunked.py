@@ -5,43 +5,70 @@ recordings of any length share one compiled program.
 """
 
 import os
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from itertools import chain
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
 
+import jax
 import numpy as np
 
-from stgae_jax.inference.denoiser import Denoiser
+from stgae_jax.inference.denoiser import Denoiser, correct_windows
 from stgae_jax.inference.framing import Tiling
 from stgae_jax.motion.gaps import fill_gaps, find_lost
 
-_MOST_THREADS = 8
+_MOST_THREADS = 16
+# XLA's defaults suit large arrays. Here each core has a small chunk to itself.
+_CPU_OPTIONS = {
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
 
 
 def run_in_chunks(denoiser: Denoiser, joints: np.ndarray) -> np.ndarray:
     """(T, N, 3) -> (T, N, 3), with every gap filled."""
     missing, tiling = find_lost(joints), Tiling(len(joints), denoiser.framing)
-    filled = fill_gaps(joints, missing, denoiser.skeleton) if missing.any() else joints
+    result = fill_gaps(joints, missing, denoiser.skeleton) if missing.any() else joints.copy()
     size, fade, coverage = denoiser.windows_at_once, tiling.fade, tiling.coverage
+    denoiser, threads = jax.device_put(denoiser), min(_cores(), _MOST_THREADS)
 
-    def correct(starts: np.ndarray) -> np.ndarray:
-        frames = tiling.indices(np.resize(starts, size))
-        windows = filled[frames]
+    def correct(windows: np.ndarray, lost: np.ndarray) -> np.ndarray:
         if not denoiser.config.uses_place:
             windows -= windows[:, :1, :1].copy()
-        corrections = denoiser.corrections(windows.astype(np.float32), missing[frames])
-        return np.asarray(corrections)[: len(starts), : len(fade)]
+        return np.asarray(denoiser.corrections(windows.astype(np.float32), lost, _program()))
 
-    def all_corrections(pool: ThreadPoolExecutor) -> Iterator[np.ndarray]:
-        first, *rest = np.split(tiling.starts, range(size, len(tiling.starts), size))
-        # The first call compiles, and must not do so in every thread.
-        yield from correct(first)
-        for done in range(0, len(rest), 64):
-            yield from chain.from_iterable(pool.map(correct, rest[done : done + 64]))
-
-    result = filled.copy()
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
-        for start, correction in zip(tiling.starts, all_corrections(pool), strict=True):
+    def add(starts: np.ndarray, corrections: Future) -> None:
+        for start, correction in zip(starts, corrections.result(), strict=False):
             span = slice(start, start + len(fade))
-            result[span] += (fade / coverage[span])[:, None, None] * correction
+            result[span] += (fade / coverage[span])[:, None, None] * correction[: len(fade)]
+
+    waiting: deque[tuple[np.ndarray, Future]] = deque()
+    with ThreadPoolExecutor(threads) as pool:
+        for starts in np.split(tiling.starts, range(size, len(tiling.starts), size)):
+            frames = tiling.indices(np.resize(starts, size))
+            waiting.append((starts, pool.submit(correct, result[frames], missing[frames])))
+            if starts[0] == 0:
+                waiting[0][1].result()  # the first compiles, and not every thread should
+            # A chunk is added only once those that overlap it have been read.
+            if len(waiting) > 2 * threads + 2:
+                add(*waiting.popleft())
+        for chunk in waiting:
+            add(*chunk)
     return result
+
+
+@cache
+def _program() -> Callable[..., jax.Array]:
+    options = _CPU_OPTIONS if jax.default_backend() == "cpu" else None
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:  # another release of XLA has other options
+        options = None
+    return jax.jit(correct_windows, static_argnums=(0, 1, 2), compiler_options=options)
+
+
+def _cores() -> int:
+    """Those that this process may use, which under SLURM are not all of the machine's."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,7 +1,7 @@
 """A trained model as a pure function that is also a pytree."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,6 @@ from stgae_jax.methods.interface import Framing, MethodConfig, Tracking, Variabl
 from stgae_jax.motion.gaps import fill_gaps, find_lost, find_missing, unfillable
 from stgae_jax.motion.skeleton import Skeleton, check_motion
 from stgae_jax.motion.temporal import blur
-
-_SAMPLES_AT_ONCE = 6000  # frames times joints in a vmapped batch of windows: it fits the cache
 
 
 @jax.tree_util.register_dataclass
@@ -43,14 +41,20 @@ class Denoiser:
 
     @property
     def windows_at_once(self) -> int:
-        return max(1, _SAMPLES_AT_ONCE // (self.framing.window * len(self.skeleton)))
+        samples = 6000 if jax.default_backend() == "cpu" else 100_000
+        return max(1, samples // (self.framing.window * len(self.skeleton)))
 
-    def corrections(self, windows: ArrayLike, missing: ArrayLike) -> Array:
-        """What to add to (W, T, N, 3) windows whose gaps are bridged."""
+    def corrections(
+        self, windows: ArrayLike, missing: ArrayLike, program: Callable[..., Array] | None = None
+    ) -> Array:
+        """What to add to (W, T, N, 3) windows whose gaps are bridged.
+
+        `program` is `correct_windows`, compiled in the caller's own way.
+        """
         static = self.config, self.skeleton, self.remove_tremor
         # Passed as values, all rates and strengths share one compiled program.
         options = np.float32(self.fps), np.float32(self.strength)
-        return _corrections(*static, self.variables, windows, missing, *options)
+        return (program or correct_windows)(*static, self.variables, windows, missing, *options)
 
 
 def _windowed(config: MethodConfig, skeleton: Skeleton) -> Windowed:
@@ -67,13 +71,7 @@ def _denoise(denoiser: Denoiser, joints: Array) -> Array:
     )
     filled = fill_gaps(joints, missing, denoiser.skeleton)
     frames = tiling.indices(tiling.starts)
-    corrections = jax.lax.map(
-        lambda window: denoiser.corrections(filled[None, window], missing[None, window])[0],
-        frames,
-        batch_size=denoiser.windows_at_once
-        if len(frames) % denoiser.windows_at_once == 0
-        else None,
-    )
+    corrections = denoiser.corrections(filled[frames], missing[frames])
     inside = len(tiling.fade)
     weights = tiling.fade / tiling.coverage[frames[:, :inside]]
     result = filled.at[frames[:, :inside]].add(weights[..., None, None] * corrections[:, :inside])
@@ -81,8 +79,7 @@ def _denoise(denoiser: Denoiser, joints: Array) -> Array:
     return jnp.where(unfillable(find_missing(joints), longest)[..., None], jnp.nan, result)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
-def _corrections(
+def correct_windows(
     config: MethodConfig,
     skeleton: Skeleton,
     remove_tremor: bool,
@@ -100,4 +97,6 @@ def _corrections(
         result = jax.lax.cond(strength > 1, blur, lambda x, _: x, result, steadying)
         return jnp.where(missing, 1, jnp.minimum(strength, 1))[..., None] * (result - joints)
 
-    return jax.lax.map(lambda x: correct(*x), (windows, missing))
+    # On a CPU, one window at a time fits the cache.
+    together = None if jax.default_backend() == "cpu" else min(len(windows), 64)
+    return jax.lax.map(lambda x: correct(*x), (windows, missing), batch_size=together)

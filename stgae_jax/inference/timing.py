@@ -4,8 +4,8 @@ from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
+import scipy  # which loads each of its parts on first use
 from numpy.typing import ArrayLike
-from scipy.ndimage import gaussian_filter1d, median_filter
 
 from stgae_jax.errors import InputError
 from stgae_jax.motion.gaps import find_missing, interpolate
@@ -49,10 +49,12 @@ def on_regular_grid(
     grid = np.full((slots[-1] + 1, *joints.shape[1:]), np.nan, joints.dtype)
     grid[slots] = joints
 
-    lead = ticks - slots
-    early = lead - gaussian_filter1d(lead, 4, mode="nearest")
-    rough = median_filter(interpolate(grid, find_missing(grid)), 5, axes=0, mode="nearest")
-    velocity = np.gradient(gaussian_filter1d(rough, 1, axis=0, mode="nearest"), axis=0)[slots]
+    lead, ndimage = ticks - slots, scipy.ndimage
+    early = lead - ndimage.gaussian_filter1d(lead, 4, mode="nearest")
+    rough = ndimage.median_filter(interpolate(grid, find_missing(grid)), 5, axes=0, mode="nearest")
+    velocity = np.gradient(ndimage.gaussian_filter1d(rough, 1, axis=0, mode="nearest"), axis=0)[
+        slots
+    ]
     slide = (early[:, None, None] * velocity).astype(joints.dtype)
     grid[slots] -= slide
     return clean(grid)[slots] + slide

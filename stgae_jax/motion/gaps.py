@@ -11,12 +11,14 @@ from stgae_jax.motion.skeleton import Skeleton, ancestry, anchors
 AnyArray = TypeVar("AnyArray", np.ndarray, jax.Array)
 
 _PROBES = 200  # frames
+_BLOCK = 4096  # frames that NumPy takes at once, to save memory
 _ABSURD = 300  # times the distance within which nine in ten samples lie
 
 
 def find_missing(joints: AnyArray) -> AnyArray:
     """(T, N, 3) -> (T, N): a joint is missing if any coordinate is NaN or infinite."""
-    return ~joints.__array_namespace__().isfinite(joints).all(-1)
+    finite = joints.__array_namespace__().isfinite(joints)
+    return ~(finite[..., 0] & finite[..., 1] & finite[..., 2])
 
 
 def find_lost(joints: AnyArray) -> AnyArray:
@@ -28,11 +30,15 @@ def find_lost(joints: AnyArray) -> AnyArray:
         centre = xp.nanmedian(probes, axis=0)
         usual = xp.nanquantile(xp.abs(probes - centre).max(-1), 0.9)
         reach = xp.where((usual > 0) & (joints.shape[1] > 2), _ABSURD * usual, xp.inf)
-        x, y, z = (xp.abs(joints[..., axis] - centre[axis]) for axis in range(3))
-        distance = xp.maximum(xp.maximum(x, y), z)
-    # A hand that travels that far is also seen on its way.
-    travels = ((distance > reach / 3) & (distance <= reach)).any(0)
-    return missing | ((distance > reach) & ~travels)
+        # A hand that travels that far is also seen on its way.
+        far, travels, size = [], False, _BLOCK if xp is np else len(joints)
+        for start in range(0, len(joints), size):
+            block = joints[start : start + size]
+            x, y, z = (xp.abs(block[..., axis] - centre[axis]) for axis in range(3))
+            distance = xp.maximum(xp.maximum(x, y), z)
+            far.append(distance > reach)
+            travels |= ((distance > reach / 3) & (distance <= reach)).any(0)
+    return missing | (xp.concatenate(far) & xp.logical_not(travels))
 
 
 def gap_ends(missing: AnyArray) -> tuple[AnyArray, AnyArray]:

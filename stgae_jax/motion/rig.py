@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.transform import Rotation
+import scipy  # which loads each of its parts on first use
 
 _PRIOR = 1e-6  # how much an earlier rotation counts against the children: it only settles twist
 
@@ -58,13 +58,15 @@ def from_degrees(order: str, angles: np.ndarray) -> np.ndarray:
     """(T, 3, 3) from (T, len(order)) turns about the joint's own axes, such as "ZXY"."""
     matrices = np.broadcast_to(np.eye(3), (len(angles), 3, 3))
     for axis, turn in zip(order, angles.T, strict=True):
-        matrices = matrices @ Rotation.from_euler(axis, turn[:, None], degrees=True).as_matrix()
+        rotation = scipy.spatial.transform.Rotation.from_euler(axis, turn[:, None], degrees=True)
+        matrices = matrices @ rotation.as_matrix()
     return matrices
 
 
 def as_degrees(order: str, matrices: np.ndarray, near: np.ndarray) -> np.ndarray:
     """Of all the (T, 3) angles that give these rotations, the nearest to `near`."""
-    first = Rotation.from_matrix(matrices).as_euler(order, degrees=True, suppress_warnings=True)
+    rotations = scipy.spatial.transform.Rotation.from_matrix(matrices)
+    first = rotations.as_euler(order, degrees=True, suppress_warnings=True)
     both = np.stack([first, first * (1, -1, 1) + 180])
     both -= 360 * np.round((both - near) / 360)
     return both[np.abs(both - near).sum(-1).argmin(0), np.arange(len(first))]

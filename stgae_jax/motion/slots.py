@@ -3,7 +3,7 @@
 from itertools import pairwise
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
+import scipy  # which loads each of its parts on first use
 
 _MEMORY = 2.0  # seconds for which a lost hand is expected where it was
 _CLEAR = 0.6  # one reading is believed when its hands move at most this share of the other's
@@ -28,7 +28,7 @@ def swapped_frames(hands: np.ndarray, fps: float) -> np.ndarray:
     steady = np.append(False, straight < _CLEAR * crossed)
 
     reach = int(min(_MEMORY * fps, len(hands)))
-    expected = maximum_filter1d(present, 2 * reach + 1, axis=0)
+    expected = scipy.ndimage.maximum_filter1d(present, 2 * reach + 1, axis=0)
 
     stretches, last = np.zeros(len(hands), int), dict[int, tuple[int, int]]()
     for before, frame in pairwise([-1, *frames.tolist()]):

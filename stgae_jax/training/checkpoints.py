@@ -6,6 +6,7 @@ import logging
 import os
 import shutil
 import sys
+import time
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -140,10 +141,15 @@ def _checkpointer() -> Iterator[ocp.Checkpointer]:
     own = jax.process_index()
     alone = ocp.options.MultiprocessingOptions(primary_host=own, active_processes={own})
     handler = ocp.StandardCheckpointHandler(multiprocessing_options=alone)
-    before = logging.root.manager.disable
+    level, hook = logging.root.manager.disable, sys.unraisablehook
     logging.disable()
+    sys.unraisablehook = lambda _: None
     try:
         with ocp.Checkpointer(handler, multiprocessing_options=alone) as checkpointer:
             yield checkpointer
+    except Exception:
+        time.sleep(0.5)  # reads and writes that were under way each report their own failure
+        raise
     finally:
-        logging.disable(before)
+        logging.disable(level)
+        sys.unraisablehook = hook

@@ -52,16 +52,8 @@ def read_bvh(path: Path) -> Content:
         frames, targets = np.flatnonzero(changed.any(1)).tolist(), positions.copy()
         targets[points] = new.swapaxes(0, 1)
         result = _with_targets(joints, channels, pose, targets) if len(frames) else channels
-        edits = (
-            Edit(
-                frame,
-                {
-                    c: result[frame, c]
-                    for c in np.flatnonzero(result[frame] != channels[frame]).tolist()
-                },
-            )
-            for frame in frames
-        )
+        moved = ((frame, np.flatnonzero(result[frame] != channels[frame])) for frame in frames)
+        edits = (Edit(frame, x.tolist(), result[frame, x].tolist()) for frame, x in moved)
         rewrite_rows(grid, np.array(rows), file, new, edits)
 
     names = unique_names(joints[i].name for i in points)

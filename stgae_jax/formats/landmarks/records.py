@@ -70,8 +70,11 @@ def read_records(
 
     def write(file: BinaryIO, joints: np.ndarray, edits: Iterator[Edit]) -> None:
         edited, added = list(records), defaultdict(list)
-        for row, values, copies in edits:
-            cells = {header[c]: x if np.isfinite(x) else None for c, x in values.items()}
+        for row, columns, values, copies in edits:
+            cells = {
+                header[c]: x if np.isfinite(x) else None
+                for c, x in zip(columns, values, strict=True)
+            }
             if copies is None:
                 edited[row] = edited[row] | cells
             else:

@@ -1,7 +1,7 @@
 """A sheet as motion, and changed motion as edits of the sheet's cells."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
@@ -28,7 +28,8 @@ class Edit(NamedTuple):
     """New values for a row's cells, or for a new row that follows it."""
 
     row: int
-    values: dict[int, float]
+    columns: Sequence[int]
+    values: list[float]
     # For a new row: the row that each of its other cells is copied from.
     copies: dict[int, int] | None = None
 
@@ -167,13 +168,22 @@ class Arrangement:
         of_frame += [column for column in (roles.frame, roles.time) if column is not None]
         # A track's first and last rows are the likeliest to carry another hand's label.
         examples = [own[own >= 0][np.sum(own >= 0) // 2] for own in rows.T]
-        for i in np.lexsort((rows[frames, tracks] < 0, anchors)):
-            frame, track = frames[i], tracks[i]
-            which = changed[frame, track]
-            columns, numbers = self._columns[which], joints[frame, track, which]
-            values = dict(zip(columns.ravel().tolist(), numbers.ravel().tolist(), strict=True))
-            copies = None
-            if rows[frame, track] < 0:
+        absent = rows[frames, tracks] < 0
+        edits = np.stack([anchors, frames, tracks, absent, changed.all(-1)[frames, tracks]], 1)
+        every = _as_range(self._columns.ravel().tolist())
+        for edit in edits[np.lexsort((absent, anchors))]:
+            anchor, frame, track, is_new, whole = edit.tolist()
+            columns, numbers, copies = every, joints[frame, track], None
+            if not whole:
+                which = changed[frame, track]
+                columns, numbers = self._columns[which].ravel().tolist(), numbers[which]
+            if is_new:
                 copies = dict.fromkeys(of_frame, firsts[frame])
                 copies |= dict.fromkeys(of_track, examples[track])
-            yield Edit(anchors[i], values, copies)
+            yield Edit(anchor, columns, numbers.ravel().tolist(), copies)
+
+
+def _as_range(columns: list[int]) -> Sequence[int]:
+    """Neighbouring cells can be replaced at once."""
+    span = range(columns[0], columns[-1] + 1)
+    return span if columns == list(span) else columns

@@ -135,7 +135,7 @@ def rewrite_rows(
             for edit in group:
                 if edit.copies is not None:
                     versions.append(new_line(edit, edit.copies))
-                versions[-1] = grid.edited(versions[-1], edit.values, spell(edit.values.values()))
+                versions[-1] = grid.edited(versions[-1], edit.columns, spell(edit.values))
             yield grid.text.newline.join(versions) + ends[row]
         yield from (lines[i] + ends[i] for i in range(done, len(lines)))
 

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from functools import cache
 from itertools import zip_longest
 from typing import NamedTuple
@@ -60,14 +60,18 @@ class Grid(NamedTuple):
         split = (self.raw_cells(self.text.lines[row]) for row in rows)
         return [unquoted(cells[place]) if place < len(cells) else "" for cells in split]
 
-    def edited(self, line: str, places: Collection[int], texts: Sequence[str]) -> str:
+    def edited(self, line: str, places: Sequence[int], texts: Sequence[str]) -> str:
         """The line with some cells replaced, in their old quotes and spaces."""
         cells, spaced = self.raw_cells(line), self.separator == SPACES
-        cells += [" nan" if spaced else ""] * (max(places, default=0) + 1 - len(cells))
+        end = places.stop if isinstance(places, range) else max(places, default=0) + 1
+        cells += [" nan" if spaced else ""] * (end - len(cells))
         wrapped = any(mark in line for mark in '" \t\xa0' if mark != self.separator)
-        if not (spaced or wrapped or self.separator in "".join(texts)):
-            for place, new in zip(places, texts, strict=True):
-                cells[place] = new
+        if not (spaced or wrapped or (self.decimal_comma and self.separator == ",")):
+            if isinstance(places, range):
+                cells[places.start : end] = texts
+            else:
+                for place, new in zip(places, texts, strict=True):
+                    cells[place] = new
             return self.separator.join(cells)
         for place, new in zip(places, texts, strict=True):
             old = cells[place]
