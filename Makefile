@@ -7,7 +7,7 @@ demo: .venv/.installed
 	$(BIN)/stgae demo
 
 test: .venv/.installed-dev $(if $(shell command -v npm),.venv/node_modules/iwer)
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses=2 --dist=loadfile
 
 bench: .venv/.installed
 	$(BIN)/python benchmarks/speed

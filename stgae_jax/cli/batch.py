@@ -71,7 +71,7 @@ def run_jobs(jobs: list[Job], work: Callable[[Job], list[str]]) -> None:
     from tqdm import tqdm
 
     failures = 0
-    for job in tqdm(jobs, unit="file", disable=len(jobs) < 2):
+    for job in tqdm(jobs, unit="file", disable=len(jobs) < 2 or None):
         try:
             tqdm.write("\n  ".join(work(job)))
         except InputError as error:
@@ -81,7 +81,9 @@ def run_jobs(jobs: list[Job], work: Callable[[Job], list[str]]) -> None:
             tqdm.write(message, sys.stderr)
             failures += 1
     if failures:
-        raise InputError(f"{failures} of {len(jobs)} files failed; the others were written.")
+        raise InputError(
+            f"{failures} of the files failed, and {len(jobs) - failures} were written."
+        )
 
 
 def _recordings_in(folder: Path, output: Path, suffixes: Iterable[str]) -> list[Path]:

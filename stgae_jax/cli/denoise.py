@@ -3,12 +3,17 @@
 import argparse
 import re
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from stgae_jax.cli.batch import Job, add_batch_options, check_outputs, plan_jobs, run_jobs
 from stgae_jax.cli.file_options import add_file_options, read_file
 from stgae_jax.cli.ledger import Ledger
 from stgae_jax.cli.processes import add_process_options, rank_of
 from stgae_jax.errors import InputError
+
+if TYPE_CHECKING:
+    from stgae_jax.formats.recording import Recording
+    from stgae_jax.inference.weights import Model
 
 # These say which files are cleaned, and not how.
 _NOT_SETTINGS = ("inputs", "output", "force", "processes", "process_id", "slurm")
@@ -51,15 +56,9 @@ def run(arguments: argparse.Namespace) -> None:
     if flags_path := extras(jobs[0])[0]:
         check_flags_path(flags_path)
     model = open_model(arguments.model)
-    skeleton = arguments.skeleton or (None if model.config.any_skeleton else model.skeleton)
 
     def clean(job: Job) -> list[str]:
-        try:
-            recording = read_file(job.source, arguments, skeleton=skeleton)
-        except InputError as error:
-            if repr(skeleton) in str(error) and not arguments.skeleton:
-                raise InputError(f"This model cleans only {skeleton!r}. {error}") from None
-            raise
+        recording = _read_for(model, job.source, arguments)
         result, flags = denoise_recording(
             recording,
             remove_tremor=arguments.remove_tremor,
@@ -109,6 +108,30 @@ def run(arguments: argparse.Namespace) -> None:
     if len(left) < len(own):
         print(f"Skipping {len(own) - len(left)} of {len(own)} files as done. --force redoes them.")
     run_jobs(left, clean_and_note)
+
+
+def _read_for(model: "Model", path: Path, arguments: argparse.Namespace) -> "Recording":
+    """A model that knows one skeleton lends it to a file that does not describe its own."""
+    from stgae_jax.inference.options import for_other_skeletons
+    from stgae_jax.motion.skeleton import described
+
+    skeleton = model.skeleton
+    if (
+        arguments.skeleton
+        or model.config.any_skeleton
+        or not skeleton
+        or path.suffix.lower() == ".bvh"
+    ):
+        return read_file(path, arguments)
+    try:
+        return read_file(path, arguments, skeleton=skeleton)
+    except InputError as error:
+        if repr(skeleton) not in str(error):
+            raise
+        cause = str(error).replace(repr(skeleton), "the model's skeleton")
+        raise InputError(
+            f"This model cleans only {described(skeleton)}. {cause} {for_other_skeletons(model)}"
+        ) from None
 
 
 def _aspect(text: str | None) -> float | None:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from stgae_jax.errors import InputError, check_choice, check_number
-from stgae_jax.motion.layouts import LAYOUTS
+from stgae_jax.motion.layouts import HAND_LAYOUTS
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class GeneratedConfig:
         if not (self.layouts and self.rates):
             raise InputError("data.generated needs at least one layout and one rate.")
         for layout in self.layouts:
-            check_choice("layout", layout, LAYOUTS)
+            check_choice("layout", layout, HAND_LAYOUTS)
         for rate in self.rates:
             check_number("data.generated.rates", rate, 1)
         check_number("data.generated.sequences", self.sequences, 1)
@@ -40,10 +40,16 @@ class GeneratedConfig:
 class DataConfig:
     # NYU's joint_data.mat, a recording, or a folder of recordings. None: generated hands.
     path: str | None = None
+    # In a folder, read only such files. Empty: all that can be read.
+    suffixes: tuple[str, ...] = ()
     # For files that do not say.
     skeleton: str | None = None
     fps: float | None = None
     unit: Literal["mm", "cm", "m"] = "mm"
+    # In place of `unit`, for one that has no name.
+    mm_per_unit: float | None = None
+    # Resample everything to the first of these rates, and train on copies at the others too.
+    rates: tuple[float, ...] = ()
     # Use only these subjects. Empty: all.
     subjects: tuple[str, ...] = ()
     generated: GeneratedConfig = GeneratedConfig()
@@ -53,13 +59,19 @@ class DataConfig:
     # Turn and mirror each training window at random.
     augment: bool = True
     validation: float = 0.15
-    # The test set is the first of these that applies: `test_path`; `test_subjects`; the first
-    # subject, if there are several; the last `test` share of the frames.
+    # The test set is the first of these that applies: `test_path`; the files whose names start with
+    # one of `test_prefixes`; `test_subjects`; the first subject, if there are several; the last
+    # `test` share of the frames.
     test_path: str | None = None
+    test_prefixes: tuple[str, ...] = ()
     test_subjects: tuple[str, ...] = ()
     test: float = 0.1
 
     def __post_init__(self) -> None:
+        if self.mm_per_unit is not None:
+            check_number("data.mm_per_unit", self.mm_per_unit, 1e-9)
+        for rate in self.rates:
+            check_number("data.rates", rate, 1, 1000)
         check_number("data.window", self.window, 4)
         check_number("data.validation", self.validation, 0.001, 0.9)
         check_number("data.test", self.test, 0.001, 0.9)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from stgae_jax.motion.skeleton import Skeleton
 
@@ -16,6 +17,7 @@ class Sequence:
     fps: float
     subject: str = ""
     tracked: np.ndarray | None = None  # a real tracker's output for each view
+    file_name: str = ""
 
     def __len__(self) -> int:
         return self.views.shape[1]
@@ -23,6 +25,19 @@ class Sequence:
     def __getitem__(self, frames: slice) -> "Sequence":
         tracked = None if self.tracked is None else self.tracked[:, frames]
         return replace(self, views=self.views[:, frames], tracked=tracked)
+
+    def at_rate(self, fps: float) -> "Sequence":
+        if abs(fps / self.fps - 1) < 1e-3 or len(self) < 2:
+            return replace(self, fps=fps)
+        moments = np.arange(0, len(self) - 1 + 1e-6, self.fps / fps)
+        # A tracker's errors are those of single frames, so they are not blended.
+        frames = moments.round().astype(int)
+        if self.tracked is not None:
+            return replace(
+                self, views=self.views[:, frames], tracked=self.tracked[:, frames], fps=fps
+            )
+        views = CubicSpline(np.arange(len(self)), self.views, axis=1)(moments)
+        return replace(self, views=views.astype(np.float32), fps=fps)
 
     def where(self, keep: np.ndarray) -> list["Sequence"]:
         """The stretches in which the (T,) mask holds."""

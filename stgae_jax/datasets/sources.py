@@ -9,9 +9,9 @@ from stgae_jax.datasets.generator import distorted, generate_hand, replay_hand
 from stgae_jax.datasets.sequence import Sequence
 from stgae_jax.errors import InputError, check_choice
 from stgae_jax.formats.reading import read
-from stgae_jax.formats.recording import MILLIMETRES, clip_rates
+from stgae_jax.formats.recording import MILLIMETRES, Part, clip_rates
 from stgae_jax.formats.registry import FORMATS
-from stgae_jax.motion.skeleton import Skeleton, layout_hint
+from stgae_jax.motion.skeleton import Skeleton, kind_of, layout_hint, layout_name
 
 _LOOSE = Skeleton([-1] * 6)
 _NYU_FPS = 30.0
@@ -54,9 +54,9 @@ def recorded(location: str, config: DataConfig) -> list[Sequence]:
     path = Path(location)
     if not path.exists():
         raise InputError(f"No file or folder {path}. Check data.path and data.test_path.")
-    files = [path]
+    files, suffixes = [path], config.suffixes or FORMATS
     if path.is_dir():
-        files = sorted(file for file in path.rglob("*") if file.suffix.lower() in FORMATS)
+        files = sorted(file for file in path.rglob("*") if file.suffix.lower() in suffixes)
     sequences = [
         whole
         for file in files
@@ -64,7 +64,7 @@ def recorded(location: str, config: DataConfig) -> list[Sequence]:
         for whole in sequence.where(np.isfinite(sequence.views).all((0, 2, 3)))
     ]
     if not sequences:
-        raise InputError(f"{path} has no complete frame in a file of type {', '.join(FORMATS)}.")
+        raise InputError(f"{path} has no complete frame in a file of type {', '.join(suffixes)}.")
     for subject in config.subjects:
         check_choice("subject", subject, dict.fromkeys(s.subject for s in sequences))
     if config.pairs and any(sequence.tracked is None for sequence in sequences):
@@ -82,15 +82,16 @@ def _sequences(path: Path, config: DataConfig) -> list[Sequence]:
             f"No skeleton was found in {path}: set data.skeleton (or --skeleton). {hint}"
         )
     unit, arrays = recording.unit or config.unit, recording.origin.content.arrays
+    scale = MILLIMETRES[unit] if recording.unit else config.mm_per_unit or MILLIMETRES[unit]
     subjects = np.resize(arrays.get("subject", ""), len(recording.clips))
     tracked = _tracked(path, arrays, recording.joints.shape) if config.pairs else None
     sequences = []
-    for parts in [recording.parts] if is_nyu else [[part] for part in recording.parts]:
-        views = np.stack([recording.joints[:, part.points] for part in parts]) * MILLIMETRES[unit]
+    for parts in [recording.parts] if is_nyu else [[x] for x in _wanted(recording.parts, config)]:
+        views = np.stack([recording.joints[:, part.points] for part in parts]) * scale
         _check_unit(path, views[0], unit)
         noisy = None
         if tracked is not None:
-            noisy = (tracked[:, :, parts[0].points] * MILLIMETRES[unit]).astype(np.float32)
+            noisy = (tracked[:, :, parts[0].points] * scale).astype(np.float32)
             views = np.broadcast_to(views, noisy.shape)
         views = views.astype(np.float32)
         for clip, fps, subject in zip(
@@ -98,8 +99,17 @@ def _sequences(path: Path, config: DataConfig) -> list[Sequence]:
         ):
             if fps is None:
                 raise InputError(f"{path} does not give its frame rate: set data.fps (or --fps).")
-            sequences.append(Sequence(views, parts[0].skeleton, fps, str(subject), noisy)[clip])
+            whole = Sequence(views, parts[0].skeleton, fps, str(subject), noisy, path.name)
+            sequences.append(whole[clip])
     return sequences
+
+
+def _wanted(parts: tuple[Part, ...], config: DataConfig) -> list[Part]:
+    """A body beside hands is left out, unless it is asked for."""
+    asked = [
+        part for part in parts if config.skeleton and layout_name(part.skeleton) == config.skeleton
+    ]
+    return asked or [part for part in parts if kind_of(part.skeleton) != "body"] or list(parts)
 
 
 def _check_unit(path: Path, joints: np.ndarray, unit: str) -> None:

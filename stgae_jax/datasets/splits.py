@@ -21,7 +21,11 @@ class Splits(NamedTuple):
 def load_splits(config: DataConfig, seed: int) -> Splits:
     sequences = recorded(config.path, config) if config.path else generated(config.generated, seed)
     rest, test = _split_test(sequences, config)
-    return Splits(*_split_validation(rest, config, np.random.default_rng(seed)), test)
+    if config.rates:
+        rest, test = ([s.at_rate(config.rates[0]) for s in part] for part in (rest, test))
+    train, validation = _split_validation(rest, config, np.random.default_rng(seed))
+    copies = [sequence.at_rate(rate) for rate in config.rates[1:] for sequence in train]
+    return Splits(train + copies, validation, test)
 
 
 def describe(config: DataConfig, splits: Splits) -> str:
@@ -34,6 +38,10 @@ def describe(config: DataConfig, splits: Splits) -> str:
 def _split_test(sequences: list[Sequence], config: DataConfig) -> Parts:
     if config.test_path:
         return sequences, recorded(config.test_path, config)
+    if named := [s for s in sequences if s.file_name.startswith(config.test_prefixes)]:
+        if len(named) == len(sequences):
+            raise InputError("data.test_prefixes names every file, which leaves none to train on.")
+        return [sequence for sequence in sequences if sequence not in named], named
     subjects = list(dict.fromkeys(sequence.subject for sequence in sequences))
     for subject in config.test_subjects:
         check_choice("test subject", subject, subjects)

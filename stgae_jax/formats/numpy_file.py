@@ -20,10 +20,10 @@ from stgae_jax.formats.naming import (
     squashed,
     unique_names,
 )
-from stgae_jax.formats.parts.by_shape import hand_cost
+from stgae_jax.formats.parts.by_shape import shape_cost
 from stgae_jax.formats.recording import Recording
 from stgae_jax.formats.versions import check_version
-from stgae_jax.motion.skeleton import Skeleton, check_motion, layout_name
+from stgae_jax.motion.skeleton import Skeleton, check_motion, kind_of, layout_name
 
 FORMAT_VERSION = 1
 # MediaPipe Holistic, flattened with or without the face, starts with 33 x (x, y, z, visibility).
@@ -138,7 +138,7 @@ def _flat_strides(array: np.ndarray, skeleton_size: int | None) -> list[int]:
     for stride in (stride for stride in (3, 2, 4) if array.shape[1] % stride == 0):
         points = array.reshape(len(array), -1, stride)
         fits = skeleton_size and points.shape[1] % skeleton_size == 0
-        costs[stride] = 0 if fits else hand_cost(points)
+        costs[stride] = 0 if fits else shape_cost(points)
     return [s for s in sorted(costs, key=lambda s: costs[s]) if s == 3 or costs[s] < np.inf]
 
 
@@ -167,7 +167,7 @@ def _add_description(content: Content, arrays: dict[str, np.ndarray]) -> None:
         check_motion(content.joints.shape, skeleton)
         layout = layout_name(skeleton)
         skeleton = Skeleton.named(layout) if layout else Skeleton(skeleton.parents, content.names)
-        content.parts = [Declared("hand" if layout else "skeleton", skeleton, np.arange(count))]
+        content.parts = [Declared(kind_of(skeleton), skeleton, np.arange(count))]
 
 
 def _add_rates(content: Content, array: np.ndarray) -> None:

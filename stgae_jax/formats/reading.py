@@ -24,7 +24,7 @@ from stgae_jax.formats.missing import (
     with_origins_kept,
 )
 from stgae_jax.formats.naming import unique_names
-from stgae_jax.formats.parts.by_shape import cost_as, sampled, whole_hands
+from stgae_jax.formats.parts.by_shape import cost_as, sampled, whole_parts
 from stgae_jax.formats.parts.search import find_parts
 from stgae_jax.formats.recording import MILLIMETRES, Origin, Part, Recording
 from stgae_jax.formats.registry import format_of
@@ -129,7 +129,7 @@ def _check_order(content: Content, losses: np.ndarray, parts: Sequence[Part]) ->
         return
     other = axis_by_axis(joints)
     fits = [cost_as(part.skeleton, other[:, part.points]) < np.inf for part in hands]
-    if any(fits) or (not hands and whole_hands(other)):
+    if any(fits) or (not hands and whole_parts(other)):
         raise InputError(
             "Taken as x, y, z for each point, its bones are those of no hand; taken as all x, then "
             "all y, then all z, they are. The header or the column order is wrong. Give "

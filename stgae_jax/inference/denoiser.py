@@ -54,7 +54,8 @@ class Denoiser:
         static = self.config, self.skeleton, self.remove_tremor
         # Passed as values, all rates and strengths share one compiled program.
         options = np.float32(self.fps), np.float32(self.strength)
-        return (program or correct_windows)(*static, self.variables, windows, missing, *options)
+        run: Callable[..., Array] = program or correct_windows
+        return run(*static, self.variables, windows, missing, *options)
 
 
 def _windowed(config: MethodConfig, skeleton: Skeleton) -> Windowed:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import lru_cache, partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -49,6 +50,11 @@ def message(settings: Settings, frame: np.ndarray, seconds: float, arrives: bool
     """All that the host sends for one step, in one array, since each transfer has its cost."""
     with np.errstate(over="ignore"):
         return np.concatenate([(*settings, seconds, arrives), frame.ravel()], dtype=np.float32)
+
+
+def placed(tree: Any) -> Any:
+    """Committed to the device, as a step's results are. A mix would make it compile twice."""
+    return jax.device_put(tree, jax.device_put(0).device)
 
 
 def message_size(program: Program) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 from stgae_jax.errors import InputError, check_number
 from stgae_jax.inference.weights import Model
 from stgae_jax.motion.rates import FPS_RANGE
-from stgae_jax.motion.skeleton import Skeleton, as_skeleton
+from stgae_jax.motion.skeleton import Skeleton, as_skeleton, described
 
 STEADYING = 0.05
 """The seconds over which each unit of strength above 1 smooths."""
@@ -60,6 +60,14 @@ def checked_lookahead(lookahead: Any, most: int = MOST_LOOKAHEAD) -> int:
     return frames
 
 
+def for_other_skeletons(model: Model) -> str:
+    config = {"stgae": "paper"}.get(model.config.method, model.config.method)
+    return (
+        "For another skeleton, use the default model, or train on your own files: python train.py "
+        f"--config configs/{config}.py --config.data.path=FOLDER"
+    )
+
+
 def _fitting_skeleton(model: Model, given: Skeleton | str | None) -> Skeleton:
     skeleton = model.skeleton if given is None else as_skeleton(given)
     if skeleton is None:
@@ -71,7 +79,7 @@ def _fitting_skeleton(model: Model, given: Skeleton | str | None) -> Skeleton:
         return skeleton
     if skeleton.parents != model.skeleton.parents:
         raise InputError(
-            f"This model was trained on {model.skeleton!r}, and cannot clean {skeleton!r}. "
-            "Use the default model, or train on your skeleton."
+            f"This model was trained on {described(model.skeleton)}, and cannot clean "
+            f"{described(skeleton)}. {for_other_skeletons(model)}"
         )
     return model.skeleton

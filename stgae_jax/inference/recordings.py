@@ -16,6 +16,7 @@ from stgae_jax.formats.flags import FILLED, MEASURED, MISSING, REPLACED
 from stgae_jax.formats.recording import Loss, Recording, clip_rates, loose_points
 from stgae_jax.inference.denoise import denoise
 from stgae_jax.inference.models import open_model
+from stgae_jax.inference.options import for_other_skeletons
 from stgae_jax.motion.gaps import find_missing
 from stgae_jax.motion.skeleton import Skeleton
 from stgae_jax.motion.slots import swapped_frames
@@ -64,18 +65,24 @@ def denoise_recording(
         notes.append("These look like image coordinates. For the best result, give --aspect.")
 
     groups = [(part.skeleton, part.points) for part in recording.parts]
-    if open_model(model).config.any_skeleton:
+    if (opened := open_model(model)).config.any_skeleton:
         groups = [
             group
             for group in (*groups, *_loose_groups(recording))
             for group in _moving(*group, joints)
         ]
     elif not groups:
-        raise InputError("This model needs its own skeleton, and none was found. Give --skeleton.")
-    elif len(loose := loose_points(recording)):
-        notes.append(
-            f"This model knows one skeleton, so {len(loose)} other points are left as they are."
+        raise InputError(
+            "This model needs its own skeleton, and none was found. Give --skeleton. "
+            + for_other_skeletons(opened)
         )
+    else:
+        known = opened.skeleton and opened.skeleton.parents
+        groups = [group for group in groups if group[0].parents == known] or groups
+        if others := joints.shape[1] - sum(len(points) for _, points in groups):
+            notes.append(
+                f"This model knows one skeleton, so {others} other points are left as they are."
+            )
 
     result = joints.copy()
     for skeleton, points in groups:

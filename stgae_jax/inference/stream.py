@@ -1,13 +1,12 @@
 """Cleaning frames as they arrive."""
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from stgae_jax.errors import InputError, check_number
 from stgae_jax.formats.files import PathLike
 from stgae_jax.inference.arrays import as_numbers
-from stgae_jax.inference.flat import HostStep, host_step, message, state_size
+from stgae_jax.inference.flat import HostStep, host_step, message, placed, state_size
 from stgae_jax.inference.models import open_model
 from stgae_jax.inference.options import Options, checked_options
 from stgae_jax.inference.stepper import LiveDenoiser, check_frame, make_live_denoiser
@@ -31,7 +30,7 @@ class Feed:
         self._program, self._settings = denoiser.program, denoiser.settings
         self._step = step or host_step(self._program)
         start = np.zeros(state_size(self._program), np.float32)
-        self._variables, self._start = jax.device_put((denoiser.variables, start))
+        self._variables, self._start = placed((denoiser.variables, start))
         self._reset()
 
     @property
@@ -46,10 +45,12 @@ class Feed:
         `InputError` changes nothing.
 
         Args:
-            frame: (N, 3) positions. NaN marks a missing joint, and None a missing hand.
+            frame: (N, 3) positions. NaN or None marks a missing joint, and None a missing hand.
             time: the frame's time in seconds. Without it, frames are 1 / fps apart.
         """
         skeleton = self._program.skeleton
+        if isinstance(frame, list | tuple):
+            frame = [(np.nan,) * 3 if joint is None else joint for joint in frame]
         joints = (
             np.full((len(skeleton), 3), np.nan, self._dtype) if frame is None else as_numbers(frame)
         )
@@ -88,8 +89,8 @@ class Feed:
         if last is not None and self._doubts >= 0:
             if seconds > _SLOWEST * usual and self._doubts == _DOUBTS:
                 raise InputError(
-                    f"time rises by {seconds:.3g} a frame, at {1 / usual:.3g} frames per second. "
-                    "It must be in seconds."
+                    f"time rises in steps of {seconds:.3g}, at {1 / usual:.3g} frames per second. "
+                    "It must be in seconds, with their fractions."
                 )
             plausible = 0 < seconds <= _SLOWEST * usual
             self._doubts = -1 if plausible else self._doubts + (seconds > 0)

@@ -14,11 +14,11 @@ import jax
 import numpy as np
 
 from stgae_jax.errors import InputError
-from stgae_jax.inference.flat import HostStep, host_step, message_size, state_size
+from stgae_jax.inference.flat import HostStep, host_step, message_size, placed, state_size
 from stgae_jax.inference.stepper import Program
 from stgae_jax.methods.interface import Variables
 from stgae_jax.methods.registry import CONFIGS
-from stgae_jax.motion.skeleton import Skeleton
+from stgae_jax.motion.skeleton import Skeleton, described
 from stgae_jax.records import flattened, updated
 
 _MOST_KEPT = 32
@@ -34,6 +34,7 @@ class Compiler:
         if program not in self._steps:
             async with self._turn:
                 if program not in self._steps:
+                    print(f"Compiling for {described(program.skeleton)}.", file=sys.stderr)
                     exported = await self._trace(program)
                     self._steps[program] = await asyncio.to_thread(self._compile, exported)
         # The newest use goes last, and the oldest is dropped.
@@ -71,7 +72,8 @@ class Compiler:
         state, message = (np.zeros(x.shape, np.float32) for x in exported.in_avals[-2:])
         step = jax.jit(exported.call)
         # Calls like the real ones fill the caches that make those quick.
-        step(self._variables, step(self._variables, jax.device_put(state), message)[0], message)
+        variables, state = placed((self._variables, state))
+        step(variables, step(variables, state, message)[0], message)
         return step
 
 

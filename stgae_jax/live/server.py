@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import re
 import signal
 import ssl
 from collections import deque
@@ -120,7 +121,11 @@ class Server:
 
     def _denoiser_for(self, query: str) -> LiveDenoiser:
         *wishes, lookahead = protocol.read_query(query)
-        options = checked_options(self._model, *wishes)  # type: ignore[arg-type]
+        try:
+            options = checked_options(self._model, *wishes)  # type: ignore[arg-type]
+        except InputError as error:
+            advice = re.sub(r"\(on the command line, --\w+\)", "in the URL", str(error))
+            raise InputError(advice) from None
         if lookahead is not None:
             checked_lookahead(lookahead, protocol.MOST_LOOKAHEAD)
         denoiser = stream_denoiser(self._model, options, lookahead)

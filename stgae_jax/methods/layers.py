@@ -3,7 +3,7 @@
 In that order, mixing joints and mixing channels are both plain matrix products.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from functools import partial, reduce
 from typing import Any
@@ -12,6 +12,7 @@ import chex
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from stgae_jax.methods.convolution import convolve, convolve_by_taps
@@ -30,7 +31,7 @@ class GraphConv(nn.Module):
     features: int
 
     @nn.compact
-    def __call__(self, x: Array, graph: Array) -> Array:
+    def __call__(self, x: Array, graph: Array | np.ndarray) -> Array:
         chex.assert_rank(x, 3)
         width, parts = x.shape[-1], graph.shape[-1 if graph.ndim == 2 else -2]
         bias = self.param("bias", nn.initializers.zeros, (parts, self.features))
@@ -38,7 +39,7 @@ class GraphConv(nn.Module):
         kernel, bias = kernel.astype(x.dtype), bias.astype(x.dtype)
         if graph.ndim == 2:
             return jnp.concatenate([x[joints] for joints in graph.T], -1) @ kernel + bias.sum(0)
-        graph = graph.astype(x.dtype)
+        graph = jnp.asarray(graph, x.dtype)
         if graph.ndim == 4:
             gathered = jnp.einsum("tvkw,wtc->vtkc", graph, x).reshape(*x.shape[:2], -1)
             return gathered @ kernel + (graph.sum(-1) @ bias).swapaxes(0, 1)
@@ -83,6 +84,21 @@ class _Stored(nn.Module):
         if not self.biased:
             return [kernel]
         return [kernel, self.param("bias", nn.initializers.zeros, self.shape[-1])]
+
+
+def embed(features: Sequence[Array], width: int, name: str) -> Array:
+    """Arrays that broadcast to (N, T) -> (N, T, width)."""
+    stacked = jnp.stack(jnp.broadcast_arrays(*features))
+    h = nn.Dense(width, name=name)(stacked.reshape(len(features), -1).T)
+    return h.reshape(*stacked.shape[1:], width)
+
+
+def weights_from(h: Array, count: int, name: str) -> Array:
+    """(N, T, C) -> (count, N, T) weights, which start at zero."""
+    joints, frames, width = h.shape
+    head = nn.Dense(count, use_bias=False, kernel_init=nn.initializers.zeros, name=name)
+    weights = head(0.3 * h.reshape(-1, width)).T
+    return weights.reshape(count, joints, frames)
 
 
 def convolutions_in(dtype: str) -> AbstractContextManager:

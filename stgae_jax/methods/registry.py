@@ -3,12 +3,14 @@
 from collections.abc import Callable
 
 from stgae_jax.methods.adaptive.method import AdaptiveConfig
+from stgae_jax.methods.dgnn.method import DgnnConfig
 from stgae_jax.methods.interface import MethodConfig
 from stgae_jax.methods.live.method import LiveConfig
 from stgae_jax.methods.stgae.method import StgaeConfig
 
 CONFIGS: dict[str, Callable[[], MethodConfig]] = {
     AdaptiveConfig.method: AdaptiveConfig,
+    DgnnConfig.method: DgnnConfig,
     LiveConfig.method: LiveConfig,
     StgaeConfig.method: StgaeConfig,
 }

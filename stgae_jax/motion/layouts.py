@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
+from stgae_jax.motion.sides import opposites
+
 FINGERS = ("thumb", "index", "middle", "ring", "little")
 
 
@@ -79,4 +81,48 @@ def _nyu() -> dict[str, Layout]:
     }
 
 
-LAYOUTS = _mediapipe_and_mano() | _headsets() | _nyu()
+def _body(names: str, chains: str) -> Layout:
+    """* stands for left, then right. Commas part the chains. Symmetry pairs left with right."""
+
+    def both(text: str) -> list[str]:
+        return list(dict.fromkeys(text.replace("*", side) for side in ("left", "right")))
+
+    joints = _joined([both(name) for name in names.split()])
+    lines = [line.split() for chain in chains.split(",") for line in both(chain)]
+    pairs = tuple((a, b) for a, b in enumerate(opposites(joints)) if a < b)
+    return _layout(joints, lines)._replace(symmetry=pairs)
+
+
+def _bodies() -> dict[str, Layout]:
+    limbs = "*_shoulder *_elbow *_wrist"
+    # With no pelvis or neck, the body hangs from the left hip, and the head from that shoulder.
+    trunk = f"left_hip right_hip, *_hip {limbs}, *_hip *_knee *_ankle, left_shoulder nose"
+    eyes = " ".join(
+        f"{side}_eye{x}" for side in ("left", "right") for x in ("_inner", "", "_outer")
+    )
+    return {
+        "mediapipe33": _body(
+            f"nose {eyes} *_ear mouth_* {limbs} *_pinky *_index *_thumb "
+            "*_hip *_knee *_ankle *_heel *_foot_index",
+            f"{trunk}, nose *_eye_inner *_eye *_eye_outer *_ear, nose mouth_*, *_wrist *_pinky, "
+            "*_wrist *_index, *_wrist *_thumb, *_ankle *_heel *_foot_index",
+        ),
+        "coco17": _body(
+            f"nose *_eye *_ear {limbs} *_hip *_knee *_ankle", f"{trunk}, nose *_eye *_ear"
+        ),
+        "h36m17": _body(
+            "pelvis right_hip right_knee right_ankle left_hip left_knee left_ankle spine thorax "
+            "neck head left_shoulder left_elbow left_wrist right_shoulder right_elbow right_wrist",
+            f"pelvis *_hip *_knee *_ankle, pelvis spine thorax neck head, thorax {limbs}",
+        ),
+        "smpl24": _body(
+            f"pelvis *_hip spine1 *_knee spine2 *_ankle spine3 *_foot neck *_collar head {limbs} "
+            "*_hand",
+            "pelvis *_hip *_knee *_ankle *_foot, pelvis spine1 spine2 spine3 neck head, "
+            f"spine3 *_collar {limbs} *_hand",
+        ),
+    }
+
+
+HAND_LAYOUTS, BODY_LAYOUTS = _mediapipe_and_mano() | _headsets() | _nyu(), _bodies()
+LAYOUTS = HAND_LAYOUTS | BODY_LAYOUTS

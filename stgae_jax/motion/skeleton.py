@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from stgae_jax.errors import InputError, check_choice
-from stgae_jax.motion.layouts import LAYOUTS
+from stgae_jax.motion.layouts import BODY_LAYOUTS, HAND_LAYOUTS, LAYOUTS
 
 Edges = tuple[tuple[int, int], ...]
 
@@ -73,6 +73,18 @@ def layout_name(skeleton: Skeleton) -> str | None:
     """The named layout that has this skeleton's parents, if any."""
     matches = (name for name, layout in LAYOUTS.items() if layout.parents == skeleton.parents)
     return next(matches, None)
+
+
+def described(skeleton: Skeleton) -> str:
+    """Short enough for a message."""
+    some = ", ".join(skeleton.names[:3])
+    return layout_name(skeleton) or f"a skeleton of {len(skeleton)} joints ({some}, …)"
+
+
+def kind_of(skeleton: Skeleton) -> str:
+    """A named layout is a hand or a body."""
+    name = layout_name(skeleton)
+    return "hand" if name in HAND_LAYOUTS else "body" if name in BODY_LAYOUTS else "skeleton"
 
 
 def parent_or_self(skeleton: Skeleton) -> np.ndarray:

@@ -1,5 +1,6 @@
 """This process's share of each batch. A batch follows from the seed and the step's number."""
 
+import math
 from collections import deque
 from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -28,6 +29,11 @@ class Batch(NamedTuple):
 def run_key(plan: TrainConfig, use: str) -> Array:
     keys = jax.random.split(jax.random.key(plan.seed, impl=GENERATOR), 3)
     return keys[("init", "train", "validation").index(use)]
+
+
+def turns_of(plan: TrainConfig) -> int:
+    """Fewer than planned, where many devices leave each too few clips."""
+    return math.gcd(plan.turns, plan.batch // jax.device_count())
 
 
 def training_batches(
@@ -66,7 +72,7 @@ def _own_share(
     windows: Windows, skeleton: Skeleton, chosen: np.ndarray, key: Array, plan: TrainConfig
 ) -> Batch:
     # A turn holds the same clips on any number of devices, as batch norm needs.
-    shape = plan.turns, jax.process_count(), jax.local_device_count(), -1
+    shape = turns_of(plan), jax.process_count(), jax.local_device_count(), -1
     places = np.arange(len(chosen)).reshape(shape)[:, jax.process_index()]
     places = places.swapaxes(0, 1).ravel()
     keys = np.asarray(jax.random.key_data(jax.random.split(key, len(chosen))))

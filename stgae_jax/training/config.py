@@ -15,7 +15,13 @@ from stgae_jax.records import flattened, updated
 # These say how long a run goes on and how often it saves, so they may change when it resumes.
 _ADJUSTABLE = {"name", "train.steps", "train.epochs", "train.patience", "train.checkpoint_every"}
 # What a run was trained with, if its checkpoints do not have the field.
-_IMPLIED = {"train.precision": "float32"}
+_IMPLIED: dict[str, Any] = {
+    "train.precision": "float32",
+    "data.mm_per_unit": None,
+    "data.suffixes": [],
+    "data.rates": [],
+    "data.test_prefixes": [],
+}
 
 
 @dataclass(frozen=True)

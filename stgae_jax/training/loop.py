@@ -55,6 +55,8 @@ def train(config: Config, splits: Splits, workdir: Path) -> Progress:
     with RunFolder(workdir, config) as folder, stop_request() as stop:
         state, progress = folder.resume(state)
         state, last_step, losses = on_local_devices(state), schedule.last_step(plan), []
+        if progress.step and team.is_leader():
+            print(f"Resuming {workdir} from step {progress.step:,}.", flush=True)
         started = time.monotonic() - progress.seconds
         batches = training_batches(windows, plan, range(progress.step, last_step))
         with closing(batches), _progress_bar(config, progress) as bar:
@@ -148,10 +150,10 @@ def _check_fit(config: Config, skeletons: list[Skeleton]) -> None:
             f"This model learns one skeleton, and the data has {len(skeletons)}: "
             f"{', '.join(map(repr, skeletons))}. Train on the files of one."
         )
-    if config.train.batch % (config.train.turns * jax.device_count()):
+    if any(config.train.batch % parts for parts in (config.train.turns, jax.device_count())):
         raise InputError(
             f"train.batch ({config.train.batch}) must be a multiple of the number of devices "
-            f"({jax.device_count()}) times train.turns ({config.train.turns})."
+            f"({jax.device_count()}) and of train.turns ({config.train.turns})."
         )
 
 

@@ -28,7 +28,7 @@ def _counters(shape: tuple[int, ...]) -> Array:
     return jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
 
 
-def _fold_in(key: Array, data: Array) -> Array:
+def _fold_in(key: Array, data: Array | int) -> Array:
     return _draw(key, _FOLD, jnp.uint32(data) + jnp.array([0, 2**31], jnp.uint32))
 
 

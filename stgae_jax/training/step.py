@@ -12,7 +12,7 @@ from jax import Array
 from stgae_jax.methods.interface import BATCH_AXES, Clip, Method, Tracking, Variables
 from stgae_jax.methods.layers import convolutions_in
 from stgae_jax.motion.geometry import random_axes
-from stgae_jax.training.batches import Batch
+from stgae_jax.training.batches import Batch, turns_of
 from stgae_jax.training.config import Config, TrainConfig
 from stgae_jax.training.quick_random import GENERATOR
 
@@ -84,7 +84,7 @@ def make_steps(method: Method, config: Config) -> Steps:
 
         params, batch = state.variables["params"], examples(clips, True)
         gradient = partial(jax.value_and_grad(objective, has_aux=True), params)
-        (loss, collections), gradients = _mean_over_turns(gradient, config.train.turns, batch)
+        (loss, collections), gradients = _mean_over_turns(gradient, turns_of(config.train), batch)
         loss, gradients = jax.lax.pmean((loss, gradients), DEVICES)
         updates, optimiser_state = optimiser.update(gradients, state.optimiser, params)
         params = optax.apply_updates(params, optax.tree.scale(learning_rate, updates))

@@ -134,6 +134,7 @@ def test_bad_input_is_refused_and_changes_nothing(noisy):
         with pytest.raises(sj.InputError, match=cause):
             stream.push(frame, time)
     np.testing.assert_array_equal(stream.push(noisy[0]), live(noisy[:1]))
+    assert np.isfinite(stream.push([None, *noisy[1, 1:]])).all()
     with pytest.raises(sj.InputError, match="must be in seconds"):
         for index, frame in enumerate(noisy):
             stream.push(frame, 33.3 * index)

@@ -5,8 +5,8 @@ import pytest
 from stgae_jax import InputError, Skeleton
 from stgae_jax.methods.adaptive.method import AdaptiveConfig
 from stgae_jax.methods.adaptive.restraint import restrained
-from stgae_jax.methods.adaptive.time_filters import low_passes, smooth
 from stgae_jax.methods.interface import Clip
+from stgae_jax.methods.time_filters import low_passes, smooth
 
 KEY = jax.random.key(0, impl="philox4x32")
 HAND = Skeleton.named("mediapipe21")

@@ -3,11 +3,11 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
 
 import numpy as np
 
 from stgae_jax.formats.naming import sided, squashed
+from stgae_jax.formats.parts.bodies import BY_NAME, bodies_by_name, from_chains
 from stgae_jax.formats.recording import Part
 from stgae_jax.motion.layouts import FINGERS, LAYOUTS
 from stgae_jax.motion.skeleton import Skeleton
@@ -15,7 +15,6 @@ from stgae_jax.motion.skeleton import Skeleton
 Hand = dict[tuple[str, float], int]
 """(finger, rank along it) -> point. The wrist and the palm are fingers of one joint."""
 
-_FOUND = "by the points' names"
 _FINGER_NAMES = {name: name for name in FINGERS} | {
     "mid": "middle", "pinky": "little", "pinkie": "little", "small": "little",
 }  # fmt: skip
@@ -31,13 +30,12 @@ _PALM_JOINT = re.compile(r"(.*?)(wrist|palm)(?:root)?(.*)")
 _FILLER = re.compile(r"hands?|joints?|phalanx|position|landmarks?|coordinates|keypoints?")
 # Where two layouts have the same joints, the first is used unless the file has the other's order.
 _HAND_LAYOUTS = ("mediapipe21", "mano21", "openxr26", "unity26", "webxr25")
-_LIMBS = (("hip", "shoulder", "elbow", "wrist"), ("hip", "knee", "ankle", "heel", "footindex"))
 
 
 def parts_by_name(names: Sequence[str]) -> list[Part]:
     free = {point: squashed(name) for point, name in enumerate(names)}
     parts: list[Part] = []
-    for find in (_nyu_hands, _hands, _bodies):
+    for find in (_nyu_hands, _hands, bodies_by_name):
         for part in list(find(free)):
             parts.append(part)
             for point in part.points:
@@ -68,7 +66,7 @@ def _nyu_hands(free: dict[int, str]) -> Iterator[Part]:
         for owner, points in spelled_out(skeleton, free):
             if taken.isdisjoint(points):
                 taken.update(points)
-                yield Part(hand_name(owner), skeleton, points, _FOUND)
+                yield Part(hand_name(owner), skeleton, points, BY_NAME)
 
 
 def _hands(free: dict[int, str]) -> Iterator[Part]:
@@ -78,16 +76,16 @@ def _hands(free: dict[int, str]) -> Iterator[Part]:
         if sum(finger in chains for finger in FINGERS) < 3:
             continue
         if sensor is not None and (points := _in_layout("leap26", chains | {"sensor": [sensor]})):
-            yield Part(hand_name(owner), Skeleton.named("leap26"), np.array(points), _FOUND)
+            yield Part(hand_name(owner), Skeleton.named("leap26"), np.array(points), BY_NAME)
             sensor = None
             continue
         fits = {name: points for name in _HAND_LAYOUTS if (points := _in_layout(name, chains))}
         if fits:
             layout = min(fits, key=lambda name: fits[name] != sorted(fits[name]))
-            yield Part(hand_name(owner), Skeleton.named(layout), np.array(fits[layout]), _FOUND)
+            yield Part(hand_name(owner), Skeleton.named(layout), np.array(fits[layout]), BY_NAME)
         else:
             root = chains.pop("wrist", None) or chains.pop("palm", [])
-            yield _from_chains(hand_name(owner), [root + chain for chain in chains.values()], True)
+            yield from_chains(hand_name(owner), [root + chain for chain in chains.values()], True)
 
 
 def _sorted_into_hands(free: dict[int, str]) -> dict[str, Hand]:
@@ -125,25 +123,3 @@ def _in_layout(layout: str, chains: dict[str, list[int]]) -> list[int]:
         return []
     remaining = {finger: iter(chain) for finger, chain in chains.items()}
     return [next(remaining[finger]) for finger in fingers]
-
-
-def _bodies(free: dict[int, str]) -> Iterator[Part]:
-    """Limbs that hang from the hips, under each prefix that a left shoulder has."""
-    points = {name: point for point, name in reversed(free.items())}
-    for name in points:
-        match = re.fullmatch(r"(.*?)(left|l)shoulder", name)
-        if not match:
-            continue
-        prefix, sides = match[1], ("left", "right") if match[2] == "left" else ("l", "r")
-        wanted = [[side + joint for joint in limb] for side in sides for limb in _LIMBS]
-        wanted.append([side + "hip" for side in sides])
-        chains = [[points[prefix + x] for x in chain if prefix + x in points] for chain in wanted]
-        if len({point for chain in chains for point in chain}) >= 6 and len(chains[-1]) == 2:
-            yield _from_chains("body", chains, False)
-
-
-def _from_chains(name: str, chains: list[list[int]], is_hand: bool) -> Part:
-    points = sorted({point for chain in chains for point in chain})
-    parents = {child: points.index(parent) for chain in chains for parent, child in pairwise(chain)}
-    skeleton = Skeleton([parents.get(point, -1) for point in points])
-    return Part(name, skeleton, np.array(points), _FOUND, is_hand)

@@ -1,4 +1,4 @@
-"""Hands among points without names: the layout whose bones are short, steady and in line."""
+"""Parts among points without names: the layout whose bones are short, steady and plausible."""
 
 import warnings
 from typing import NamedTuple
@@ -6,12 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from stgae_jax.motion.layouts import LAYOUTS
-from stgae_jax.motion.skeleton import Skeleton
+from stgae_jax.motion.skeleton import Skeleton, kind_of
 
 _FRAMES = 200
-_MOST_HANDS = 8
+_MOST_PARTS = 8
+_HOLISTIC_POINTS = (54, 75, 543, 553)  # a body with one hand or two, and perhaps a face
 _LONGEST = 0.8  # a bone, as a share of the distance between any two points; at random it is 1
 _LEAST_STRAIGHT = 0.25  # the cosine between a bone and the next; at random it is -0.5
+# A body bends at its hips and shoulders. It is known by its short bones and equal sides.
+_LONGEST_IN_BODY, _MOST_LOPSIDED, _MOST_UNSTEADY = 0.65, 0.2, 0.25
 
 
 class Fit(NamedTuple):
@@ -27,7 +30,7 @@ def sampled(joints: np.ndarray) -> np.ndarray:
 
 
 def cost_as(skeleton: Skeleton, joints: np.ndarray) -> float:
-    """Low for a hand in this layout, infinite for what cannot be one, NaN if nothing is seen."""
+    """Low for a part in this layout, infinite for what cannot be one, NaN if nothing is seen."""
     joints = sampled(joints)
     parents, children = np.transpose(skeleton.bones)
     bones = joints[:, children] - joints[:, parents]
@@ -43,13 +46,17 @@ def cost_as(skeleton: Skeleton, joints: np.ndarray) -> float:
         directions = bones / lengths[..., None]
         cosines = np.sum(directions[:, inner] * directions[:, outer], -1)
         straightness = np.nanmean(np.nanmedian(cosines, 0)) if len(inner) else 1
-    if not (shortness < _LONGEST and straightness > _LEAST_STRAIGHT):
+        plausible = shortness < _LONGEST and straightness > _LEAST_STRAIGHT
+        if kind_of(skeleton) == "body":
+            plausible = shortness < _LONGEST_IN_BODY and unsteadiness < _MOST_UNSTEADY
+            plausible &= _lopsidedness(skeleton, apart) < _MOST_LOPSIDED
+    if not plausible:
         return np.inf
     return float((unsteadiness + 0.02) * shortness * (2 - straightness))
 
 
-def whole_hands(joints: np.ndarray) -> list[Fit]:
-    """The best way to take all of (T, P, axes) as one or more hands of one layout."""
+def whole_parts(joints: np.ndarray) -> list[Fit]:
+    """The best way to take all of (T, P, axes) as one or more parts of one layout."""
     joints = sampled(joints[..., :3])
     joints[(joints == joints[..., :1]).all(-1) & (joints != 0).any(-1)] = np.nan
     joints = sampled(np.where(joints.any((1, 2), keepdims=True), joints, np.nan))
@@ -57,7 +64,7 @@ def whole_hands(joints: np.ndarray) -> list[Fit]:
     # Leap's files name their points, and without names it would pass for OpenXR.
     for layout in (name for name in LAYOUTS if name != "leap26"):
         count, rest = divmod(joints.shape[1], len(LAYOUTS[layout].parents))
-        if not rest and 0 < count <= _MOST_HANDS:
+        if not rest and 0 < count <= _MOST_PARTS:
             fits = [
                 _fit(layout, joints, points)
                 for points in np.split(np.arange(joints.shape[1]), count)
@@ -68,14 +75,14 @@ def whole_hands(joints: np.ndarray) -> list[Fit]:
     return best
 
 
-def hand_cost(joints: np.ndarray) -> float:
-    """How well `whole_hands` fit: less is better, and infinite is not at all."""
-    return min((fit.cost for fit in whole_hands(joints) if np.isfinite(fit.cost)), default=np.inf)
+def shape_cost(joints: np.ndarray) -> float:
+    """How well `whole_parts` fit: less is better, and infinite is not at all."""
+    return min((fit.cost for fit in whole_parts(joints) if np.isfinite(fit.cost)), default=np.inf)
 
 
-def hands_by_shape(joints: np.ndarray) -> list[Fit]:
-    """As `whole_hands`, or else MediaPipe hands at either end, beside a body or a face."""
-    if fits := whole_hands(joints):
+def parts_by_shape(joints: np.ndarray) -> list[Fit]:
+    """As `whole_parts`, or else MediaPipe hands at either end, and its body before a face."""
+    if fits := whole_parts(joints):
         return fits
     free, size = np.arange(joints.shape[1]), len(LAYOUTS["mediapipe21"].parents)
     for end in (slice(-size, None), slice(size)):
@@ -85,7 +92,20 @@ def hands_by_shape(joints: np.ndarray) -> list[Fit]:
             free = np.setdiff1d(free, fit.points)
             if not np.isnan(fit.cost):
                 fits.append(fit)
+    body = free[: len(LAYOUTS["mediapipe33"].parents)]
+    beside = joints.shape[1] in _HOLISTIC_POINTS and len(free) >= len(body) > size
+    if beside and (fit := _fit("mediapipe33", joints, body)).cost < np.inf:
+        fits.append(fit)
     return sorted(fits, key=lambda fit: fit.points[0])
+
+
+def _lopsidedness(skeleton: Skeleton, apart: np.ndarray) -> float:
+    """How much the bones on the left differ from those on the right, as a share of their length."""
+    left, right = (
+        apart[side, np.array(skeleton.parents)[side]] for side in np.transpose(skeleton.symmetry)
+    )
+    paired = [min(skeleton.parents[a], skeleton.parents[b]) >= 0 for a, b in skeleton.symmetry]
+    return np.nansum(np.abs(left - right)[paired]) / np.nansum(np.maximum(left, right)[paired])
 
 
 def _fit(layout: str, joints: np.ndarray, points: np.ndarray) -> Fit:

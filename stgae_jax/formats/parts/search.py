@@ -11,9 +11,9 @@ from stgae_jax.errors import InputError
 from stgae_jax.formats.content import Content
 from stgae_jax.formats.naming import squashed, unique_names, words
 from stgae_jax.formats.parts.by_name import hand_name, parts_by_name, spelled_out
-from stgae_jax.formats.parts.by_shape import hands_by_shape, whole_hands
+from stgae_jax.formats.parts.by_shape import parts_by_shape, whole_parts
 from stgae_jax.formats.recording import Part
-from stgae_jax.motion.skeleton import Skeleton, layout_hint, layout_name
+from stgae_jax.motion.skeleton import Skeleton, kind_of, layout_hint
 
 _BY_SHAPE = "by the layout whose bones are steadiest"
 _OWN_NAMES = " "  # the owner of points that are not numbered
@@ -23,21 +23,29 @@ _NUMBERED = re.compile(r"points?|lm|kp|markers?")
 def find_parts(content: Content, joints: np.ndarray, given: Skeleton | None) -> tuple[Part, ...]:
     """`joints` are the content's, with NaN where they are missing."""
     parts = [
-        Part(name, skeleton, points, "as the file describes it", layout_name(skeleton) is not None)
+        Part(name, skeleton, points, "as the file describes it", kind_of(skeleton) == "hand")
         for name, skeleton, points in content.parts
     ]
     parts = parts or parts_by_name(content.names or ())
     if given is not None:
         parts = _as_given(given, parts, content)
     else:
+        found = []
         for owner, points in _numbered_groups(content, parts).items():
             # Among markers with names of their own, some run of 21 would pass for a hand.
-            search = whole_hands if owner == _OWN_NAMES else hands_by_shape
+            search = whole_parts if owner == _OWN_NAMES else parts_by_shape
             for fit in search(joints[:, points]):
                 skeleton = Skeleton.named(fit.layout)
-                parts.append(Part(hand_name(owner), skeleton, points[fit.points], _BY_SHAPE))
+                found.append(_part(owner, skeleton, points[fit.points], _BY_SHAPE))
+        parts += sorted(found, key=lambda part: not part.is_hand)
     names = unique_names(part.name for part in parts)
     return tuple(replace(part, name=name) for part, name in zip(parts, names, strict=True))
+
+
+def _part(owner: str, skeleton: Skeleton, points: np.ndarray, how: str) -> Part:
+    kind = kind_of(skeleton)
+    names = {"hand": hand_name(owner), "body": "body", "skeleton": owner.strip() or "skeleton"}
+    return Part(names[kind], skeleton, points, how, kind == "hand")
 
 
 def _numbered_groups(content: Content, parts: Sequence[Part]) -> dict[str, np.ndarray]:
@@ -62,11 +70,10 @@ def _numbered_groups(content: Content, parts: Sequence[Part]) -> dict[str, np.nd
 
 
 def _as_given(skeleton: Skeleton, found: list[Part], content: Content) -> list[Part]:
-    is_hand, size = layout_name(skeleton) is not None, len(skeleton)
+    size = len(skeleton)
 
     def part(owner: str, points: np.ndarray) -> Part:
-        name = hand_name(owner) if is_hand else owner.strip() or "skeleton"
-        return Part(name, skeleton, points, "as given", is_hand)
+        return _part(owner, skeleton, points, "as given")
 
     if any(other.skeleton.parents == skeleton.parents for other in found):
         return found

@@ -169,7 +169,9 @@ class Arrangement:
         # A track's first and last rows are the likeliest to carry another hand's label.
         examples = [own[own >= 0][np.sum(own >= 0) // 2] for own in rows.T]
         absent = rows[frames, tracks] < 0
-        edits = np.stack([anchors, frames, tracks, absent, changed.all(-1)[frames, tracks]], 1)
+        edits = np.stack(
+            [anchors, frames, tracks, absent, np.asarray(changed.all(-1))[frames, tracks]], 1
+        )
         every = _as_range(self._columns.ravel().tolist())
         for edit in edits[np.lexsort((absent, anchors))]:
             anchor, frame, track, is_new, whole = edit.tolist()

@@ -3,7 +3,7 @@
 import numpy as np
 
 from stgae_jax.errors import InputError
-from stgae_jax.formats.parts.by_shape import hand_cost
+from stgae_jax.formats.parts.by_shape import shape_cost
 
 # What may follow each point's x: a confidence, a quaternion, or only a y.
 _FIELDS = (
@@ -65,7 +65,7 @@ def _roles(values: np.ndarray, joints: int | None, markers: list[str], sure: boo
         clock, _, count = reading
         if expected:
             return np.inf if count % expected else 0
-        return hand_cost(values[:, len(clock) :].reshape(len(values), count, -1))
+        return shape_cost(values[:, len(clock) :].reshape(len(values), count, -1))
 
     if sure:
         reading = min((r for r in readings if cost(r) < np.inf), key=cost, default=None)

@@ -10,9 +10,9 @@ from stgae_jax.errors import check_choice, check_number
 from stgae_jax.methods.adaptive.hourglass import FRAME_MULTIPLE
 from stgae_jax.methods.adaptive.network import AdaptiveFilter, is_moving
 from stgae_jax.methods.adaptive.restraint import restrained
-from stgae_jax.methods.adaptive.time_filters import bend
 from stgae_jax.methods.adaptive.tremor import find_tremor
 from stgae_jax.methods.interface import Clip, Framing, Method, Tracking, Variables, Windowed
+from stgae_jax.methods.time_filters import bend
 from stgae_jax.methods.vectors import norm
 from stgae_jax.motion.corruption import corrupt
 from stgae_jax.motion.gaps import fill_gaps, find_missing

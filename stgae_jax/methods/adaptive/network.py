@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stgae_jax.methods.adaptive import structure
+from stgae_jax.methods import structure
 from stgae_jax.methods.adaptive.hourglass import FRAME_MULTIPLE, Block, Hourglass
-from stgae_jax.methods.adaptive.structure import across_joints
-from stgae_jax.methods.adaptive.time_filters import bend, low_passes, smooth, typical, velocity
 from stgae_jax.methods.interface import Tracking
+from stgae_jax.methods.layers import embed, weights_from
+from stgae_jax.methods.structure import across_joints
+from stgae_jax.methods.time_filters import bend, low_passes, smooth, typical, velocity
 from stgae_jax.methods.vectors import along, centre, dot, log_length, norm, scaled
 from stgae_jax.motion.geometry import HAND_SPREAD, length, spread
 from stgae_jax.motion.graph import neighbours
@@ -56,7 +57,7 @@ class AdaptiveFilter(nn.Module):
         window = Window(joints.T / unit, tracking.missing.T, tracking.fps, self.skeleton, train)
 
         estimate, estimates = median.T / unit, []
-        h = _embed(_raw_features(window, tracking.remove_tremor), self.width, "raw")
+        h = embed(_raw_features(window, tracking.remove_tremor), self.width, "raw")
         stages = (
             Trust(context=True, name="trust_1"),
             Trust(context=False, name="trust_2"),
@@ -77,11 +78,11 @@ class Trust(nn.Module):
 
     @nn.compact
     def __call__(self, window: Window, estimate: Array, h: Array) -> tuple[Array, Array]:
-        h += _embed(_error_features(window, estimate), h.shape[-1], "features")
+        h += embed(_error_features(window, estimate), h.shape[-1], "features")
         if self.context:
             h = Hourglass(window.skeleton, name="hourglass")(h)
         h = Block(window.skeleton, name="block")(h)
-        (score,) = _weights(h, 1, "trust")
+        (score,) = weights_from(h, 1, "trust")
         trust = jnp.exp(10 * jnp.tanh(0.3 * score)) * (30 / window.fps) ** 2
         return smooth(window.raw, trust, window.fps), h
 
@@ -98,7 +99,7 @@ class Refine(nn.Module):
         springs = structure.springs(estimate + follow)
 
         # What smoothing took away and might give back, and what it left and might still take.
-        credible = scaled(nn.sigmoid(2 * _weights(h, 1, "credible")[0]), error)
+        credible = scaled(nn.sigmoid(2 * weights_from(h, 1, "credible")[0]), error)
         taken = low_passes(credible, window.fps, CUTOFFS[1:])
         left = estimate - low_passes(estimate, window.fps, CUTOFFS)
         bands = jnp.concatenate([credible[None], taken, left])
@@ -108,7 +109,7 @@ class Refine(nn.Module):
         features = [*_error_features(window, estimate), *map(log_length, lengths)]
         features += [_share_along(shape, x) for x in (error, left[1], left[2])]
         features += [jnp.sum(shape**2, (0, 1))]
-        h += _embed(window.measured(features), h.shape[-1], "features")
+        h += embed(window.measured(features), h.shape[-1], "features")
         h = Block(window.skeleton, name="block")(Hourglass(window.skeleton, name="hourglass")(h))
 
         # A joint that was moved along its bone still shows where it was across it.
@@ -165,23 +166,8 @@ def _share_along(shape: Array, x: Array) -> Array:
     return 2 * dot(x, along(shape, x)) / norm(x) ** 2
 
 
-def _embed(features: Sequence[Array], width: int, name: str) -> Array:
-    """Arrays that broadcast to (N, T) -> (N, T, width)."""
-    stacked = jnp.stack(jnp.broadcast_arrays(*features))
-    h = nn.Dense(width, name=name)(stacked.reshape(len(features), -1).T)
-    return h.reshape(*stacked.shape[1:], width)
-
-
-def _weights(h: Array, count: int, name: str) -> Array:
-    """(N, T, C) -> (count, N, T) weights, which start at zero."""
-    joints, frames, width = h.shape
-    head = nn.Dense(count, use_bias=False, kernel_init=nn.initializers.zeros, name=name)
-    weights = head(0.3 * h.reshape(-1, width)).T
-    return weights.reshape(count, joints, frames)
-
-
 def _blends(h: Array, groups: Sequence[Array], name: str) -> list[Array]:
     """A weighted sum of each (K, 3, N, T) group. Written out, XLA would not vectorise it."""
     ends = np.cumsum([len(group) for group in groups])
-    weights = jnp.split(_weights(h, ends[-1], name), ends[:-1])
+    weights = jnp.split(weights_from(h, ends[-1], name), ends[:-1])
     return [(w[:, None] * group).sum(0) for w, group in zip(weights, groups, strict=True)]

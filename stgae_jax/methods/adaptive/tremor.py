@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stgae_jax.methods.adaptive.time_filters import low_passes
+from stgae_jax.methods.time_filters import low_passes
 from stgae_jax.motion.geometry import length
 from stgae_jax.motion.skeleton import Skeleton, anchors
 

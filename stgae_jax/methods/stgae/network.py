@@ -86,7 +86,7 @@ class STGAE(nn.Module):
         chex.assert_shape(joints, (None, len(self.skeleton), 3))
         config = self.config
         x, restore = NORMALISATIONS[config.normalisation](joints, self.skeleton)
-        resampling = dict.fromkeys(config.pool_blocks, pool)
+        resampling: dict[int, Callable[..., Array]] = dict.fromkeys(config.pool_blocks, pool)
         resampling |= dict.fromkeys(config.upsample_blocks, upsample)
         shared = self._graph("adjacency") if config.shared_adjacency else None
 

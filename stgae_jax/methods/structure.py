@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stgae_jax.methods.adaptive.time_filters import typical, velocity
+from stgae_jax.methods.time_filters import typical, velocity
 from stgae_jax.methods.vectors import centre, dot, norm
 from stgae_jax.motion.gaps import interpolate
 

@@ -1,0 +1,118 @@
+import jax
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+import stgae_jax as sj
+from stgae_jax.cli import main
+from stgae_jax.datasets.generator import generate_hand
+from stgae_jax.inference.models import open_model
+from stgae_jax.methods.dgnn.examples import varied
+from stgae_jax.methods.dgnn.graph import DirectedBlock, incidence
+from stgae_jax.motion.filters import cubic_fill
+from stgae_jax.motion.noise.spans import lost_spans
+
+
+def error(result, truth):
+    return np.linalg.norm(result - truth, axis=-1).mean()
+
+
+def lossy(clean, fps, seed=0):
+    lost = np.array(lost_spans(jax.random.key(seed), clean.shape[:2], fps, 0.2, (0.5, 2.0)))
+    lost[[0, -1]] = False
+    return np.where(lost[..., None], np.nan, np.random.default_rng(seed).normal(clean, 5))
+
+
+def dancer(fps):
+    """Five seconds of CMU's hierarchy, with made-up bones that swing, in mm."""
+    skeleton, rng = open_model("dgnn").skeleton, np.random.default_rng(0)
+    time = np.arange(5 * fps)[:, None] / fps
+    joints = np.zeros((len(time), len(skeleton), 3)) + (time * [400, 0, 200])[:, None]
+    turns = {0: Rotation.from_rotvec(np.sin(2 * time) * [0, 1, 0])}
+    for parent, child in skeleton.bones:
+        swing = np.sin(rng.uniform(1, 4) * time) * rng.normal(0, 0.15, 3)
+        turns[child] = turns[parent] * Rotation.from_rotvec(swing)
+        joints[:, child] = joints[:, parent] + turns[parent].apply(rng.normal(0, 130, 3))
+    return joints
+
+
+def test_a_block_updates_nodes_and_then_edges():
+    ends = incidence(sj.Skeleton([-1, 0, 1]))
+    assert ends.tolist() == [[[1, 0], [0, 1], [0, 0]], [[0, 0], [1, 0], [0, 1]]]
+    nodes, edges = np.ones((3, 1, 2)), np.ones((2, 1, 2))
+    shapes = jax.eval_shape(DirectedBlock().init, jax.random.key(0), nodes, edges, ends)
+    weights = jax.tree.map(lambda x: np.ones(x.shape), shapes)
+    before = DirectedBlock().apply(weights, nodes, edges, ends)
+    after = DirectedBlock().apply(weights, nodes, edges * [[[2]], [[1]]], ends)
+    # The first bone reaches its own two joints, and through the second of them the next bone.
+    changed = [np.any(a != b, (1, 2)).tolist() for a, b in zip(before, after, strict=True)]
+    assert changed == [[True, True, False], [True, True]]
+
+
+def test_spans_have_their_share_and_length():
+    lost = np.array(lost_spans(jax.random.key(0), (3000, 40), 30, 0.2, (0.5, 2.0)))
+    assert lost.mean() == pytest.approx(0.2, abs=0.02)
+    edges = np.flatnonzero(np.diff(lost.T, prepend=False, append=False)).reshape(-1, 2)
+    lengths = np.diff(edges)[(edges[:, 0] % 3001 > 0) & (edges[:, 1] % 3001 < 3000)]
+    assert lengths.min() == 15 and 30 < np.median(lengths) < 50
+
+
+def test_a_varied_body_keeps_its_heights_and_bones():
+    skeleton = sj.Skeleton([-1, 0, 0], ["Hips", "LeftLeg", "RightLeg"])
+    joints = np.array([[[0, 9, 0], [1, 0, 0], [-1, 0, 0]]] * 2, float)
+    results = jax.vmap(lambda key: varied(key, joints, skeleton))(
+        jax.random.split(jax.random.key(0), 9)
+    )
+    np.testing.assert_allclose(results[..., 1], np.tile(joints[..., 1], (9, 1, 1)), atol=1e-5)
+    np.testing.assert_allclose(
+        np.linalg.norm(results[:, 0, 1] - results[:, 0, 2], axis=-1), 2, 1e-5
+    )
+    assert results[:, 0, 1, 0].std() > 0.3
+
+
+@pytest.mark.parametrize("fps", [30, 60])
+def test_the_shipped_model_finds_lost_joints_in_any_unit_place_and_heading(fps):
+    clean = dancer(fps)
+    noisy = lossy(clean, fps)
+    result = sj.denoise(noisy, fps=fps, model="dgnn")
+    assert error(result, clean) < 0.5 * error(cubic_fill(noisy), clean)
+    far = sj.denoise(noisy / 1000 + 50, fps=fps, model="dgnn")
+    assert error((far - 50) * 1000, result) < 0.05
+    turn = Rotation.from_rotvec([0, 2, 0]).as_matrix()
+    turned = sj.denoise(noisy @ turn, fps=fps, model="dgnn")
+    assert error(turned, clean @ turn) == pytest.approx(error(result, clean), rel=0.1)
+
+
+def test_it_meets_its_target_on_a_real_body(shared_data):
+    clean = 56.44 * sj.read(shared_data / "body" / "135_10.bvh").joints[::4]
+    noisy = lossy(clean, 30)
+    assert error(sj.denoise(noisy, fps=30, model="dgnn"), clean) < 0.4 * error(
+        cubic_fill(noisy), clean
+    )
+
+
+def test_a_folder_of_other_bvh_files_is_refused_and_can_be_trained_on(root, tmp_path, refusal):
+    (tmp_path / "in").mkdir()
+    (tmp_path / "in" / "index.csv").write_text("clip,frames\n")
+    for seed, name in enumerate(("01_a", "02_a", "05_a")):
+        np.save(tmp_path / "take.npy", generate_hand(np.random.default_rng(seed), 120, 60, "nyu14"))
+        sj.write(tmp_path / "in" / f"{name}.bvh", sj.read(tmp_path / "take.npy", fps=60))
+    denoise = ["denoise", str(tmp_path / "in" / "05_a.bvh"), "-o", str(tmp_path / "out.bvh")]
+    assert "--config configs/dgnn.py" in refusal(*denoise, "--model", "dgnn")
+
+    small = {
+        "data.path": tmp_path / "in",
+        "data.window": 16,
+        "train.epochs": 3,
+        "train.epoch_steps": 8,
+    }
+    small |= {"model.width": 8, "model.memory": 8, "model.encoder_blocks": 1, "model.guided": False}
+    train = ["train", "--config", str(root / "configs/dgnn.py"), "--workdir", str(tmp_path / "run")]
+    train += [f"--config.{name}={value}" for name, value in small.items()]
+    for steps, learned in ((8, False), (24, True)):
+        assert main([*train, f"--config.train.steps={steps}"]) == 0
+        model = open_model(tmp_path / "run")
+        assert (
+            model.variables["params"]["incidence"] != incidence(model.skeleton)
+        ).any() == learned
+    assert main([*denoise, "--model", str(tmp_path / "run")]) == 0
