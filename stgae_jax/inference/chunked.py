@@ -4,7 +4,6 @@ The result equals the pure call's. But memory stays bounded, float64 keeps its p
 recordings of any length share one compiled program.
 """
 
-import os
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -15,16 +14,10 @@ import numpy as np
 
 from stgae_jax.inference.denoiser import Denoiser, correct_windows
 from stgae_jax.inference.framing import Tiling
+from stgae_jax.inference.tuning import jit_for_one_core, usable_cores
 from stgae_jax.motion.gaps import fill_gaps, find_lost
 
 _MOST_THREADS = 16
-# XLA's defaults suit large arrays. Here each core has a small chunk to itself.
-_CPU_OPTIONS = {
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-    "xla_cpu_enable_concurrency_optimized_scheduler": False,
-    "xla_cpu_multi_thread_eigen": False,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-}
 
 
 def run_in_chunks(denoiser: Denoiser, joints: np.ndarray) -> np.ndarray:
@@ -32,7 +25,7 @@ def run_in_chunks(denoiser: Denoiser, joints: np.ndarray) -> np.ndarray:
     missing, tiling = find_lost(joints), Tiling(len(joints), denoiser.framing)
     result = fill_gaps(joints, missing, denoiser.skeleton) if missing.any() else joints.copy()
     size, fade, coverage = denoiser.windows_at_once, tiling.fade, tiling.coverage
-    denoiser, threads = jax.device_put(denoiser), min(_cores(), _MOST_THREADS)
+    denoiser, threads = jax.device_put(denoiser), min(usable_cores(), _MOST_THREADS)
 
     def correct(windows: np.ndarray, lost: np.ndarray) -> np.ndarray:
         if not denoiser.config.uses_place:
@@ -61,14 +54,4 @@ def run_in_chunks(denoiser: Denoiser, joints: np.ndarray) -> np.ndarray:
 
 @cache
 def _program() -> Callable[..., jax.Array]:
-    options = _CPU_OPTIONS if jax.default_backend() == "cpu" else None
-    try:
-        jax.jit(lambda: 0, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:  # another release of XLA has other options
-        options = None
-    return jax.jit(correct_windows, static_argnums=(0, 1, 2), compiler_options=options)
-
-
-def _cores() -> int:
-    """Those that this process may use, which under SLURM are not all of the machine's."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return jit_for_one_core(correct_windows, static_argnums=(0, 1, 2))

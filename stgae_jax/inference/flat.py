@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ from jax import Array
 from stgae_jax.inference.stepper import Program, Settings, State, advance, initial_state
 from stgae_jax.methods.interface import Variables
 
-HostStep = Callable[[Variables, Array, np.ndarray], tuple[Array, Array]]
+HostStep = Callable[[Variables, Array, np.ndarray | Array], tuple[Array, Array]]
 """variables, state, message -> state, frame. See `message`."""
 
 _HEADER = len(Settings._fields) + 2
@@ -50,11 +49,6 @@ def message(settings: Settings, frame: np.ndarray, seconds: float, arrives: bool
     """All that the host sends for one step, in one array, since each transfer has its cost."""
     with np.errstate(over="ignore"):
         return np.concatenate([(*settings, seconds, arrives), frame.ravel()], dtype=np.float32)
-
-
-def placed(tree: Any) -> Any:
-    """Committed to the device, as a step's results are. A mix would make it compile twice."""
-    return jax.device_put(tree, jax.device_put(0).device)
 
 
 def message_size(program: Program) -> int:

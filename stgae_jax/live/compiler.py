@@ -14,8 +14,9 @@ import jax
 import numpy as np
 
 from stgae_jax.errors import InputError
-from stgae_jax.inference.flat import HostStep, host_step, message_size, placed, state_size
+from stgae_jax.inference.flat import host_step, message_size, state_size
 from stgae_jax.inference.stepper import Program
+from stgae_jax.live.batcher import Batcher
 from stgae_jax.methods.interface import Variables
 from stgae_jax.methods.registry import CONFIGS
 from stgae_jax.motion.skeleton import Skeleton, described
@@ -27,21 +28,21 @@ _MOST_KEPT = 32
 class Compiler:
     def __init__(self, variables: Variables) -> None:
         self._variables = variables
-        self._steps: dict[Program, HostStep] = {}
+        self._batchers: dict[Program, Batcher] = {}
         self._turn = asyncio.Lock()
 
-    async def step_for(self, program: Program) -> HostStep:
-        if program not in self._steps:
+    async def batcher_for(self, program: Program) -> Batcher:
+        if program not in self._batchers:
             async with self._turn:
-                if program not in self._steps:
+                if program not in self._batchers:
                     print(f"Compiling for {described(program.skeleton)}.", file=sys.stderr)
-                    exported = await self._trace(program)
-                    self._steps[program] = await asyncio.to_thread(self._compile, exported)
+                    work = self._compile, program, await self._trace(program)
+                    self._batchers[program] = await asyncio.to_thread(*work)
         # The newest use goes last, and the oldest is dropped.
-        step = self._steps[program] = self._steps.pop(program)
-        if len(self._steps) > _MOST_KEPT:
-            del self._steps[next(iter(self._steps))]
-        return step
+        batcher = self._batchers[program] = self._batchers.pop(program)
+        if len(self._batchers) > _MOST_KEPT:
+            del self._batchers[next(iter(self._batchers))]
+        return batcher
 
     async def _trace(self, program: Program) -> bytes:
         order = {
@@ -67,14 +68,8 @@ class Compiler:
             raise InputError("The server could not prepare this skeleton. Its log says why.")
         return exported
 
-    def _compile(self, serialised: bytes) -> HostStep:
-        exported = jax.export.deserialize(bytearray(serialised))
-        state, message = (np.zeros(x.shape, np.float32) for x in exported.in_avals[-2:])
-        step = jax.jit(exported.call)
-        # Calls like the real ones fill the caches that make those quick.
-        variables, state = placed((self._variables, state))
-        step(variables, step(variables, state, message)[0], message)
-        return step
+    def _compile(self, program: Program, serialised: bytes) -> Batcher:
+        return Batcher(program, jax.export.deserialize(bytearray(serialised)).call, self._variables)
 
 
 def _trace_order() -> None:

@@ -20,10 +20,11 @@ from websockets.http11 import Request, Response
 
 from stgae_jax.errors import InputError
 from stgae_jax.formats.files import PathLike
+from stgae_jax.inference.desk import Desk
 from stgae_jax.inference.models import open_model
 from stgae_jax.inference.options import checked_lookahead, checked_options
 from stgae_jax.inference.stepper import LiveDenoiser
-from stgae_jax.inference.stream import Feed, stream_denoiser
+from stgae_jax.inference.stream import stream_denoiser
 from stgae_jax.live import protocol
 from stgae_jax.live.access import Access, is_loopback
 from stgae_jax.live.compiler import Compiler
@@ -137,24 +138,25 @@ class Server:
         """A message is read only once the last reply is sent, so a slow client holds up itself."""
         assert connection.request
         denoiser = self._denoiser_for(connection.request.path.partition("?")[2])
-        program = denoiser.program
-        feed = Feed(denoiser, await self._compiler.step_for(program))
-        times: deque[float | None] = deque(maxlen=feed.lookahead + 1)
+        batcher, desk = await self._compiler.batcher_for(denoiser.program), Desk(denoiser)
+        state = batcher.first_state
+        times: deque[float | None] = deque(maxlen=desk.lookahead + 1)
 
-        def answer(message: str | bytes) -> str | bytes:
+        async def answer(message: str | bytes) -> str | bytes:
+            nonlocal state
             try:
-                joints, time = protocol.read_message(message, len(program.skeleton))
-                ready = feed.push(joints, time)
+                joints, time = protocol.read_message(message, len(denoiser.program.skeleton))
+                sent = desk.take_in(joints, time)
             except InputError as error:
                 return protocol.write_error(error)
+            state, clean = await batcher.step(state, sent)
+            ready = desk.hand_out(clean)
             times.append(time)
             return protocol.write_reply(message, ready, times[0] if len(ready) else None)
 
         async for message in connection:
-            # A whole window takes long enough to be worth a thread.
-            reply = await asyncio.to_thread(answer, message) if program.window else answer(message)
-            await connection.send(reply)
-            # A client with messages waiting would otherwise never give way.
+            await connection.send(await answer(message))
+            # A client with bad messages waiting would otherwise never give way.
             await asyncio.sleep(0)
 
 

@@ -5,6 +5,7 @@ import ssl
 import struct
 import subprocess
 import sys
+from contextlib import ExitStack
 from urllib.error import HTTPError
 from urllib.request import ProxyHandler, build_opener
 
@@ -51,6 +52,19 @@ def test_binary_replies_are_those_of_a_stream(address, hand):
     expected = sj.denoise(hand[:20], "mediapipe21", 30, lookahead=0)
     np.testing.assert_allclose(np.frombuffer(b"".join(replies), "<f4"), expected.ravel(), atol=0.01)
     assert struct.unpack("<d", timed[252:]) == (7.5,)
+
+
+def test_clients_that_are_stepped_together_stay_apart(address, hand):
+    clips = [hand[20 * i : 20 * i + 10] for i in range(11)]
+    with ExitStack() as stack:
+        connections = [stack.enter_context(connect(address)) for _ in clips]
+        for frames in zip(*clips, strict=True):
+            for connection, frame in zip(connections, frames, strict=True):
+                connection.send(frame.astype("<f4").tobytes())
+        for connection, clip in zip(connections, clips, strict=True):
+            replies = np.frombuffer(b"".join(connection.recv(300) for _ in clip), "<f4")
+            expected = sj.denoise(clip, "mediapipe21", 30, lookahead=0)
+            np.testing.assert_allclose(replies, expected.ravel(), atol=0.01)
 
 
 def test_a_bad_message_names_its_cause_and_changes_nothing(address, hand):
