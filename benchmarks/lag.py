@@ -18,11 +18,7 @@ FPS, NOISE, REACH, REACH_SECONDS = 60, 2.0, 300.0, 0.4  # lengths in mm
 SECONDS = np.arange(4 * FPS) / FPS
 STILL, START = (SECONDS > 1.5) & (SECONDS < 3), 3.0
 SETTINGS = np.array(list(product(np.geomspace(0.02, 60, 30), [0, *np.geomspace(1e-3, 3, 25)])))
-STREAMS = {
-    "stream": {"lookahead": 0},
-    "strength 0.5": {"lookahead": 0, "strength": 0.5},
-    "strength 2": {"lookahead": 0, "strength": 2},
-}
+STREAMS = {"default": {"lookahead": 0}, "strength 0.5": {"lookahead": 0, "strength": 0.5}}
 
 
 def travelled(seconds: np.ndarray) -> np.ndarray:
@@ -31,12 +27,17 @@ def travelled(seconds: np.ndarray) -> np.ndarray:
     return REACH * share**3 * (10 - 15 * share + 6 * share**2)
 
 
+LAGS = np.arange(-20, 600, 0.1)  # ms
+DELAYED = travelled(SECONDS - LAGS[:, None] / 1000)
+DELAYED_SQUARES = (DELAYED**2).sum(1)
+
+
 def measures(result: np.ndarray, pose: np.ndarray, way: np.ndarray) -> tuple[float, float, float]:
     """RMS mm of jitter, the ms of delay that fit the reach best, and mm of overshoot."""
     jitter = np.sqrt(result[STILL].var(0).sum(-1).mean())
-    along, lags = (result - pose).mean(1) @ way, np.arange(-20, 600, 0.1)
-    misfit = ((along - travelled(SECONDS - lags[:, None] / 1000)) ** 2).sum(1)
-    return jitter, lags[misfit.argmin()], max(along.max() - REACH, 0)
+    along = (result - pose).mean(1) @ way
+    misfit = DELAYED_SQUARES - 2 * DELAYED @ along
+    return jitter, LAGS[misfit.argmin()], max(along.max() - REACH, 0)
 
 
 def trial(seed: int, model: str) -> np.ndarray:
@@ -56,8 +57,11 @@ def plot(path: str, ours: np.ndarray, rivals: np.ndarray) -> None:
     axes.plot(lag, jitter, ".", color="#d9730d", alpha=0.25, markersize=4)
     axes.plot(lag, np.minimum.accumulate(jitter), color="#d9730d", label="1€ filter, 780 settings")
     axes.plot(ours[:, 1], ours[:, 0], "o", color="#2166ac", label="stgae-jax, no look-ahead")
+    white = {"color": "white", "pad": 1}
     for name, (jitter, lag, _) in zip(STREAMS, ours, strict=True):
-        axes.annotate(name, (lag, jitter), (6, -3), textcoords="offset points", color="#2166ac")
+        axes.annotate(
+            name, (lag, jitter), (6, -3), textcoords="offset points", color="#2166ac", bbox=white
+        )
     axes.set(xlim=(-2, 40), ylim=(0, None))
     axes.set(xlabel="Lag on a quick reach (ms)", ylabel="Jitter of a still hand (mm)")
     axes.spines[["top", "right"]].set_visible(False)
