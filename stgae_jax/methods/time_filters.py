@@ -32,7 +32,8 @@ def low_passes(x: Array, fps: Array, cutoffs: np.ndarray, order: int = 6) -> Arr
     modes, cycles = _spline_modes(x.shape[-1])
     gains = 1 / (1 + (cycles * fps / cutoffs[:, None]) ** order)
     spectrum = jnp.matmul(x, modes, precision="highest")
-    return jnp.matmul(gains[:, None, None] * spectrum, modes.T, precision="highest")
+    passed = jnp.expand_dims(gains, range(1, x.ndim)) * spectrum
+    return jnp.matmul(passed, modes.T, precision="highest")
 
 
 def smooth(x: Array, trust: Array, fps: Array) -> Array:
