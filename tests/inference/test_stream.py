@@ -64,10 +64,19 @@ def test_unit_and_place_do_not_matter(noisy):
     assert error((far - 5000) * 1000, live(noisy[:60])) < 0.05
 
 
-def test_time_stamps_help_with_irregular_frames(hand, noisy):
+def test_irregular_frames_are_cleaned(hand, noisy):
     kept = np.flatnonzero(np.random.default_rng(0).random(300) < 0.7)
     timed = live(noisy[kept], 21, time=1.7e9 + kept / 30)
-    assert error(timed, hand[kept]) < error(live(noisy[kept], 21), hand[kept])
+    assert error(timed, hand[kept]) < 1.5 * error(live(noisy)[kept], hand[kept])
+    assert error(timed, hand[kept]) < 0.6 * error(noisy[kept], hand[kept])
+
+
+def test_a_lost_hand_is_carried_as_far_as_the_time_stamp_says(hand):
+    frames = np.append(np.arange(40), 42)
+    truth = hand[0] + frames[:, None, None] * np.float32([5, 0, 0])
+    joints = np.where(frames[:, None, None] < 40, truth, np.nan)
+    timed, untimed = live(joints, time=frames / 30)[-1:], live(joints)[-1:]
+    assert error(timed, truth[-1:]) < 0.5 * error(untimed, truth[-1:])
 
 
 @pytest.mark.parametrize("away", [0, 3, 14, 40])

@@ -49,6 +49,7 @@ def test_a_run_that_is_killed_again_and_again_ends_as_an_undisturbed_one(
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_saves_first(tiny_options, tiny_run, tmp_path, monkeypatch, capsys, number):
     options, log = [*tiny_options, "--config.train.checkpoint_every=99"], run_folder.Log.write
+    before = signal.getsignal(number)
 
     def log_and_signal(*arguments):
         log(*arguments)
@@ -59,7 +60,7 @@ def test_a_signal_saves_first(tiny_options, tiny_run, tmp_path, monkeypatch, cap
         assert main(["train", *options, "--workdir", str(tmp_path)]) == 130
     assert "Step 10 is saved" in capsys.readouterr().err
     assert steps_in(tmp_path / "latest") == ["10"]
-    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert signal.getsignal(number) is before
 
 
 @pytest.mark.parametrize("harm", ["cut", "flipped", "description"])
