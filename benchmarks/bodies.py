@@ -87,7 +87,7 @@ def in_layout(clip: Sequence, layout: str | None) -> tuple[np.ndarray, sj.Skelet
 
 def main(options: argparse.Namespace) -> None:
     clips = recorded(options.folder, DataConfig(suffixes=(".bvh",), mm_per_unit=MM_PER_UNIT))
-    clips = [x.at_rate(FPS) for x in clips if x.file_name.startswith(tuple(options.prefixes))]
+    clips = [x.at_rate(FPS) for x in clips if x.file.name.startswith(tuple(options.prefixes))]
     if not clips:
         raise sj.InputError(f"No file's name starts with {' or '.join(options.prefixes)}.")
     print(f"{len(clips)} clips, {sum(map(len, clips)):,} frames.", flush=True)

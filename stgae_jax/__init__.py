@@ -8,6 +8,8 @@ if TYPE_CHECKING:
     from stgae_jax.formats.reading import read
     from stgae_jax.formats.writing import write
     from stgae_jax.inference.denoise import denoise
+    from stgae_jax.inference.hands import fit_hand
+    from stgae_jax.inference.keys import in_between, key_poses
     from stgae_jax.inference.loading import load
     from stgae_jax.inference.recordings import denoise_recording
     from stgae_jax.inference.stream import Stream
@@ -21,6 +23,9 @@ __all__ = [
     "corrupt",
     "denoise",
     "denoise_recording",
+    "fit_hand",
+    "in_between",
+    "key_poses",
     "load",
     "read",
     "write",
@@ -34,6 +39,9 @@ _HOMES = {
     "corrupt": "motion.corruption",
     "denoise": "inference.denoise",
     "denoise_recording": "inference.recordings",
+    "fit_hand": "inference.hands",
+    "in_between": "inference.keys",
+    "key_poses": "inference.keys",
     "load": "inference.loading",
     "read": "formats.reading",
     "write": "formats.writing",

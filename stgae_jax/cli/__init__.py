@@ -9,7 +9,19 @@ import sys
 from collections.abc import Sequence
 from contextlib import nullcontext
 
-from stgae_jax.cli import convert, demo, denoise, evaluate, export, info, serve, train
+from stgae_jax.cli import (
+    convert,
+    demo,
+    denoise,
+    evaluate,
+    export,
+    fit,
+    inbetween,
+    info,
+    keyposes,
+    serve,
+    train,
+)
 from stgae_jax.cli.cache import compilation_cache
 from stgae_jax.errors import InputError
 
@@ -20,6 +32,9 @@ _COMMANDS = {
     "demo": demo,
     "serve": serve,
     "export": export,
+    "fit": fit,
+    "keyposes": keyposes,
+    "inbetween": inbetween,
     "train": train,
     "eval": evaluate,
 }

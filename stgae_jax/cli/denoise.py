@@ -1,12 +1,11 @@
 """Clean recordings, and write them back in their own format or in another."""
 
 import argparse
-import re
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from stgae_jax.cli.batch import Job, add_batch_options, check_outputs, plan_jobs, run_jobs
-from stgae_jax.cli.file_options import add_file_options, read_file
+from stgae_jax.cli.file_options import ASPECT_HELP, add_file_options, parse_aspect, read_file
 from stgae_jax.cli.ledger import Ledger
 from stgae_jax.cli.processes import add_process_options, rank_of
 from stgae_jax.errors import InputError
@@ -29,14 +28,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--remove-tremor", action="store_true", help="also remove a 4-12 Hz shake")
     add("--strength", type=float, default=1.0, help="below 1 keeps more detail, above is steadier")
     add("--max-gap", type=float, default=1.0, help="longer gaps stay missing (default: 1 second)")
-    add("--aspect", help="for image coordinates: width over height, as 16:9, 1280x720 or 1.78")
+    add("--aspect", help=ASPECT_HELP)
     add("--keep-slots", action="store_true", help="do not put back hands that traded slots")
     add_file_options(parser)
     add_process_options(parser, meet=False)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    jobs, aspect, rank = plan_jobs(arguments), _aspect(arguments.aspect), rank_of(arguments)
+    jobs, aspect, rank = plan_jobs(arguments), parse_aspect(arguments.aspect), rank_of(arguments)
 
     import numpy as np
 
@@ -132,13 +131,3 @@ def _read_for(model: "Model", path: Path, arguments: argparse.Namespace) -> "Rec
         raise InputError(
             f"This model cleans only {described(skeleton)}. {cause} {for_other_skeletons(model)}"
         ) from None
-
-
-def _aspect(text: str | None) -> float | None:
-    if text is None:
-        return None
-    try:
-        width, height = [*re.split("[:x/]", text, maxsplit=1), "1"][:2]
-        return float(width) / float(height)
-    except (ValueError, ZeroDivisionError):
-        raise InputError(f"--aspect must be like 16:9, 1280x720 or 1.78, not {text!r}.") from None

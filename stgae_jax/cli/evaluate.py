@@ -1,4 +1,4 @@
-"""Measure a trained model on its test set, beside classical filters, and draw its figures."""
+"""Measure a trained model on its test set, beside baselines, and draw its figures."""
 
 import argparse
 import json
@@ -17,13 +17,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     config, workdir = config_and_workdir(arguments)
 
-    from stgae_jax.datasets.splits import describe, load_splits
     from stgae_jax.inference.models import open_model, shipped_names
     from stgae_jax.inference.weights import RUN_WEIGHTS
-    from stgae_jax.report.evaluation import save_figures
+    from stgae_jax.report.evaluation import findings
+    from stgae_jax.report.figures import save
     from stgae_jax.report.table import format_table
     from stgae_jax.training.checkpoints import changes_since_training
-    from stgae_jax.training.evaluation import tabulate, trials
 
     if (workdir / RUN_WEIGHTS).exists():
         model = open_model(workdir)
@@ -39,13 +38,16 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError(
             f"{workdir} holds no trained model. Train with the same --config and --workdir first."
         )
-    splits = load_splits(config.data, config.train.seed)
-    print(describe(config.data, splits), flush=True)
-    done = list(trials(config, model, splits.test))
-    table = tabulate(done)
-    print(format_table(table))
-    print("mse_*: mm² (pose by Eq. 16, per joint); mpjpe: mm; accel: mm per frame².")
+    merged: dict[str, dict[str, float]] = {}
+    for words, found in findings(config, model):
+        if found is None:
+            print(words, flush=True)
+        elif isinstance(found, dict):
+            print(f"\n{format_table(found)}\n{words}", flush=True)
+            merged |= {row: merged.get(row, {}) | values for row, values in found.items()}
+        else:
+            save(found, workdir / "figures" / f"{words}.png")
+            print("Figure:", workdir / "figures" / f"{words}.png")
     if arguments.json:
         with written_whole(arguments.json) as file:
-            file.write(json.dumps(table, indent=2).encode())
-    print("Figures:", *save_figures(done[0], model, workdir / "figures"))
+            file.write(json.dumps(merged, indent=2).encode())

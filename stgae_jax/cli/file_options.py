@@ -1,12 +1,16 @@
 """The options that say how to read a file, shared by the commands that read one."""
 
 import argparse
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+from stgae_jax.errors import InputError
 
 if TYPE_CHECKING:
     from stgae_jax.formats.recording import Recording
 
+ASPECT_HELP = "for image coordinates: width over height, as 16:9, 1280x720 or 1.78"
 _NAMES = ("skeleton", "fps", "unit", "time_unit", "min_confidence", "order", "camera")
 
 
@@ -30,3 +34,13 @@ def read_file(path: Path, arguments: argparse.Namespace, **overrides: Any) -> "R
     from stgae_jax.formats.reading import read
 
     return read(path, **{name: getattr(arguments, name) for name in _NAMES} | overrides)
+
+
+def parse_aspect(text: str | None) -> float | None:
+    if text is None:
+        return None
+    try:
+        width, height = [*re.split("[:x/]", text, maxsplit=1), "1"][:2]
+        return float(width) / float(height)
+    except (ValueError, ZeroDivisionError):
+        raise InputError(f"--aspect must be like 16:9, 1280x720 or 1.78, not {text!r}.") from None

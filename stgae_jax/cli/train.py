@@ -19,10 +19,11 @@ def run(arguments: argparse.Namespace) -> None:
 
     import jax
 
-    from stgae_jax.datasets.splits import describe, load_splits
+    from stgae_jax.datasets.composed import training_splits
+    from stgae_jax.datasets.splits import describe
     from stgae_jax.training.loop import train
 
-    splits = load_splits(config.data, config.train.seed)
+    splits = training_splits(config.model.method, config.data, config.train.seed)
     print(describe(config.data, splits))
     devices = jax.device_count()
     print(

@@ -42,6 +42,8 @@ class DataConfig:
     path: str | None = None
     # In a folder, read only such files. Empty: all that can be read.
     suffixes: tuple[str, ...] = ()
+    # In a folder where some files match these patterns, such as "objects/*.npz", read only those.
+    files: tuple[str, ...] = ()
     # For files that do not say.
     skeleton: str | None = None
     fps: float | None = None
@@ -59,10 +61,11 @@ class DataConfig:
     # Turn and mirror each training window at random.
     augment: bool = True
     validation: float = 0.15
-    # The test set is the first of these that applies: `test_path`; the files whose names start with
-    # one of `test_prefixes`; `test_subjects`; the first subject, if there are several; the last
-    # `test` share of the frames.
+    # The test set is the first of these that applies: `test_path`; the files that match one of
+    # `test_files` ("PATTERN" or "PATTERN#SUBJECT") or start with one of `test_prefixes`;
+    # `test_subjects`; the first subject, if there are several; the last `test` share of the frames.
     test_path: str | None = None
+    test_files: tuple[str, ...] = ()
     test_prefixes: tuple[str, ...] = ()
     test_subjects: tuple[str, ...] = ()
     test: float = 0.1

@@ -7,11 +7,10 @@ from scipy.signal import lfilter
 from scipy.spatial.transform import Rotation
 
 from stgae_jax.datasets.signals import drift, flicks, reaches, shake, switches, taps
+from stgae_jax.motion.hand.anatomy import HIGH, LOW, RELAXED, STANDARD, Shape, from_fingers, scaled
+from stgae_jax.motion.hand.kinematics import posed
 from stgae_jax.motion.retarget import retarget
 
-# A hand in mm, thumb first: x points to the thumb, y to the fingertips, z out of its back.
-_KNUCKLES = np.array([[24, 24, -10], [24, 85, 0], [2, 87, 2], [-17, 81, 0], [-34, 73, -4]])
-_PHALANGES = np.array([[40, 33, 24], [42, 25, 20], [47, 29, 21], [43, 27, 21], [33, 20, 19]])
 # Radians, for each finger: sideways, then the bend of its three joints.
 _OPEN = np.array([[0.9, -0.1, -0.1, -0.3], *([a, -0.25, 0, -0.05] for a in (0.3, 0.15, 0.05, 0))])
 _CLOSED = np.array(
@@ -44,6 +43,23 @@ def generate_hand(
         hand += liveliness * rng.uniform(0, 0.8) * skin
     hand = _carry(rng, hand, fps, pace, roughness, liveliness)
     return retarget(hand[:frames], layout).astype(np.float32)
+
+
+def generate_angles(rng: Generator, frames: int, fps: float) -> np.ndarray:
+    """(frames, 21) for the physical hand, inside its limits. Fingers may collide."""
+    time, pace = np.arange(max(frames, 2)) / fps, _pace(rng)
+    angles = from_fingers(_finger_angles(rng, time, pace))
+    # People, and trackers, differ in how they hold the thumb and fan the fingers.
+    habit = rng.normal(0, 1, 21) + drift(rng, time, 0.3 / pace, 3, 21) * rng.random()
+    angles += habit * np.array([0.2, 0.17, 0.15, 0.12, 0.15, *[0.07, 0.08, 0.08, 0.08] * 4])
+    angles[:, 5::4] += rng.random() * (RELAXED[5::4] - angles[:, 5::4].mean(0))
+    return np.clip(angles[:frames], LOW, HIGH).astype(np.float32)
+
+
+def random_shape(rng: Generator) -> Shape:
+    roll, lengths = rng.uniform(0.7, 1.2), STANDARD.lengths * rng.lognormal(0, 0.12, (5, 3))
+    knuckles = STANDARD.knuckles * rng.lognormal(0, 0.08, 3) + rng.normal(0, 2, (5, 3))
+    return scaled(Shape(knuckles, lengths, roll), rng.uniform(0.8, 1.2))
 
 
 def replay_hand(
@@ -180,18 +196,8 @@ def _with_flicks(rng: Generator, time: np.ndarray, angles: np.ndarray) -> np.nda
 
 
 def _pose(rng: Generator, angles: np.ndarray) -> np.ndarray:
-    """Forward kinematics: (T, 5, 4) angles -> (T, 21, 3) joints about the wrist."""
-    sideways, bend = angles[..., :1], np.cumsum(angles[..., 1:], -1)
-    across, along = np.sin(sideways) * np.cos(bend), np.cos(sideways) * np.cos(bend)
-    bones = np.stack([across, along, -np.sin(bend)], -1)
-    # The thumb is rolled about its own axis, so it bends across the palm.
-    roll = Rotation.from_rotvec(rng.uniform(0.7, 1.2) * np.array([0.55, 0.83, 0]))
-    bones[:, 0] = bones[:, 0] @ roll.as_matrix().T
-    bones *= (_PHALANGES * rng.lognormal(0, 0.12, (5, 3)))[..., None]
-    knuckles = _KNUCKLES * rng.lognormal(0, 0.08, 3) + rng.normal(0, 2, (5, 3))
-    fingers = knuckles[:, None] + np.cumsum(np.pad(bones, ((0, 0), (0, 0), (1, 0), (0, 0))), 2)
-    joints = np.pad(fingers.reshape(-1, 20, 3), ((0, 0), (1, 0), (0, 0)))
-    return joints * rng.uniform(0.8, 1.2)
+    """(T, 5, 4) angles -> (T, 21, 3) joints about the wrist."""
+    return posed(from_fingers(angles), random_shape(rng)).points
 
 
 def _rough(rng: Generator, size: float, shape: tuple[int, ...]) -> np.ndarray:

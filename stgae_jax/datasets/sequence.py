@@ -1,6 +1,7 @@
 """An uncut stretch of clean motion."""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -17,14 +18,16 @@ class Sequence:
     fps: float
     subject: str = ""
     tracked: np.ndarray | None = None  # a real tracker's output for each view
-    file_name: str = ""
+    file: Path = Path()
+    extras: dict[str, np.ndarray] | None = None  # (T, ...) each
 
     def __len__(self) -> int:
         return self.views.shape[1]
 
     def __getitem__(self, frames: slice) -> "Sequence":
         tracked = None if self.tracked is None else self.tracked[:, frames]
-        return replace(self, views=self.views[:, frames], tracked=tracked)
+        extras = self.extras and {name: x[frames] for name, x in self.extras.items()}
+        return replace(self, views=self.views[:, frames], tracked=tracked, extras=extras)
 
     def at_rate(self, fps: float) -> "Sequence":
         if abs(fps / self.fps - 1) < 1e-3 or len(self) < 2:

@@ -51,15 +51,10 @@ def _lenders(config: GeneratedConfig) -> list[Sequence]:
 
 def recorded(location: str, config: DataConfig) -> list[Sequence]:
     """The sequences of a file or a folder, cut wherever a joint is missing."""
-    path = Path(location)
-    if not path.exists():
-        raise InputError(f"No file or folder {path}. Check data.path and data.test_path.")
-    files, suffixes = [path], config.suffixes or FORMATS
-    if path.is_dir():
-        files = sorted(file for file in path.rglob("*") if file.suffix.lower() in suffixes)
+    path, suffixes = Path(location), config.suffixes or FORMATS
     sequences = [
         whole
-        for file in files
+        for file in files_in(path, config)
         for sequence in _sequences(file, config)
         for whole in sequence.where(np.isfinite(sequence.views).all((0, 2, 3)))
     ]
@@ -70,6 +65,23 @@ def recorded(location: str, config: DataConfig) -> list[Sequence]:
     if config.pairs and any(sequence.tracked is None for sequence in sequences):
         raise InputError(f"Pairs need .npz files with the array 'noisy', and {path} has none.")
     return [s for s in sequences if s.subject in config.subjects or not config.subjects]
+
+
+def files_in(path: Path, config: DataConfig) -> list[Path]:
+    if not path.exists():
+        raise InputError(f"No file or folder {path}. Check data.path and data.test_path.")
+    if not path.is_dir():
+        return [path]
+    suffixes = config.suffixes or FORMATS
+    files = sorted(file for file in path.rglob("*") if file.suffix.lower() in suffixes)
+    return [file for file in files if any(map(file.resolve().match, config.files))] or files
+
+
+def is_test(file: Path, subject: str, config: DataConfig) -> bool:
+    patterns = (pattern.partition("#") for pattern in config.test_files)
+    return file.name.startswith(config.test_prefixes) or any(
+        file.resolve().match(files) and only in ("", subject) for files, _, only in patterns
+    )
 
 
 def _sequences(path: Path, config: DataConfig) -> list[Sequence]:
@@ -99,7 +111,7 @@ def _sequences(path: Path, config: DataConfig) -> list[Sequence]:
         ):
             if fps is None:
                 raise InputError(f"{path} does not give its frame rate: set data.fps (or --fps).")
-            whole = Sequence(views, parts[0].skeleton, fps, str(subject), noisy, path.name)
+            whole = Sequence(views, parts[0].skeleton, fps, str(subject), noisy, path)
             sequences.append(whole[clip])
     return sequences
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from stgae_jax.datasets.config import DataConfig
 from stgae_jax.datasets.sequence import Sequence
-from stgae_jax.datasets.sources import generated, recorded
+from stgae_jax.datasets.sources import generated, is_test, recorded
 from stgae_jax.errors import InputError, check_choice
 
 Parts = tuple[list[Sequence], list[Sequence]]
@@ -19,28 +19,34 @@ class Splits(NamedTuple):
 
 
 def load_splits(config: DataConfig, seed: int) -> Splits:
+    rest, test = rest_and_test(config, seed)
+    if test and not rest:
+        raise InputError("data.test_files and data.test_prefixes leave no file to train on.")
+    train, validation = split_validation(rest, config, np.random.default_rng(seed))
+    copies = [sequence.at_rate(rate) for rate in config.rates[1:] for sequence in train]
+    return Splits(train + copies, validation, test)
+
+
+def rest_and_test(config: DataConfig, seed: int) -> Parts:
     sequences = recorded(config.path, config) if config.path else generated(config.generated, seed)
     rest, test = _split_test(sequences, config)
     if config.rates:
         rest, test = ([s.at_rate(config.rates[0]) for s in part] for part in (rest, test))
-    train, validation = _split_validation(rest, config, np.random.default_rng(seed))
-    copies = [sequence.at_rate(rate) for rate in config.rates[1:] for sequence in train]
-    return Splits(train + copies, validation, test)
+    return rest, test
 
 
 def describe(config: DataConfig, splits: Splits) -> str:
     layouts = ", ".join(dict.fromkeys(config.generated.layouts))
     source = config.path or f"No data.path given, so using generated hands ({layouts})"
     train, validation, test = (sum(len(s) * len(s.views) for s in part) for part in splits)
-    return f"{source}: {train:,} frames to train, {validation:,} to validate, {test:,} to test."
+    tested = f", {test:,} to test" if test else ""
+    return f"{source}: {train:,} frames to train, {validation:,} to validate{tested}."
 
 
 def _split_test(sequences: list[Sequence], config: DataConfig) -> Parts:
     if config.test_path:
         return sequences, recorded(config.test_path, config)
-    if named := [s for s in sequences if s.file_name.startswith(config.test_prefixes)]:
-        if len(named) == len(sequences):
-            raise InputError("data.test_prefixes names every file, which leaves none to train on.")
+    if named := [s for s in sequences if is_test(s.file, s.subject, config)]:
         return [sequence for sequence in sequences if sequence not in named], named
     subjects = list(dict.fromkeys(sequence.subject for sequence in sequences))
     for subject in config.test_subjects:
@@ -57,7 +63,7 @@ def _split_test(sequences: list[Sequence], config: DataConfig) -> Parts:
     return _split(sequences, np.arange(frames) >= round(frames * (1 - config.test)))
 
 
-def _split_validation(
+def split_validation(
     sequences: list[Sequence], config: DataConfig, rng: np.random.Generator
 ) -> Parts:
     """As in the paper: cut into windows, and draw a share of them at random."""

@@ -61,4 +61,4 @@ class Windows:
 
 def as_clip(sequence: Sequence, view: int) -> Clip:
     tracked = None if sequence.tracked is None else sequence.tracked[view]
-    return Clip(sequence.views[view], np.float32(sequence.fps), tracked)  # type: ignore[arg-type]
+    return Clip(sequence.views[view], np.float32(sequence.fps), tracked, sequence.extras)  # type: ignore[arg-type]

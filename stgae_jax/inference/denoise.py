@@ -1,5 +1,6 @@
 """The one call: NumPy motion in, clean motion out."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -10,10 +11,13 @@ from stgae_jax.formats.files import PathLike
 from stgae_jax.inference.arrays import as_numbers
 from stgae_jax.inference.chunked import run_in_chunks
 from stgae_jax.inference.denoiser import Denoiser
-from stgae_jax.inference.loading import load
+from stgae_jax.inference.loading import make_denoiser
+from stgae_jax.inference.models import open_model
+from stgae_jax.inference.options import Options, checked_options
 from stgae_jax.inference.stepper import LiveDenoiser
 from stgae_jax.inference.stream import clean_by_frame
 from stgae_jax.inference.timing import checked_time, clips_of, on_regular_grid
+from stgae_jax.methods.travelnet.method import TravelNetConfig
 from stgae_jax.motion.gaps import find_missing, unfillable
 from stgae_jax.motion.rates import FPS_RANGE, rate_of
 from stgae_jax.motion.skeleton import Skeleton, check_motion
@@ -60,25 +64,22 @@ def denoise(
         found = _rate(seconds, fps)
         # A stream cannot know the rate of frames that are still to come.
         fps = found if lookahead is None or fps is None else fps
-    denoiser = load(
-        model,
-        skeleton,
-        fps,
-        lookahead=lookahead,
-        remove_tremor=remove_tremor,
-        strength=strength,
-        max_gap=max_gap,
-    )
-    if isinstance(denoiser, LiveDenoiser):
-        check_motion(motion.shape, denoiser.program.skeleton)
+    opened = open_model(model, live=lookahead is not None)
+    options = checked_options(opened, skeleton, fps, remove_tremor, strength, max_gap)
+    check_motion(motion.shape, options.skeleton)
+    if isinstance(opened.config, TravelNetConfig) and lookahead is None:
+        from stgae_jax.inference.keys import through_key_poses  # SciPy's filters are slow to import
+
+        clean = partial(_with_gaps_left, partial(through_key_poses, opened, options), options)
+    elif isinstance(denoiser := make_denoiser(opened, options, lookahead), LiveDenoiser):
         return clean_by_frame(denoiser, motion, seconds)
-    check_motion(motion.shape, denoiser.skeleton)
-    clean = partial(denoise_regular, denoiser)
+    else:
+        clean = partial(denoise_regular, denoiser)
     if seconds is None:
         return clean(motion)
     result = np.empty_like(motion)
-    for clip in clips_of(seconds, denoiser.fps):
-        result[clip] = on_regular_grid(clean, motion[clip], seconds[clip], denoiser.fps)
+    for clip in clips_of(seconds, options.fps):
+        result[clip] = on_regular_grid(clean, motion[clip], seconds[clip], options.fps)
     if strength == 0:
         np.copyto(result, motion, where=~find_missing(motion)[..., None])
     return result
@@ -87,8 +88,14 @@ def denoise(
 def denoise_regular(denoiser: Denoiser | LiveDenoiser, joints: np.ndarray) -> np.ndarray:
     if isinstance(denoiser, LiveDenoiser):
         return clean_by_frame(denoiser, joints)
-    result = run_in_chunks(denoiser, joints)
-    longest = None if denoiser.max_gap is None else denoiser.max_gap * denoiser.fps
+    return _with_gaps_left(partial(run_in_chunks, denoiser), denoiser, joints)
+
+
+def _with_gaps_left(
+    clean: Callable[[np.ndarray], np.ndarray], options: Options | Denoiser, joints: np.ndarray
+) -> np.ndarray:
+    result = clean(joints)
+    longest = None if options.max_gap is None else options.max_gap * options.fps
     for track, missing in zip(result.swapaxes(0, 1), find_missing(joints).T, strict=True):
         track[unfillable(missing, longest)] = np.nan
     return result

@@ -3,7 +3,7 @@
 from stgae_jax.formats.files import PathLike
 from stgae_jax.inference.denoiser import Denoiser
 from stgae_jax.inference.models import open_model
-from stgae_jax.inference.options import Options, checked_options
+from stgae_jax.inference.options import Options, checked_options, inference_of
 from stgae_jax.inference.stepper import LiveDenoiser, make_live_denoiser
 from stgae_jax.inference.weights import Model
 from stgae_jax.methods.interface import Windowed
@@ -37,6 +37,6 @@ def load(
 def make_denoiser(
     model: Model, options: Options, lookahead: int | None = None
 ) -> Denoiser | LiveDenoiser:
-    if lookahead is None and isinstance(model.config.build(options.skeleton).inference, Windowed):
+    if lookahead is None and isinstance(inference_of(model, options.skeleton), Windowed):
         return Denoiser(model.variables, model.config, *options)
     return make_live_denoiser(model, options, lookahead)

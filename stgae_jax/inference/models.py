@@ -38,6 +38,16 @@ def open_model(model: PathLike, live: bool = False) -> Model:
     return read_released(path) if path.suffix.lower() == ".h5" else read_model(path)
 
 
+def open_method(model: PathLike, config: type) -> Model:
+    """A model that must have this class of config."""
+    opened = open_model(model)
+    if not isinstance(opened.config, config):
+        raise InputError(
+            f"This needs a {config.method} model, and {str(model)!r} is {opened.config.method}."  # type: ignore[attr-defined]
+        )
+    return opened
+
+
 @cache
 def _shipped(name: str) -> Model:
     return read_model(_SHIPPED / f"{name}.npz")

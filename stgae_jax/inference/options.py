@@ -7,6 +7,7 @@ import numpy as np
 
 from stgae_jax.errors import InputError, check_number
 from stgae_jax.inference.weights import Model
+from stgae_jax.methods.interface import Live, Windowed
 from stgae_jax.motion.rates import FPS_RANGE
 from stgae_jax.motion.skeleton import Skeleton, as_skeleton, described
 
@@ -15,6 +16,7 @@ STEADYING = 0.05
 
 MOST_LOOKAHEAD = 1000
 _MAX_STRENGTH = 10.0
+_USES = {"travelnet": "TravelNet cleans whole recordings, through denoise with no lookahead."}
 
 
 class Options(NamedTuple):
@@ -46,6 +48,13 @@ def checked_options(
         check_number("strength", strength, 0, _MAX_STRENGTH),
         None if max_gap is None or max_gap == np.inf else check_number("max_gap", max_gap, 0),
     )
+
+
+def inference_of(model: Model, skeleton: Skeleton) -> Windowed | Live:
+    inference = model.config.build(skeleton).inference
+    if inference is None:
+        raise InputError(f"This model cannot be used so. {_USES[model.config.method]}")
+    return inference
 
 
 def checked_lookahead(lookahead: Any, most: int = MOST_LOOKAHEAD) -> int:

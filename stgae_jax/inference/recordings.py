@@ -18,6 +18,7 @@ from stgae_jax.inference.denoise import denoise
 from stgae_jax.inference.models import open_model
 from stgae_jax.inference.options import for_other_skeletons
 from stgae_jax.motion.gaps import find_missing
+from stgae_jax.motion.layouts import HAND_LAYOUTS
 from stgae_jax.motion.skeleton import Skeleton
 from stgae_jax.motion.slots import swapped_frames
 
@@ -54,14 +55,12 @@ def denoise_recording(
         The clean recording, and (T, P) flags: 0 measured (and smoothed), 1 replaced (an outlier,
         or the other hand), 2 filled, 3 still missing.
     """
-    stretch = np.array(
-        [1, 1 / check_number("aspect", 1 if aspect is None else aspect, 0.05, 20), 1]
-    )
+    stretch = to_square_pixels(aspect)
     joints = (recording.joints * stretch).astype(recording.joints.dtype)
     replaced, notes = np.zeros(joints.shape[:2], bool), list(recording.notes)
     if mend_swaps and (frames := _mend_swaps(recording, joints, replaced)):
         notes.append(f"Two hands had traded slots in {frames:,} frames, and were put back.")
-    if aspect is None and _in_image_coordinates(recording):
+    if aspect is None and in_image_coordinates(recording):
         notes.append("These look like image coordinates. For the best result, give --aspect.")
 
     groups = [(part.skeleton, part.points) for part in recording.parts]
@@ -77,11 +76,11 @@ def denoise_recording(
             + for_other_skeletons(opened)
         )
     else:
-        known = opened.skeleton and opened.skeleton.parents
-        groups = [group for group in groups if group[0].parents == known] or groups
+        known = [opened.skeleton] if opened.skeleton else HAND_LAYOUTS.values()
+        groups = [x for x in groups if any(x[0].parents == y.parents for y in known)] or groups
         if others := joints.shape[1] - sum(len(points) for _, points in groups):
             notes.append(
-                f"This model knows one skeleton, so {others} other points are left as they are."
+                f"This model does not know {others} of the points, so they are left as they are."
             )
 
     result = joints.copy()
@@ -123,7 +122,12 @@ def _mend_swaps(recording: Recording, joints: np.ndarray, moved: np.ndarray) -> 
     return count
 
 
-def _in_image_coordinates(recording: Recording) -> bool:
+def to_square_pixels(aspect: float | None) -> np.ndarray:
+    """What MediaPipe's image coordinates are multiplied by."""
+    return np.array([1, 1 / check_number("aspect", 1 if aspect is None else aspect, 0.05, 20), 1])
+
+
+def in_image_coordinates(recording: Recording) -> bool:
     """x and y lie about the unit square, and depth counts from the wrist."""
     for part in recording.parts:
         wrist = recording.joints[:, part.points[0]]

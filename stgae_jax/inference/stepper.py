@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from stgae_jax.errors import InputError
-from stgae_jax.inference.options import STEADYING, Options, checked_lookahead
+from stgae_jax.inference.options import STEADYING, Options, checked_lookahead, inference_of
 from stgae_jax.inference.sliding import sliding
 from stgae_jax.inference.weights import Model
 from stgae_jax.methods.interface import Live, MethodConfig, Sample, Variables, Windowed
@@ -103,7 +103,7 @@ class LiveDenoiser:
 def make_live_denoiser(model: Model, options: Options, lookahead: int | None) -> LiveDenoiser:
     """With no `lookahead`, as many frames as the model gains from."""
     skeleton, fps, remove_tremor, strength, max_gap = options
-    inference = model.config.build(skeleton).inference
+    inference = inference_of(model, skeleton)
     window = (
         (inference.framing(fps).window, remove_tremor) if isinstance(inference, Windowed) else None
     )

@@ -22,6 +22,7 @@ class Clip(NamedTuple):
     clean: Array  # (T, N, 3) in mm
     fps: Array
     tracked: Array | None = None  # what a real tracker made of it, where that is known
+    extras: dict[str, Array] | None = None  # (T, ...) arrays of a composed example
 
 
 class Tracking(NamedTuple):
@@ -84,13 +85,14 @@ class Method(NamedTuple):
     init: Callable[[Array], Variables]
     """key -> fresh variables."""
 
-    corrupt: Callable[[Array, Clip], tuple[Tracking, Array]]
-    """key, clip -> a noisy input, and the clean motion that the method should make of it."""
+    corrupt: Callable[[Array, Clip], tuple[Any, Any]]
+    """key, clip -> an input and what to make of it. For a denoiser: `Tracking`, clean motion."""
 
-    loss: Callable[[Variables, Tracking, Array, Array, Array | None], tuple[Array, Variables]]
-    """variables, input, clean, phase, key -> loss, updated collections. No key: validation."""
+    loss: Callable[[Variables, Any, Any, Array, Array | None], tuple[Array, Variables]]
+    """variables, input, target, phase, key -> loss, updated collections. No key: validation."""
 
-    inference: Windowed | Live
+    inference: Windowed | Live | None
+    """None where denoising is not one pure function of the joints."""
 
 
 class MethodConfig(Protocol):

@@ -7,10 +7,12 @@ from stgae_jax.methods.dgnn.method import DgnnConfig
 from stgae_jax.methods.interface import MethodConfig
 from stgae_jax.methods.live.method import LiveConfig
 from stgae_jax.methods.stgae.method import StgaeConfig
+from stgae_jax.methods.travelnet.method import TravelNetConfig
 
 CONFIGS: dict[str, Callable[[], MethodConfig]] = {
     AdaptiveConfig.method: AdaptiveConfig,
     DgnnConfig.method: DgnnConfig,
     LiveConfig.method: LiveConfig,
     StgaeConfig.method: StgaeConfig,
+    TravelNetConfig.method: TravelNetConfig,
 }

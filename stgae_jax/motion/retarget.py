@@ -29,11 +29,16 @@ _PALM: dict[str, dict[str, float]] = {
 
 def retarget(joints: np.ndarray, layout: str) -> np.ndarray:
     """(T, 21, 3) in MediaPipe's order -> (T, N, 3) in a named layout."""
-    blends = np.zeros((len(LAYOUTS[layout].names), len(_SOURCE)), joints.dtype)
+    return blends_of(layout).astype(joints.dtype) @ joints
+
+
+def blends_of(layout: str) -> np.ndarray:
+    """(N, 21): each of a layout's points as weights of MediaPipe's."""
+    blends = np.zeros((len(LAYOUTS[layout].names), len(_SOURCE)))
     for row, name in zip(blends, LAYOUTS[layout].names, strict=True):
         for source, weight in _blend(name).items():
             row[_SOURCE.index(source)] = weight
-    return blends @ joints
+    return blends
 
 
 def _blend(name: str) -> dict[str, float]:

@@ -49,7 +49,7 @@ def fitted(
         children = [child for child, other in enumerate(parents) if other == joint]
         if turns[joint] and offsets[children].any():
             wanted = targets[children] - positions[joint]
-            rotations[joint] = inverse @ _best_rotation(offsets[children], wanted, axes[joint])
+            rotations[joint] = inverse @ best_rotation(offsets[children], wanted, axes[joint])
         axes[joint] = base @ rotations[joint]
     return Pose(rotations, offsets)
 
@@ -76,7 +76,7 @@ def _turned(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return (matrices @ vectors[..., None])[..., 0]
 
 
-def _best_rotation(own: np.ndarray, wanted: np.ndarray, prior: np.ndarray) -> np.ndarray:
+def best_rotation(own: np.ndarray, wanted: np.ndarray, prior: np.ndarray) -> np.ndarray:
     """Kabsch's rotation of (C, T, 3) vectors onto others, for each frame."""
     cross = np.einsum("cti,ctj->tij", wanted, own)
     size = np.sum(own**2, (0, 2))[:, None, None] + 1e-30

@@ -1,30 +1,87 @@
-"""The figures that `stgae eval` saves."""
+"""What `stgae eval` shows for each method: tables with their legends, and figures."""
 
-from pathlib import Path
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
+from matplotlib.figure import Figure
 
+from stgae_jax.datasets.fingers import fitted_hands
+from stgae_jax.datasets.sequence import Sequence
+from stgae_jax.datasets.splits import rest_and_test
+from stgae_jax.errors import InputError
+from stgae_jax.evaluation import travelnet
+from stgae_jax.evaluation.denoising import Table, tabulate, trials
+from stgae_jax.inference.keys import proposed_keys, rebuilt
 from stgae_jax.inference.weights import Model
 from stgae_jax.methods.stgae.method import WINDOW, StgaeConfig
 from stgae_jax.methods.stgae.network import STGAE, learned_adjacency
+from stgae_jax.methods.travelnet.settling import settled
 from stgae_jax.motion.graph import adjacency, normalised
-from stgae_jax.report import figures
-from stgae_jax.training.evaluation import Trial
+from stgae_jax.report import figures, hands
+from stgae_jax.training.config import Config
+
+Findings = Iterator[tuple[str, Table | Figure | None]]
+"""A table and its legend, a figure and its name, or a remark alone."""
 
 _SECONDS_SHOWN = 5
 
 
-def save_figures(trial: Trial, model: Model, folder: Path) -> list[Path]:
+def findings(config: Config, model: Model) -> Findings:
+    if config.model.method != model.config.method:
+        raise InputError(f"The config is for {config.model.method}, and the run is not.")
+    return _METHODS.get(config.model.method, _denoiser)(config, model)
+
+
+def _test_set(config: Config) -> tuple[list[Sequence], str]:
+    test = rest_and_test(config.data, config.train.seed)[1]
+    if not test:
+        raise InputError("The test set is empty. Check data.test_subjects and data.test.")
+    source = config.data.path or "No data.path given, so using generated hands"
+    return test, f"{source}: {sum(len(x) * len(x.views) for x in test):,} frames to test."
+
+
+def _denoiser(config: Config, model: Model) -> Findings:
+    test, about = _test_set(config)
+    yield about, None
+    done = list(trials(config, model, test))
+    yield "mse_*: mm² (pose by Eq. 16, per joint); mpjpe: mm; accel: mm per frame².", tabulate(done)
+    trial = done[0]
     shown = slice(round(_SECONDS_SHOWN * trial.fps))
     noisy, result = trial.results["input"][shown], trial.results["model"][shown]
     comparison = figures.Comparison(trial.skeleton, trial.fps, noisy, result, trial.clean[shown])
-    made = {"poses": figures.poses(comparison), "trajectory": figures.trajectory(comparison)}
+    yield "poses", figures.poses(comparison)
+    yield "trajectory", figures.trajectory(comparison)
     if isinstance(model.config, StgaeConfig):
         network = STGAE(model.config, model.skeleton or trial.skeleton)
         given = normalised(adjacency(network.skeleton, model.config.partitions)).sum(0)
         learned = jax.jit(lambda x: learned_adjacency(network, model.variables, x))(noisy[:WINDOW])
-        made["adjacency"] = figures.adjacencies(given, np.asarray(learned))
-    for name, figure in made.items():
-        figures.save(figure, folder / f"{name}.png")
-    return [folder / f"{name}.png" for name in made]
+        yield "adjacency", figures.adjacencies(given, np.asarray(learned))
+
+
+def _travelnet(config: Config, model: Model) -> Findings:
+    test, about = _test_set(config)
+    yield about, None
+    fitted, rng = fitted_hands(test), np.random.default_rng(config.train.seed)
+    yield (
+        "At 30 fps. angle_error: degrees; ratio: to linear, which joins as many even keys.",
+        travelnet.key_table(model, fitted),
+    )
+    moves = list(travelnet.blocked_moves(rng, model, fitted))
+    yield (
+        f"Means over {len(moves)} blocked moves. penetration, deepest: the mm of MuJoCo's contacts "
+        "in a move's mean and worst frame; path_length: degrees.",
+        travelnet.collision_table(moves),
+    )
+    yield (
+        "MPJPE in mm. noisy: a fifth of the frames, by so many mm; masked: this share of joints.",
+        travelnet.robustness_table(rng, model, test, fitted),
+    )
+    hand = max(fitted, key=lambda hand: hand.angles[:150].std(0).max())
+    keys = settled(hand.angles, proposed_keys(model, hand.angles, 1))
+    made = rebuilt(model, hand.angles[keys], keys, hand.shape)
+    move = sorted(moves, key=lambda x: np.abs(x.made - x.straight).sum())[len(moves) * 9 // 10]
+    yield "travel", hands.travel(hand.angles, keys, made, move)
+
+
+_METHODS: dict[str, Callable[[Config, Model], Findings]] = {"travelnet": _travelnet}

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure, SubFigure
 from stgae_jax.formats.files import PathLike, written_whole
 from stgae_jax.motion.skeleton import Skeleton, ancestry
 
-_NOISY, _RESULT, _TRUTH = "#e08214", "#2166ac", "#b4b4b4"
+NOISY, RESULT, TRUTH = "#e08214", "#2166ac", "#b4b4b4"
 
 
 class Comparison(NamedTuple):
@@ -43,8 +43,8 @@ def trajectory(comparison: Comparison) -> Figure:
     for axis, axes in enumerate(coordinates):
         _draw_path(axes, comparison, axis)
     time = np.arange(len(comparison.truth)) / comparison.fps
-    errors.plot(time, comparison.errors(comparison.noisy), color=_NOISY)
-    errors.plot(time, comparison.errors(comparison.result), color=_RESULT)
+    errors.plot(time, comparison.errors(comparison.noisy), color=NOISY)
+    errors.plot(time, comparison.errors(comparison.result), color=RESULT)
     errors.set_yscale("symlog", linthresh=1)
     errors.set(xlabel="seconds", ylabel="pose error (mm²)", ylim=(0, None))
     coordinates[0].legend(ncols=3, loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
@@ -82,9 +82,9 @@ def _fingertip(comparison: Comparison) -> int:
 
 def _draw_path(axes: Axes, comparison: Comparison, axis: int) -> None:
     joint, time = _fingertip(comparison), np.arange(len(comparison.truth)) / comparison.fps
-    axes.plot(time, comparison.truth[:, joint, axis], color=_TRUTH, linewidth=5, label="truth")
-    axes.plot(time, comparison.noisy[:, joint, axis], color=_NOISY, linewidth=0.8, label="input")
-    axes.plot(time, comparison.result[:, joint, axis], color=_RESULT, label="output")
+    axes.plot(time, comparison.truth[:, joint, axis], color=TRUTH, linewidth=5, label="truth")
+    axes.plot(time, comparison.noisy[:, joint, axis], color=NOISY, linewidth=0.8, label="input")
+    axes.plot(time, comparison.result[:, joint, axis], color=RESULT, label="output")
     label = f"{comparison.skeleton.names[joint]}, {'xyz'[axis]} (mm)"
     axes.set_ylabel(label, parse_math=False)
 
@@ -95,7 +95,7 @@ def _draw_poses(
     """The noisiest frame of each stretch, seen from where the hand looks widest."""
     truth, badness = comparison.truth, comparison.errors(comparison.noisy)
     stretches = np.array_split(np.arange(len(truth)), min(count, len(truth)))
-    rows = [("input", comparison.noisy, _NOISY), ("output", comparison.result, _RESULT)]
+    rows = [("input", comparison.noisy, NOISY), ("output", comparison.result, RESULT)]
     rows += [("truth", truth, "#555555")] * with_truth
     grid = figure.subplots(len(rows), len(stretches), squeeze=False, sharex=True, sharey=True)
     for column, stretch in zip(grid.T, stretches, strict=True):
@@ -103,7 +103,7 @@ def _draw_poses(
         centre = truth[frame].mean(0)
         view = np.linalg.svd(truth[frame] - centre)[2][[1, 0]].T
         for axes, (name, motion, colour) in zip(column, rows, strict=True):
-            _draw_hand(axes, comparison.skeleton, (truth[frame] - centre) @ view, _TRUTH, 5)
+            _draw_hand(axes, comparison.skeleton, (truth[frame] - centre) @ view, TRUTH, 5)
             _draw_hand(axes, comparison.skeleton, (motion[frame] - centre) @ view, colour, 1.5)
             error = f"{comparison.errors(motion)[frame]:,.1f} mm²"
             axes.set_title(f"{name}: {f'frame {frame}' if motion is truth else error}", fontsize=10)

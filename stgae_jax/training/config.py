@@ -20,6 +20,8 @@ _IMPLIED: dict[str, Any] = {
     "data.mm_per_unit": None,
     "data.suffixes": [],
     "data.rates": [],
+    "data.files": [],
+    "data.test_files": [],
     "data.test_prefixes": [],
 }
 
@@ -45,8 +47,9 @@ class TrainConfig:
     learning_rate: float = 0.01
     min_learning_rate: float = 1e-7
     # "plateau" multiplies the rate by `decay` after an epoch that is no better than the best.
-    # "linear" warms up, then falls in a straight line to the last epoch.
-    schedule: Literal["plateau", "linear"] = "plateau"
+    # "linear" warms up, then falls in a straight line to the last epoch. "phased" does that
+    # anew in each phase.
+    schedule: Literal["plateau", "linear", "phased"] = "plateau"
     decay: float = 0.8
     # A phase ends after this many such epochs in a row.
     patience: int | None = 10

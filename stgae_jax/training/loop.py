@@ -48,8 +48,9 @@ def train(config: Config, splits: Splits, workdir: Path) -> Progress:
     skeletons = list(dict.fromkeys(windows.skeletons + held_out.skeletons))
     team.check_agreement(_shared_facts(config, windows))
     _check_fit(config, skeletons)
-    steps = {skeleton: make_steps(config.model.build(skeleton), config) for skeleton in skeletons}
-    only = skeletons[0] if len(skeletons) == 1 else None
+    methods = {skeleton: config.model.build(skeleton) for skeleton in skeletons}
+    steps = {skeleton: make_steps(method, config) for skeleton, method in methods.items()}
+    only = skeletons[0] if len(skeletons) == 1 and methods[skeletons[0]].inference else None
     state = initial_state(_first_variables(config, skeletons[0]), plan)
 
     with RunFolder(workdir, config) as folder, stop_request() as stop:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from stgae_jax.training.config import TrainConfig
 
-_WARMUP = 0.01  # of all steps, for the linear schedule
+_WARMUP = 0.01  # of the steps over which the rate falls
 
 
 @dataclass(frozen=True)
@@ -30,8 +30,11 @@ def learning_rate(progress: Progress, config: TrainConfig) -> float:
     if config.schedule == "plateau":
         share = config.decay**progress.decays
     else:
-        planned = config.epochs * config.epoch_steps
-        share = min((progress.step + 1) / (_WARMUP * planned), 1 - progress.step / planned)
+        first, last = 0, config.epochs * config.epoch_steps
+        if config.schedule == "phased":
+            first, last = (_end_of(progress.phase + before, config) for before in (-1, 0))
+        done, planned = progress.step - first, max(last - first, 1)
+        share = min((done + 1) / (_WARMUP * planned), 1 - done / planned)
     return max(config.learning_rate * share, config.min_learning_rate)
 
 
@@ -53,11 +56,15 @@ def after_epoch(progress: Progress, loss: float, config: TrainConfig) -> Progres
     else:
         stale_epochs, decays = progress.stale_epochs + 1, progress.decays + 1
         progress = replace(progress, stale_epochs=stale_epochs, decays=decays)
-    share = sum(config.phases[: progress.phase + 1]) / sum(config.phases)
-    used_up = progress.step >= round(share * config.epochs) * config.epoch_steps
+    used_up = progress.step >= _end_of(progress.phase, config)
     if progress.phase + 1 < len(config.phases) and (used_up or _out_of_patience(progress, config)):
         return replace(progress, phase=progress.phase + 1, stale_epochs=0)
     return progress
+
+
+def _end_of(phase: int, config: TrainConfig) -> int:
+    share = sum(config.phases[: phase + 1]) / sum(config.phases)
+    return round(share * config.epochs) * config.epoch_steps
 
 
 def _out_of_patience(progress: Progress, config: TrainConfig) -> bool:

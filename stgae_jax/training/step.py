@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from stgae_jax.methods.interface import BATCH_AXES, Clip, Method, Tracking, Variables
+from stgae_jax.methods.interface import BATCH_AXES, Clip, Method, Variables
 from stgae_jax.methods.layers import convolutions_in
 from stgae_jax.motion.geometry import random_axes
 from stgae_jax.training.batches import Batch, turns_of
@@ -28,8 +28,8 @@ class TrainState(NamedTuple):
 
 
 class Examples(NamedTuple):
-    tracking: Tracking
-    clean: Array
+    given: Any
+    target: Any
     key: Array | None  # for dropout, in training
 
 
@@ -69,7 +69,7 @@ def make_steps(method: Method, config: Config) -> Steps:
 
     def batch_loss(variables: Variables, batch: Examples, phase: Array) -> tuple[Array, Variables]:
         def clip_loss(clip: Examples) -> tuple[Array, Variables]:
-            return method.loss(variables, clip.tracking, clip.clean, phase, clip.key)
+            return method.loss(variables, clip.given, clip.target, phase, clip.key)
 
         losses, collections = jax.vmap(clip_loss, out_axes=(0, None), axis_name=CLIPS)(batch)
         return losses.mean(), collections

@@ -1,19 +1,16 @@
 """Any recording as a new BVH file, whose rest pose is its first frame."""
 
 import re
-from collections.abc import Iterator
 from typing import BinaryIO
 
 import numpy as np
 
 from stgae_jax.errors import InputError
+from stgae_jax.formats.bvh.writer import Node, write_bvh
 from stgae_jax.formats.naming import unique_names
 from stgae_jax.formats.numbers import formatter
 from stgae_jax.formats.recording import Recording
 from stgae_jax.motion import rig
-
-_ORDER = "ZXY"
-_CHANNELS = "CHANNELS 6 Xposition Yposition Zposition Zrotation Xrotation Yrotation"
 
 
 def export_bvh(file: BinaryIO, recording: Recording) -> None:
@@ -30,32 +27,9 @@ def export_bvh(file: BinaryIO, recording: Recording) -> None:
         np.repeat(rest[:, None], targets.shape[1], 1),
     )
     pose = rig.fitted(parents, still, targets, [True] * len(names), [True] * len(names))
-    angles = [rig.as_degrees(_ORDER, turns, np.zeros(3)) for turns in pose.rotations]
-    channels = np.concatenate([pose.offsets, np.unwrap(angles, axis=1, period=360)], -1)
-    spell = formatter(recording.joints, "")
-
-    def branch(joint: int, indent: str) -> Iterator[str]:
-        yield f"{indent}{'JOINT' if joint else 'ROOT'} {names[joint]}\n{indent}{{"
-        yield f"{indent}\tOFFSET {' '.join(spell(rest[joint] * bool(joint)))}"
-        yield f"{indent}\t{_CHANNELS}"
-        children = [child for child, parent in enumerate(parents) if parent == joint]
-        for child in children:
-            yield from branch(child, indent + "\t")
-        if not children:
-            yield from (f"{indent}\t{line}" for line in ("End Site", "{", "\tOFFSET 0 0 0", "}"))
-        yield f"{indent}}}"
-
-    step = 1 / (recording.fps or 1)
-    header = [
-        "HIERARCHY",
-        *branch(0, ""),
-        "MOTION",
-        f"Frames: {targets.shape[1]}",
-        f"Frame Time: {step:.8f}",
-    ]
-    file.writelines(f"{line}\n".encode() for line in header)
-    frames = (frame.ravel().tolist() for frame in channels.swapaxes(0, 1))
-    file.writelines(f"{' '.join(spell(frame))}\n".encode() for frame in frames)
+    rest[0] = 0
+    nodes = [Node(*node, slides=True) for node in zip(names, parents, rest, strict=True)]
+    write_bvh(file, nodes, pose, recording.fps or 1, formatter(recording.joints, ""))
 
 
 def _tree(recording: Recording) -> tuple[list[str], list[int], np.ndarray]:

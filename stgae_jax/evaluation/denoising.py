@@ -9,7 +9,6 @@ import numpy as np
 
 from stgae_jax.datasets.sequence import Sequence
 from stgae_jax.datasets.windows import as_clip
-from stgae_jax.errors import InputError
 from stgae_jax.inference.denoise import denoise_regular
 from stgae_jax.inference.loading import make_denoiser
 from stgae_jax.inference.options import checked_options
@@ -42,8 +41,6 @@ def trials(config: Config, model: Model, test: list[Sequence]) -> Iterator[Trial
         for frames in np.array_split(np.arange(len(sequence)), -(-len(sequence) // _PIECE))
         for view in range(len(sequence.views))
     ]
-    if not pieces:
-        raise InputError("The test set is empty. Check data.test_subjects and data.test.")
     longest = max(len(piece) for piece, _ in pieces)
     keys = jax.random.split(jax.random.key(config.train.seed, impl="philox4x32"), len(pieces))
     for key, (piece, view) in zip(keys, pieces, strict=True):

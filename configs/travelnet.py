@@ -1,0 +1,35 @@
+"""TravelNet. With no data given, its pose archive is generated. It needs the extra `mujoco`."""
+
+from stgae_jax.datasets.config import DataConfig, GeneratedConfig
+from stgae_jax.methods.travelnet.method import TravelNetConfig
+from stgae_jax.training.config import Config, TrainConfig
+
+
+def get_config() -> Config:
+    objects = ("objects/cup1.npz", "objects/wineglass3.npz")
+    return Config(
+        name="travelnet",
+        model=TravelNetConfig(),
+        data=DataConfig(
+            # The recordings of docs/travelnet.md. In any other folder, all hands are used.
+            files=("heidelberg21.npz", *objects),
+            test_files=("heidelberg21.npz#17", "heidelberg21.npz#19", *objects),
+            generated=GeneratedConfig(sequences=3000, fingers_share=0.25),
+            window=129,  # four moves
+            augment=False,
+            validation=0.03,
+        ),
+        train=TrainConfig(
+            batch=8,
+            turns=2,
+            optimiser="muon",
+            learning_rate=0.006,
+            schedule="phased",
+            epochs=25,
+            epoch_steps=200,
+            patience=None,
+            phases=(18, 6, 1),
+            validation_batches=6,
+            checkpoint_every=200,
+        ),
+    )

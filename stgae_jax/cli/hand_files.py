@@ -1,0 +1,61 @@
+"""What `fit`, `keyposes` and `inbetween` share: physical hands from a file, and into one."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from stgae_jax.cli.batch import Job, add_batch_options, check_outputs, plan_jobs, run_jobs
+from stgae_jax.cli.file_options import ASPECT_HELP, add_file_options, parse_aspect, read_file
+from stgae_jax.errors import check_choice
+
+if TYPE_CHECKING:
+    from stgae_jax.formats.hands.take import Take
+
+TABLES = {".csv": ",", ".tsv": "\t"}
+Takes = tuple[list["Take"], list[str]]
+
+
+def add_hand_options(parser: argparse.ArgumentParser) -> None:
+    add_batch_options(parser)
+    parser.add_argument("--aspect", help=ASPECT_HELP)
+    add_file_options(parser)
+
+
+def hands_in(path: Path, arguments: argparse.Namespace) -> Takes:
+    """And notes. A table of angles is read, and any other recording is fitted."""
+    from stgae_jax.formats.files import existing_file
+    from stgae_jax.formats.hands.table import is_table_of_angles, read_table
+    from stgae_jax.inference.hands import fit_recording
+
+    if path.suffix.lower() in (*TABLES, ".txt") and is_table_of_angles(existing_file(path)):
+        return read_table(path, arguments.fps)
+    return fit_recording(read_file(path, arguments), parse_aspect(arguments.aspect))
+
+
+def run_on_hands(
+    arguments: argparse.Namespace, suffixes: tuple[str, ...], work: Callable[[Path], Takes]
+) -> None:
+    """In a folder, the outputs have the first of `suffixes`, unless --to names another."""
+    jobs = plan_jobs(arguments)
+    if jobs[0].name and not arguments.to:
+        jobs = [job._replace(target=job.target.with_suffix(suffixes[0])) for job in jobs]
+    check_choice("type of output", jobs[0].target.suffix.lower(), suffixes)
+    check_outputs(jobs, (job.target for job in jobs), arguments.force)
+
+    from stgae_jax.formats.files import written_whole
+    from stgae_jax.formats.hands.rigged import write_rigged
+    from stgae_jax.formats.hands.table import write_table
+
+    def one(job: Job) -> list[str]:
+        takes, notes = work(job.source)
+        with written_whole(job.target) as file:
+            if separator := TABLES.get(job.target.suffix.lower()):
+                write_table(file, takes, separator)
+            else:
+                write_rigged(file, takes)
+                notes.append(f"It has {takes[0].fps:.4g} fps, and the unit and axes of the input.")
+        counts = ", ".join(f"{len(take.frames):,} poses of {take.name}" for take in takes)
+        return [f"{job.target}: {counts}.", *notes]
+
+    run_jobs(jobs, one)

@@ -1,0 +1,53 @@
+"""Rebuild the motion from a table of key poses. Write BVH, or a table of all frames."""
+
+import argparse
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from stgae_jax.cli.hand_files import TABLES, Takes, add_hand_options, hands_in, run_on_hands
+from stgae_jax.errors import InputError
+
+if TYPE_CHECKING:
+    from stgae_jax.formats.hands.take import Take
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_hand_options(parser)
+    add = parser.add_argument
+    add("--wrist", type=Path, metavar="FILE", help="take the wrist's path from this recording")
+    add("--model", default="travelnet", help="the folder of a TravelNet run")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    import numpy as np
+
+    from stgae_jax.formats.hands.table import read_table
+    from stgae_jax.inference.keys import rebuilt
+    from stgae_jax.inference.models import open_method
+    from stgae_jax.methods.travelnet.method import TravelNetConfig
+    from stgae_jax.motion.hand.fitted import resampled
+
+    model = open_method(arguments.model, TravelNetConfig)
+    wrists = arguments.wrist and {x.name: x for x in hands_in(arguments.wrist, arguments)[0]}
+
+    def whole(keys: "Take") -> "Take":
+        frames = np.arange(keys.frames[0], keys.frames[-1] + 1)
+        if wrists and keys.name not in wrists:
+            raise InputError(f"{arguments.wrist} has no {keys.name!r}, only {', '.join(wrists)}.")
+        source = wrists[keys.name] if wrists else keys
+        wrist = resampled(source.hand, source.frames, frames)
+        angles = rebuilt(model, keys.hand.angles, keys.frames, keys.hand.shape)
+        hand = replace(wrist, angles=angles, shape=keys.hand.shape, side=keys.hand.side)
+        times = None if keys.times is None else np.interp(frames, keys.frames, keys.times)
+        return keys._replace(hand=hand, frames=frames, times=times)
+
+    def motion_of(path: Path) -> Takes:
+        takes, notes = read_table(path, arguments.fps)
+        if not wrists and any(np.ptp(take.hand.position, 0).any() for take in takes):
+            notes.append(
+                "The wrist is interpolated between the keys. --wrist keeps its whole path."
+            )
+        return [whole(take) for take in takes], notes
+
+    run_on_hands(arguments, (".bvh", *TABLES), motion_of)

@@ -1,0 +1,1 @@
+"""How well each kind of model does on its test set, beside baselines."""

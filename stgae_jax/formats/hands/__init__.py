@@ -1,0 +1,1 @@
+"""Files of the physical hand: tables of angles, and BVH with fixed bones."""

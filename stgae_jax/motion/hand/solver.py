@@ -1,0 +1,151 @@
+"""Damped Gauss-Newton steps that bring the hand to tracked points, in the standard hand's mm."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from stgae_jax.motion.geometry import rotate
+from stgae_jax.motion.hand.anatomy import HIGH, LOW, RELAXED, THUMB_AXIS, Shape, size_of
+from stgae_jax.motion.hand.collision import contacts, depth_jacobian
+from stgae_jax.motion.hand.kinematics import MOVED, Posed, point_jacobian, posed
+
+_ROBUST = 4.0  # mm; a larger miss counts by its length, not its square
+_DAMPING = np.repeat(np.float32([0.01, 30]), [3, 24])
+_LONGEST_STEP = 0.5  # radians
+
+
+def _pose_prior() -> np.ndarray:
+    """mm² for each squared radian from RELAXED. A last joint tends to follow the one before."""
+    following = np.eye(21)[8::4] - 0.6 * np.eye(21)[7::4]
+    return (np.diag([3, 3, 10, *[3] * 18]) + 12 * following.T @ following).astype(np.float32)
+
+
+POSE_PRIOR = _pose_prior()
+
+
+class Placement(NamedTuple):
+    """A point p of the posed hand lies at `rotation @ p + position`."""
+
+    position: Any
+    rotation: Any
+    angles: Any
+
+
+class Frames(NamedTuple):
+    """What the hand is brought to: N points, each a blend of its own 21."""
+
+    targets: Any  # (T, N, 3)
+    weights: Any  # (T, N)
+    blends: Any  # (N, 21)
+
+
+class Solution(NamedTuple):
+    placement: Placement
+    cost: Any
+
+
+class _Linearised(NamedTuple):
+    """One frame's robust misses, as a quadratic in the hand's 21 points."""
+
+    hand: Posed
+    coupling: Array  # (21, 21), alike for each axis
+    pull: Array  # (21, 3)
+    cost: Array
+
+    def normal_equations(self, jacobian: Array) -> tuple[Array, Array]:
+        flat = jacobian.reshape(63, -1)
+        coupled = (self.coupling @ jacobian.reshape(21, -1)).reshape(63, -1)
+        return flat.T @ coupled, self.pull.ravel() @ flat
+
+
+@jax.jit
+def solve(start: Placement, frames: Frames, shape: Shape, stiffness: Any, steps: Any) -> Solution:
+    """`stiffness` weighs a millimetre of one finger inside another against a millimetre of miss."""
+
+    def one_frame(start: Placement, targets: Array, weights: Array) -> Solution:
+        frame = Frames(targets, weights, frames.blends)
+        end = jax.lax.fori_loop(0, steps, lambda _, x: _step(x, frame, shape, stiffness), start)
+        strain = end.angles - RELAXED
+        return Solution(end, _linearised(end, frame, shape).cost + strain @ POSE_PRIOR @ strain)
+
+    return jax.vmap(one_frame)(start, frames.targets, frames.weights)
+
+
+@jax.jit
+def shape_equations(placement: Placement, frames: Frames, shape: Shape) -> tuple[Array, Array]:
+    """(T, 58, 58) and (T, 58): the normal equations of each placement, then of the flat shape."""
+
+    def one_frame(now: Placement, targets: Array, weights: Array) -> tuple[Array, Array]:
+        local = _linearised(now, Frames(targets, weights, frames.blends), shape)
+        columns = [_placement_jacobian(local.hand), _shape_jacobian(local.hand)]
+        return _with_prior(*local.normal_equations(jnp.concatenate(columns, -1)), now.angles)
+
+    return jax.vmap(one_frame)(placement, frames.targets, frames.weights)
+
+
+def _linearised(now: Placement, frame: Frames, shape: Shape) -> _Linearised:
+    hand, blends = posed(now.angles, shape), frame.blends
+    misses = blends @ hand.points - (frame.targets - now.position) @ now.rotation
+    softened = jnp.sqrt(1 + jnp.sum(misses**2, -1) / _ROBUST**2)
+    trusted = blends.T * frame.weights / softened
+    cost = 2 * _ROBUST**2 * frame.weights @ (softened - 1)
+    return _Linearised(hand, trusted @ blends, trusted @ misses, cost)
+
+
+def _with_prior(curvature: Array, slope: Array, angles: Array) -> tuple[Array, Array]:
+    """Also damped, and with each hinge held that presses against its limit."""
+    more = len(slope) - 27
+    slope += jnp.pad(POSE_PRIOR @ (angles - RELAXED), (6, more))
+    pressing = ((angles <= LOW) & (slope[6:27] > 0)) | ((angles >= HIGH) & (slope[6:27] < 0))
+    fixed = np.pad(np.diag(_DAMPING) + np.pad(POSE_PRIOR, (6, 0)), (0, more))
+    held = np.eye(len(slope), dtype=np.float32) * jnp.pad(1e7 * pressing, (6, more))
+    return curvature + fixed + held, slope
+
+
+def _step(now: Placement, frame: Frames, shape: Shape, stiffness: Array) -> Placement:
+    local = _linearised(now, frame, shape)
+    jacobian = _placement_jacobian(local.hand)
+
+    def with_contacts(curvature: Array, slope: Array) -> tuple[Array, Array]:
+        touching = contacts(local.hand.points, size_of(shape))
+        pushes = depth_jacobian(touching).reshape(-1, 63) @ jacobian.reshape(63, -1)
+        # Pairs that almost touch resist too, or a step would swing them in and out.
+        near = jnp.clip(1 + touching.depths, 0, 1)[:, None]
+        return (
+            curvature + stiffness * pushes.T @ (near * pushes),
+            slope + stiffness * jnp.maximum(touching.depths, 0) @ pushes,
+        )
+
+    equations = local.normal_equations(jacobian)
+    equations = jax.lax.cond(stiffness > 0, with_contacts, lambda *x: x, *equations)
+    curvature, slope = _with_prior(*equations, now.angles)
+    factor = jax.lax.linalg.cholesky(curvature, symmetrize_input=False)
+    step = -jax.scipy.linalg.cho_solve((factor, True), slope)
+    step /= jnp.maximum(1, jnp.abs(step[3:]).max() / _LONGEST_STEP)
+    return Placement(
+        now.position + now.rotation @ step[:3],
+        now.rotation @ rotate(jnp.eye(3), step[3:6]).T,
+        jnp.clip(now.angles + step[6:], LOW, HIGH),
+    )
+
+
+def _placement_jacobian(hand: Posed) -> Array:
+    """(21, 3, 27) by the position, the rotation and the angles."""
+    eye = np.eye(3, dtype=np.float32)
+    turning = jnp.cross(eye[None], hand.points[..., None], axis=1)
+    return jnp.concatenate([np.tile(eye, (21, 1, 1)), turning, point_jacobian(hand)], -1)
+
+
+def _shape_jacobian(hand: Posed) -> Array:
+    """(21, 3, 31) by the flat shape."""
+    on_finger = np.pad(np.repeat(np.eye(5, dtype=np.float32), 4, 0), ((1, 0), (0, 0)))
+    beyond = np.kron(np.eye(5), np.tri(4, 3, -1)).astype(np.float32)
+    columns = [
+        np.kron(on_finger, np.eye(3, dtype=np.float32)).reshape(21, 3, 15),
+        np.pad(beyond, ((1, 0), (0, 0)))[:, None] * hand.axes[:, 1:, :, 1].reshape(15, 3).T,
+        (MOVED[:, :1] * jnp.cross(THUMB_AXIS, hand.points - hand.points[1]))[..., None],
+    ]
+    return jnp.concatenate(columns, -1)
