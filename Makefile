@@ -30,5 +30,5 @@ $(BIN)/python:
 	touch $@
 
 .venv/.installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable ".[dev,export,h5,mujoco,serve]"
+	$(BIN)/pip install --quiet --editable ".[dev,export,grasp,h5,mujoco,serve]"
 	touch $@ .venv/.installed

@@ -19,6 +19,7 @@ from stgae_jax.cli import (
     inbetween,
     info,
     keyposes,
+    lift,
     serve,
     train,
 )
@@ -35,6 +36,7 @@ _COMMANDS = {
     "fit": fit,
     "keyposes": keyposes,
     "inbetween": inbetween,
+    "lift": lift,
     "train": train,
     "eval": evaluate,
 }

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-from stgae_jax.errors import InputError
+from stgae_jax.errors import InputError, check_choice
 
 
 class Job(NamedTuple):
@@ -50,6 +50,17 @@ def plan_jobs(arguments: argparse.Namespace) -> list[Job]:
         for source in found:
             name = source.relative_to(given) if given.is_dir() else Path(source.name)
             jobs.append(Job(source, output / (name.with_suffix(suffix) if suffix else name), name))
+    return jobs
+
+
+def plan_jobs_as(arguments: argparse.Namespace, suffixes: tuple[str, ...]) -> list[Job]:
+    """In a folder, the outputs have the first of `suffixes`, unless --to names another."""
+    if Path(arguments.output).suffix and not Path(arguments.output).is_dir() and not arguments.to:
+        check_choice("type of output", Path(arguments.output).suffix.lower(), suffixes)
+    jobs = plan_jobs(arguments)
+    if jobs[0].name and not arguments.to:
+        jobs = [job._replace(target=job.target.with_suffix(suffixes[0])) for job in jobs]
+    check_choice("type of output", jobs[0].target.suffix.lower(), suffixes)
     return jobs
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from stgae_jax.cli.batch import Job, add_batch_options, check_outputs, plan_jobs, run_jobs
 from stgae_jax.cli.file_options import ASPECT_HELP, add_file_options, parse_aspect, read_file
 from stgae_jax.cli.ledger import Ledger
+from stgae_jax.cli.object_options import add_object_options, held, read_object
 from stgae_jax.cli.processes import add_process_options, rank_of
 from stgae_jax.errors import InputError
 
@@ -30,6 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--max-gap", type=float, default=1.0, help="longer gaps stay missing (default: 1 second)")
     add("--aspect", help=ASPECT_HELP)
     add("--keep-slots", action="store_true", help="do not put back hands that traded slots")
+    add_object_options(parser)
     add_file_options(parser)
     add_process_options(parser, meet=False)
 
@@ -54,10 +56,12 @@ def run(arguments: argparse.Namespace) -> None:
     )
     if flags_path := extras(jobs[0])[0]:
         check_flags_path(flags_path)
-    model = open_model(arguments.model)
+    model, thing = open_model(arguments.model), read_object(arguments, len(jobs))
 
     def clean(job: Job) -> list[str]:
         recording = _read_for(model, job.source, arguments)
+        if thing:
+            thing.check_frames(len(recording.joints))
         result, flags = denoise_recording(
             recording,
             remove_tremor=arguments.remove_tremor,
@@ -67,12 +71,14 @@ def run(arguments: argparse.Namespace) -> None:
             mend_swaps=not arguments.keep_slots,
             model=arguments.model,
         )
+        if thing:
+            result = held(result, thing, arguments)
         write(job.target, result)
         flags_path, report_path = extras(job)
         if flags_path:
             write_flags(flags_path, result, flags)
         if report_path:
-            write_report(report_path, job.source.name, recording, result, flags)
+            write_report(report_path, job.source.name, recording, result, flags, thing)
         counts = np.bincount(flags.ravel(), minlength=len(FLAGS))
         found = ", ".join(part.name for part in result.parts) or "no known skeleton"
         rate = f" at {result.fps:.4g} fps" if result.fps else ""
@@ -100,7 +106,7 @@ def run(arguments: argparse.Namespace) -> None:
     named = [
         Path(arguments.model),
         Path(arguments.model, RUN_WEIGHTS),
-        Path(arguments.skeleton or ""),
+        *(Path(x or "") for x in (arguments.skeleton, arguments.object, arguments.object_poses)),
     ]
     ledger = Ledger(settings, filter(Path.is_file, named))
     left = [job for job in own if arguments.force or not ledger.has(job.source, outputs(job))]

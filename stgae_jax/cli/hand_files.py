@@ -5,9 +5,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from stgae_jax.cli.batch import Job, add_batch_options, check_outputs, plan_jobs, run_jobs
+from stgae_jax.cli.batch import Job, add_batch_options, check_outputs, plan_jobs_as, run_jobs
 from stgae_jax.cli.file_options import ASPECT_HELP, add_file_options, parse_aspect, read_file
-from stgae_jax.errors import check_choice
 
 if TYPE_CHECKING:
     from stgae_jax.formats.hands.take import Take
@@ -36,11 +35,7 @@ def hands_in(path: Path, arguments: argparse.Namespace) -> Takes:
 def run_on_hands(
     arguments: argparse.Namespace, suffixes: tuple[str, ...], work: Callable[[Path], Takes]
 ) -> None:
-    """In a folder, the outputs have the first of `suffixes`, unless --to names another."""
-    jobs = plan_jobs(arguments)
-    if jobs[0].name and not arguments.to:
-        jobs = [job._replace(target=job.target.with_suffix(suffixes[0])) for job in jobs]
-    check_choice("type of output", jobs[0].target.suffix.lower(), suffixes)
+    jobs = plan_jobs_as(arguments, suffixes)
     check_outputs(jobs, (job.target for job in jobs), arguments.force)
 
     from stgae_jax.formats.files import written_whole

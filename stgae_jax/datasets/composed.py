@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from stgae_jax.datasets import moves
+from stgae_jax.datasets import grasps, holistic, moves
 from stgae_jax.datasets.config import DataConfig
 from stgae_jax.datasets.splits import Splits, load_splits, split_validation
 
-_COMPOSERS = {"travelnet": moves.examples}
+_COMPOSERS = {"geneoh": grasps.examples, "pahmt": holistic.examples, "travelnet": moves.examples}
 
 
 def training_splits(method: str, config: DataConfig, seed: int) -> Splits:

@@ -45,4 +45,5 @@ def played(rng: Generator, values: np.ndarray, frames: int, pace: float) -> np.n
     """(T, C) values from a random frame on, turning round at either end."""
     last = len(values) - 1
     moments = np.abs((rng.uniform(0, 2 * last) + pace * np.arange(frames)) % (2 * last) - last)
-    return np.stack([np.interp(moments, np.arange(last + 1), x) for x in values.T], -1)
+    before = np.minimum(moments.astype(int), last - 1)
+    return values[before] + (moments - before)[:, None] * (values[before + 1] - values[before])

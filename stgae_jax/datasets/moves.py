@@ -37,10 +37,15 @@ def examples(config: DataConfig, seed: int) -> list[Sequence]:
         extras = {
             "simulated": montage(rng, archive, motion, moves).astype(np.float32),
             "captured": motion.angles,
-            "shape": np.broadcast_to(flat_shape(motion.shape), (config.window, 31)),
         }
         joints = posed(*motion).points[None].astype(np.float32)
-        return Sequence(joints, Skeleton.named("mediapipe21"), FPS, extras=extras)
+        return Sequence(
+            joints,
+            Skeleton.named("mediapipe21"),
+            FPS,
+            extras=extras,
+            constants={"shape": flat_shape(motion.shape)},
+        )
 
     return [example(motion) for motion in tqdm(motions, "Simulating", leave=False, disable=None)]
 

@@ -20,6 +20,7 @@ class Sequence:
     tracked: np.ndarray | None = None  # a real tracker's output for each view
     file: Path = Path()
     extras: dict[str, np.ndarray] | None = None  # (T, ...) each
+    constants: dict[str, np.ndarray] | None = None  # what holds for all frames
 
     def __len__(self) -> int:
         return self.views.shape[1]

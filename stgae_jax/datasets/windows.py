@@ -61,4 +61,5 @@ class Windows:
 
 def as_clip(sequence: Sequence, view: int) -> Clip:
     tracked = None if sequence.tracked is None else sequence.tracked[view]
-    return Clip(sequence.views[view], np.float32(sequence.fps), tracked, sequence.extras)  # type: ignore[arg-type]
+    extras = sequence.extras and sequence.extras | (sequence.constants or {})
+    return Clip(sequence.views[view], np.float32(sequence.fps), tracked, extras)  # type: ignore[arg-type]

@@ -25,7 +25,7 @@ from stgae_jax.motion.hand.kinematics import posed
 from stgae_jax.motion.skeleton import Skeleton
 
 _FRAMES = 60  # in a move: more than the decoder makes, so that a jump through a finger shows
-_TRIES, _MOST_PAIRS = 600, 50  # for each hand
+_TRIES, _MOST_PAIRS = 4000, 50  # for each hand
 _FREE, _BLOCKED = 0.1, 2.0  # mm
 _NOISY_SHARE, _MONTAGES = 0.2, 6
 

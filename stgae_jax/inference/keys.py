@@ -78,11 +78,7 @@ def proposed_keys(model: Model, angles: np.ndarray, widening: float) -> np.ndarr
     steps = min(modes.travel.sum(dtype=float), most - 1.0) / widening
     if widening != 1:
         modes = _modes(model, angles, widening)
-    travel = modes.travel.astype(float) + 1e-9
-    # A jump is one step, however far it goes.
-    for _ in range(20):
-        travel = np.minimum(travel * (steps / travel.sum()), 1)
-    clusters = clusters_of(travel)
+    clusters = clusters_of(modes.travel.astype(float), steps)
     order = np.lexsort([misfits(angles, modes), clusters])
     inner = order[np.searchsorted(clusters, np.arange(1, clusters[-1]))]
     return np.unique([0, *inner, len(angles) - 1])

@@ -16,7 +16,11 @@ STEADYING = 0.05
 
 MOST_LOOKAHEAD = 1000
 _MAX_STRENGTH = 10.0
-_USES = {"travelnet": "TravelNet cleans whole recordings, through denoise with no lookahead."}
+_USES = {
+    "geneoh": "GeneOH needs the object: use denoise_grasp, or stgae denoise --object.",
+    "pahmt": "PAHMT lifts a video's keypoints: use lift.",
+    "travelnet": "TravelNet cleans whole recordings, through denoise with no lookahead.",
+}
 
 
 class Options(NamedTuple):

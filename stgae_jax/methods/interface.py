@@ -22,7 +22,7 @@ class Clip(NamedTuple):
     clean: Array  # (T, N, 3) in mm
     fps: Array
     tracked: Array | None = None  # what a real tracker made of it, where that is known
-    extras: dict[str, Array] | None = None  # (T, ...) arrays of a composed example
+    extras: dict[str, Array] | None = None  # what else a composed example has
 
 
 class Tracking(NamedTuple):

@@ -72,6 +72,25 @@ class TemporalConv(nn.Module):
         return convolve_by_taps(x, kernel.astype(x.dtype)) + bias.astype(x.dtype)
 
 
+class GraphBlock(nn.Module):
+    """TravelNet's Eq. 11, e · (x * w), as a residual. The adjacency e starts as the identity."""
+
+    dilation: int = 1
+
+    @nn.compact
+    def __call__(self, x: Array) -> Array:
+        nodes, frames, width = x.shape
+        # Stored as its difference from the identity, and scaled so that it learns gently.
+        adjacency = jnp.eye(nodes) + 0.5 * self.param(
+            "adjacency", nn.initializers.zeros, (nodes,) * 2
+        )
+        h = jnp.pad(x, ((0, 0), (0, -frames % self.dilation), (0, 0)))
+        h = h.reshape(nodes, -1, self.dilation, width).swapaxes(1, 2)
+        h = TemporalConv(width, 3)(h.reshape(-1, *h.shape[2:])).reshape(h.shape)
+        h = h.swapaxes(1, 2).reshape(nodes, -1, width)[:, :frames]
+        return x + 0.5 * nn.leaky_relu(jnp.tensordot(adjacency, h, 1))
+
+
 class _Stored(nn.Module):
     """A kernel, and perhaps a bias, under the names that weights files give them."""
 

@@ -1,5 +1,6 @@
 """What `stgae eval` shows for each method: tables with their legends, and figures."""
 
+import math
 from collections.abc import Callable, Iterator
 
 import jax
@@ -10,8 +11,9 @@ from stgae_jax.datasets.fingers import fitted_hands
 from stgae_jax.datasets.sequence import Sequence
 from stgae_jax.datasets.splits import rest_and_test
 from stgae_jax.errors import InputError
-from stgae_jax.evaluation import travelnet
+from stgae_jax.evaluation import geneoh, pahmt, travelnet
 from stgae_jax.evaluation.denoising import Table, tabulate, trials
+from stgae_jax.inference.grasp import Settings
 from stgae_jax.inference.keys import proposed_keys, rebuilt
 from stgae_jax.inference.weights import Model
 from stgae_jax.methods.stgae.method import WINDOW, StgaeConfig
@@ -84,4 +86,37 @@ def _travelnet(config: Config, model: Model) -> Findings:
     yield "travel", hands.travel(hand.angles, keys, made, move)
 
 
-_METHODS: dict[str, Callable[[Config, Model], Findings]] = {"travelnet": _travelnet}
+def _pahmt(config: Config, model: Model) -> Findings:
+    shots = pahmt.filmed_test_set(config.data, config.train.seed)
+    source = config.data.path or "No data.path given, so using generated arms"
+    yield f"{source}: {sum(len(x.truth.torso) for x in shots):,} frames to test.", None
+    yield (
+        "mpjpe_hands: mm about each wrist; mpjpe: mm about the spine; mpjre_arms: degrees at "
+        "shoulders, elbows and wrists; accel: mm per frame².",
+        pahmt.table(model, shots, pahmt.training_priors(config.data, config.train.seed)),
+    )
+
+
+def _geneoh(config: Config, model: Model) -> Findings:
+    rng, data = np.random.default_rng([config.train.seed, 2**30]), config.data
+    if data.path:
+        grasps = list(geneoh.recorded_grasps(data))
+    else:
+        count = math.ceil(min(data.test * data.generated.sequences, 8))
+        grasps = [geneoh.generated_grasp(rng, data.generated.frames) for _ in range(count)]
+    source = data.path or "No data.path given, so using generated grasps"
+    yield f"{source}: {len(grasps)} hands, {sum(len(x.joints) for x in grasps):,} frames.", None
+    yield "While the hand touches. contact_iou: %; volume: cm³; consistency: mm²; others: mm.", None
+    for name, noise in geneoh.NOISES.items():
+        rows = geneoh.variants() if name == "drift" else {"model": Settings()}
+        table = geneoh.table(rng, model, grasps, noise, rows)
+        if name != "drift":
+            table = {f"{row}, {name}": x for row, x in table.items() if row != "truth"}
+        yield f"Under {name} noise.", table
+
+
+_METHODS: dict[str, Callable[[Config, Model], Findings]] = {
+    "geneoh": _geneoh,
+    "pahmt": _pahmt,
+    "travelnet": _travelnet,
+}

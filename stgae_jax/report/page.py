@@ -11,14 +11,21 @@ import numpy as np
 from stgae_jax.formats.files import PathLike, written_whole
 from stgae_jax.formats.flags import FLAGS
 from stgae_jax.formats.recording import Recording, loose_points
+from stgae_jax.motion.moving_object import MeshSurface, MovingObject
 from stgae_jax.motion.skeleton import Skeleton
 from stgae_jax.report.steadiness import bone_variation, jitter
 
 _MOST_SAMPLES = 750_000  # frames times points that are drawn: a page of 25 MB
+_OBJECT_POINTS = 4000
 
 
 def write_report(
-    path: PathLike, title: str, before: Recording, after: Recording, flags: np.ndarray
+    path: PathLike,
+    title: str,
+    before: Recording,
+    after: Recording,
+    flags: np.ndarray,
+    thing: MovingObject | None = None,
 ) -> None:
     groups = [(part.name, part.skeleton, part.points) for part in after.parts]
     if len(loose := loose_points(after)):
@@ -34,6 +41,7 @@ def write_report(
         "unit": after.unit,
         "notes": notes,
         "parts": [_part(*group, before, after, flags, shown) for group in groups],
+        "object": thing and _object(thing, shown),
     }
     assets = files(__package__) / "assets"
     page = (assets / "page.html").read_text("utf-8")
@@ -71,6 +79,17 @@ def _part(
         "counts": dict(zip(FLAGS, counts.tolist(), strict=True)),
         "jitter": [_known(jitter(x, after.clips)) for x in both],
         "boneVariation": [_known(bone_variation(x, skeleton)) for x in both],
+    }
+
+
+def _object(thing: MovingObject, shown: int) -> dict[str, Any]:
+    points, normals = MeshSurface(thing.vertices, thing.faces).samples(_OBJECT_POINTS)
+    origin = thing.translations[0]
+    poses = np.dstack([thing.rotations, thing.translations - origin])[:shown]
+    return {
+        "origin": origin.tolist(),
+        "points": _packed(np.hstack([points, normals]), "<f4"),
+        "poses": _packed(poses, "<f4"),
     }
 
 

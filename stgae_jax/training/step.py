@@ -87,6 +87,8 @@ def make_steps(method: Method, config: Config) -> Steps:
         (loss, collections), gradients = _mean_over_turns(gradient, turns_of(config.train), batch)
         loss, gradients = jax.lax.pmean((loss, gradients), DEVICES)
         updates, optimiser_state = optimiser.update(gradients, state.optimiser, params)
+        # What a phase holds fixed has no gradient, and momentum must not move it either.
+        updates = jax.tree.map(lambda x, gradient: x * gradient.any(), updates, gradients)
         params = optax.apply_updates(params, optax.tree.scale(learning_rate, updates))
 
         healthy = state.healthy & jnp.isfinite(loss + optax.tree.norm(gradients))

@@ -2,7 +2,7 @@
 
 import re
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -23,7 +23,24 @@ _SETTING = re.compile(r"(?i)\s*(frames|frame\s*time)\s*:\s*(\S+)\s*")
 _STEADY = 0.01  # of its length: a bone whose position channels vary less is taken as fixed
 
 
-def read_bvh(path: Path) -> Content:
+class _Parsed(NamedTuple):
+    joints: list[Joint]
+    grid: Grid
+    rows: list[int]  # the frames' lines
+    channels: np.ndarray
+    declared: float | None  # frames
+    fps: float | None
+
+
+def read_rig(path: Path) -> tuple[list[Joint], rig.Pose, float]:
+    """The joints, their rotations, and the frame rate."""
+    parsed = _parse(path)
+    if parsed.fps is None:
+        raise InputError("It does not give its Frame Time.")
+    return parsed.joints, _pose(parsed.joints, parsed.channels), parsed.fps
+
+
+def _parse(path: Path) -> _Parsed:
     text = read_text(path)
     motion = next(
         (row for row, line in enumerate(text.lines) if line.strip().upper() == "MOTION"), None
@@ -39,8 +56,11 @@ def read_bvh(path: Path) -> Content:
     declared, step, rows = numbers.get(True), numbers.get(False), rows[len(settings) :]
     check_size(max(len(rows), declared or 0), len(joints))
     grid = Grid(text, SPACES, any("," in text.lines[row] for row in rows[:1]))
-    channels = _channels(grid, rows, width)
+    return _Parsed(joints, grid, rows, _channels(grid, rows, width), declared, _rate(step))
 
+
+def read_bvh(path: Path) -> Content:
+    joints, grid, rows, channels, declared, fps = _parse(path)
     parents, pose = [joint.parent for joint in joints], _pose(joints, channels)
     positions = rig.forward(parents, pose)[0]
     # An end that lies on its joint adds nothing.
@@ -62,7 +82,7 @@ def read_bvh(path: Path) -> Content:
     )
     content = Content("BVH", positions[points].swapaxes(0, 1), rewrite, names, computed=True)
     content.parts = [Declared("body", skeleton, np.arange(len(points)))]
-    content.fps = _rate(step)
+    content.fps = fps
     if declared != len(rows):
         content.notes.append(
             f"The header's frame count is wrong; all {len(rows):,} frames are read."

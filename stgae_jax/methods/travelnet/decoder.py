@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stgae_jax.methods.layers import embed, weights_from
-from stgae_jax.methods.travelnet.blocks import GraphBlock, NonLocal
+from stgae_jax.methods.layers import GraphBlock, embed, weights_from
+from stgae_jax.methods.travelnet.non_local import NonLocal
 from stgae_jax.motion.hand.anatomy import HIGH, LOW, RELAXED, STANDARD, Shape, flat_shape
 from stgae_jax.motion.hand.collision import contacts
 from stgae_jax.motion.hand.kinematics import posed
@@ -69,7 +69,7 @@ class _Refiner(nn.Module):
         own = jnp.concatenate([jnp.ravel(x) for x in self.shape]) - flat_shape(STANDARD)
         own = jnp.append(own * np.repeat([0.1, 3], [30, 1]), end - start)
         whole = jnp.hstack([path - RELAXED, depths, jnp.tile(own, (len(path), 1))])
-        h = GraphBlock()(NonLocal(3 * self.width)(GraphBlock()(h), whole))
+        h = GraphBlock()(NonLocal(4 * self.width)(GraphBlock()(h), whole))
         free, pushed, smoothed = weights_from(h, 3, "head")
         change = _blurred(0.3 * free + (0.03 + 0.2 * pushed) * push)
         change += jax.nn.sigmoid(3 * smoothed - 1) * (_blurred(bend) - bend)

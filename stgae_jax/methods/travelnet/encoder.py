@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stgae_jax.methods.layers import embed
-from stgae_jax.methods.travelnet.blocks import GraphBlock
+from stgae_jax.methods.layers import GraphBlock, embed
 from stgae_jax.motion.geometry import length
 from stgae_jax.motion.hand.anatomy import RELAXED
 
@@ -59,10 +58,14 @@ class Encoder(nn.Module):
         return Modes(poses, attention, (travel[0] + _OWN_PATH * trusted * travel[1]) / bandwidth)
 
 
-def clusters_of(travel: Any) -> Any:
-    """(T,) rising numbers from 0: a cluster is a bandwidth of travel. NumPy or JAX."""
+def clusters_of(travel: Any, steps: Any) -> Any:
+    """(T,) numbers that rise from 0 to about `steps`. NumPy or JAX."""
     xp = travel.__array_namespace__()
-    bands = xp.floor(xp.cumsum(travel) + 0.5)
+    # A move's error grows with both its size and its duration, hence the root.
+    shares = xp.sqrt(travel + 1e-9)
+    for _ in range(10):
+        shares = xp.minimum(shares * (steps / (shares.sum() + 1e-12)), 1)  # a jump is one step
+    bands = xp.floor(xp.cumsum(shares) + 0.5)
     return xp.cumsum(xp.diff(bands, prepend=bands[:1]) > 0)
 
 

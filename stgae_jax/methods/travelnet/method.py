@@ -31,7 +31,7 @@ class TravelNetConfig:
     uses_place: ClassVar[bool] = False
     removes_tremor: ClassVar[bool] = False
 
-    decoder_width: int = 24
+    decoder_width: int = 16
     # Each level doubles the poses, up to 33, and refines them in this many passes.
     levels: int = 3
     passes: int = 2
@@ -100,7 +100,7 @@ def _example(key: Array, clip: Clip) -> tuple[Example, None]:
     reverse, other_hand, probe, start = jax.random.uniform(choice_key, (4,))
     montage = jnp.where(reverse < 0.5, clip.extras["simulated"][::-1], clip.extras["simulated"])
     # On another hand, the fingers may overlap at the keys, as they do in poses that users give.
-    shape = as_shape(jnp.where(other_hand < 0.15, flat_shape(STANDARD), clip.extras["shape"][0]))
+    shape = as_shape(jnp.where(other_hand < 0.15, flat_shape(STANDARD), clip.extras["shape"]))
     moves = montage[np.arange(0, len(montage) - 1, POSES - 1)[:, None] + np.arange(POSES)]
     steady, keys = sampled(time_key, montage, len(moves), 24 * len(moves))
     frames = min(_TUNING_FRAMES, len(montage))
@@ -142,7 +142,7 @@ def _tuning_loss(config: TravelNetConfig, params: Any, example: Example) -> Arra
     angles = example.captured
     modes = config.encode({"encoder": params["encoder"] | held}, angles)
     travel, last = stop_gradient(modes.travel), len(angles) - 1
-    clusters = clusters_of(travel / jnp.maximum(travel.sum() / (_TUNING_KEYS - 1), 1))
+    clusters = clusters_of(travel, jnp.minimum(travel.sum(), _TUNING_KEYS - 1))
     inner = clusters == np.arange(1, _TUNING_KEYS - 1)[:, None]
     chosen = jnp.where(inner, misfits(angles, modes), jnp.inf).argmin(1)
     keys = jnp.hstack([0, jnp.where(inner.any(1), chosen, last), last])

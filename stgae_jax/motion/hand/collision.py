@@ -20,6 +20,10 @@ def along_capsules(share: float) -> np.ndarray:
 
 
 RADII = np.array([capsule.radius for capsule in CAPSULES], np.float32)
+SKIN = np.concatenate([along_capsules(share) for share in (0.2, 0.6, 1)])
+"""(S, 21): the centres of balls that stand for the capsules against an object."""
+
+SKIN_RADII = np.tile(RADII, 3)
 _START, _SPAN = along_capsules(0), along_capsules(1) - along_capsules(0)
 _ONE, _OTHER = PAIRS.T
 _APART = _START[_ONE] - _START[_OTHER]

@@ -1,9 +1,6 @@
 """Fitting the physical hand to a whole recording: its side, its shape, then each frame."""
 
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
@@ -24,14 +21,13 @@ from stgae_jax.motion.hand.anatomy import (
 )
 from stgae_jax.motion.hand.fitted import Hand, resampled
 from stgae_jax.motion.hand.kinematics import MOVED, posed
+from stgae_jax.motion.hand.running import CHUNK, in_chunks, run
 from stgae_jax.motion.hand.solver import Frames, Placement, Solution, shape_equations, solve
 from stgae_jax.motion.layouts import HAND_LAYOUTS
 from stgae_jax.motion.retarget import blends_of
 from stgae_jax.motion.rig import best_rotation
 from stgae_jax.motion.skeleton import Skeleton, as_skeleton, described, layout_name
 
-_CHUNK = 64  # frames that are solved together, and that the shape is fitted to
-_MOST_POINTS = 36  # all layouts are padded to this, and share one compiled program
 _FEWEST_SEEN = 4
 _BRIDGED = 0.03  # the weight of a joint that is lost in a hand that is seen
 _STIFFNESS = 1.5
@@ -76,7 +72,7 @@ def fit(joints: np.ndarray, layout: str, side: str | None = None) -> Hand:
 
     sides = {name: given._replace(targets=given.targets * x) for name, x in _MIRRORS.items()}
     samples = _samples(given)
-    shapes = {name: _fit_shape(_at(sides[name], samples)) for name in ([side] if side else sides)}
+    shapes = {name: _fit_shape(sides[name].at(samples)) for name in ([side] if side else sides)}
     side = min(shapes, key=lambda name: shapes[name][1])
     frames, shape, mirror = sides[side], shapes[side][0], _MIRRORS[side]
     position, rotation, angles = _fit_frames(frames, shape)
@@ -114,7 +110,7 @@ def _samples(frames: Frames) -> np.ndarray:
     """Spread over the recording, and as complete as there are."""
     counts = frames.weights.sum(1)
     complete = np.flatnonzero(counts >= 0.9 * np.quantile(counts, 0.75))
-    return complete[np.linspace(0, len(complete) - 1, _CHUNK).astype(int)]
+    return complete[np.linspace(0, len(complete) - 1, CHUNK).astype(int)]
 
 
 def _fit_shape(frames: Frames) -> tuple[Shape, float]:
@@ -131,7 +127,7 @@ def _fit_shape(frames: Frames) -> tuple[Shape, float]:
 
     flat, solution = standard, _from_scratch(frames, STANDARD)
     for _ in range(6):
-        curvature, slope = _run(shape_equations, solution.placement, frames, as_shape(flat))
+        curvature, slope = run(shape_equations, solution.placement, frames, as_shape(flat))
         # Each placement follows a change of the shape, so it is eliminated first.
         equations = np.concatenate([curvature, slope[..., None]], -1).astype(float)
         following = np.linalg.solve(equations[:, :27, :27], equations[:, :27, 27:])
@@ -141,36 +137,36 @@ def _fit_shape(frames: Frames) -> tuple[Shape, float]:
         )
         flat[15:30] = np.maximum(flat[15:30], 0.25 * standard[15:30])
         flat[30] = np.clip(flat[30], 0.4, 1.6)
-        solution = _run(solve, solution.placement, frames, as_shape(flat), 0.0, 2)
+        solution = run(solve, solution.placement, frames, as_shape(flat), 0.0, 2)
     cost = np.sum(solution.cost) + (flat - standard) @ prior @ (flat - standard)
     return as_shape(flat.astype(np.float32)), float(cost)
 
 
 def _fit_frames(frames: Frames, shape: Shape) -> Placement:
-    found = _in_chunks(lambda some: _from_scratch(_at(frames, some), shape), len(frames.targets))
+    found = in_chunks(lambda some: _from_scratch(frames.at(some), shape), len(frames.targets))
     # A frame unlike its neighbours may have fallen into another valley, so it tries theirs.
     usual = median(found.placement.angles[..., None], 7)[..., 0]
     odd = np.flatnonzero(np.abs(found.placement.angles - usual).max(1) > _JUMP)
 
     def again(some: np.ndarray) -> Solution:
-        start = _of(found.placement, odd[some])._replace(angles=usual[odd[some]])
-        return _run(solve, start, _at(frames, odd[some]), shape, 0.0, 4)
+        start = found.placement.at(odd[some])._replace(angles=usual[odd[some]])
+        return run(solve, start, frames.at(odd[some]), shape, 0.0, 4)
 
     if len(odd):
-        retried = _in_chunks(again, len(odd))
+        retried = in_chunks(again, len(odd))
         better = retried.cost < 1.1 * found.cost[odd] + 5
         for whole, part in zip(found.placement, retried.placement, strict=True):
             whole[odd[better]] = part[better]
 
     def parted(some: np.ndarray) -> Solution:
-        return _run(solve, _of(found.placement, some), _at(frames, some), shape, _STIFFNESS, 4)
+        return run(solve, found.placement.at(some), frames.at(some), shape, _STIFFNESS, 4)
 
-    return _in_chunks(parted, len(frames.targets)).placement
+    return in_chunks(parted, len(frames.targets)).placement
 
 
 def _from_scratch(frames: Frames, shape: Shape) -> Solution:
     """The better of the fits from an open and from a closed hand."""
-    one, other = (_run(solve, _placed(x, frames, shape), frames, shape, 0.0, 5) for x in _STARTS)
+    one, other = (run(solve, _placed(x, frames, shape), frames, shape, 0.0, 5) for x in _STARTS)
     better = one.cost <= other.cost
     return jax.tree.map(lambda a, b: np.where(better, a.T, b.T).T, one, other)
 
@@ -185,31 +181,3 @@ def _placed(angles: np.ndarray, frames: Frames, shape: Shape) -> Placement:
     rotation = best_rotation(*spokes, np.eye(3))
     position = (wanted - own @ rotation.swapaxes(-1, -2))[:, 0]
     return Placement(position, rotation, np.tile(angles, (len(position), 1)))
-
-
-def _in_chunks(work: Callable[[np.ndarray], Solution], count: int) -> Solution:
-    chunks = np.minimum(np.arange(0, count, _CHUNK)[:, None] + np.arange(_CHUNK), count - 1)
-    with ThreadPoolExecutor(2) as pool:
-        return jax.tree.map(lambda *x: np.concatenate(x)[:count], *pool.map(work, chunks))
-
-
-def _at(frames: Frames, some: np.ndarray) -> Frames:
-    return Frames(frames.targets[some], frames.weights[some], frames.blends)
-
-
-def _of(placement: Placement, some: np.ndarray) -> Placement:
-    return Placement(*(x[some] for x in placement))
-
-
-def _run(
-    program: Callable[..., Any], start: Placement, frames: Frames, shape: Shape, *more: float
-) -> Any:
-    padding = (0, _MOST_POINTS - len(frames.blends))
-    padded = Frames(
-        np.pad(frames.targets, ((0, 0), padding, (0, 0))),
-        np.pad(frames.weights, ((0, 0), padding)),
-        np.pad(frames.blends, (padding, (0, 0))),
-    )
-    arrays = jax.tree.map(lambda x: np.asarray(x, np.float32), (start, padded, shape))
-    with jax.default_matmul_precision("highest"):
-        return jax.device_get(program(*arrays, *more))

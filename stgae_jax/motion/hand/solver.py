@@ -9,12 +9,13 @@ from jax import Array
 
 from stgae_jax.motion.geometry import rotate
 from stgae_jax.motion.hand.anatomy import HIGH, LOW, RELAXED, THUMB_AXIS, Shape, size_of
-from stgae_jax.motion.hand.collision import contacts, depth_jacobian
+from stgae_jax.motion.hand.collision import SKIN, contacts, depth_jacobian
 from stgae_jax.motion.hand.kinematics import MOVED, Posed, point_jacobian, posed
 
 _ROBUST = 4.0  # mm; a larger miss counts by its length, not its square
 _DAMPING = np.repeat(np.float32([0.01, 30]), [3, 24])
 _LONGEST_STEP = 0.5  # radians
+_WALL = 1.5  # how much a depth in an object counts, beside one in another finger
 
 
 def _pose_prior() -> np.ndarray:
@@ -33,6 +34,13 @@ class Placement(NamedTuple):
     rotation: Any
     angles: Any
 
+    def at(self, frames: np.ndarray) -> "Placement":
+        return Placement(*(x[frames] for x in self))
+
+    def points(self, shape: Shape) -> Any:
+        turned = posed(self.angles, shape).points @ self.rotation.swapaxes(-1, -2)
+        return turned + self.position[..., None, :]
+
 
 class Frames(NamedTuple):
     """What the hand is brought to: N points, each a blend of its own 21."""
@@ -40,6 +48,15 @@ class Frames(NamedTuple):
     targets: Any  # (T, N, 3)
     weights: Any  # (T, N)
     blends: Any  # (N, 21)
+    # (T, S, 4): each of SKIN's points p should keep to where `wall[:3] @ p >= wall[3]`.
+    walls: Any = None
+
+    def at(self, frames: np.ndarray) -> "Frames":
+        walls = None if self.walls is None else self.walls[frames]
+        return Frames(self.targets[frames], self.weights[frames], self.blends, walls)
+
+
+_EACH = Frames(0, 0, None, 0)
 
 
 class Solution(NamedTuple):
@@ -65,25 +82,24 @@ class _Linearised(NamedTuple):
 def solve(start: Placement, frames: Frames, shape: Shape, stiffness: Any, steps: Any) -> Solution:
     """`stiffness` weighs a millimetre of one finger inside another against a millimetre of miss."""
 
-    def one_frame(start: Placement, targets: Array, weights: Array) -> Solution:
-        frame = Frames(targets, weights, frames.blends)
+    def one_frame(start: Placement, frame: Frames) -> Solution:
         end = jax.lax.fori_loop(0, steps, lambda _, x: _step(x, frame, shape, stiffness), start)
         strain = end.angles - RELAXED
         return Solution(end, _linearised(end, frame, shape).cost + strain @ POSE_PRIOR @ strain)
 
-    return jax.vmap(one_frame)(start, frames.targets, frames.weights)
+    return jax.vmap(one_frame, (0, _EACH))(start, frames)
 
 
 @jax.jit
 def shape_equations(placement: Placement, frames: Frames, shape: Shape) -> tuple[Array, Array]:
     """(T, 58, 58) and (T, 58): the normal equations of each placement, then of the flat shape."""
 
-    def one_frame(now: Placement, targets: Array, weights: Array) -> tuple[Array, Array]:
-        local = _linearised(now, Frames(targets, weights, frames.blends), shape)
+    def one_frame(now: Placement, frame: Frames) -> tuple[Array, Array]:
+        local = _linearised(now, frame, shape)
         columns = [_placement_jacobian(local.hand), _shape_jacobian(local.hand)]
         return _with_prior(*local.normal_equations(jnp.concatenate(columns, -1)), now.angles)
 
-    return jax.vmap(one_frame)(placement, frames.targets, frames.weights)
+    return jax.vmap(one_frame, (0, _EACH))(placement, frames)
 
 
 def _linearised(now: Placement, frame: Frames, shape: Shape) -> _Linearised:
@@ -111,12 +127,19 @@ def _step(now: Placement, frame: Frames, shape: Shape, stiffness: Array) -> Plac
 
     def with_contacts(curvature: Array, slope: Array) -> tuple[Array, Array]:
         touching = contacts(local.hand.points, size_of(shape))
-        pushes = depth_jacobian(touching).reshape(-1, 63) @ jacobian.reshape(63, -1)
+        depths, by_points = touching.depths, depth_jacobian(touching)
+        if frame.walls is not None:
+            normals = frame.walls[:, :3] @ now.rotation
+            heights = jnp.sum(normals * (SKIN @ local.hand.points), -1)
+            heights += frame.walls[:, :3] @ now.position - frame.walls[:, 3]
+            depths = jnp.append(depths, -_WALL * heights)
+            by_points = jnp.vstack([by_points, -_WALL * SKIN[..., None] * normals[:, None]])
+        pushes = by_points.reshape(-1, 63) @ jacobian.reshape(63, -1)
         # Pairs that almost touch resist too, or a step would swing them in and out.
-        near = jnp.clip(1 + touching.depths, 0, 1)[:, None]
+        near = jnp.clip(1 + depths, 0, 1)[:, None]
         return (
             curvature + stiffness * pushes.T @ (near * pushes),
-            slope + stiffness * jnp.maximum(touching.depths, 0) @ pushes,
+            slope + stiffness * jnp.maximum(depths, 0) @ pushes,
         )
 
     equations = local.normal_equations(jacobian)

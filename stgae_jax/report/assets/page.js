@@ -93,12 +93,27 @@ function stroke(pen, points, style, lineWidth) {
   pen.stroke();
 }
 
+// Dots on its surface, so that the fingers behind it show. Those that face the viewer are darker.
+function drawObject(pen, onScreen) {
+  const { origin, points, poses } = data.object, shift = minus(origin, state.part.origin);
+  const rows = [0, 4, 8].map((row) => poses.subarray(12 * state.frame + row, 12 * state.frame + row + 4));
+  for (let i = 0; i < points.length; i += 6) {
+    const point = rows.map((row, axis) => dot(row, points.subarray(i)) + row[3] + shift[axis]);
+    const facing = dot(rows.map((row) => dot(row, points.subarray(i + 3))), state.axes[2]);
+    pen.fillStyle = facing > 0 ? "#7d8590" : "#d3d7dc";
+    pen.fillRect(...onScreen(point), 1.5, 1.5);
+  }
+}
+
 function drawPose(side) {
-  const { pen, width, height } = cleared(side), scale = (0.48 * Math.min(width, height)) / state.radius;
-  const points = pose(side, state.frame).map((point) => {
+  const { pen, width, height } = cleared(side);
+  const scale = ((data.object ? 0.4 : 0.48) * Math.min(width, height)) / state.radius;
+  const onScreen = (point) => {
     const [x, y] = state.axes.map((axis) => scale * dot(axis, minus(point, state.centre)));
     return [width / 2 + x, height / 2 - y];
-  });
+  };
+  if (data.object) drawObject(pen, onScreen);
+  const points = pose(side, state.frame).map(onScreen);
   for (const bone of state.part.bones) stroke(pen, bone.map((joint) => points[joint]), colour(side), 2.5);
   points.forEach((point, joint) => {
     pen.fillStyle = side === "after" && flagAt(state.frame, joint) === "filled" ? "#2f9e44" : colour(side);
@@ -206,6 +221,7 @@ for (const part of data.parts) {
   for (const side of SIDES) part[side] = new Float32Array(bytes(part[side]).buffer);
   part.flags = bytes(part.flags);
 }
+for (const name of data.object ? ["points", "poses"] : []) data.object[name] = new Float32Array(bytes(data.object[name]).buffer);
 element("frame").max = data.frames - 1;
 showSummary();
 choosePart(0);

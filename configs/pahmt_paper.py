@@ -1,0 +1,31 @@
+"""PAHMT with the paper's widths, loss weights, batch and optimiser. It wants a GPU."""
+
+import runpy
+from dataclasses import replace
+from pathlib import Path
+
+from stgae_jax.methods.pahmt.method import PahmtConfig
+from stgae_jax.training.config import Config, TrainConfig
+
+
+def get_config() -> Config:
+    base = runpy.run_path(str(Path(__file__).with_name("pahmt.py")))["get_config"]()
+    model = PahmtConfig(
+        temporal_width=512,
+        temporal_layers=4,
+        spatial_width=64,
+        spatial_layers=4,
+        other_hand=True,
+        smooth_weight=1.0,
+        adversarial_weight=0.05,
+    )
+    # 30,000 windows make an epoch.
+    train = TrainConfig(
+        batch=128,
+        epochs=300,
+        epoch_steps=235,
+        learning_rate=0.001,
+        schedule="linear",
+        patience=None,
+    )
+    return replace(base, name="pahmt_paper", model=model, train=train)

@@ -1,0 +1,59 @@
+"""Turn a video's hand and pose landmarks into BVH for a character, with Mixamo's bone names."""
+
+import argparse
+import re
+from pathlib import Path
+
+from stgae_jax.cli.batch import Job, add_batch_options, check_outputs, plan_jobs_as, run_jobs
+from stgae_jax.cli.file_options import ASPECT_HELP, add_file_options, parse_aspect, read_file
+from stgae_jax.errors import InputError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_batch_options(parser)
+    add = parser.add_argument
+    add("--aspect", help=ASPECT_HELP)
+    add("--prefix", default="", help="before each bone's name, such as mixamorig:")
+    add("--picture", type=Path, metavar="FILE.png", help="draw the result over the keypoints")
+    add("--model", default="pahmt", help="the folder of a PAHMT run")
+    add_file_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    jobs, aspect = plan_jobs_as(arguments, (".bvh",)), parse_aspect(arguments.aspect)
+    pictures = [job.beside(arguments.picture, ".png") for job in jobs]
+    check_outputs(jobs, [*(job.target for job in jobs), *pictures], arguments.force)
+    if re.search(r"[\s{}]", arguments.prefix):
+        raise InputError("--prefix cannot hold a space or a brace.")
+
+    from stgae_jax.formats.bvh.character import write_character
+    from stgae_jax.formats.files import written_whole
+    from stgae_jax.inference.hands import timeline
+    from stgae_jax.inference.holistic import hands_and_arms
+    from stgae_jax.inference.lift import lift_at
+    from stgae_jax.inference.models import open_method
+    from stgae_jax.methods.pahmt.method import PahmtConfig
+
+    model = open_method(arguments.model, PahmtConfig)
+
+    def one(job: Job) -> list[str]:
+        recording = read_file(job.source, arguments)
+        hands, limbs, notes = hands_and_arms(recording, aspect)
+        times = timeline(recording)
+        if times is None or recording.fps is None:
+            raise InputError("The frame rate is not known: give --fps.")
+        result = lift_at(model, hands, limbs, times, recording.fps)
+        with written_whole(job.target) as file:
+            write_character(file, result.pose, result.fps, arguments.prefix)
+        if picture := job.beside(arguments.picture, ".png"):
+            from stgae_jax.report.figures import save
+            from stgae_jax.report.lifted import over_keypoints
+
+            save(over_keypoints(hands, limbs, times, result), picture)
+        frames = len(result.torso)
+        return [
+            f"{job.target}: {frames:,} frames at {result.fps:.4g} fps, in cm with Y up.",
+            *notes,
+        ]
+
+    run_jobs(jobs, one)

@@ -1,0 +1,1 @@
+"""PAHMT (Liu, Wu, Wu and Lin, CVPR 2022): arm and finger rotations from one camera."""

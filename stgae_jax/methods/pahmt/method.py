@@ -1,0 +1,127 @@
+"""PAHMT as a `Method`. The generator and the discriminator take each step together."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+from stgae_jax.errors import InputError, check_number
+from stgae_jax.methods.interface import Clip, Method, Variables
+from stgae_jax.methods.pahmt.camera import detected, random_camera
+from stgae_jax.methods.pahmt.keypoints import Keypoints
+from stgae_jax.methods.pahmt.lifting import OUTPUTS, estimates, pose_of
+from stgae_jax.methods.pahmt.network import Architecture, Discriminator, Network
+from stgae_jax.motion.arms import WRIST, ArmPose, joints_of
+from stgae_jax.motion.geometry import length
+from stgae_jax.motion.skeleton import Skeleton
+
+WINDOW = 32
+
+
+@dataclass(frozen=True)
+class PahmtConfig:
+    method: ClassVar[str] = "pahmt"
+    any_skeleton: ClassVar[bool] = False
+    needs_fps: ClassVar[bool] = True
+    uses_place: ClassVar[bool] = False
+    removes_tremor: ClassVar[bool] = False
+
+    # "ahmt" has no spatial transformer, and "cnn" has convolutions in place of the temporal one.
+    architecture: Architecture = "pahmt"
+    temporal_width: int = 128
+    temporal_layers: int = 2
+    spatial_width: int = 16
+    spatial_layers: int = 1
+    # Whether each side also sees the other hand.
+    other_hand: bool = False
+    # The paper's gamma, beta and lambda, beside 1 for the L1 loss.
+    smooth_weight: float = 0.3
+    kinematics_weight: float = 1.0
+    adversarial_weight: float = 0.002
+    # The share of training cameras that are not upright.
+    tumbled: float = 0.25
+
+    def __post_init__(self) -> None:
+        for name in ("temporal_width", "temporal_layers", "spatial_width", "spatial_layers"):
+            check_number(f"model.{name}", getattr(self, name), 1)
+        for name in ("smooth_weight", "kinematics_weight", "adversarial_weight", "tumbled"):
+            check_number(f"model.{name}", getattr(self, name), 0)
+        if self.temporal_width % 4 or self.spatial_width % min(self.spatial_width, 16):
+            raise InputError("model.temporal_width must divide by 4, and spatial_width by 16.")
+
+    @property
+    def network(self) -> Network:
+        widths = self.temporal_width, self.spatial_width
+        return Network(
+            self.architecture, widths, (self.temporal_layers, self.spatial_layers), OUTPUTS
+        )
+
+    def estimate(self, params: Any, keypoints: Keypoints) -> Array:
+        if len(keypoints.hands) != WINDOW:
+            raise InputError(f"For PAHMT, data.window must be {WINDOW}.")
+        network: Any = partial(self.network.apply, {"params": params["generator"]})
+        return estimates(network, keypoints, self.other_hand)
+
+    def build(self, skeleton: Skeleton) -> Method:
+        def init(key: Array) -> Variables:
+            one, other = jax.random.split(key)
+            tokens = jnp.zeros((WINDOW, 27 + 21 * self.other_hand, 3))
+            params = {
+                "generator": self.network.init(one, tokens)["params"],
+                "discriminator": Discriminator().init(other, jnp.zeros((WINDOW, 34)))["params"],
+            }
+            return {"params": params}
+
+        def loss(
+            variables: Variables, given: Keypoints, truth: ArmPose, phase: Array, key: Array | None
+        ) -> tuple[Array, Variables]:
+            params = variables["params"]
+            pose = pose_of(self.estimate(params, given))
+            made, real = _rotations(pose), _rotations(truth)
+            misses = joints_of(pose) - joints_of(truth)
+            of_hands = misses[:, :, WRIST:] - misses[:, :, WRIST, None]
+            # In forearms. Each hand also counts about its wrist, where errors are much smaller.
+            kinematics = (length(misses).mean() + 6 * length(of_hands).mean()) / 300
+            total = _l1(made - real) + jnp.abs(pose.torso - truth.torso).mean()
+            total += self.smooth_weight * _l1(jnp.diff(made, axis=0))
+            total += self.kinematics_weight * kinematics
+            if key is not None and self.adversarial_weight:
+                total += self.adversarial_weight * _contest(params["discriminator"], made, real)
+            return total, {}
+
+        return Method(init, partial(filmed, tumbled=self.tumbled), loss, None)
+
+
+def filmed(key: Array, clip: Clip, tumbled: float) -> tuple[Keypoints, ArmPose]:
+    """What a tracker sees, and the true pose in its camera's axes."""
+    assert clip.extras is not None
+    (camera_key, noise_key), pose = jax.random.split(key), ArmPose(**clip.extras)
+    camera = random_camera(camera_key, pose.torso[0], tumbled)
+    keypoints = detected(noise_key, clip.clean.reshape(-1, 2, 24, 3) @ camera.T)
+    return keypoints, pose._replace(torso=camera @ pose.torso)
+
+
+def _rotations(pose: ArmPose) -> Array:
+    """(T, 2, 34): two axes of each ball joint, which have no jump as angles have, then hinges."""
+    balls = (x[..., :2].reshape(len(x), 2, 6) for x in (pose.arms, pose.wrists))
+    return jnp.concatenate([*balls, pose.elbows[..., None], pose.fingers], -1)
+
+
+def _l1(misses: Array) -> Array:
+    """The arms count twice as much as all fingers."""
+    return 2 * jnp.abs(misses[..., :13]).mean() + jnp.abs(misses[..., 13:]).mean()
+
+
+def _contest(params: Any, made: Array, real: Array) -> Array:
+    """Eq. 14. Each of the two gets only the gradient of its own loss."""
+
+    def doubt(params: Any, motion: Array, sign: int) -> Array:
+        judge: Any = partial(Discriminator().apply, {"params": params})
+        return jax.nn.softplus(-sign * jax.vmap(judge, 1)(motion)).mean()
+
+    judging = doubt(params, real, 1) + doubt(params, stop_gradient(made), -1)
+    return doubt(stop_gradient(params), made, 1) + judging
