@@ -27,7 +27,7 @@ def get_config() -> Config:
             optimiser="muon",
             learning_rate=0.005,
             schedule="linear",
-            epochs=20,
+            epochs=26,
             epoch_steps=250,
             patience=None,
             validation_batches=10,

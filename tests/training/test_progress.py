@@ -37,3 +37,10 @@ def test_the_linear_schedule_warms_up_and_falls():
     plan = TrainConfig(epochs=10, epoch_steps=100, schedule="linear")
     rates = [schedule.learning_rate(schedule.Progress(step), plan) for step in (0, 10, 500, 999)]
     assert rates == pytest.approx([0.001, 0.0099, 0.005, 1e-5])
+
+
+def test_the_phased_schedule_starts_anew_in_each_phase():
+    plan = TrainConfig(epochs=4, epoch_steps=100, schedule="phased", phases=(3, 1))
+    moments = [(150, 0), (299, 0), (300, 1), (350, 1)]
+    rates = [schedule.learning_rate(schedule.Progress(*moment), plan) for moment in moments]
+    assert rates == pytest.approx([0.005, 0.01 / 300, 0.01, 0.005])

@@ -10,7 +10,8 @@ from jax import Array
 
 from stgae_jax.methods.pahmt.keypoints import Keypoints
 from stgae_jax.motion.arms import MIRRORS, ArmPose, axes_from, from_bones, unit
-from stgae_jax.motion.hand.anatomy import HIGH, LOW, RELAXED
+from stgae_jax.motion.geometry import length
+from stgae_jax.motion.hand.anatomy import HIGH, LOW, POINTS, RELAXED
 from stgae_jax.motion.temporal import blur
 
 _VECTORS = 7  # the shoulder line, upper arm, forearm, up, elbow hinge, hand, back of the hand
@@ -52,8 +53,9 @@ def pose_of(found: Any) -> ArmPose:
 
 
 def _hand_tokens(side: Keypoints) -> Array:
-    """The paper pads x and y with zero. Here that place tells of a miss, or of the box's size."""
+    """Where the paper pads x and y with zero: a miss, the box's size, and the bones' lengths."""
     logs, seen = jnp.log(jnp.where(side.sizes > 0, side.sizes, 1)), side.sizes > 0
     growth = seen * (logs - logs.sum() / jnp.maximum(seen.sum(), 1))
-    third = jnp.where(np.arange(21) % 2, 0.5 * side.missed[:, None], growth[:, None])
+    bones = length(side.hands - side.hands[:, list(POINTS.parents)])[:, 2:]
+    third = jnp.column_stack([side.missed, 2 * growth, 3 * bones - 0.6])
     return jnp.concatenate([1.5 * side.hands, third[..., None]], -1)

@@ -1,0 +1,199 @@
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+import trimesh
+from scipy.spatial.transform import Rotation
+
+import stgae_jax as sj
+from stgae_jax.cli import main
+from stgae_jax.datasets.grasps import generate_handling
+from stgae_jax.evaluation.contact import judge_of, measures
+from stgae_jax.evaluation.geneoh import drifting, generated_grasp
+from stgae_jax.formats.objects import read_poses
+from stgae_jax.methods.geneoh import representation as geneoh
+from stgae_jax.motion.hand.collision import SKIN, SKIN_RADII
+from stgae_jax.motion.moving_object import MeshSurface
+
+
+def error(result, truth):
+    return np.linalg.norm(result - truth, axis=-1).mean()
+
+
+@pytest.fixture(scope="module")
+def grasp():
+    return generated_grasp(np.random.default_rng(GRASP_SEED), 128)
+
+
+@pytest.fixture(scope="module")
+def noisy(grasp):
+    return drifting(np.random.default_rng(0), grasp.joints)
+
+
+@pytest.fixture(scope="module")
+def cleaned(grasp, noisy):
+    return sj.denoise_grasp(noisy, grasp.thing, 30, jax.random.key(0))
+
+
+GRASP_SEED = 0
+
+
+def test_the_representation_does_not_see_the_whole_scene_move(grasp):
+    @jax.jit
+    def represented(joints, rotations, translations, points, normals):
+        own = (joints - translations[:, None]) @ rotations
+        scene = geneoh.Scene(rotations, translations, *geneoh.contact_points(own, points, normals))
+        trajectory = geneoh.canonical(joints, scene)
+        both = [geneoh.spatial_relations(trajectory, scene, pairs) for pairs in (False, True)]
+        return trajectory, both, [geneoh.temporal_relations(trajectory, scene, x) for x in both]
+
+    joints, rotations, shifts = (
+        grasp.joints[:6],
+        grasp.thing.rotations[:6],
+        grasp.thing.translations[:6],
+    )
+    samples = MeshSurface(grasp.thing.vertices, grasp.thing.faces).samples(1000)
+    turn = Rotation.from_rotvec([1, -2, 0.5]).as_matrix()
+    here = represented(joints, rotations, shifts, *samples)
+    there = represented(joints @ turn.T + 400, turn @ rotations, shifts @ turn.T + 400, *samples)
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=0.02), here, there)
+    assert here[1][1].offsets.shape == (geneoh.CONTACT_POINTS, 6, 21, 3)
+    np.testing.assert_allclose(here[2][0].relative_velocity, np.diff(here[0], axis=0), atol=1e-4)
+
+
+def test_generated_hands_hold_their_objects_without_sinking_in():
+    gaps = []
+    for seed in range(6):
+        solid, joints, _, _ = generate_handling(np.random.default_rng(seed), 64)
+        gaps.append((solid.distances(SKIN @ joints) - SKIN_RADII).min(1))
+    assert np.quantile(gaps, 0.05) > -6 and 0.3 < np.mean(np.less(gaps, 1)) < 1
+
+
+@pytest.mark.parametrize("harm", ["none", "hole", "inside out", "mixed"])
+def test_a_mesh_knows_its_inside(harm):
+    ball = trimesh.creation.icosphere(3, 50)
+    mixed = np.where(np.arange(len(ball.faces))[:, None] % 2, ball.faces, ball.faces[:, ::-1])
+    faces = {"none": ball.faces, "hole": ball.faces[ball.triangles_center[:, 2] < 45]}
+    surface = MeshSurface(
+        ball.vertices, (faces | {"inside out": ball.faces[:, ::-1], "mixed": mixed})[harm]
+    )
+    distances, normals = surface(np.array([[45.0, 0, 0], [60, 0, 0]]))
+    np.testing.assert_allclose(distances, [-5, 10], atol=0.3)
+    assert (normals[:, 0] > 0.95).all()
+    assert (np.sum(np.prod(surface.samples(200), 0), -1) > 45).all()
+
+
+def test_the_object_helps(grasp, noisy, cleaned):
+    surface = MeshSurface(grasp.thing.vertices, grasp.thing.faces)
+    judge, own = judge_of(surface, surface.samples(2000)[0], 1), grasp.thing.to_own_axes
+    ours, plain, true = (
+        {
+            name: x.mean()
+            for name, x in measures(judge, own(y), own(grasp.joints), np.ones(127, bool)).items()
+        }
+        for y in (cleaned, sj.denoise(noisy, "mediapipe21", 30), grasp.joints)
+    )
+    assert true["contact_iou"] > 80 and true["proximity"] == 0
+    for name in ("mpjpe", "proximity", "penetration", "slip", "volume"):
+        assert ours[name] < 0.7 * plain[name], name
+
+
+def test_a_right_hand_in_metres_elsewhere_is_cleaned_alike(grasp, noisy, cleaned):
+    mirror, thing = np.array([-1, 1, 1]), grasp.thing
+    other = sj.MovingObject(
+        thing.vertices * mirror / 1000,
+        thing.faces,
+        mirror[:, None] * thing.rotations * mirror,
+        thing.translations * mirror / 1000 + 3,
+    )
+    result = sj.denoise_grasp(noisy * mirror / 1000 + 3, other)
+    assert error((result - 3) * mirror * 1000, cleaned) < 0.3
+
+
+def test_keys_give_other_answers_and_samples_keep_a_near_one(grasp, noisy, cleaned):
+    assert (sj.denoise_grasp(noisy, grasp.thing) == cleaned).all()
+    assert (
+        0.05 < error(sj.denoise_grasp(noisy, grasp.thing, key=jax.random.PRNGKey(1)), cleaned) < 4
+    )
+    assert error(sj.denoise_grasp(noisy, grasp.thing, samples=6), noisy) <= error(cleaned, noisy)
+
+
+def test_a_far_hand_is_simply_denoised(grasp, noisy):
+    far = noisy + 900
+    assert (sj.denoise_grasp(far, grasp.thing) == sj.denoise(far, "mediapipe21", 30)).all()
+
+
+@pytest.mark.parametrize(("frames", "fps"), [(1, 30), (2, 120), (50, 60), (20, 15)])
+def test_any_length_and_rate_is_cleaned(grasp, frames, fps):
+    some, thing = np.arange(frames) * 30 // fps, grasp.thing
+    thing = replace(thing, rotations=thing.rotations[some], translations=thing.translations[some])
+    assert error(sj.denoise_grasp(grasp.joints[some], thing, fps), grasp.joints[some]) < 6
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda x: {"vertices": x.vertices / 1000}, "another unit"),
+        (lambda x: {"vertices": x.vertices / 10}, "another unit"),
+        (lambda x: {"vertices": x.vertices * 10}, "another unit"),
+        (lambda x: {"rotations": x.rotations[1:], "translations": x.translations[1:]}, "127 poses"),
+        (lambda x: {"rotations": 2 * x.rotations}, "no rotation"),
+        (lambda x: {"faces": x.faces + 1}, "indices"),
+        (lambda x: {"translations": x.translations * np.nan}, "missing"),
+    ],
+)
+def test_a_bad_object_is_refused(grasp, change, cause):
+    with pytest.raises(sj.InputError, match=cause):
+        sj.denoise_grasp(grasp.joints, replace(grasp.thing, **change(grasp.thing)))
+
+
+def test_poses_are_read_in_each_form(grasp, tmp_path):
+    rotations, translations = grasp.thing.rotations, grasp.thing.translations
+    matrices = np.tile(np.eye(4), (128, 1, 1))
+    matrices[:, :3] = np.dstack([rotations, translations])
+    table = np.column_stack(
+        [range(128), Rotation.from_matrix(rotations).as_quat(scalar_first=True), translations]
+    )
+    np.save(tmp_path / "matrices.npy", matrices)
+    np.savez(tmp_path / "arrays.npz", rotations=rotations, translations=translations)
+    np.savetxt(tmp_path / "columns.txt", matrices.swapaxes(1, 2).reshape(128, 16))
+    np.savetxt(
+        tmp_path / "named.csv", table, delimiter=",", header="frame,qw,qx,qy,qz,x,y,z", comments=""
+    )
+    for path in tmp_path.iterdir():
+        np.testing.assert_allclose(np.dstack(read_poses(path)), matrices[:, :3], atol=1e-9)
+    np.savetxt(tmp_path / "unnamed.csv", table[:, 1:], delimiter=",")
+    with pytest.raises(sj.InputError, match="qx, qy"):
+        read_poses(tmp_path / "unnamed.csv")
+
+
+@pytest.mark.parametrize("suffix", ["obj", "ply", "stl"])
+def test_the_command_cleans_two_hands_and_shows_the_object(
+    grasp, noisy, cleaned, suffix, tmp_path, browser
+):
+    thing = grasp.thing
+    trimesh.Trimesh(thing.vertices / 1000, thing.faces).export(tmp_path / f"ball.{suffix}")
+    np.savez(tmp_path / "in.npz", left=noisy, right=noisy * [-1, 1, 1] + 900, fps=30)
+    np.savez(tmp_path / "poses.npz", rotations=thing.rotations, translations=thing.translations)
+    words = [
+        "denoise",
+        tmp_path / "in.npz",
+        "-o",
+        tmp_path / "out.npz",
+        "--report",
+        tmp_path / "page.html",
+    ]
+    words += ["--object", tmp_path / f"ball.{suffix}", "--object-poses", tmp_path / "poses.npz"]
+    assert main([*map(str, words), "--object-scale", "1000", "--skeleton", "mediapipe21"]) == 0
+    assert error(np.load(tmp_path / "out.npz")["left"], cleaned) < 0.5
+
+    page = browser.new_page()
+    page.goto((tmp_path / "page.html").as_uri())
+    assert "right hand is near the object in 0%" in page.inner_text("#notes")
+    greys = """() => {
+        const { width, height } = element("after"), pen = element("after").getContext("2d");
+        const { data } = pen.getImageData(0, 0, width, height);
+        return data.filter((x, i) => i % 4 == 0 && x > 100).length;
+    }"""
+    assert page.evaluate(greys) > 2000

@@ -1,0 +1,156 @@
+import json
+
+import bvhio
+import jax
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+import stgae_jax as sj
+from stgae_jax.cli import main
+from stgae_jax.datasets.bvh_arms import read_arms
+from stgae_jax.datasets.generator import generate_angles
+from stgae_jax.datasets.holistic import generate_arms
+from stgae_jax.formats.bvh.character import write_character
+from stgae_jax.methods.pahmt.keypoints import preprocessed
+from stgae_jax.methods.pahmt.method import PahmtConfig
+from stgae_jax.motion import arms, rig
+
+
+def person(seed, frames=100):
+    rng = np.random.default_rng([seed, 99])
+    fingers = np.stack([generate_angles(rng, frames, 30) for _ in "lr"], 1)
+    return generate_arms(rng, frames)._replace(fingers=fingers)
+
+
+def seen(pose):
+    """(T, 2, 24, 3) in metres, by a camera in front."""
+    return arms.joints_of(pose) * [1, -1, -1] / 1000
+
+
+def lifted(joints, fps=30):
+    return sj.lift(joints[:, :, 3:, :2], joints[:, :, 1:4], fps)
+
+
+def hand_error(result, joints):
+    misses = result.joints().reshape(joints.shape) - joints
+    return 1000 * np.linalg.norm(misses[:, :, 3:] - misses[:, :, 3:4], axis=-1).mean()
+
+
+def test_a_missed_hand_holds_its_last_frame_and_starts_at_zero():
+    rng = np.random.default_rng(0)
+    hands, missed = (
+        rng.normal(500, 40, (4, 2, 21, 2)),
+        np.array([[1, 0], [0, 0], [1, 0], [0, 0]], bool),
+    )
+    found = preprocessed(hands, missed, rng.normal(size=(4, 2, 3, 3)))
+    assert not found.hands[0, 0].any() and (found.hands[2, 0] == found.hands[1, 0]).all()
+    np.testing.assert_allclose(np.ptp(found.hands[1:], axis=2).max(-1), 1)
+    assert not found.hands[:, :, 0].any()
+    np.testing.assert_allclose(np.linalg.norm(found.arms, axis=-1), 1)
+
+
+def test_each_baseline_leaves_out_a_part():
+    def parts(architecture):
+        init = PahmtConfig(architecture).build(None).init
+        return set(jax.eval_shape(init, jax.random.key(0))["params"]["generator"])
+
+    assert "regression" in parts("pahmt") - parts("ahmt") and "time" in parts("ahmt") - parts("cnn")
+
+
+def test_the_rotations_give_the_joints():
+    joints = seen(person(0))
+    result = lifted(joints)
+    assert result.rotations.shape == (100, 48, 3) and hand_error(result, joints) < 20
+    turns = Rotation.from_rotvec(result.rotations.reshape(-1, 3)).as_matrix().reshape(100, 48, 3, 3)
+    pose = rig.Pose(turns.swapaxes(0, 1), np.repeat(arms.rest_offsets()[:, None], 100, 1))
+    points = rig.forward(result.parents, pose)[0].swapaxes(0, 1) @ result.torso.swapaxes(1, 2)
+    np.testing.assert_allclose(points / 1000, result.joints(), atol=1e-5)
+
+
+def test_unit_place_and_mirror_change_nothing_else():
+    joints = seen(person(1))
+    result = lifted(joints).joints().reshape(joints.shape)
+    moved = sj.lift(900 * joints[:, :, 3:, :2] + 300, joints[:, :, 1:4] / 100 + 7).joints()
+    np.testing.assert_allclose(moved.reshape(joints.shape), result, atol=1e-4)
+    mirrored = lifted(joints[:, ::-1] * [-1, 1, 1]).joints().reshape(joints.shape)
+    np.testing.assert_allclose(mirrored[:, ::-1] * [-1, 1, 1], result, atol=1e-4)
+
+
+def test_windows_leave_no_seam():
+    start, end = seen(person(2, 300))[[0, 15]]
+    steps = np.abs(np.diff(lifted(np.linspace(start, end, 400)).joints(), 2, axis=0))
+    assert steps[8:-8].max() < 0.001
+
+
+@pytest.mark.parametrize(("frames", "fps"), [(1, 30), (2, 120), (5, 30), (50, 15), (199, 60)])
+def test_any_length_and_rate_is_lifted(frames, fps):
+    moments, whole = np.arange(frames) * 30 / fps, seen(person(0))
+    joints = (whole[np.floor(moments).astype(int)] + whole[np.ceil(moments).astype(int)]) / 2
+    result = lifted(joints, fps)
+    assert len(result.rotations) == frames and hand_error(result, joints) < 30
+
+
+def test_what_is_missed_is_guessed():
+    joints = seen(person(0))
+    hands, limbs = joints[:, :, 3:, :2].copy(), joints[:, :, 1:4].copy()
+    hands[40:48, 0] = hands[:5, 1] = hands[60:70, 1, 8] = limbs[20:25, 0, 1] = np.nan
+    hands[80:83] = 0
+    assert hand_error(sj.lift(hands, limbs), joints) < 1.3 * hand_error(lifted(joints), joints)
+    hands[:, 0] = limbs[:, 0, 1:] = np.nan
+    assert np.isfinite(sj.lift(hands, limbs).rotations).all()
+    with pytest.raises(sj.InputError, match="shoulders"):
+        sj.lift(hands, limbs * np.nan)
+    with pytest.raises(sj.InputError, match=r"\(T, 2, 21, 2\)"):
+        sj.lift(joints[:, :, 3:], limbs)
+
+
+def test_a_character_is_read_back_as_training_data(tmp_path):
+    pose = person(3, 40)
+    with (tmp_path / "take.bvh").open("wb") as file:
+        write_character(file, pose, 30, "mixamorig:")
+    again = read_arms(tmp_path / "take.bvh").pose
+    misses = arms.joints_of(again._replace(torso=pose.torso)) - arms.joints_of(pose)
+    assert np.linalg.norm(misses, axis=-1).mean() < 3
+
+
+def holistic_frames(joints):
+    """MediaPipe Holistic's landmarks on a 16:9 image, and its world landmarks."""
+
+    def landmarks(points):
+        return [dict(zip("xyz", point, strict=True), visibility=0.9) for point in points.tolist()]
+
+    for frame, world in enumerate(joints):
+        image, body = (
+            world * [0.3, 0.3 * 16 / 9, 0.3] + [0.5, 0.4, 0],
+            np.tile(np.arange(6), 6)[1:34],
+        )
+        pose = [x[:, 1:4].swapaxes(0, 1).reshape(6, 3)[body] for x in (image, world - [0, 0.45, 0])]
+        yield {
+            "timestamp_ms": round(frame * 1000 / 30),
+            "pose_landmarks": landmarks(pose[0]),
+            "pose_world_landmarks": landmarks(pose[1]),
+            "left_hand_landmarks": None if 30 <= frame < 34 else landmarks(image[0, 3:]),
+            "right_hand_landmarks": landmarks(image[1, 3:]),
+        }
+
+
+def test_holistic_json_becomes_an_upright_character(tmp_path, refusal):
+    pose = person(0)
+    frames = list(holistic_frames(seen(pose)))
+    (tmp_path / "in.json").write_text(json.dumps(frames))
+    command = ["lift", str(tmp_path / "in.json"), "-o", str(tmp_path / "out.bvh")]
+    assert main([*command, "--aspect", "16:9", "--picture", str(tmp_path / "out.png")]) == 0
+    assert (tmp_path / "out.png").stat().st_size > 20_000
+    root = bvhio.readAsHierarchy(str(tmp_path / "out.bvh"))
+    root.loadPose(60)
+    places = {joint.Name: np.array(joint.PositionWorld) for joint, _, _ in root.layout()}
+    assert places["Head"][1] > 140 and places["LeftArm"][0] > 10 > places["RightArm"][0]
+    truth = arms.joints_of(pose)[60].reshape(48, 3) / 10
+    for a, b in (("LeftHandIndex4", "RightHandThumb4"), ("LeftHandPinky4", "LeftArm")):
+        apart = np.linalg.norm(truth[arms.NAMES.index(a)] - truth[arms.NAMES.index(b)])
+        assert np.linalg.norm(places[a] - places[b]) == pytest.approx(apart, abs=6)
+
+    hands = [{name: x for name, x in frame.items() if "pose" not in name} for frame in frames]
+    (tmp_path / "in.json").write_text(json.dumps(hands))
+    assert "no arms" in refusal(*command)

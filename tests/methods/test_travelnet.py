@@ -1,0 +1,123 @@
+from dataclasses import replace
+from itertools import pairwise
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import stgae_jax as sj
+from stgae_jax.datasets.fingers import draw_fingers
+from stgae_jax.datasets.generator import generate_angles
+from stgae_jax.datasets.simulator import Simulator
+from stgae_jax.evaluation.travelnet import blocked_moves, collision_table, evenly_rebuilt
+from stgae_jax.inference.models import open_model
+from stgae_jax.methods.travelnet.settling import settled
+from stgae_jax.motion.hand.anatomy import FLAT, HIGH, LOW, RELAXED
+
+
+@pytest.fixture(scope="module")
+def fitted(hand):
+    return sj.fit_hand(hand)
+
+
+def rebuilt(hand, keys):
+    moves = (
+        sj.in_between(hand.angles[a], hand.angles[b], b - a + 1, hand=hand)[:-1]
+        for a, b in pairwise(keys)
+    )
+    return np.vstack([*moves, hand.angles[-1]])
+
+
+def test_few_keys_rebuild_the_motion_and_more_do_better(fitted):
+    keys, more = sj.key_poses(fitted), sj.key_poses(fitted, 0.5)
+    assert (keys[0], keys[-1]) == (0, 299) and (np.diff(keys) > 0).all()
+    assert len(keys) <= 45 < len(more)
+    errors = [
+        np.abs(x - fitted.angles).mean()
+        for x in (
+            rebuilt(fitted, more),
+            rebuilt(fitted, keys),
+            evenly_rebuilt(fitted.angles, len(keys)),
+        )
+    ]
+    assert errors[0] < errors[1] < 0.8 * errors[2]
+
+
+@pytest.mark.parametrize("frames", [1, 2, 3, 14, 950])
+def test_any_length_has_its_ends_as_keys(fitted, frames):
+    keys = sj.key_poses(fitted.at(np.arange(frames) % 300))
+    assert (keys[0], keys[-1]) == (0, frames - 1) and len(keys) <= max(2, 0.15 * frames)
+
+
+def test_a_still_hand_needs_only_its_ends(fitted):
+    assert list(sj.key_poses(fitted.at(np.zeros(200, int)))) == [0, 199]
+
+
+@given(st.integers(0, 2**32), st.integers(2, 30))
+def test_settling_keeps_the_count_and_never_does_harm(seed, count):
+    rng = np.random.default_rng(seed)
+    angles = generate_angles(rng, 60, 30)
+    keys = np.array([0, *np.sort(rng.choice(np.arange(1, 59), count - 2, replace=False)), 59])
+
+    def error(keys):
+        lines = np.stack([np.interp(range(60), keys, x[keys]) for x in angles.T], -1)
+        return np.linalg.norm(lines - angles, axis=-1).sum()
+
+    after = settled(angles, keys)
+    assert len(after) == count and (np.diff(after) > 0).all() and (after[0], after[-1]) == (0, 59)
+    assert error(after) <= error(keys) + 1e-4
+
+
+@given(st.integers(0, 2**32), st.integers(2, 90))
+def test_in_betweens_keep_their_ends_and_limits(seed, frames):
+    ends = np.random.default_rng(seed).uniform(LOW, HIGH, (2, 21))
+    path = sj.in_between(*ends, frames)
+    assert path.shape == (frames, 21) and (path[[0, -1]] == ends).all()
+    assert (path >= LOW).all() and (path <= HIGH).all()
+
+
+def test_a_free_way_is_straight():
+    np.testing.assert_allclose(
+        sj.in_between(FLAT, RELAXED, 9), np.linspace(FLAT, RELAXED, 9), atol=1e-5
+    )
+
+
+def test_fingers_go_round_each_other(fitted):
+    rng, hands = np.random.default_rng(2**31), []
+    for _ in range(4):
+        angles, shape = draw_fingers(rng, [], 0, 600)
+        poses = np.array(list(map(Simulator(shape).settled, angles[::15])))
+        hands.append(replace(fitted, angles=poses, shape=shape))
+    moves = list(blocked_moves(rng, open_model("travelnet"), hands))
+    table = collision_table(moves)
+    assert len(moves) > 20
+    assert table["model"]["penetration"] < table["linear"]["penetration"] / 4
+    assert table["model"]["path_length"] < 1.3 * table["linear"]["path_length"]
+
+
+def test_it_denoises_and_leaves_long_gaps(hand):
+    rng = np.random.default_rng(0)
+    noisy = hand + (rng.random((300, 1, 1)) < 0.15) * rng.normal(0, 15, hand.shape)
+    noisy[100:150] = noisy[20:25, 8] = np.nan
+    result = sj.denoise(noisy, "mediapipe21", 30, model="travelnet", max_gap=1)
+    assert list(np.flatnonzero(np.isnan(result).any((1, 2)))) == list(range(100, 150))
+    assert np.nanmean((result - hand) ** 2) < 0.3 * np.nanmean((noisy - hand) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda: sj.in_between(np.degrees(FLAT), FLAT, 5), "radians"),
+        (lambda: sj.in_between(FLAT[:20], FLAT, 5), r"shape \(21,\)"),
+        (lambda: sj.in_between(FLAT, FLAT, 1), "frames"),
+        (lambda: sj.in_between(FLAT, FLAT, 5, model="default"), "needs a travelnet model"),
+        (lambda: sj.key_poses(np.zeros((9, 21))), "fit_hand"),
+        (lambda: sj.Stream("mediapipe21", 30, model="travelnet"), "whole recordings"),
+        (lambda: jax.jit(sj.load("travelnet", "mediapipe21", 30)), "whole recordings"),
+    ],
+)
+def test_bad_input_is_refused(call, cause):
+    with pytest.raises(sj.InputError, match=cause):
+        call()
