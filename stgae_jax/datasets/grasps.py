@@ -64,12 +64,13 @@ def examples(config: DataConfig, seed: int) -> list[Sequence]:
         solid, joints, rotations, translations = generate_handling(rng, config.generated.frames)
         points = contact_points(joints, *solid.samples(rng, _SURFACE_POINTS))
         scene = {
-            k: np.float32(x) for k, x in Scene(rotations, translations, *points)._asdict().items()
+            k: x.astype(np.float32)
+            for k, x in Scene(rotations, translations, *points)._asdict().items()
         }
         fixed = {name: scene.pop(name) for name in ("points", "normals")}
-        world = np.float32(joints @ rotations.swapaxes(1, 2) + translations[:, None])
+        world = (joints @ rotations.swapaxes(1, 2) + translations[:, None]).astype(np.float32)
         hand = Skeleton.named("mediapipe21")
-        return Sequence(world[None], hand, FPS, extras=scene, constants=fixed)  # type: ignore[arg-type]
+        return Sequence(world[None], hand, FPS, extras=scene, constants=fixed)
 
     count = config.generated.sequences
     return [example(index) for index in tqdm(range(count), "Grasping", leave=False, disable=None)]

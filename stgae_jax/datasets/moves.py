@@ -67,6 +67,6 @@ def montage(rng: Generator, archive: np.ndarray, motion: Fingers, moves: int) ->
 
 def blockage(starts: np.ndarray, ends: np.ndarray, shape: Shape) -> np.ndarray:
     """The mm by which the straight way between each two poses goes deeper than its ends."""
-    ways = np.linspace(*np.broadcast_arrays(starts, ends), 7, dtype=np.float32)
+    ways = np.linspace(np.broadcast_to(starts, ends.shape), ends, 7, dtype=np.float32)
     depths = np.maximum(contacts(posed(ways, shape).points).depths, 0)
     return depths.max((0, -1)) - depths[[0, -1]].max((0, -1))

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 Distance = Callable[[np.ndarray], np.ndarray]
-_CORNERS = np.float32([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
+_CORNERS = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]], np.float32)
 
 
 class Solid:

@@ -78,16 +78,16 @@ def blocked_moves(rng: Generator, model: Model, hands: list[Hand]) -> Iterator[M
         free = hand.angles[contacts(posed(hand.angles, shape).points).depths.max(1) < _FREE]
         if len(free):
             pairs = rng.choice(free, (_TRIES, 2))
-            for ends in pairs[blockage(*pairs.swapaxes(0, 1), shape) > _BLOCKED][:_MOST_PAIRS]:
+            for ends in pairs[blockage(pairs[:, 0], pairs[:, 1], shape) > _BLOCKED][:_MOST_PAIRS]:
                 made = rebuilt(model, ends, np.array([0, _FRAMES - 1]), shape)
-                yield Move(shape, np.linspace(*ends, _FRAMES), made)
+                yield Move(shape, np.linspace(ends[0], ends[1], _FRAMES), made)
 
 
 def collision_table(moves: list[Move]) -> Table:
     def scores(simulator: Simulator, path: np.ndarray) -> list[float]:
         depths = [simulator.penetration(pose) for pose in path]
         length = np.degrees(np.linalg.norm(np.diff(path, axis=0), axis=-1).sum())
-        return [np.mean(depths), max(depths), length, np.sum((path < LOW) | (path > HIGH))]
+        return [sum(depths) / len(path), max(depths), length, np.sum((path < LOW) | (path > HIGH))]
 
     if not moves:
         raise InputError("No two poses of the test set collide on the straight way between them.")

@@ -62,7 +62,7 @@ def _arm_points(recording: Recording) -> list[np.ndarray]:
         return min(matches, key=lambda i: "hand" in names[i], default=None)
 
     loose = [[named(*name.split("_")) for name in arm] for arm in _ARMS]
-    return found or ([] if None in np.ravel(loose) else [np.array(loose)])
+    return found or ([] if any(None in arm for arm in loose) else [np.array(loose)])
 
 
 def _hands(recording: Recording, limbs: np.ndarray) -> np.ndarray:

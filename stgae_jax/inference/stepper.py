@@ -36,7 +36,7 @@ class Program:
         inference = self.config.build(self.skeleton).inference
         if isinstance(inference, Live):
             return inference
-        assert self.window
+        assert inference and self.window
         return sliding(inference, self.skeleton, *self.window)
 
 

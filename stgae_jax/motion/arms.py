@@ -22,11 +22,11 @@ PARENTS = tuple(
 )
 SHOULDER, WRIST = 1, 3  # among a side's joints; the hand's 21 points start at the wrist
 
-MIRRORS = np.float32([[1, 1, 1], [-1, 1, 1]])
-PALM = np.float32([[0, 1, 0], [0, 0, 1], [1, 0, 0]])
+MIRRORS = np.array([[1, 1, 1], [-1, 1, 1]], np.float32)
+PALM = np.array([[0, 1, 0], [0, 0, 1], [1, 0, 0]], np.float32)
 """From the physical hand's axes to the rig's."""
 
-LENGTHS = np.float32([50, 130, 280, 260])
+LENGTHS = np.array([50, 130, 280, 260], np.float32)
 """From the top of the spine to the collar bone, and then to the shoulder, elbow and wrist."""
 
 ELBOW_RANGE = (-0.1, 2.7)  # radians
@@ -44,8 +44,11 @@ def hinge(elbows: Any) -> Any:
     """(..., 3, 3)."""
     xp = elbows.__array_namespace__()
     cos, sin = xp.cos(elbows)[..., None, None], xp.sin(elbows)[..., None, None]
-    flat, turning = np.diag(np.float32([1, 0, 1])), np.float32([[0, 0, -1], [0, 0, 0], [1, 0, 0]])
-    return cos * flat + sin * turning + np.diag(np.float32([0, 1, 0]))
+    flat, turning = (
+        np.diag(np.array([1, 0, 1], np.float32)),
+        np.array([[0, 0, -1], [0, 0, 0], [1, 0, 0]], np.float32),
+    )
+    return cos * flat + sin * turning + np.diag(np.array([0, 1, 0], np.float32))
 
 
 def mirrored(turns: Any) -> Any:

@@ -18,7 +18,8 @@ _VIEW = from_degrees("XY", np.array([[-25, 205]]))[0]  # the palm, from the thum
 
 def travel(angles: np.ndarray, keys: np.ndarray, made: np.ndarray, move: Move) -> Figure:
     figure = Figure((10, 6.4), layout="constrained")
-    top, bottom = figure.subfigures(2, height_ratios=(2, 3))
+    grid = figure.add_gridspec(2, height_ratios=(2, 3))
+    top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     shown, axes = slice(_FRAMES_SHOWN), top.subplots()
     which = angles[shown].std(0).argmax()
     curves = {

@@ -26,10 +26,10 @@ def over_keypoints(hands: np.ndarray, limbs: np.ndarray, times: np.ndarray, resu
         grid.T, best[np.linspace(0, len(best) - 1, _MOMENTS + 2)[1:-1].astype(int)], strict=True
     ):
         own = joints[min(round((times[frame] - times[0]) * result.fps), len(joints) - 1)]
-        chains = (
+        given, made = (
             np.vstack([x[0, ::-1], x[1]]) for x in (limbs[frame], own[:, SHOULDER : WRIST + 1])
         )
-        _overlay(column[0], *(chain[:, :2] for chain in chains), _ARM_PARENTS)
+        _overlay(column[0], given[:, :2], made[:, :2], _ARM_PARENTS)
         for side in range(2):
             _overlay(column[1 + side], hands[frame, side], own[side, WRIST:, :2], POINTS.parents)
         _overlay(column[3], np.full((21, 2), np.nan), own[1, WRIST:, :0:-1], POINTS.parents)

@@ -40,7 +40,7 @@ def write_bvh(
             yield from (f"{indent}\t{line}" for line in ("End Site", "{", "\tOFFSET 0 0 0", "}"))
         yield f"{indent}}}"
 
-    channels = []
+    channels: list[np.ndarray] = []
     for node, turns, offsets in zip(nodes, *pose, strict=True):
         if node.name:
             degrees = np.unwrap(rig.as_degrees(_ORDER, turns, np.zeros(3)), axis=0, period=360)

@@ -8,7 +8,6 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from stgae_jax.methods.geneoh.representation import Scene
@@ -57,4 +56,4 @@ def denoised_by_diffusion(
         return clean + (1 - 1 / (steps * share)) * (noisy - clean), None
 
     start = diffused(key, trajectory, scene, fresh * level)
-    return jax.lax.scan(step, start, np.arange(steps, 0, -1, dtype=np.float32) / steps)[0]
+    return jax.lax.scan(step, start, jnp.arange(steps, 0, -1) / steps)[0]

@@ -28,9 +28,9 @@ def estimates(network: Callable[[Array], Array], keypoints: Keypoints, other_han
         # The image is turned so that the hand points along x, and the answer is turned back.
         along = unit(blur(2 * palm + steady[:, 2, :2], jnp.float32(2)) + 1e-3)
         turns = axes_from(
-            jnp.pad(along, ((0, 0), (0, 1))), along @ np.float32([[0, 1, 0], [-1, 0, 0]])
+            jnp.pad(along, ((0, 0), (0, 1))), along @ np.array([[0, 1, 0], [-1, 0, 0]], np.float32)
         )
-        up = jnp.broadcast_to(np.float32([0, -1, 0]), (len(palm), 1, 3))
+        up = jnp.broadcast_to(np.array([0, -1, 0], np.float32), (len(palm), 1, 3))
         tokens = [_hand_tokens(own), own.arms, other.arms[:, 1:] * MIRRORS[1], up]
         tokens += [_hand_tokens(other) * MIRRORS[1]] if other_hand else []
         vectors, fingers = jnp.split(network(2 * jnp.hstack(tokens) @ turns), [3 * _VECTORS], -1)

@@ -56,7 +56,7 @@ class _Refiner(nn.Module):
     @nn.compact
     def __call__(self, carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         path, h = carry
-        share = np.linspace(0, 1, len(path), dtype=np.float32)
+        share = jnp.arange(len(path)) / (len(path) - 1)
         start, end = path[:1].T, path[-1:].T
         bend = path.T - start - share * (end - start)
         push, depths = self._contacts(jax.lax.stop_gradient(path))
@@ -74,7 +74,10 @@ class _Refiner(nn.Module):
         change = _blurred(0.3 * free + (0.03 + 0.2 * pushed) * push)
         change += jax.nn.sigmoid(3 * smoothed - 1) * (_blurred(bend) - bend)
         moved = jnp.clip(path + self.blocked * change.T, LOW, HIGH)
-        return (jnp.where((share % 1 > 0)[:, None], moved, path), h), None
+        return (
+            jnp.where((np.arange(len(path)) % (len(path) - 1) > 0)[:, None], moved, path),
+            h,
+        ), None
 
     def _contacts(self, path: Array) -> tuple[Array, Array]:
         """(21, T) which way each angle is pushed, and (T, P) how deep each pair is, both tamed."""

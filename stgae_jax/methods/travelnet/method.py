@@ -1,6 +1,7 @@
 """TravelNet as a `Method`: the paper's three steps are the loop's three phases."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -52,7 +53,8 @@ class TravelNetConfig:
     def decode(self, params: Any, starts: Array, ends: Array, shape: Shape) -> Array:
         """(M, 21) twice -> (M, POSES, 21)."""
         decoder, own = Decoder(self.decoder_width, self.levels, self.passes), params["decoder"]
-        return jax.vmap(lambda a, b: decoder.apply({"params": own}, a, b, shape))(starts, ends)
+        move: Any = partial(decoder.apply, {"params": own})
+        return jax.vmap(move, (0, 0, None))(starts, ends, shape)
 
     def encode(self, params: Any, angles: Array, widening: Array | float = 1.0) -> Any:
         return Encoder(self.encoder_width).apply({"params": params["encoder"]}, angles, widening)
@@ -73,13 +75,11 @@ class TravelNetConfig:
         def loss(
             variables: Variables, example: Example, _: None, phase: Array, key: Array | None
         ) -> tuple[Array, Variables]:
-            steps = [
-                lambda params, step=step: step(self, params, example)
-                for step in (_decoder_loss, _encoder_loss, _tuning_loss)
-            ]
+            losses = (_decoder_loss, _encoder_loss, _tuning_loss)
+            steps = [partial(step, self, example=example) for step in losses]
             if key is None:
                 # With all three, a model that has finished more steps is the better one.
-                return sum(step(variables["params"]) for step in steps), {}
+                return jnp.array([step(variables["params"]) for step in steps]).sum(), {}
             return jax.lax.switch(phase, steps, variables["params"]), {}
 
         return Method(init, _example, loss, None)

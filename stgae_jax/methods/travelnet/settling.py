@@ -12,7 +12,7 @@ def settled(angles: np.ndarray, keys: np.ndarray) -> np.ndarray:
         places = np.clip(keys[:, None] + stride * _SHIFTS, keys[0], keys[-1])
         places[[0, -1]] = keys[[0, -1], None]
         costs = [[_errors(angles, a[:-1], b[1:]) for b in places.T] for a in places.T]
-        keys = places[np.arange(len(keys)), _cheapest(np.moveaxis(costs, -1, 0))]
+        keys = places[np.arange(len(keys)), _cheapest(np.array(costs).transpose(2, 0, 1))]
     return keys
 
 

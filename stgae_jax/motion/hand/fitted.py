@@ -47,7 +47,7 @@ class Hand:
     @property
     def is_on_hand(self) -> np.ndarray:
         """(N,) False for a point of the layout such as Leap's sensor."""
-        return blends_of(self.layout).any(1)
+        return blends_of(self.layout).sum(1) > 0
 
     def at(self, frames: np.ndarray) -> "Hand":
         names = ("angles", "position", "rotation", "seen")

@@ -33,7 +33,7 @@ _BRIDGED = 0.03  # the weight of a joint that is lost in a hand that is seen
 _STIFFNESS = 1.5
 _JUMP = 0.3  # radians
 _STARTS = np.clip([FLAT + share * (RELAXED - FLAT) for share in (0.6, 2.2)], LOW, HIGH)
-_MIRRORS = {"left": np.float32([1, 1, 1]), "right": np.float32([-1, 1, 1])}
+_MIRRORS = {"left": np.array([1, 1, 1], np.float32), "right": np.array([-1, 1, 1], np.float32)}
 
 
 def hand_layout(skeleton: Skeleton | str) -> str:
@@ -62,7 +62,7 @@ def fit(joints: np.ndarray, layout: str, side: str | None = None) -> Hand:
     points, lost = fill_gaps(joints[seen], lost[seen], skeleton), lost[seen]
     unit = _unit(points, lost, skeleton, blends)
     # Where the joints themselves are given, a point between them adds only its own bias.
-    on_palm, exact = ~(blends @ MOVED).any(1), blends.max(1) == 1
+    on_palm, exact = (blends @ MOVED).sum(1) == 0, blends.max(1) == 1
     loose = on_palm & ~exact & blends.any(1)
     trust = np.where(exact | (exact.sum() < 21), 1, 0.02) * ~lost.all(0)
     weights = (np.where(lost, _BRIDGED, 1) * trust).astype(np.float32)
@@ -98,7 +98,7 @@ def _unit(points: np.ndarray, lost: np.ndarray, skeleton: Skeleton, blends: np.n
     ends = np.array(
         skeleton.bones if (~lost.all(0)).sum() > 18 else np.argwhere(np.tri(len(blends)))
     )
-    a, b = ends[~lost.all(0)[ends].any(1)].T
+    a, b = ends[~np.asarray(lost.all(0))[ends].any(1)].T
     some, standard = points[:: len(points) // 500 + 1], blends @ posed(RELAXED).points
     given = np.median(np.linalg.norm(some[:, a] - some[:, b], axis=-1), 0).sum()
     if not given > 1e-7 * np.abs(some).max():

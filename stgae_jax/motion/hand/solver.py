@@ -13,7 +13,7 @@ from stgae_jax.motion.hand.collision import SKIN, contacts, depth_jacobian
 from stgae_jax.motion.hand.kinematics import MOVED, Posed, point_jacobian, posed
 
 _ROBUST = 4.0  # mm; a larger miss counts by its length, not its square
-_DAMPING = np.repeat(np.float32([0.01, 30]), [3, 24])
+_DAMPING = np.repeat(np.array([0.01, 30], np.float32), [3, 24])
 _LONGEST_STEP = 0.5  # radians
 _WALL = 1.5  # how much a depth in an object counts, beside one in another finger
 
@@ -143,8 +143,8 @@ def _step(now: Placement, frame: Frames, shape: Shape, stiffness: Array) -> Plac
         )
 
     equations = local.normal_equations(jacobian)
-    equations = jax.lax.cond(stiffness > 0, with_contacts, lambda *x: x, *equations)
-    curvature, slope = _with_prior(*equations, now.angles)
+    curvature, slope = jax.lax.cond(stiffness > 0, with_contacts, lambda *x: x, *equations)
+    curvature, slope = _with_prior(curvature, slope, now.angles)
     factor = jax.lax.linalg.cholesky(curvature, symmetrize_input=False)
     step = -jax.scipy.linalg.cho_solve((factor, True), slope)
     step /= jnp.maximum(1, jnp.abs(step[3:]).max() / _LONGEST_STEP)
