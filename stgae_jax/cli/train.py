@@ -6,6 +6,13 @@ from stgae_jax.cli.allocator import reuse_freed_memory
 from stgae_jax.cli.processes import add_process_options, meet_the_others
 from stgae_jax.cli.run_options import add_run_options, config_and_workdir
 
+_DENOISE = "denoise IN -o OUT --model"
+_USES = {
+    "geneoh": "denoise IN -o OUT --object MESH --object-poses FILE --object-model",
+    "pahmt": "lift IN -o OUT.bvh --model",
+    "travelnet": "keyposes IN -o OUT.csv --model",
+}
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_run_options(parser)
@@ -30,8 +37,8 @@ def run(arguments: argparse.Namespace) -> None:
         f"Compiling for {devices} {jax.default_backend()} device{'s' * (devices > 1)}.", flush=True
     )
     progress = train(config, splits, workdir)
+    best = "" if progress.best_loss is None else f" Best validation loss: {progress.best_loss:.4g}."
     print(
-        f"Stopped at step {progress.step:,}, after {progress.seconds / 60:.1f} minutes in all. "
-        f"Best validation loss: {progress.best_loss:.4g}.\n"
-        f"Use it with: stgae denoise IN -o OUT --model {workdir}"
+        f"Stopped at step {progress.step:,}, after {progress.seconds / 60:.1f} minutes in all."
+        f"{best}\nUse it with: stgae {_USES.get(config.model.method, _DENOISE)} {workdir}"
     )

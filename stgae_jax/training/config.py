@@ -48,7 +48,7 @@ class TrainConfig:
     min_learning_rate: float = 1e-7
     # "plateau" multiplies the rate by `decay` after an epoch that is no better than the best.
     # "linear" warms up, then falls in a straight line to the last epoch. "phased" does that
-    # anew in each phase.
+    # anew in each phase, and keeps the best model of the latest one.
     schedule: Literal["plateau", "linear", "phased"] = "plateau"
     decay: float = 0.8
     # A phase ends after this many such epochs in a row.

@@ -45,7 +45,9 @@ def is_best(progress: Progress, loss: float) -> bool:
 def after_validation(progress: Progress, loss: float, config: TrainConfig) -> Progress:
     best_loss = loss if is_best(progress, loss) else progress.best_loss
     if progress.step % config.epoch_steps == 0:
-        progress = after_epoch(progress, loss, config)
+        phase, progress = progress.phase, after_epoch(progress, loss, config)
+        if config.schedule == "phased" and progress.phase > phase:
+            best_loss = None
     return replace(progress, best_loss=best_loss)
 
 

@@ -44,3 +44,5 @@ def test_the_phased_schedule_starts_anew_in_each_phase():
     moments = [(150, 0), (299, 0), (300, 1), (350, 1)]
     rates = [schedule.learning_rate(schedule.Progress(*moment), plan) for moment in moments]
     assert rates == pytest.approx([0.005, 0.01 / 300, 0.01, 0.005])
+    before = schedule.Progress(300, best_loss=1.0)
+    assert schedule.is_best(schedule.after_validation(before, 2.0, plan), 3.0)

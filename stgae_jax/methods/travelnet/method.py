@@ -78,7 +78,7 @@ class TravelNetConfig:
             losses = (_decoder_loss, _encoder_loss, _tuning_loss)
             steps = [partial(step, self, example=example) for step in losses]
             if key is None:
-                # With all three, a model that has finished more steps is the better one.
+                # Validation is not told the phase, so it shows the progress of all three.
                 return jnp.array([step(variables["params"]) for step in steps]).sum(), {}
             return jax.lax.switch(phase, steps, variables["params"]), {}
 
