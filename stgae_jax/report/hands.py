@@ -12,8 +12,8 @@ from stgae_jax.motion.hand.kinematics import posed
 from stgae_jax.motion.rig import from_degrees
 from stgae_jax.report.figures import NOISY, RESULT, TRUTH
 
-_FRAMES_SHOWN, _POSES_SHOWN = 150, 7
-_VIEW = from_degrees("XY", np.array([[-25, 205]]))[0]  # the palm, from the thumb's side
+_FRAMES_SHOWN, _POSES_SHOWN = 150, 6
+_VIEW = from_degrees("XY", np.array([[10, 188]]))[0]  # of the palm
 
 
 def travel(angles: np.ndarray, keys: np.ndarray, made: np.ndarray, move: Move) -> Figure:
@@ -57,5 +57,5 @@ def _draw_hand(axes: Axes, pose: np.ndarray, shape: Shape) -> None:
         colour = "#d6604d" if capsule in inside else "#e6e1d8"
         corners = np.column_stack([outline.real, outline.imag])
         axes.add_patch(Polygon(corners, facecolor=colour, edgecolor="#555", linewidth=0.6))
-    axes.set(xlim=(-95, 60), ylim=(-10, 185), aspect="equal", xticks=[], yticks=[])
+    axes.set(xlim=(-90, 75), ylim=(0, 185), aspect="equal", xticks=[], yticks=[])
     axes.spines[:].set_visible(False)
