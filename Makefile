@@ -9,7 +9,7 @@ demo: .venv/.installed
 test: .venv/.installed-dev $(if $(shell command -v npm),.venv/node_modules/iwer)
 	$(BIN)/pytest --numprocesses=2 --dist=loadfile
 
-bench: .venv/.installed
+bench: .venv/.installed-dev
 	$(BIN)/python benchmarks/speed
 
 lint: .venv/.installed-dev

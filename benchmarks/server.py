@@ -5,6 +5,7 @@ python benchmarks/server.py [--hands 20] [--fps 90] [--seconds 60] [--newcomer]
 
 import argparse
 import asyncio
+import gc
 import re
 import subprocess
 import sys
@@ -86,6 +87,7 @@ if __name__ == "__main__":
     parser.add_argument("--seconds", type=float, default=60)
     parser.add_argument("--newcomer", action="store_true", help="a new skeleton compiles meanwhile")
     options, table = parser.parse_args(), {}
+    gc.freeze()  # the client's own pauses would count as delay
     for name, program in SERVERS.items():
         with subprocess.Popen([sys.executable, "-c", program], stdout=subprocess.PIPE) as server:
             try:

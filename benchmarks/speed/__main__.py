@@ -1,6 +1,6 @@
 """Each kind of work beside its baseline.
 
-python benchmarks/speed [arrays] [networks] [files]
+python benchmarks/speed [arrays] [networks] [files] [hands]
 """
 
 import sys
@@ -8,7 +8,7 @@ from importlib import import_module
 
 from stgae_jax.cli.allocator import reuse_freed_memory
 
-PARTS = ("arrays", "networks", "files")
+PARTS = ("arrays", "networks", "files", "hands")
 
 if not set(sys.argv[1:]) <= set(PARTS):
     sys.exit(__doc__)
@@ -16,5 +16,5 @@ for part in sys.argv[1:] or PARTS:
     if part == "networks":
         reuse_freed_memory()  # as `stgae train` does
     for work, baseline, ours, theirs, unit in import_module(part).rows():
-        figures = f"{ours / theirs:5.2f} x  {ours:9.2f} / {theirs:9.2f} {unit}"
+        figures = f"{ours / theirs:6.3f} x  {ours:9.2f} / {theirs:9.2f} {unit}"
         print(f"{work:<38}{figures}  {baseline}", flush=True)

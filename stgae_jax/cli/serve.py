@@ -1,6 +1,7 @@
 """Clean hands live over a WebSocket, and serve the handwriting demo."""
 
 import argparse
+import gc
 import os
 from pathlib import Path
 
@@ -45,4 +46,5 @@ def run(arguments: argparse.Namespace) -> None:
     from stgae_jax.live.server import Server
 
     server = Server(arguments.model, access, arguments.max_connections)
+    gc.freeze()  # a full collection of JAX's modules would hold up every client
     asyncio.run(server.run(arguments.host, arguments.port, secure))

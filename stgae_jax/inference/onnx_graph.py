@@ -116,8 +116,8 @@ class _Graph:
         name, params = equation.primitive.name, equation.params
         avals: list[Any] = [atom.aval for atom in equation.invars]
         result: Any = equation.outvars[0].aval
-        if name in ("jit", "custom_jvp_call"):
-            return self.run(params.get("jaxpr") or params["call_jaxpr"], xs)
+        if name in _CALLS:
+            return self.run(params[_CALLS[name]], xs)
         if name == "custom_linear_solve":
             matvec, vecmat, solve, transposed = params["const_lengths"]
             constants = xs[matvec + vecmat :][:solve]
@@ -218,6 +218,7 @@ def _triangular_solve(
 
 
 # Primitives that ONNX lacks, in terms of those that it has.
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vmap_call": "call"}
 _REWRITES: dict[str, Callable[..., Array]] = {
     "cholesky": _cholesky,
     "triangular_solve": _triangular_solve,

@@ -8,6 +8,7 @@ from jax import Array
 from stgae_jax.methods.time_filters import typical, velocity
 from stgae_jax.methods.vectors import centre, dot, norm
 from stgae_jax.motion.gaps import interpolate
+from stgae_jax.motion.linear import solve_positive
 
 
 def across_joints(matrix: Array, x: Array) -> Array:
@@ -50,7 +51,7 @@ def coupling(joints: Array, kinship: np.ndarray) -> Array:
     moves, shape = (jnp.einsum("ant,amt->nm", x, x) for x in (velocity(pose), pose))
     moves, shape = (count * x / (jnp.trace(x) + 1e-2) for x in (moves, shape))
     covariance = moves + 0.1 * shape + 0.03 * kinship + 5 + 0.08 * np.eye(count)
-    precision = jnp.linalg.inv(covariance)
+    precision = solve_positive(covariance, jnp.eye(count, dtype=covariance.dtype))
     return precision / jnp.diag(precision)[:, None]
 
 

@@ -98,14 +98,21 @@ def fill_gaps(joints: AnyArray, missing: AnyArray, skeleton: Skeleton) -> AnyArr
         if depth == 1 and groups:
             travel = _travel(filled, missing, np.flatnonzero(trees == tree))
         for group in groups:
-            guide = travel if depth == 1 else filled[:, parents[group]]
-            bridge = guide + interpolate(filled[:, group] - guide, missing[:, group])
-            bridge = xp.where(missing[:, group, None], bridge, filled[:, group])
+            rows: Any = _gaps_with_ends(missing[:, group[0]]) if xp is np else slice(None)
+            own = (rows[:, None] if xp is np else rows, group)
+            guide = travel[rows] if depth == 1 else filled[own[0], parents[group]]
+            bridge = guide + interpolate(filled[own] - guide, missing[own])
+            bridge = xp.where(missing[own][..., None], bridge, filled[own])
             if xp is np:
-                filled[:, group] = bridge
+                filled[own] = bridge
             else:
-                filled = filled.at[:, group].set(bridge)
+                filled = filled.at[own].set(bridge)
     return filled
+
+
+def _gaps_with_ends(missing: Any) -> np.ndarray:
+    """The only frames of one joint that its bridges depend on."""
+    return np.flatnonzero(missing | np.roll(missing, 1) | np.roll(missing, -1))
 
 
 def _travel(joints: AnyArray, missing: AnyArray, members: np.ndarray) -> AnyArray:

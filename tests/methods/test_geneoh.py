@@ -23,7 +23,7 @@ def error(result, truth):
 
 @pytest.fixture(scope="module")
 def grasp():
-    return generated_grasp(np.random.default_rng(GRASP_SEED), 128)
+    return generated_grasp(np.random.default_rng(0), 128)
 
 
 @pytest.fixture(scope="module")
@@ -34,9 +34,6 @@ def noisy(grasp):
 @pytest.fixture(scope="module")
 def cleaned(grasp, noisy):
     return sj.denoise_grasp(noisy, grasp.thing, 30, jax.random.key(0))
-
-
-GRASP_SEED = 0
 
 
 def test_the_representation_does_not_see_the_whole_scene_move(grasp):

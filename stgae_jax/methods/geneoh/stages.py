@@ -23,6 +23,7 @@ from stgae_jax.methods.geneoh.representation import (
 from stgae_jax.methods.layers import GraphBlock, embed, weights_from
 from stgae_jax.motion.geometry import direction, length
 from stgae_jax.motion.hand.anatomy import POINTS
+from stgae_jax.motion.linear import solve_positive
 
 _BLURS = (1.0, 2.5, 6.0, 16.0)  # frames
 _DILATIONS = (1, 3, 8, 24)
@@ -201,7 +202,7 @@ def _drift(ways: Array, seen: Array, weights: Array, pulls: Array) -> Array:
     """(K, 1, 3): the likeliest drift, given (3, 3) weights and pulls on what is `seen` of it."""
     flat = seen.reshape(-1, seen.shape[-1])
     curvature = flat.T @ (weights @ seen).reshape(flat.shape) + jnp.eye(flat.shape[1])
-    return (ways @ jnp.linalg.solve(curvature, pulls.ravel() @ flat))[:, None]
+    return (ways @ solve_positive(curvature, pulls.ravel() @ flat))[:, None]
 
 
 def _blur(x: Array, sigma: float) -> Array:

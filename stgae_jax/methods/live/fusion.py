@@ -10,6 +10,7 @@ from jax import Array
 from stgae_jax.methods.live.parts import Pose, of_bones, split
 from stgae_jax.methods.vectors import along, cross, dot, scaled
 from stgae_jax.motion.geometry import HAND_SPREAD
+from stgae_jax.motion.linear import solver_of
 
 
 class Scatter(NamedTuple):
@@ -53,12 +54,10 @@ def fuse(pose: Pose, doubts: Doubts, surprise: Array, seen: Array) -> Array:
         noise = doubts.noise.times(forces) + doubts.shared.times(split(pulls)[1])
         return parts, seen * (pose.moves(parts) + noise)
 
-    # The matrix is symmetric, and its transpose is already in LAPACK's order.
-    covariance = _covariance(pose, jax.lax.stop_gradient(doubts), groups, seen).T
-    factor = jax.lax.linalg.cholesky(covariance, symmetrize_input=False)
+    solver = solver_of(_covariance(pose, jax.lax.stop_gradient(doubts), groups, seen))
 
     def solve(_: object, x: Array) -> Array:
-        return jax.scipy.linalg.cho_solve((factor, True), x.reshape(-1)).reshape(x.shape)
+        return solver(x.reshape(-1)).reshape(x.shape)
 
     # Gradients go through the product with the matrix, which is cheaper than through its making.
     forces = jax.lax.custom_linear_solve(

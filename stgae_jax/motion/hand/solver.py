@@ -11,6 +11,7 @@ from stgae_jax.motion.geometry import rotate
 from stgae_jax.motion.hand.anatomy import HIGH, LOW, RELAXED, THUMB_AXIS, Shape, size_of
 from stgae_jax.motion.hand.collision import SKIN, contacts, depth_jacobian
 from stgae_jax.motion.hand.kinematics import MOVED, Posed, point_jacobian, posed
+from stgae_jax.motion.linear import solve_positive
 
 _ROBUST = 4.0  # mm; a larger miss counts by its length, not its square
 _DAMPING = np.repeat(np.array([0.01, 30], np.float32), [3, 24])
@@ -145,8 +146,7 @@ def _step(now: Placement, frame: Frames, shape: Shape, stiffness: Array) -> Plac
     equations = local.normal_equations(jacobian)
     curvature, slope = jax.lax.cond(stiffness > 0, with_contacts, lambda *x: x, *equations)
     curvature, slope = _with_prior(curvature, slope, now.angles)
-    factor = jax.lax.linalg.cholesky(curvature, symmetrize_input=False)
-    step = -jax.scipy.linalg.cho_solve((factor, True), slope)
+    step = -solve_positive(curvature, slope)
     step /= jnp.maximum(1, jnp.abs(step[3:]).max() / _LONGEST_STEP)
     return Placement(
         now.position + now.rotation @ step[:3],
