@@ -173,8 +173,9 @@ def _change(
             total[start : start + len(fade)] += fade * np.asarray(found)[: len(fade)]
         bar.update()
     total /= tiling.coverage[:, None, None]
-    degree = min(3, tiling.frames - 1)
-    return make_interp_spline(places, total, degree)(np.arange(len(joints))) if degree else total
+    if tiling.frames == 1:
+        return np.repeat(total, len(joints), 0)
+    return make_interp_spline(places, total, min(3, tiling.frames - 1))(np.arange(len(joints)))
 
 
 _stages: Any = partial(jax.jit, static_argnums=(0, 6))(progressively)

@@ -62,9 +62,10 @@ def test_another_reader_opens_the_bvh_at_its_scale_and_rate(take, hands, tmp_pat
     root = bvhio.readAsHierarchy(str(tmp_path / "hands.bvh"))
     root.loadPose(77)
     places = {joint.Name: joint.PositionWorld for joint, _, _ in root.layout()}
+    ours = sj.read(tmp_path / "hands.bvh").joints[:, 1:]
     for name, point in (("left_hand_thumb_ip", 3), ("right_hand_little_dip", 40)):
-        assert error(np.array(places[name]), hands[77, point]) < 0.003
-    assert error(sj.read(tmp_path / "hands.bvh").joints[:, 1:], hands) < 0.002
+        assert error(np.array(places[name]), ours[77, point]) < 1e-5
+    assert error(ours, hands) < 0.002
 
 
 def test_the_table_has_the_fitted_angles_and_makes_the_same_bvh(take, hands, tmp_path):

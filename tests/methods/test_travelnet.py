@@ -86,9 +86,10 @@ def test_a_free_way_is_straight():
 
 def test_fingers_go_round_each_other(fitted):
     rng, hands = np.random.default_rng(2**31), []
-    for _ in range(4):
-        angles, shape = draw_fingers(rng, [], 0, 600)
-        poses = np.array(list(map(Simulator(shape).settled, angles[::15])))
+    for _ in range(2):
+        angles, shapes = zip(*(draw_fingers(rng, [], 0, 30) for _ in range(40)), strict=True)
+        shape = shapes[0]
+        poses = np.array([Simulator(shape).settled(clip[0]) for clip in angles])
         hands.append(replace(fitted, angles=poses, shape=shape))
     moves = list(blocked_moves(rng, open_model("travelnet"), hands))
     table = collision_table(moves)

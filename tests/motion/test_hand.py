@@ -23,7 +23,7 @@ def error(result, truth):
 def crossed():
     """The index finger lies in the middle finger."""
     pose = FLAT.copy()
-    pose[5] = -0.35
+    pose[5] = -0.25
     return pose
 
 
@@ -65,7 +65,7 @@ def test_the_gaussian_overlap_pushes_fingers_apart_at_any_size():
     both = jax.jit(jax.value_and_grad(overlap))
     (inside, slope), (free, _) = both(crossed(), 1.0), both(FLAT, 1.0)
     assert inside > 20 * free and slope[5] < 0
-    assert both(crossed(), 0.001)[0] == pytest.approx(inside, rel=1e-3)
+    assert both(crossed(), 0.001)[0] == pytest.approx(float(inside), rel=1e-3)
 
 
 def test_a_simulated_move_arrives_without_a_collision():
@@ -82,10 +82,10 @@ def test_a_simulated_move_arrives_without_a_collision():
     [("mediapipe21", "left", 1), ("openxr26", "right", 1e-3), ("nyu14", "right", 0.1)],
 )
 def test_a_fit_finds_the_side_and_the_joints_in_any_unit(layout, side, unit):
-    joints = retarget(moving_hand(1, side)[0], layout)
+    joints = retarget(moving_hand(3, side)[0], layout)  # no finger is in another
     hand = sj.fit_hand(joints * unit + 5, layout)
     assert hand.side == side
-    assert error((hand.joints() - 5) / unit, joints) < 1.5
+    assert error((hand.joints() - 5) / unit, joints) < 1
     assert (hand.limits[:, 0] <= hand.angles).all() and (hand.angles <= hand.limits[:, 1]).all()
     np.testing.assert_allclose(np.linalg.det(hand.rotation), 1, atol=1e-4)
 

@@ -17,6 +17,7 @@ from stgae_jax.motion.skeleton import Skeleton, kind_of, layout_hint
 
 _BY_SHAPE = "by the layout whose bones are steadiest"
 _OWN_NAMES = " "  # the owner of points that are not numbered
+_POSE = Skeleton.named("mediapipe33")
 _NUMBERED = re.compile(r"points?|lm|kp|markers?")
 
 
@@ -34,7 +35,11 @@ def find_parts(content: Content, joints: np.ndarray, given: Skeleton | None) -> 
         for owner, points in _numbered_groups(content, parts).items():
             # Among markers with names of their own, some run of 21 would pass for a hand.
             search = whole_parts if owner == _OWN_NAMES else parts_by_shape
-            for fit in search(joints[:, points]):
+            fits = search(joints[:, points])
+            # MediaPipe makes up the legs of a person at a desk, so the shape may be no body's.
+            if not fits and "pose" in owner and len(points) == len(_POSE):
+                found.append(_part(owner, _POSE, points, "by its name and its 33 points"))
+            for fit in fits:
                 skeleton = Skeleton.named(fit.layout)
                 found.append(_part(owner, skeleton, points[fit.points], _BY_SHAPE))
         parts += sorted(found, key=lambda part: not part.is_hand)
