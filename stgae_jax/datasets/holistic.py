@@ -21,7 +21,7 @@ from stgae_jax.motion.skeleton import Skeleton
 
 _RIG = Skeleton(arms.PARENTS, arms.NAMES)
 # Most recorded arms hang, and people who film their hands raise them.
-_GENERATED, _VARIED = 0.2, 0.3  # shares of the examples
+_GENERATED, _MIXED = 0.25, 0.35  # shares of the examples
 
 
 def sources(config: DataConfig, test: bool) -> tuple[list[Recorded], list[Sequence]]:
@@ -53,14 +53,21 @@ def examples(config: DataConfig, seed: int) -> list[Sequence]:
     rng, frames = np.random.default_rng([seed, 0]), max(plan.frames, config.window)
     chances = np.array([len(body.pose.torso) for body in bodies], float) ** 0.7
 
+    def replayed() -> tuple[ArmPose, Shape | None]:
+        body = bodies[rng.choice(len(bodies), p=chances / chances.sum())]
+        return _replayed(rng, body.pose, frames), body.shape
+
     def example() -> Sequence:
         kind, shape = rng.random(), None
         if not bodies or kind < _GENERATED:
             pose = generate_arms(rng, frames)
         else:
-            body = bodies[rng.choice(len(bodies), p=chances / chances.sum())]
-            pose, shape = _replayed(rng, body.pose, frames), body.shape
-            pose = _varied(rng, pose, 1 if kind > 1 - _VARIED else 0.3 * (shape is None))
+            pose, shape = replayed()
+            # A few people's habits are soon learned by heart, and fit no one else.
+            if kind > 1 - _MIXED and shape is None:
+                pose = _mixed(rng, pose, replayed()[0])
+            if kind > 1 - _MIXED or shape is None:
+                pose = _varied(rng, pose, rng.uniform(0.2, 1.2))
         if shape is None:
             left, right = (draw_fingers(rng, hands, plan.fingers_share, frames) for _ in "lr")
             pose, shape = pose._replace(fingers=np.stack([left[0], right[0]], 1)), left.shape
@@ -77,8 +84,8 @@ def as_sequence(rng: Generator, pose: ArmPose, shape: Shape) -> Sequence:
 
 
 def generate_arms(rng: Generator, frames: int) -> ArmPose:
-    """Gestures, mostly before the chest. The fingers are left at zero."""
-    time, pace = np.arange(frames) / FPS, rng.uniform(0.4, 1.5)
+    """Gestures before the chest, or wide ones. The fingers are left at zero."""
+    time, pace, wide = np.arange(frames) / FPS, rng.uniform(0.3, 1.5), rng.random() < 0.5
 
     def curves(low: list[float], high: list[float]) -> np.ndarray:
         moves = reaches(rng, time, pace, len(low)) + 0.05 * drift(rng, time, 1, 3, len(low))
@@ -88,9 +95,10 @@ def generate_arms(rng: Generator, frames: int) -> ArmPose:
         return Rotation.from_euler(order, curves(low, high), degrees=True).as_matrix()
 
     def side() -> tuple[np.ndarray, ...]:
-        highest = 40 if rng.random() < 0.3 else -35
-        arm = turns("YZX", [-90, -85, -60], [10, highest, 30])
-        return arm, curves([0.3], [2.4])[:, 0], turns("XZY", [-80, -55, -25], [90, 55, 20])
+        highest = 70 if wide else 40 if rng.random() < 0.3 else -35
+        arm = turns("YZX", [-90, -85, -60], [10 + 15 * wide, highest, 30])
+        elbow = curves([0 if wide else 0.3], [rng.uniform(0.8, 2.4) if wide else 2.4])[:, 0]
+        return arm, elbow, turns("XZY", [-80, -55, -25], [90, 55, 20])
 
     both = (np.stack(x, 1) for x in zip(side(), side(), strict=True))
     torso = turns("YXZ", [-25, -5, -8], [25, 20, 8])
@@ -99,11 +107,20 @@ def generate_arms(rng: Generator, frames: int) -> ArmPose:
 
 def _replayed(rng: Generator, pose: ArmPose, frames: int) -> ArmPose:
     flat = np.hstack([x.reshape(len(x), -1) for x in pose])
-    parts = np.split(played(rng, flat, frames, rng.uniform(0.6, 1.3)), np.cumsum([9, 18, 2, 18]), 1)
+    parts = np.split(played(rng, flat, frames, rng.uniform(0.6, 1.6)), np.cumsum([9, 18, 2, 18]), 1)
     blended = [new.reshape(-1, *old.shape[1:]) for new, old in zip(parts, pose, strict=True)]
     return ArmPose(
         *(arms.axes_from(x[..., 0], x[..., 1]) if x.shape[-1] == 3 else x for x in blended)
     )
+
+
+def _mixed(rng: Generator, pose: ArmPose, other: ArmPose) -> ArmPose:
+    """With one of the other's arms, or its wrists, or its torso."""
+    part = rng.integers(3)
+    if part == 0:
+        limbs = (np.stack([a[:, 0], b[:, 1]], 1) for a, b in zip(pose[1:], other[1:], strict=True))
+        return ArmPose(pose.torso, *limbs)
+    return pose._replace(wrists=other.wrists) if part == 1 else pose._replace(torso=other.torso)
 
 
 def _varied(rng: Generator, pose: ArmPose, amount: float) -> ArmPose:
@@ -114,6 +131,6 @@ def _varied(rng: Generator, pose: ArmPose, amount: float) -> ArmPose:
         change = Rotation.from_rotvec(amount * change.reshape(-1, 3) * spread).as_matrix()
         return turns @ change.reshape(turns.shape)
 
-    elbows = np.clip(pose.elbows + amount * rng.normal(0.3, 0.5, 2), 0, 2.6)
+    elbows = np.clip(pose.elbows + amount * rng.normal(0.1, 0.4, 2), 0, 2.6)
     wrists = turned(pose.wrists, [0.5, 0.15, 0.3])
-    return pose._replace(arms=turned(pose.arms, [0.3, 0.35, 0.3]), elbows=elbows, wrists=wrists)
+    return pose._replace(arms=turned(pose.arms, [0.3, 0.3, 0.3]), elbows=elbows, wrists=wrists)
