@@ -15,7 +15,7 @@ def get_config() -> Config:
             test_files=("objects/*.npz",),
             test_prefixes=("05_", "135_"),
             generated=GeneratedConfig(
-                sequences=9000, frames=64, fingers_share=0.15, fingers_left_out=("17", "19")
+                sequences=24000, frames=64, fingers_share=0.15, fingers_left_out=("17", "19")
             ),
             window=WINDOW,
             augment=False,

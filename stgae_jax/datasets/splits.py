@@ -36,8 +36,7 @@ def rest_and_test(config: DataConfig, seed: int) -> Parts:
 
 
 def describe(config: DataConfig, splits: Splits) -> str:
-    layouts = ", ".join(dict.fromkeys(config.generated.layouts))
-    source = config.path or f"No data.path given, so using generated hands ({layouts})"
+    source = config.path or "No data.path given, so using generated hands"
     train, validation, test = (sum(len(s) * len(s.views) for s in part) for part in splits)
     tested = f", {test:,} to test" if test else ""
     return f"{source}: {train:,} frames to train, {validation:,} to validate{tested}."
