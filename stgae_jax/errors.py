@@ -23,7 +23,7 @@ def check_number(what: str, value: Any, low: float, high: float = math.inf) -> f
     except (TypeError, ValueError, OverflowError):
         number = math.nan
     if not (math.isfinite(number) and low <= number <= high):
-        span = f"of at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
+        span = f"of at least {low:g}" if high == math.inf else f"from {low:g} to {high:.10g}"
         kind = "a finite number" if low == -math.inf else f"a number {span}"
         raise InputError(f"{what} must be {kind}, not {value!r}.")
     return number

@@ -1,12 +1,15 @@
 """Running a command over one file, several, or folders of them."""
 
 import argparse
+import os
 import sys
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import NamedTuple
 
 from stgae_jax.errors import InputError, check_choice
+
+_FILE_OPTIONS = ("model", "skeleton", "object", "object_poses", "object_model", "wrist")
 
 
 class Job(NamedTuple):
@@ -64,17 +67,26 @@ def plan_jobs_as(arguments: argparse.Namespace, suffixes: tuple[str, ...]) -> li
     return jobs
 
 
-def check_outputs(jobs: list[Job], outputs: Iterable[Path | None], force: bool) -> None:
+def check_outputs(
+    jobs: list[Job], outputs: Iterable[Path | None], arguments: argparse.Namespace
+) -> None:
     """Before any work: no output may take the place of another, or unasked of an input."""
-    sources, taken = {_identity(job.source) for job in jobs}, set()
+    read = [*(job.source for job in jobs), *files_of_options(arguments)]
+    sources, taken = set(map(_identity, read)), set()
     for path in filter(None, outputs):
-        if _identity(path) in sources and not force:
+        if _identity(path) in sources and not arguments.force:
             raise InputError(f"{path} is an input. Choose another output, or add --force.")
         if _identity(path) in taken:
             raise InputError(
                 f"Two outputs would both be {path}. Rename an input, or run them apart."
             )
         taken.add(_identity(path))
+
+
+def files_of_options(arguments: argparse.Namespace) -> list[Path]:
+    """What a command reads beside its recordings."""
+    given = (getattr(arguments, name, None) for name in _FILE_OPTIONS)
+    return [Path(x) for x in given if x and os.path.isfile(x)]
 
 
 def run_jobs(jobs: list[Job], work: Callable[[Job], list[str]]) -> None:

@@ -22,5 +22,5 @@ def run(arguments: argparse.Namespace) -> None:
         return [f"{job.target}: {frames:,} frames, {points} points.", *recording.notes, *notes]
 
     jobs = plan_jobs(arguments)
-    check_outputs(jobs, (job.target for job in jobs), arguments.force)
+    check_outputs(jobs, (job.target for job in jobs), arguments)
     run_jobs(jobs, convert)

@@ -4,7 +4,14 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from stgae_jax.cli.batch import Job, add_batch_options, check_outputs, plan_jobs, run_jobs
+from stgae_jax.cli.batch import (
+    Job,
+    add_batch_options,
+    check_outputs,
+    files_of_options,
+    plan_jobs,
+    run_jobs,
+)
 from stgae_jax.cli.file_options import ASPECT_HELP, add_file_options, parse_aspect, read_file
 from stgae_jax.cli.ledger import Ledger
 from stgae_jax.cli.object_options import add_object_options, held, read_object
@@ -51,9 +58,7 @@ def run(arguments: argparse.Namespace) -> None:
     def extras(job: Job) -> tuple[Path | None, Path | None]:
         return job.beside(arguments.flags, ".flags.csv"), job.beside(arguments.report, ".html")
 
-    check_outputs(
-        jobs, (path for job in jobs for path in (job.target, *extras(job))), arguments.force
-    )
+    check_outputs(jobs, (path for job in jobs for path in (job.target, *extras(job))), arguments)
     if flags_path := extras(jobs[0])[0]:
         check_flags_path(flags_path)
     model, thing = open_model(arguments.model), read_object(arguments, len(jobs))
@@ -103,11 +108,7 @@ def run(arguments: argparse.Namespace) -> None:
         run_jobs(own, clean)
         return
     settings = {name: x for name, x in vars(arguments).items() if name not in _NOT_SETTINGS}
-    named = [
-        Path(arguments.model),
-        Path(arguments.model, RUN_WEIGHTS),
-        *(Path(x or "") for x in (arguments.skeleton, arguments.object, arguments.object_poses)),
-    ]
+    named = [*files_of_options(arguments), Path(arguments.model, RUN_WEIGHTS)]
     ledger = Ledger(settings, filter(Path.is_file, named))
     left = [job for job in own if arguments.force or not ledger.has(job.source, outputs(job))]
     if len(left) < len(own):

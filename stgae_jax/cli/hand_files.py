@@ -36,7 +36,7 @@ def run_on_hands(
     arguments: argparse.Namespace, suffixes: tuple[str, ...], work: Callable[[Path], Takes]
 ) -> None:
     jobs = plan_jobs_as(arguments, suffixes)
-    check_outputs(jobs, (job.target for job in jobs), arguments.force)
+    check_outputs(jobs, (job.target for job in jobs), arguments)
 
     from stgae_jax.formats.files import written_whole
     from stgae_jax.formats.hands.rigged import write_rigged

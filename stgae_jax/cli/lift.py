@@ -6,7 +6,7 @@ from pathlib import Path
 
 from stgae_jax.cli.batch import Job, add_batch_options, check_outputs, plan_jobs_as, run_jobs
 from stgae_jax.cli.file_options import ASPECT_HELP, add_file_options, parse_aspect, read_file
-from stgae_jax.errors import InputError
+from stgae_jax.errors import InputError, check_choice
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,7 +22,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     jobs, aspect = plan_jobs_as(arguments, (".bvh",)), parse_aspect(arguments.aspect)
     pictures = [job.beside(arguments.picture, ".png") for job in jobs]
-    check_outputs(jobs, [*(job.target for job in jobs), *pictures], arguments.force)
+    check_outputs(jobs, [*(job.target for job in jobs), *pictures], arguments)
+    for picture in filter(None, pictures):
+        check_choice("type of picture", picture.suffix.lower(), (".png",))
     if re.search(r"[\s{}]", arguments.prefix):
         raise InputError("--prefix cannot hold a space or a brace.")
 

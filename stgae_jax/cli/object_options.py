@@ -24,6 +24,8 @@ def add_object_options(parser: argparse.ArgumentParser) -> None:
 
 def read_object(arguments: argparse.Namespace, inputs: int) -> "MovingObject | None":
     if not (arguments.object or arguments.object_poses):
+        if (arguments.object_scale, arguments.object_model, arguments.samples) != (1, "geneoh", 1):
+            raise InputError("--object-scale, --object-model and --samples need --object.")
         return None
     if not (arguments.object and arguments.object_poses):
         raise InputError("--object and --object-poses go together.")
@@ -47,6 +49,7 @@ def held(
     import numpy as np
 
     from stgae_jax.inference.grasp import against_object, sample_keys
+    from stgae_jax.inference.grasp_scene import touching
     from stgae_jax.inference.models import open_method
     from stgae_jax.methods.geneoh.method import GeneOHConfig
     from stgae_jax.motion.layouts import HAND_LAYOUTS
@@ -66,7 +69,11 @@ def held(
             joints[clip, part.points] = against_object(
                 model, before[clip], layout, own, recording.fps, keys, progress=True
             )
-        share = (np.abs(joints[:, part.points] - before) > 0).any((1, 2)).mean()
-        advice = "" if share else " Check that its poses have the hand's unit and axes."
-        notes.append(f"{part.name} is near the object in {share:.0%} of the frames.{advice}")
+        near = (np.abs(joints[:, part.points] - before) > 0).any((1, 2)).mean()
+        touch = touching(joints[:, part.points], thing).mean()
+        advice = "" if touch else " If it should, check the unit and axes of the mesh and poses."
+        notes.append(
+            f"The {part.name} is near the object in {near:.0%} of the frames, and touches it in "
+            f"{touch:.0%}.{advice}"
+        )
     return replace(recording, joints=joints, notes=(*recording.notes, *notes))

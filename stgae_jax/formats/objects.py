@@ -36,7 +36,7 @@ def read_mesh(path: Path) -> tuple[np.ndarray, np.ndarray]:
     except Exception as error:  # its parsers raise all kinds
         raise InputError(f"{path} cannot be read as {suffix[1:].upper()}: {error}") from None
     if not len(mesh.faces):
-        raise InputError(f"{path} has no triangles. A cloud of points must be meshed first.")
+        raise InputError(f"{path} has no triangles: it is damaged, or only a cloud of points.")
     return np.asarray(mesh.vertices), np.asarray(mesh.faces)
 
 
@@ -75,6 +75,8 @@ def _from_table(path: Path) -> tuple[np.ndarray, np.ndarray]:
     place = columns("|t|p|pos|position|translation", "xyz")
     turn = columns("q|r|quat|quaternion|rot|rotation|orientation", "xyzw")
     if (len(place), len(turn)) == (3, 4):
+        if (lost := np.isnan(values[:, place + turn]).any(1)).any():
+            raise InputError(f"The pose of frame {lost.argmax()} is missing. Each frame needs one.")
         sound = np.abs(np.linalg.norm(values[:, turn], axis=1) - 1) < 0.05
         if not sound.all():
             raise InputError(f"The quaternion of frame {sound.argmin()} does not have length 1.")

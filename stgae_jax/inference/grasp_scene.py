@@ -65,8 +65,24 @@ def holding_of(joints: np.ndarray, layout: str, thing: MovingObject) -> Holding:
     )
 
 
+def touching(joints: np.ndarray, thing: MovingObject) -> np.ndarray:
+    """(T,) from (T, N, 3) with NaN: whether a joint is within a finger's width of the object."""
+    seen, distances = np.isfinite(joints).all(-1), np.full(joints.shape[:2], np.inf)
+    if not seen.any():
+        return seen.any(1)
+    surface = MeshSurface(thing.vertices, thing.faces)
+    distances[seen] = surface(thing.to_own_axes(joints)[seen])[0]
+    some = joints[seen.any(1)][:: len(joints) // 100 + 1]
+    span = np.nanmedian(
+        np.nanmax(np.linalg.norm(some[:, None] - some[:, :, None], axis=-1), (1, 2))
+    )
+    return distances.min(1) < 0.08 * span
+
+
 def _other_unit(extent: np.ndarray) -> InputError:
+    ratio = extent.max() / _HAND
     return InputError(
-        f"The object's mesh is {extent.max() / _HAND:.2g} times as long as the hand, so it seems "
-        "to be in another unit. Scale its vertices (on the command line, --object-scale)."
+        f"The object's mesh is {float(f'{ratio:.2g}'):g} times as long as the hand, so it seems to "
+        "be in another unit. Scale its vertices (on the command line, --object-scale), perhaps by "
+        f"{10 ** np.round(np.log10(0.7 / max(ratio, 1e-12))):g}."
     )

@@ -8,6 +8,7 @@ import numpy as np
 from stgae_jax.errors import InputError
 from stgae_jax.formats.naming import sided
 from stgae_jax.formats.recording import Recording
+from stgae_jax.inference.lift import doubts_about
 from stgae_jax.inference.recordings import to_square_pixels
 from stgae_jax.motion.layouts import LAYOUTS
 from stgae_jax.motion.retarget import blends_of
@@ -29,12 +30,13 @@ def hands_and_arms(recording: Recording, aspect: float | None) -> Holistic:
     bodies = sorted((x for x in bodies if np.isfinite(x).any()), key=_in_the_image)
     if not bodies:
         raise InputError(
-            "It has no arms. Save the pose landmarks too: both shoulders, elbows and wrists. For "
-            "hands alone, use stgae fit."
+            "It has no arms. Save the pose landmarks too: all 33, or both shoulders, elbows and "
+            "wrists by name. For hands alone, use stgae fit."
         )
     if recording.origin.content.planar:
         raise InputError("The arms have no depth. Save x, y and z of the pose landmarks.")
-    hands, notes = _hands(recording, bodies[-1]), list(recording.notes)
+    notes = list(recording.notes)
+    hands = _hands(recording, bodies[-1], notes)
     if aspect is None and np.isfinite(hands).any() and _in_the_image(hands):
         notes.append("These look like image coordinates. For true angles, give --aspect.")
     for side, hand, arm in zip(_SIDES, hands.swapaxes(0, 1), bodies[0].swapaxes(0, 1), strict=True):
@@ -44,7 +46,7 @@ def hands_and_arms(recording: Recording, aspect: float | None) -> Holistic:
             notes.append(f"Part of the {side} arm is never seen, and hangs down.")
     stretch = to_square_pixels(aspect)
     hands, limbs = (x * stretch if _in_the_image(x) else x for x in (hands, bodies[0]))
-    return Holistic(hands[..., :2], limbs, notes)
+    return Holistic(hands[..., :2], limbs, notes + doubts_about(limbs))
 
 
 def _arm_points(recording: Recording) -> list[np.ndarray]:
@@ -65,8 +67,8 @@ def _arm_points(recording: Recording) -> list[np.ndarray]:
     return found or ([] if any(None in arm for arm in loose) else [np.array(loose)])
 
 
-def _hands(recording: Recording, limbs: np.ndarray) -> np.ndarray:
-    """By their names, or else by the nearer wrist."""
+def _hands(recording: Recording, limbs: np.ndarray, notes: list[str]) -> np.ndarray:
+    """By their names, unless there are none or the arms' wrists say otherwise."""
     hands = np.full((len(limbs), 2, 21, 3), np.nan)
     parts = [(part, layout_name(part.skeleton)) for part in recording.parts if part.is_hand]
     whole = [(part, blends_of(x)) for part, x in parts if x and (blends_of(x).max(0) == 1).all()]
@@ -77,7 +79,12 @@ def _hands(recording: Recording, limbs: np.ndarray) -> np.ndarray:
         distances = np.linalg.norm(joints[:, :1, :2] - limbs[:, :, 2, :2], axis=-1)
         sides = np.nan_to_num(distances, nan=np.inf).argmin(1)
         if "left" in part.name or "right" in part.name:
-            sides[:] = "right" in part.name
+            named = int("right" in part.name)
+            # MediaPipe Hands names them as in a mirror, and its Pose does not.
+            swapped = np.sum(distances[:, named] > 3 * distances[:, 1 - named])
+            sides[:] = named ^ (2 * swapped > np.isfinite(distances).all(1).sum())
+            if sides[0] != named:
+                notes.append(f"The {part.name} lies on the other arm's wrist, and is put there.")
         seen = np.flatnonzero(np.isfinite(joints).any((1, 2)))
         hands[seen, sides[seen]] = joints[seen]
     return hands

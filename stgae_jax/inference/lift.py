@@ -1,5 +1,6 @@
 """From one camera's keypoints to the rotations of two arms and their fingers."""
 
+import warnings
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -29,6 +30,7 @@ from stgae_jax.motion.rates import FPS_RANGE
 
 _FRAMING = Framing(WINDOW, 3 * WINDOW // 4)
 _WINDOWS_AT_ONCE = 8
+_LEAST_DEPTH = 0.02  # of the arms' width and height
 _MOST_LOST = 5  # of a hand's points; with more, the hand counts as missed
 
 
@@ -68,7 +70,8 @@ def lift(
     x right, y down, z away. Each may have its own unit and origin. NaN marks what was missed.
 
     Args:
-        hands_2d: (T, 2, 21, 2) in MediaPipe's order, with square pixels.
+        hands_2d: (T, 2, 21, 2) in MediaPipe's order, with square pixels: multiply its x by
+            the video's width, and its y by the height.
         arms_3d: (T, 2, 3, 3): the shoulder, the elbow and the wrist.
         fps: frames per second.
         model: the shipped PAHMT, or a run's folder.
@@ -84,7 +87,18 @@ def lift(
             f"not {hands.shape} and {limbs.shape}."
         )
     fps = check_number("fps", fps, *FPS_RANGE)
+    for doubt in doubts_about(limbs):
+        warnings.warn(doubt, stacklevel=2)
     return lift_at(open_method(model, PahmtConfig), hands, limbs, np.arange(len(hands)) / fps, fps)
+
+
+def doubts_about(limbs: np.ndarray) -> list[str]:
+    with np.errstate(invalid="ignore"):
+        bones = np.abs(np.diff(limbs, axis=2))
+    bones = bones[np.isfinite(bones).all(-1)]
+    if len(bones) and bones[:, 2].mean() < _LEAST_DEPTH * bones[:, :2].mean():
+        return ["The arms have hardly any depth. If x is in pixels, z must be scaled as x is."]
+    return []
 
 
 def lift_at(

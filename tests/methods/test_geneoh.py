@@ -188,9 +188,19 @@ def test_the_command_cleans_two_hands_and_shows_the_object(
     page = browser.new_page()
     page.goto((tmp_path / "page.html").as_uri())
     assert "right hand is near the object in 0%" in page.inner_text("#notes")
+    assert page.inner_text("#notes").count("touches it in 0%") == 1
     greys = """() => {
         const { width, height } = element("after"), pen = element("after").getContext("2d");
         const { data } = pen.getImageData(0, 0, width, height);
         return data.filter((x, i) => i % 4 == 0 && x > 100).length;
     }"""
     assert page.evaluate(greys) > 2000
+
+
+def test_the_command_neither_overwrites_nor_ignores_an_option(hand, tmp_path, refusal):
+    take, poses = tmp_path / "take.npy", tmp_path / "poses.npy"
+    np.save(take, hand)
+    np.save(poses, np.tile(np.eye(4), (len(hand), 1, 1)))
+    options = ["--object", tmp_path / "ball.obj", "--object-poses", poses]
+    assert "is an input" in refusal("denoise", take, "-o", poses, *options)
+    assert "need --object" in refusal("denoise", take, "-o", tmp_path / "out.npy", "--samples", 3)

@@ -99,6 +99,8 @@ def test_what_is_missed_is_guessed():
     assert hand_error(sj.lift(hands, limbs), joints) < 1.3 * hand_error(lifted(joints), joints)
     hands[:, 0] = limbs[:, 0, 1:] = np.nan
     assert np.isfinite(sj.lift(hands, limbs).rotations).all()
+    with pytest.warns(UserWarning, match="depth"):
+        sj.lift(hands, limbs * [1920, 1080, 1])
     with pytest.raises(sj.InputError, match="shoulders"):
         sj.lift(hands, limbs * np.nan)
     with pytest.raises(sj.InputError, match=r"\(T, 2, 21, 2\)"):
@@ -150,6 +152,14 @@ def test_holistic_json_becomes_an_upright_character(tmp_path, refusal):
     for a, b in (("LeftHandIndex4", "RightHandThumb4"), ("LeftHandPinky4", "LeftArm")):
         apart = np.linalg.norm(truth[arms.NAMES.index(a)] - truth[arms.NAMES.index(b)])
         assert np.linalg.norm(places[a] - places[b]) == pytest.approx(apart, abs=6)
+
+    for frame in frames:
+        sides = ["left_hand_landmarks", "right_hand_landmarks"]
+        frame.update(zip(sides, [frame[x] for x in sides[::-1]], strict=True))
+    (tmp_path / "in.json").write_text(json.dumps(frames))
+    before = (tmp_path / "out.bvh").read_bytes()
+    assert main([*command, "--aspect", "16:9"]) == 0
+    assert (tmp_path / "out.bvh").read_bytes() == before
 
     hands = [{name: x for name, x in frame.items() if "pose" not in name} for frame in frames]
     (tmp_path / "in.json").write_text(json.dumps(hands))
