@@ -1,7 +1,6 @@
 """Running a command over one file, several, or folders of them."""
 
 import argparse
-import os
 import sys
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -30,7 +29,7 @@ def add_batch_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--force",
         action="store_true",
-        help="allow an output to replace an input or a finished output",
+        help="let an output replace an input, and redo a folder's finished files",
     )
 
 
@@ -86,7 +85,7 @@ def check_outputs(
 def files_of_options(arguments: argparse.Namespace) -> list[Path]:
     """What a command reads beside its recordings."""
     given = (getattr(arguments, name, None) for name in _FILE_OPTIONS)
-    return [Path(x) for x in given if x and os.path.isfile(x)]
+    return [Path(x) for x in given if x and Path(x).is_file()]
 
 
 def run_jobs(jobs: list[Job], work: Callable[[Job], list[str]]) -> None:

@@ -118,9 +118,12 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _read_for(model: "Model", path: Path, arguments: argparse.Namespace) -> "Recording":
     """A model that knows one skeleton lends it to a file that does not describe its own."""
+    from stgae_jax.formats.hands.table import is_table_of_angles
     from stgae_jax.inference.options import for_other_skeletons
     from stgae_jax.motion.skeleton import described
 
+    if is_table_of_angles(path, ["shape_thumb_roll"]):
+        raise InputError("It is a table of angles. Denoise the recording, then run stgae fit.")
     skeleton = model.skeleton
     if (
         arguments.skeleton

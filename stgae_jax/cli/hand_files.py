@@ -23,11 +23,10 @@ def add_hand_options(parser: argparse.ArgumentParser) -> None:
 
 def hands_in(path: Path, arguments: argparse.Namespace) -> Takes:
     """And notes. A table of angles is read, and any other recording is fitted."""
-    from stgae_jax.formats.files import existing_file
     from stgae_jax.formats.hands.table import is_table_of_angles, read_table
     from stgae_jax.inference.hands import fit_recording
 
-    if path.suffix.lower() in (*TABLES, ".txt") and is_table_of_angles(existing_file(path)):
+    if is_table_of_angles(path):
         return read_table(path, arguments.fps)
     return fit_recording(read_file(path, arguments), parse_aspect(arguments.aspect))
 
@@ -49,7 +48,8 @@ def run_on_hands(
                 write_table(file, takes, separator)
             else:
                 write_rigged(file, takes)
-                notes.append(f"It has {takes[0].fps:.4g} fps, and the unit and axes of the input.")
+                rate = f"{takes[0].fps:.4g} fps"
+                notes.append(f"It is sampled evenly at {rate}, in the input's unit and axes.")
         counts = ", ".join(f"{len(take.frames):,} poses of {take.name}" for take in takes)
         return [f"{job.target}: {counts}.", *notes]
 

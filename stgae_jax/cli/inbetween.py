@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     import numpy as np
 
-    from stgae_jax.formats.hands.table import read_table
+    from stgae_jax.formats.hands.table import is_table_of_angles, read_table
     from stgae_jax.inference.keys import rebuilt
     from stgae_jax.inference.models import open_method
     from stgae_jax.methods.travelnet.method import TravelNetConfig
@@ -43,7 +43,13 @@ def run(arguments: argparse.Namespace) -> None:
         return keys._replace(hand=hand, frames=frames, times=times)
 
     def motion_of(path: Path) -> Takes:
+        if not is_table_of_angles(path):
+            raise InputError("It is no table of angles. Start from what stgae keyposes writes.")
         takes, notes = read_table(path, arguments.fps)
+        for take in takes:
+            if wrists and take.name in wrists and take.frames[-1] > wrists[take.name].frames[-1]:
+                last = wrists[take.name].frames[-1]
+                notes.append(f"{arguments.wrist} ends at frame {last:,}; the wrist then stays.")
         if not wrists and any(np.ptp(take.hand.position, 0).any() for take in takes):
             notes.append(
                 "The wrist is interpolated between the keys. --wrist keeps its whole path."

@@ -39,8 +39,8 @@ def check_confidence(content: Content, losses: np.ndarray) -> None:
 def loss_notes(content: Content, losses: np.ndarray) -> list[str]:
     """For the samples that have numbers, and are still taken as missing."""
     causes = {
-        Loss.LOW_CONFIDENCE: f"have a low confidence (in fields like {', '.join(content.confidence_names[:2])}"
-        "; --min-confidence 0 keeps them)",
+        Loss.LOW_CONFIDENCE: "have a low confidence (in fields like "
+        f"{', '.join(content.confidence_names[:2])}; --min-confidence 0 keeps them)",
         Loss.FROZEN: "repeat a frozen hand",
         Loss.COLLAPSED: "are of a hand that has collapsed into a line or a point",
     }

@@ -73,10 +73,8 @@ def touching(joints: np.ndarray, thing: MovingObject) -> np.ndarray:
     surface = MeshSurface(thing.vertices, thing.faces)
     distances[seen] = surface(thing.to_own_axes(joints)[seen])[0]
     some = joints[seen.any(1)][:: len(joints) // 100 + 1]
-    span = np.nanmedian(
-        np.nanmax(np.linalg.norm(some[:, None] - some[:, :, None], axis=-1), (1, 2))
-    )
-    return distances.min(1) < 0.08 * span
+    apart = np.linalg.norm(some[:, None] - some[:, :, None], axis=-1)
+    return distances.min(1) < 0.08 * np.median(np.nanmax(apart, (1, 2)))
 
 
 def _other_unit(extent: np.ndarray) -> InputError:

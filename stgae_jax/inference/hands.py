@@ -11,7 +11,7 @@ from stgae_jax.inference.recordings import in_image_coordinates, to_square_pixel
 from stgae_jax.motion.hand.fitted import Hand
 from stgae_jax.motion.hand.fitting import fit, hand_layout
 from stgae_jax.motion.layouts import HAND_LAYOUTS
-from stgae_jax.motion.skeleton import Skeleton, check_motion, layout_hint, layout_name
+from stgae_jax.motion.skeleton import Skeleton, check_motion, layout_name
 
 _POOR_FIT = 0.3  # of a finger bone's length
 
@@ -42,7 +42,7 @@ def fit_recording(recording: Recording, aspect: float | None) -> tuple[list[Take
     """And notes, which say how well each hand fits."""
     parts = [part for part in recording.parts if layout_name(part.skeleton) in HAND_LAYOUTS]
     if not parts:
-        raise InputError(f"No hand was found: give --skeleton. {layout_hint(len(recording.names))}")
+        raise InputError(f"No hand was found. Give --skeleton: {', '.join(HAND_LAYOUTS)}.")
     if recording.origin.content.planar:
         raise InputError("It has no depth, and angles need three dimensions.")
     takes, notes, times = [], list(recording.notes), timeline(recording)
@@ -78,7 +78,10 @@ def timeline(recording: Recording) -> np.ndarray | None:
 def _quality(name: str, hand: Hand, joints: np.ndarray, unit: str | None) -> list[str]:
     misses = np.linalg.norm(hand.joints() - joints, axis=-1)[hand.seen][:, hand.is_on_hand]
     miss, absent = np.nanmean(misses), np.sum(~hand.seen)
-    notes = [f"{name}: shaped as a {hand.side} hand, {miss:.2g} {unit or 'units'} from the joints."]
+    away = f"{miss:.2g} {unit or 'units'} ({miss / hand.shape.lengths.mean():.0%} of a finger bone)"
+    notes = [f"{name}: shaped as a {hand.side} hand, {away} from the joints."]
+    if {"left": "right", "right": "left"}[hand.side] in name:
+        notes.append("So the axes or the video are mirrored, which does the fit no harm.")
     if absent:
         notes.append(f"It is not seen in {absent:,} frames, which are interpolated.")
     if miss > _POOR_FIT * hand.shape.lengths.mean():

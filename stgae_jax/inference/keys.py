@@ -143,8 +143,10 @@ def _checked_angles(name: str, given: ArrayLike, shape: tuple[int, ...]) -> np.n
         angles = angles if angles.dtype == np.float32 else angles.astype(float)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be numbers.") from None
-    if angles.shape != shape or not np.isfinite(angles).all():
-        raise InputError(f"{name} must be finite angles of shape {shape}, and has {angles.shape}.")
+    if angles.shape != shape:
+        raise InputError(f"{name} must be angles of shape {shape}, and has {angles.shape}.")
+    if not np.isfinite(angles).all():
+        raise InputError(f"{name} must be finite, and has NaN or inf.")
     if np.abs(angles).max() > np.pi:
         raise InputError(f"{name} must be in radians, and reaches {np.abs(angles).max():.3g}.")
     return angles

@@ -104,10 +104,16 @@ def test_keys_can_be_changed_added_and_moved_in_a_spreadsheet(keys, tmp_path, ca
         [{k: x.replace(".", ",") for k, x in row.items()} for row in rows],
         ";",
     )
-    run("inbetween", tmp_path / "edited.csv", "-o", tmp_path / "all.csv", "--fps", 60)
+    run(
+        "inbetween",
+        tmp_path / "edited.csv",
+        "-o",
+        tmp_path / "all.csv",
+    )
     assert "line 4, index_pip_flex" in capsys.readouterr().out
     result = rows_of(tmp_path / "all.csv")
     assert [int(row["frame"]) for row in result] == list(range(201))
+    assert float(result[-1]["time"]) - float(result[0]["time"]) == pytest.approx(200 / 60, 1e-3)
     assert float(result[50]["index_pip_flex"]) == 115
     assert result[200]["ring_mcp_flex"] == last["ring_mcp_flex"]
 
@@ -128,9 +134,10 @@ def test_a_bad_cell_is_named_and_nothing_is_written(keys, tmp_path, refusal, cha
     assert not (tmp_path / "out.bvh").exists()
 
 
-def test_other_files_are_refused(take, hand, tmp_path, refusal):
+def test_other_files_are_refused(take, keys, hand, tmp_path, refusal):
     np.save(tmp_path / "hand.npy", hand[:9])
     options = [tmp_path / "hand.npy", "--skeleton", "mediapipe21", "-o"]
     assert "--fps" in refusal("fit", *options, tmp_path / "out.bvh")
     assert ".bvh, .csv, .tsv" in refusal("fit", *options, tmp_path / "out.c3d")
+    assert "table of angles" in refusal("denoise", keys, "-o", tmp_path / "out.csv")
     assert "stgae keyposes" in refusal("inbetween", take, "-o", tmp_path / "out.bvh")

@@ -84,6 +84,13 @@ def test_the_shipped_model_finds_lost_joints_in_any_unit_place_and_heading(fps):
     assert error(turned, clean @ turn) == pytest.approx(error(result, clean), rel=0.1)
 
 
+def test_a_short_quick_clip_keeps_its_last_frame():
+    body = dancer(60)[:50]
+    running = body + np.arange(50)[:, None, None] * np.array([60.0, 0, 0])
+    moves = np.linalg.norm(sj.denoise(running, fps=60, model="dgnn") - running, axis=-1).mean(1)
+    assert moves[-1] < moves[:-3].mean() + 10
+
+
 def test_it_meets_its_target_on_a_real_body(shared_data):
     clean = 56.44 * sj.read(shared_data / "body" / "135_10.bvh").joints[::4]
     noisy = lossy(clean, 30)

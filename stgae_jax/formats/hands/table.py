@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+from collections.abc import Iterable
 from pathlib import Path
 from typing import BinaryIO
 
@@ -39,14 +40,14 @@ _SHAPE_UNITS = np.append(np.ones(30), np.degrees(1))
 
 def write_table(file: BinaryIO, takes: list[Take], separator: str) -> None:
     writer = csv.writer(codecs.getwriter("utf-8")(file), delimiter=separator, lineterminator="\n")
-    clock = ["frame", "time"] if takes[0].times is not None else ["frame"]
+    clock = ["frame", "time", "fps"] if takes[0].times is not None else ["frame"]
     writer.writerow(["hand", "side", *clock, "seen", *ANGLE_NAMES, *_PLACE, *_TURN, *_SHAPE])
-    for name, hand, frames, times, _ in takes:
+    for name, hand, frames, times, fps in takes:
         spell = formatter(hand.shape.knuckles, "")
         shape = spell(flat_shape(hand.shape) * _SHAPE_UNITS)
         turns = np.unwrap(rig.as_degrees("ZXY", hand.rotation, np.zeros(3)), axis=0, period=360)
         for row, frame in enumerate(frames):
-            moment = [frame] if times is None else [frame, round(float(times[row]), 6)]
+            moment = [frame] if times is None else [frame, round(float(times[row]), 6), fps]
             angles, turn = (
                 [f"{x:.3f}" for x in y] for y in (np.degrees(hand.angles[row]), turns[row])
             )
@@ -54,10 +55,13 @@ def write_table(file: BinaryIO, takes: list[Take], separator: str) -> None:
             writer.writerow([as_text_cell(name), hand.side, *moment, int(hand.seen[row]), *pose])
 
 
-def is_table_of_angles(path: Path) -> bool:
+def is_table_of_angles(path: Path, columns: Iterable[str] = ANGLE_NAMES) -> bool:
+    """Whether it starts with any of these."""
+    if existing_file(path).suffix.lower() not in (".csv", ".tsv", ".txt"):
+        return False
     with path.open("rb") as file:
         start = file.read(4096).replace(b"\0", b"").lower()
-    return any(name.encode() in start for name in ANGLE_NAMES)
+    return any(name.encode() in start for name in columns)
 
 
 def read_table(path: Path, fps: float | None) -> tuple[list[Take], list[str]]:
@@ -77,7 +81,9 @@ def read_table(path: Path, fps: float | None) -> tuple[list[Take], list[str]]:
         if any(cells[len(header) :]):
             raise InputError(f"Line {number} has more cells than the header.")
         row = dict(zip(header, [cell.strip() for cell in cells] + [""] * len(header), strict=False))
-        hands.setdefault(row.get("hand", "hand"), _Rows(separator != ",")).rows[number] = row
+        name = row.get("hand", "hand")
+        name = next((x for x in hands if x.casefold() == name.casefold()), name)
+        hands.setdefault(name, _Rows(separator != ",")).rows[number] = row
     notes: list[str] = []
     return [_take(name, rows, fps, notes) for name, rows in hands.items()], notes
 
@@ -120,7 +126,7 @@ def _take(name: str, rows: _Rows, fps: float | None, notes: list[str]) -> Take:
     given = np.radians(rows.numbers(list(ANGLE_NAMES), blanks=False))
     if len(beyond := np.argwhere((given < LOW - 1e-4) | (given > HIGH + 1e-4))):
         first = f"line {lines[beyond[0, 0]]}, {ANGLE_NAMES[beyond[0, 1]]}"
-        notes.append(f"Angles beyond their limits were brought back: {len(beyond)}, from {first}.")
+        notes.append(f"Angles beyond a limit were set to it: {len(beyond)}, the first in {first}.")
     side = next((row["side"].lower() for row in rows.rows.values() if row.get("side")), "right")
     check_choice("side", side, ("left", "right"))
     shape = as_shape(
@@ -136,6 +142,8 @@ def _take(name: str, rows: _Rows, fps: float | None, notes: list[str]) -> Take:
         side,
         filled(["seen"], 1)[:, 0] > 0,
     )
+    if fps is None and np.isfinite(rates := rows.numbers(["fps"])).any():
+        fps = float(np.nanmedian(rates))
     return Take(
         name, hand, frames.astype(int), *_clock(frames, rows.numbers(["time"])[order, 0], fps)
     )

@@ -85,9 +85,16 @@ class DgnnConfig:
             apart = (x.reshape(-1, phases, *x.shape[1:]) for x in (joints, tracking.missing))
             corrections = jax.vmap(network.apply, (None, 1, 1), 1)(variables, *apart)
             result = joints + jnp.asarray(corrections).reshape(joints.shape)
-            return result if phases == 1 else blur(result, jnp.float32(0.35 * phases))
+            return result if phases == 1 else _woven(result, joints, phases)
 
         return Method(init, corrupt, loss, Windowed(denoise, _framing))
+
+
+def _woven(result: Array, joints: Array, phases: int) -> Array:
+    """Blurred, except where a short recording turns round to fill its window: that is a corner."""
+    turns = jnp.pad((joints[2:] == joints[:-2]).all((1, 2)), 1)
+    near = jnp.convolve(turns.astype(float), jnp.ones(2 * phases - 1), "same") > 0
+    return jnp.where(near[:, None, None], result, blur(result, jnp.float32(0.35 * phases)))
 
 
 def _framing(fps: float) -> Framing:
