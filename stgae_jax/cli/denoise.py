@@ -118,7 +118,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _read_for(model: "Model", path: Path, arguments: argparse.Namespace) -> "Recording":
     """A model that knows one skeleton lends it to a file that does not describe its own."""
-    from stgae_jax.formats.hands.table import is_table_of_angles
+    from stgae_jax.formats.hands.header import is_table_of_angles
     from stgae_jax.inference.options import for_other_skeletons
     from stgae_jax.motion.skeleton import described
 

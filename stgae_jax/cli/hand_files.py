@@ -23,7 +23,8 @@ def add_hand_options(parser: argparse.ArgumentParser) -> None:
 
 def hands_in(path: Path, arguments: argparse.Namespace) -> Takes:
     """And notes. A table of angles is read, and any other recording is fitted."""
-    from stgae_jax.formats.hands.table import is_table_of_angles, read_table
+    from stgae_jax.formats.hands.header import is_table_of_angles
+    from stgae_jax.formats.hands.table import read_table
     from stgae_jax.inference.hands import fit_recording
 
     if is_table_of_angles(path):

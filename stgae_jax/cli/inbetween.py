@@ -22,7 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     import numpy as np
 
-    from stgae_jax.formats.hands.table import is_table_of_angles, read_table
+    from stgae_jax.formats.hands.header import is_table_of_angles
+    from stgae_jax.formats.hands.table import read_table
     from stgae_jax.inference.keys import rebuilt
     from stgae_jax.inference.models import open_method
     from stgae_jax.methods.travelnet.method import TravelNetConfig

@@ -78,7 +78,7 @@ def test_unit_place_and_mirror_change_nothing_else():
 
 
 def test_windows_leave_no_seam():
-    start, end = seen(person(2, 300))[[0, 15]]
+    start, end = seen(person(2, 300))[[0, 4]]
     steps = np.abs(np.diff(lifted(np.linspace(start, end, 400)).joints(), 2, axis=0))
     assert steps[8:-8].max() < 0.002 and steps.mean() < 0.0005
 

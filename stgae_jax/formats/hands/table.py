@@ -2,7 +2,6 @@
 
 import codecs
 import csv
-from collections.abc import Iterable
 from pathlib import Path
 from typing import BinaryIO
 
@@ -53,15 +52,6 @@ def write_table(file: BinaryIO, takes: list[Take], separator: str) -> None:
             )
             pose = [*angles, *spell(hand.position[row]), *turn, *shape]
             writer.writerow([as_text_cell(name), hand.side, *moment, int(hand.seen[row]), *pose])
-
-
-def is_table_of_angles(path: Path, columns: Iterable[str] = ANGLE_NAMES) -> bool:
-    """Whether it starts with any of these."""
-    if existing_file(path).suffix.lower() not in (".csv", ".tsv", ".txt"):
-        return False
-    with path.open("rb") as file:
-        start = file.read(4096).replace(b"\0", b"").lower()
-    return any(name.encode() in start for name in columns)
 
 
 def read_table(path: Path, fps: float | None) -> tuple[list[Take], list[str]]:
