@@ -29,7 +29,7 @@ def bend(x: Array, lag: int = 1) -> Array:
 
 def low_passes(x: Array, fps: Array, cutoffs: np.ndarray, order: int = 6) -> Array:
     """x below each cutoff in Hz, with no phase shift. Straight lines pass even at the ends."""
-    modes, cycles = _spline_modes(x.shape[-1])
+    modes, cycles = spline_modes(x.shape[-1])
     gains = 1 / (1 + (cycles * fps / cutoffs[:, None]) ** order)
     spectrum = jnp.matmul(x, modes, precision="highest")
     passed = jnp.expand_dims(gains, range(1, x.ndim)) * spectrum
@@ -69,7 +69,7 @@ def _pad(x: Array, before: int, after: int, mode: str = "constant") -> Array:
 
 
 @cache
-def _spline_modes(frames: int) -> tuple[np.ndarray, np.ndarray]:
+def spline_modes(frames: int) -> tuple[np.ndarray, np.ndarray]:
     """The waves of a free beam, as columns, and their cycles per frame."""
     second = np.diff(np.eye(frames), 2, axis=0)
     values, modes = np.linalg.eigh(second.T @ second)

@@ -37,3 +37,13 @@ def test_asking_to_remove_a_tremor_that_is_not_there_does_little(hand):
 
 def test_clean_motion_hardly_moves(hand):
     assert np.linalg.norm(sj.denoise(hand, "mediapipe21", 30) - hand, axis=-1).mean() < 0.3
+
+
+def test_heavy_jitter_of_the_whole_hand_is_removed_and_as_large_a_tremor_is_not(hand):
+    def error(result, truth):
+        return np.linalg.norm(result - truth, axis=-1).mean()
+
+    jittery = hand + np.random.default_rng(0).normal(0, 8, (len(hand), 1, 3))
+    assert error(sj.denoise(jittery, "mediapipe21", 30), hand) < 0.6 * error(jittery, hand)
+    shaking = hand + 8 * np.sin(2 * np.pi * 11 * np.arange(len(hand)) / 30)[:, None, None]
+    assert error(sj.denoise(shaking, "mediapipe21", 30), shaking) < 0.2 * error(hand, shaking)

@@ -8,6 +8,7 @@ from jax import Array
 
 from stgae_jax.errors import check_choice, check_number
 from stgae_jax.methods.adaptive.hourglass import FRAME_MULTIPLE
+from stgae_jax.methods.adaptive.leftovers import without_leftovers
 from stgae_jax.methods.adaptive.network import AdaptiveFilter, is_moving
 from stgae_jax.methods.adaptive.restraint import restrained
 from stgae_jax.methods.adaptive.tremor import find_tremor
@@ -80,7 +81,8 @@ class AdaptiveConfig:
                 joints = tracking.joints - is_moving(tracking.joints)[:, None] * shake
                 tracking = tracking._replace(joints=joints)
             result = tracking.joints + jnp.asarray(network.apply(variables, tracking)[-1]).T
-            return restrained(result, tracking.joints, skeleton, tracking.fps)
+            result = restrained(result, tracking.joints, skeleton, tracking.fps)
+            return without_leftovers(result, skeleton, tracking.fps)
 
         return Method(init, make_noisy, loss, Windowed(denoise, _framing))
 
