@@ -37,7 +37,7 @@ def hands_and_arms(recording: Recording, aspect: float | None) -> Holistic:
         raise InputError("The arms have no depth. Save x, y and z of the pose landmarks.")
     notes = list(recording.notes)
     hands = _hands(recording, bodies[-1], notes)
-    if aspect is None and np.isfinite(hands).any() and _in_the_image(hands):
+    if aspect is None and not recording.unit and _in_the_image(hands):
         notes.append("These look like image coordinates. For true angles, give --aspect.")
     for side, hand, arm in zip(_SIDES, hands.swapaxes(0, 1), bodies[0].swapaxes(0, 1), strict=True):
         if absent := np.isnan(hand).any((1, 2)).mean():
