@@ -1,4 +1,4 @@
-"""A setting of the C allocator that makes training on a CPU faster."""
+"""A setting of the C allocator that makes repeated steps on a CPU faster."""
 
 import ctypes
 import platform

@@ -5,6 +5,7 @@ import gc
 import os
 from pathlib import Path
 
+from stgae_jax.cli.allocator import reuse_freed_memory
 from stgae_jax.errors import InputError, check_number, import_extra
 
 
@@ -43,8 +44,12 @@ def run(arguments: argparse.Namespace) -> None:
 
     import asyncio
 
+    from stgae_jax.inference.tuning import usable_cores
     from stgae_jax.live.server import Server
 
+    reuse_freed_memory()
+    # With a thread for every core, XLA spends nearly as long handing a step about as computing it.
+    os.environ.setdefault("PJRT_NPROC", str(max(1, usable_cores() // 2)))
     server = Server(arguments.model, access, arguments.max_connections)
     gc.freeze()  # a full collection of JAX's modules would hold up every client
     asyncio.run(server.run(arguments.host, arguments.port, secure))

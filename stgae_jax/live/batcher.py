@@ -45,7 +45,7 @@ class Batcher:
         self._width = 1 + len(self.first_state) + message_size(program)
         self._orders: list[Order] = []
         self._workers: set[asyncio.Task] = set()
-        self._most_workers = max(1, usable_cores() - 1)
+        self._most_workers = usable_cores()  # more than XLA has threads, so that it never waits
         self._run([])
 
     async def step(self, state: np.ndarray, message: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
