@@ -16,6 +16,7 @@ from websockets.exceptions import ConnectionClosed, InvalidStatus
 from websockets.sync import client
 
 import stgae_jax as sj
+from stgae_jax.inference.tuning import usable_cores
 from stgae_jax.live.access import Access
 
 QUERY = "skeleton=mediapipe21&fps=30"
@@ -185,6 +186,8 @@ def test_token_tls_and_the_limit_on_connections(serving, tmp_path):
 
 def test_bad_options_are_refused(refusal, address, tmp_path, monkeypatch):
     monkeypatch.delenv("STGAE_TOKEN", raising=False)
+    # XLA's own default. The command's would outlast this test, and change others' rounding.
+    monkeypatch.setenv("PJRT_NPROC", str(usable_cores()))
     taken = ["--port", address.split(":")[1]]
     assert "--token" in refusal("serve", "--host", "0.0.0.0", *taken)
     assert "--key" in refusal("serve", "--cert", tmp_path)

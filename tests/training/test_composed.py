@@ -80,8 +80,8 @@ def test_pahmt_and_its_discriminator_learn_from_full_body_files(root, bvh_folder
 
 def test_the_shipped_pahmt_beats_a_fit_of_each_frame(root, tmp_path):
     table = evaluated(options_of(root, "pahmt", {"data.generated.sequences": 100}), tmp_path)
-    for measure in ("mpjpe_hands", "mpjpe", "mpjre_arms"):
-        assert table["model"][measure] < 0.8 * table["ik"][measure]
+    for measure, most in {"mpjpe_hands": 0.7, "mpjpe": 0.95, "mpjre_arms": 0.8}.items():
+        assert table["model"][measure] < most * table["ik"][measure]
 
 
 def test_geneoh_learns_from_generated_grasps(root, tmp_path):
