@@ -54,7 +54,8 @@ def priors_of(poses: ArmPose) -> Priors:
 def fitted_frames(keypoints: Keypoints, priors: Priors) -> ArmPose:
     count = len(keypoints.hands)
     groups = np.minimum(np.arange(0, count, _AT_ONCE)[:, None] + np.arange(_AT_ONCE), count - 1)
-    poses = [_fit(keypoints.hands[x], keypoints.arms[x], priors) for x in groups]
+    # One at a time: see motion/linear.py.
+    poses = [jax.device_get(_fit(keypoints.hands[x], keypoints.arms[x], priors)) for x in groups]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *poses)
 
 
