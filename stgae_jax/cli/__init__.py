@@ -15,6 +15,7 @@ from stgae_jax.cli import (
     denoise,
     evaluate,
     export,
+    film,
     fit,
     inbetween,
     info,
@@ -37,6 +38,7 @@ _COMMANDS = {
     "keyposes": keyposes,
     "inbetween": inbetween,
     "lift": lift,
+    "film": film,
     "train": train,
     "eval": evaluate,
 }

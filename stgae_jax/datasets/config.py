@@ -24,6 +24,16 @@ class GeneratedConfig:
     fingers_path: str | None = None
     fingers_share: float = 0.2
     fingers_left_out: tuple[str, ...] = ()
+    # A folder of CMU's BVH files, whose wrists carry a share of the hands.
+    arms_path: str | None = None
+    arms_share: float = 0.2
+    arms_left_out: tuple[str, ...] = ()
+    # No motion is rough, in any layout. Keystrokes, taps, jabs, waves and tremors are added.
+    smooth: bool = False
+    # A folder from `stgae film`. A share of the sequences are its films, and the others borrow
+    # their tracker's errors.
+    films_path: str | None = None
+    films_share: float = 0.25
 
     def __post_init__(self) -> None:
         if not (self.layouts and self.rates):

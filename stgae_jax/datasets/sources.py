@@ -6,6 +6,8 @@ import numpy as np
 
 from stgae_jax.datasets.config import DataConfig, GeneratedConfig
 from stgae_jax.datasets.generator import distorted, generate_hand, replay_hand
+from stgae_jax.datasets.performer import Performer
+from stgae_jax.datasets.real_arms import recorded_wrists
 from stgae_jax.datasets.sequence import Sequence
 from stgae_jax.errors import InputError, check_choice
 from stgae_jax.formats.reading import read
@@ -42,6 +44,12 @@ def generated(config: GeneratedConfig, seed: int) -> list[Sequence]:
         return Sequence(joints[None], Skeleton.named(layout), fps)
 
     return [one(index) for index in range(config.sequences)]
+
+
+def performer_of(config: GeneratedConfig) -> Performer:
+    fingers = _lenders(config) if config.fingers_path else []
+    wrists = recorded_wrists(config.arms_path, config.arms_left_out) if config.arms_path else []
+    return Performer(config, fingers, wrists)
 
 
 def _lenders(config: GeneratedConfig) -> list[Sequence]:

@@ -1,0 +1,39 @@
+"""Film known hand motion and track it with MediaPipe, to train on. Run it again to resume."""
+
+import argparse
+from pathlib import Path
+
+from stgae_jax.cli.cache import cache_folder
+from stgae_jax.errors import InputError, check_number
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("folder", type=Path, help="it gets a file for each film")
+    add("--films", type=int, default=320, help="how many (default: %(default)s)")
+    add("--seed", type=int, default=0, help="picks the motion, hands, rooms and cameras")
+    add("--fingers", help="recordings in MediaPipe's layout, which lend their fingers")
+    add("--arms", help="a folder of CMU's BVH files, which lend their wrists")
+    add("--left-out", default="", metavar="A,B", help="subjects of those that must not be used")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from stgae_jax.datasets.config import GeneratedConfig
+    from stgae_jax.datasets.film.studio import film
+    from stgae_jax.datasets.sources import performer_of
+    from stgae_jax.inference.tuning import usable_cores
+
+    check_number("--films", arguments.films, 1, 99_999)
+    check_number("--seed", arguments.seed, 0, 2**31)
+    if not (tools := cache_folder("film")):
+        raise InputError("MediaPipe is kept in the cache. Set XDG_CACHE_HOME to a writable folder.")
+    left_out = tuple(arguments.left_out.split(","))
+    lenders = GeneratedConfig(
+        fingers_path=arguments.fingers,
+        fingers_left_out=left_out,
+        arms_path=arguments.arms,
+        arms_left_out=left_out,
+    )
+    motion = performer_of(lenders).perform
+    film(arguments.folder, motion, arguments.films, arguments.seed, tools, usable_cores())
+    print(f"Train on them with: --config.data.generated.films_path={arguments.folder}")

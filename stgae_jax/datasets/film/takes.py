@@ -1,0 +1,47 @@
+"""Films that `stgae film` stored, as what MediaPipe gave beside what it should have given."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from stgae_jax.datasets.film.lens import FOCAL, projected
+from stgae_jax.errors import InputError
+from stgae_jax.formats.arrays import read_arrays
+from stgae_jax.formats.files import PathLike
+from stgae_jax.formats.versions import check_version
+
+FORMAT_VERSION = 1
+_KNUCKLES = [5, 9, 13, 17]
+
+
+class Take(NamedTuple):
+    """One kind of landmarks of one film, in about mm."""
+
+    kind: str  # "image" or "world"
+    fps: float
+    truth: np.ndarray  # (T, 21, 3)
+    tracked: np.ndarray  # the same, NaN where the hand was lost
+    score: np.ndarray  # (T,) how sure MediaPipe was of the hand's side
+
+
+def read_takes(folder: PathLike) -> list[Take]:
+    takes = [take for file in sorted(Path(folder).glob("film_*.npz")) for take in takes_of(file)]
+    if not takes:
+        raise InputError(f"{folder} has no films. Make them with: stgae film {folder}")
+    return takes
+
+
+def takes_of(file: PathLike) -> tuple[Take, Take]:
+    film = read_arrays(file)
+    try:
+        check_version(int(film["format_version"]), FORMAT_VERSION, file)
+        joints, fps, score = film["joints"], float(film["fps"]), film["score"]
+        image, world = film["image"], film["world"]
+    except KeyError as lack:
+        raise InputError(f"{file} is no film from stgae film: it has no {lack}.") from None
+    pixel = joints[..., 2].mean() / np.float32(FOCAL)
+    return (
+        Take("image", fps, pixel * projected(joints).astype(np.float32), pixel * image, score),
+        Take("world", fps, joints - joints[:, _KNUCKLES].mean(1, keepdims=True), world, score),
+    )

@@ -1,0 +1,52 @@
+"""Film and track each scene that is named on standard input.
+
+    python -m stgae_jax.datasets.film.worker HAND.glb FOLDER
+"""
+
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+from mediapipe.python.solutions import hands
+
+from stgae_jax.datasets.film.camera import Camera
+from stgae_jax.datasets.film.lens import SIZE
+from stgae_jax.datasets.film.mesh import HandMesh
+from stgae_jax.formats.files import written_whole
+
+
+def tracked(frames: Iterable[np.ndarray], complexity: int) -> dict[str, np.ndarray]:
+    """Image landmarks in pixels, world landmarks in mm and the hand's score; NaN where it is lost."""
+    points, scores = [], []
+    with hands.Hands(max_num_hands=1, model_complexity=complexity) as tracker:
+        for frame in frames:
+            answer = tracker.process(frame)
+            if answer.multi_hand_landmarks:
+                both = answer.multi_hand_landmarks[0], answer.multi_hand_world_landmarks[0]
+                points.append([[[p.x, p.y, p.z] for p in hand.landmark] for hand in both])
+                scores.append(answer.multi_handedness[0].classification[0].score)
+            else:
+                points.append(np.full((2, 21, 3), np.nan).tolist())
+                scores.append(np.nan)
+    image, world = np.array(points, np.float32).swapaxes(0, 1)
+    pixels = np.array(SIZE, np.float32)[[0, 1, 0]]
+    return {"image": image * pixels, "world": 1000 * world, "score": np.array(scores, np.float32)}
+
+
+def main(mesh: str, folder: str) -> None:
+    camera = Camera(HandMesh(Path(mesh)))
+    for line in sys.stdin:
+        source = Path(line.rstrip("\n"))
+        scene = dict(np.load(source))
+        rng = np.random.default_rng(scene["seed"])
+        # Browsers and phones often run the lite model.
+        complexity = int(rng.random() > 0.2)
+        found = tracked(camera.film(rng, scene["joints"].astype(float)), complexity)
+        with written_whole(Path(folder, source.name)) as file:
+            np.savez(file, **scene, **found)
+        print(source.name, flush=True)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

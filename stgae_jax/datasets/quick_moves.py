@@ -1,0 +1,86 @@
+"""Quick motion that is real, and so must survive: keystrokes, snaps, taps, jabs, waves, tremors.
+
+All of it is smooth and has a run-up, and no bone changes its length. Hands are (T, 21, 3) in mm.
+"""
+
+import numpy as np
+from numpy.random import Generator
+from scipy.spatial.transform import Rotation
+
+from stgae_jax.datasets.signals import drift
+
+_FINGER_SHARES = (0.17, 0.4, 0.21, 0.11, 0.11)
+_FINGER_LENGTH = 90.0  # mm
+
+
+def with_quick_moves(rng: Generator, hand: np.ndarray, fps: float) -> np.ndarray:
+    """A random choice of these moves, on top of the hand's own motion."""
+    time = np.arange(len(hand)) / fps
+    strokes, taps, jabs, waves, tremor = rng.random(5) < (0.3, 0.25, 0.22, 0.08, 0.17)
+    for _ in range(strokes * rng.integers(1, 4)):
+        reach = _log_uniform(rng, 10, 55) * rng.choice([1, 1, -1])
+        hand = _bent(rng, hand, reach * _pulses(rng, time, max(0.085, 2.8 / fps)))
+    for _ in range(taps * rng.integers(1, 3)):
+        hertz = _log_uniform(rng, 3, 11)
+        reach = _log_uniform(rng, 1, 60 / hertz)
+        hand = _bent(rng, hand, reach * _rhythm(rng, time, hertz))
+    for _ in range(jabs * rng.integers(1, 3)):
+        pulses = _pulses(rng, time, max(0.12, 3.7 / fps))
+        hand = _moved(rng, hand, _log_uniform(rng, 15, 160) * pulses, 0.3 * rng.integers(2))
+    if waves:
+        hand = _moved(rng, hand, rng.uniform(10, 50) * _rhythm(rng, time, rng.uniform(1.5, 4)), 1.5)
+    if tremor:
+        hertz = _log_uniform(rng, 3.5, 11)
+        reach = _log_uniform(rng, 0.5, 50 / hertz)
+        hand = _moved(rng, hand, reach * _rhythm(rng, time, hertz), _log_uniform(rng, 0.2, 4))
+    return hand.astype(np.float32)
+
+
+def _pulses(rng: Generator, time: np.ndarray, shortest: float) -> np.ndarray:
+    """(T,) trips from 0 to about 1 and back, of `shortest` seconds or more."""
+    curve, usual = np.zeros(len(time)), shortest * _log_uniform(rng, 0.8, 2.6)
+    for _ in range(1 + rng.poisson(_log_uniform(rng, 0.2, 1.5) * time[-1])):
+        seconds = max(shortest, usual * rng.lognormal(0, 0.15))
+        progress = np.clip((time - rng.uniform(0, time[-1])) / seconds, 0, 1)
+        curve += rng.uniform(0.6, 1) * np.sin(np.pi * progress) ** 2
+    return np.minimum(curve, 1.2)
+
+
+def _rhythm(rng: Generator, time: np.ndarray, hertz: float) -> np.ndarray:
+    """(T,) an oscillation of unit size, whose rate and strength hold or wander."""
+    pace, swell = (rng.random() * drift(rng, time, 0.4, 3, 2)).T
+    rate = np.minimum(hertz * (1 + 0.1 * pace), 0.4 / time[1])
+    phase = 2 * np.pi * (rng.random() + np.cumsum(rate) * time[1])
+    overtone = 0.25 * rng.random() ** 2 * (hertz * time[1] < 0.2)
+    return np.exp(0.45 * swell) * (np.sin(phase) + overtone * np.sin(2 * phase + rng.uniform(0, 7)))
+
+
+def _bent(rng: Generator, hand: np.ndarray, travel: np.ndarray) -> np.ndarray:
+    """One finger bends, so that its tip travels about so many mm. Its neighbour may follow."""
+    hand, finger = hand.copy(), rng.choice(5, p=_FINGER_SHARES)
+    across = hand[:, 17] - hand[:, 5]
+    askew = rng.normal(0, 40 if finger == 0 else 8, 3)
+    curl = rng.integers(2) * rng.random()
+    for which, share in ((finger, 1), (finger % 4 + 1, rng.integers(2) * rng.random() ** 2)):
+        axis = across + askew
+        axis /= np.linalg.norm(axis, axis=-1, keepdims=True)
+        for joint, part in enumerate((1, curl, 0.6 * curl), 4 * which + 1):
+            angles = share * part * travel / (1 + curl) / _FINGER_LENGTH
+            beyond = slice(joint + 1, 4 * which + 5)
+            hand[:, beyond] = _turned(hand[:, beyond], hand[:, [joint]], angles[:, None] * axis)
+    return hand
+
+
+def _moved(rng: Generator, hand: np.ndarray, travel: np.ndarray, twist: float) -> np.ndarray:
+    """The whole hand travels so many mm. `twist` is its turn about the wrist, over its shift."""
+    way, axis = Rotation.from_quat(rng.standard_normal((2, 4))).apply([1, 0, 0])
+    travel = travel[:, None] / np.hypot(1, twist)
+    return _turned(hand, hand[:, :1], travel * twist / 110 * axis) + (travel * way)[:, None]
+
+
+def _turned(points: np.ndarray, pivot: np.ndarray, rotations: np.ndarray) -> np.ndarray:
+    return pivot + (points - pivot) @ Rotation.from_rotvec(rotations).as_matrix().mT
+
+
+def _log_uniform(rng: Generator, low: float, high: float) -> float:
+    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
