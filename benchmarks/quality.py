@@ -60,7 +60,7 @@ def choose_clips(options: argparse.Namespace) -> list[Sequence]:
         if options.pairs:
             raise sj.InputError("--pairs needs recordings.")
         layouts, rates = (options.skeleton or "mediapipe21",), (options.fps or 30,)
-        hands = GeneratedConfig(layouts, rates, options.clips, options.frames)
+        hands = GeneratedConfig(layouts, rates, options.clips, options.frames, smooth=True)
         return generated(hands, UNSEEN_SEED + options.seed)
     known = {name: getattr(options, name) for name in ("skeleton", "fps", "unit", "pairs")}
     sequences = recorded(options.recordings, DataConfig(subjects=options.subjects, **known))

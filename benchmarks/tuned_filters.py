@@ -18,22 +18,24 @@ def mean_error(result: np.ndarray, truth: np.ndarray) -> float:
 
 
 def best_filter_error(noisy: np.ndarray, truth: np.ndarray, fps: float) -> float:
-    """The lowest MPJPE of: fill gaps, remove outliers in one of 13 ways, smooth in one of 12."""
-    return min(
-        mean_error(result, truth)
-        for robust in _without_outliers(filters.cubic_fill(noisy))
-        for result in _smoothed(robust, fps)
-    )
+    """The lowest MPJPE of: fill gaps, remove outliers in one of 13 ways, smooth in one of 14."""
+    return min(mean_error(result, truth) for result in filtered(noisy, fps))
 
 
 def best_live_filter_error(noisy: np.ndarray, truth: np.ndarray, fps: float) -> float:
     """The lowest MPJPE of 42 settings of the 1-euro filter, alone or after a running median."""
+    return min(mean_error(result, truth) for result in filtered_live(noisy, fps))
+
+
+def filtered(noisy: np.ndarray, fps: float) -> Iterator[np.ndarray]:
+    for robust in _without_outliers(filters.cubic_fill(noisy)):
+        yield from _smoothed(robust, fps)
+
+
+def filtered_live(noisy: np.ndarray, fps: float) -> Iterator[np.ndarray]:
     held = held_through_gaps(noisy)
-    return min(
-        mean_error(result, truth)
-        for robust in (held, *(_past_median(held, frames) for frames in (3, 5)))
-        for result in one_euro(robust, fps, *ONE_EURO_SETTINGS.T)
-    )
+    for robust in (held, *(_past_median(held, frames) for frames in (3, 5))):
+        yield from one_euro(robust, fps, *ONE_EURO_SETTINGS.T)
 
 
 def one_euro(joints: np.ndarray, fps: float, cutoffs: np.ndarray, betas: np.ndarray) -> np.ndarray:
@@ -65,6 +67,6 @@ def _without_outliers(joints: np.ndarray) -> Iterator[np.ndarray]:
 
 def _smoothed(joints: np.ndarray, fps: float) -> Iterator[np.ndarray]:
     yield joints
-    yield from (filters.gaussian(joints, fps, ms / 1000) for ms in (20, 33, 50, 83))
+    yield from (filters.gaussian(joints, fps, ms / 1000) for ms in (20, 33, 50, 83, 133))
     yield from (filters.savitzky_golay(joints, frames) for frames in (7, 11, 21))
-    yield from (filters.butterworth(joints, fps, hertz) for hertz in (2, 3, 4, 6))
+    yield from (filters.butterworth(joints, fps, hertz) for hertz in (2, 3, 4, 6, 9))

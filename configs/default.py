@@ -1,30 +1,31 @@
 """The default model. With no data given, it learns from generated hands alone."""
 
 from stgae_jax.datasets.config import DataConfig, GeneratedConfig
-from stgae_jax.methods.adaptive.method import AdaptiveConfig
+from stgae_jax.methods.wiener.method import WienerConfig
 from stgae_jax.training.config import Config, TrainConfig
 
 
 def get_config() -> Config:
     hands = GeneratedConfig(
-        layouts=("mediapipe21",) * 4 + ("nyu14",) * 2 + ("openxr26",),
-        rates=(15, 20, 25, 30, 30, 30, 30, 30, 50, 50, 60, 60, 60, 72, 90, 120, 150, 240),
-        sequences=9000,
-        frames=256,
-        loose_share=0.06,
-        distorted_share=0.3,
+        layouts=("mediapipe21",) * 6 + ("nyu14",) * 2 + ("openxr26",),
+        rates=(15, 20, 25, *[30] * 9, 50, 50, 60, 60, 60, 72, 90, 120, 150, 240),
+        sequences=14000,
+        frames=192,
+        loose_share=0.03,
+        distorted_share=0.15,
+        smooth=True,
     )
     return Config(
         name="default",
-        model=AdaptiveConfig(),
-        data=DataConfig(generated=hands, window=128, validation=0.02, test=0.02),
+        model=WienerConfig(),
+        data=DataConfig(generated=hands, window=128, validation=0.01, test=0.005, augment=False),
         train=TrainConfig(
             batch=4,
             turns=4,
-            epochs=72,
-            epoch_steps=500,
+            epochs=32,
+            epoch_steps=1000,
             optimiser="muon",
-            learning_rate=0.004,
+            learning_rate=0.0035,
             schedule="linear",
             patience=None,
             validation_batches=24,

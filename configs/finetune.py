@@ -4,14 +4,14 @@ Give clean recordings as data.path. For noisy and clean pairs, also set data.pai
 """
 
 from stgae_jax.datasets.config import DataConfig, GeneratedConfig
-from stgae_jax.methods.adaptive.method import AdaptiveConfig
+from stgae_jax.methods.wiener.method import WienerConfig
 from stgae_jax.training.config import Config, TrainConfig
 
 
 def get_config() -> Config:
     return Config(
         name="finetune",
-        model=AdaptiveConfig(),
+        model=WienerConfig(),
         data=DataConfig(
             generated=GeneratedConfig(layouts=("mediapipe21",)), window=128, validation=0.1
         ),

@@ -30,10 +30,9 @@ class GeneratedConfig:
     arms_left_out: tuple[str, ...] = ()
     # No motion is rough, in any layout. Keystrokes, taps, jabs, waves and tremors are added.
     smooth: bool = False
-    # A folder from `stgae film`. A share of the sequences are its films, and the others borrow
-    # their tracker's errors.
+    # A folder from `stgae film`. A share of the smooth sequences get its tracker's errors.
     films_path: str | None = None
-    films_share: float = 0.25
+    films_share: float = 0.38
 
     def __post_init__(self) -> None:
         if not (self.layouts and self.rates):

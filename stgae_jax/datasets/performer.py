@@ -7,9 +7,11 @@ from numpy.random import Generator
 
 from stgae_jax.datasets.config import GeneratedConfig
 from stgae_jax.datasets.generator import generate_hand, replay_hand
-from stgae_jax.datasets.quick_moves import with_quick_moves
+from stgae_jax.datasets.quick_moves import NOISE_LIKE, with_quick_moves
 from stgae_jax.datasets.real_arms import Wrist, carried
 from stgae_jax.datasets.sequence import Sequence
+
+_CALM_SHARE, _SLOWEST = 0.35, 30.0
 
 
 class Performer(NamedTuple):
@@ -28,3 +30,15 @@ class Performer(NamedTuple):
         if self.wrists and real_arm:
             hand = carried(rng, hand, fps, self.wrists)
         return with_quick_moves(rng, hand, fps)
+
+    def at_any_pace(self, rng: Generator, frames: int, fps: float) -> np.ndarray:
+        """Some hands are slow or all but at rest, with or without quick moves."""
+        if rng.random() > _CALM_SHARE:
+            return self.perform(rng, frames, fps)
+        hand = self.perform(rng, frames, fps * _SLOWEST ** rng.random())
+        return with_quick_moves(rng, hand, fps) if rng.random() < 0.4 else hand
+
+    def briefly(self, rng: Generator, frames: int, fps: float) -> np.ndarray:
+        """A calm hand with moves that are easy to mistake for noise."""
+        hand = self.perform(rng, frames, fps * 6 ** rng.random())
+        return with_quick_moves(rng, hand, fps, NOISE_LIKE)

@@ -3,6 +3,8 @@
 All of it is smooth and has a run-up, and no bone changes its length. Hands are (T, 21, 3) in mm.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.random import Generator
 from scipy.spatial.transform import Rotation
@@ -13,32 +15,45 @@ _FINGER_SHARES = (0.17, 0.4, 0.21, 0.11, 0.11)
 _FINGER_LENGTH = 90.0  # mm
 
 
-def with_quick_moves(rng: Generator, hand: np.ndarray, fps: float) -> np.ndarray:
+class Repertoire(NamedTuple):
+    chances: tuple[float, ...]  # of keystrokes, taps, jabs, waves and a tremor
+    longest: float  # a keystroke or a jab lasts up to so many times the shortest
+    widest: float  # scales the largest tap and tremor
+
+
+EVERYDAY = Repertoire((0.3, 0.25, 0.22, 0.08, 0.17), 2.6, 1.0)
+NOISE_LIKE = Repertoire((0.4, 0.55, 0.35, 0, 0.15), 1.5, 0.6)
+"""The briefest and smallest moves, which are the easiest to mistake for noise."""
+
+
+def with_quick_moves(
+    rng: Generator, hand: np.ndarray, fps: float, repertoire: Repertoire = EVERYDAY
+) -> np.ndarray:
     """A random choice of these moves, on top of the hand's own motion."""
-    time = np.arange(len(hand)) / fps
-    strokes, taps, jabs, waves, tremor = rng.random(5) < (0.3, 0.25, 0.22, 0.08, 0.17)
+    time, (chances, longest, widest) = np.arange(len(hand)) / fps, repertoire
+    strokes, taps, jabs, waves, tremor = rng.random(5) < chances
     for _ in range(strokes * rng.integers(1, 4)):
         reach = _log_uniform(rng, 10, 55) * rng.choice([1, 1, -1])
-        hand = _bent(rng, hand, reach * _pulses(rng, time, max(0.085, 2.8 / fps)))
+        hand = _bent(rng, hand, reach * _pulses(rng, time, max(0.085, 2.8 / fps), longest))
     for _ in range(taps * rng.integers(1, 3)):
         hertz = _log_uniform(rng, 3, 11)
-        reach = _log_uniform(rng, 1, 60 / hertz)
+        reach = _log_uniform(rng, 1, widest * 60 / hertz)
         hand = _bent(rng, hand, reach * _rhythm(rng, time, hertz))
     for _ in range(jabs * rng.integers(1, 3)):
-        pulses = _pulses(rng, time, max(0.12, 3.7 / fps))
+        pulses = _pulses(rng, time, max(0.12, 3.7 / fps), longest)
         hand = _moved(rng, hand, _log_uniform(rng, 15, 160) * pulses, 0.3 * rng.integers(2))
     if waves:
         hand = _moved(rng, hand, rng.uniform(10, 50) * _rhythm(rng, time, rng.uniform(1.5, 4)), 1.5)
     if tremor:
         hertz = _log_uniform(rng, 3.5, 11)
-        reach = _log_uniform(rng, 0.5, 50 / hertz)
+        reach = _log_uniform(rng, 0.5, widest * 50 / hertz)
         hand = _moved(rng, hand, reach * _rhythm(rng, time, hertz), _log_uniform(rng, 0.2, 4))
     return hand.astype(np.float32)
 
 
-def _pulses(rng: Generator, time: np.ndarray, shortest: float) -> np.ndarray:
+def _pulses(rng: Generator, time: np.ndarray, shortest: float, longest: float) -> np.ndarray:
     """(T,) trips from 0 to about 1 and back, of `shortest` seconds or more."""
-    curve, usual = np.zeros(len(time)), shortest * _log_uniform(rng, 0.8, 2.6)
+    curve, usual = np.zeros(len(time)), shortest * _log_uniform(rng, 0.8, longest)
     for _ in range(1 + rng.poisson(_log_uniform(rng, 0.2, 1.5) * time[-1])):
         seconds = max(shortest, usual * rng.lognormal(0, 0.15))
         progress = np.clip((time - rng.uniform(0, time[-1])) / seconds, 0, 1)

@@ -12,7 +12,10 @@ from stgae_jax.errors import InputError
 from stgae_jax.formats.reading import read
 
 # CMU's names for the wrist, a point along the hand and one beside it.
-_POINTS = (("LeftHand", "LeftHandIndex1", "LThumb_end"), ("RightHand", "RightHandIndex1", "RThumb_end"))
+_POINTS = (
+    ("LeftHand", "LeftHandIndex1", "LThumb_end"),
+    ("RightHand", "RightHandIndex1", "RThumb_end"),
+)
 _FOREARM = 210.0  # mm; it sets the files' unit
 _MARKER_NOISE = 0.018, 0.035  # seconds to blur the path and the turns by
 

@@ -41,7 +41,8 @@ class Sequence:
                 self, views=self.views[:, frames], tracked=self.tracked[:, frames], fps=fps
             )
         views = CubicSpline(np.arange(len(self)), self.views, axis=1)(moments)
-        return replace(self, views=views.astype(np.float32), fps=fps)
+        extras = self.extras and {name: x[frames] for name, x in self.extras.items()}
+        return replace(self, views=views.astype(np.float32), fps=fps, extras=extras)
 
     def where(self, keep: np.ndarray) -> list["Sequence"]:
         """The stretches in which the (T,) mask holds."""

@@ -5,32 +5,39 @@ from pathlib import Path
 import numpy as np
 
 from stgae_jax.datasets.config import DataConfig, GeneratedConfig
+from stgae_jax.datasets.film.takes import read_takes
 from stgae_jax.datasets.generator import distorted, generate_hand, replay_hand
 from stgae_jax.datasets.performer import Performer
 from stgae_jax.datasets.real_arms import recorded_wrists
 from stgae_jax.datasets.sequence import Sequence
+from stgae_jax.datasets.tracker_errors import Errors, as_filmed, borrowed, split_errors
 from stgae_jax.errors import InputError, check_choice
 from stgae_jax.formats.reading import read
 from stgae_jax.formats.recording import MILLIMETRES, Part, clip_rates
 from stgae_jax.formats.registry import FORMATS
+from stgae_jax.motion.retarget import blends_of
 from stgae_jax.motion.skeleton import Skeleton, kind_of, layout_hint, layout_name
 
 _LOOSE = Skeleton([-1] * 6)
+_OWN_MOTION = 0.38  # the share of a tracker's errors that stay on the motion that was filmed
+_BRIEF_SHARE = 0.14  # of the sequences: brief moves, under a good tracker's white noise
 _NYU_FPS = 30.0
 _NYU_ROUGH_SHARE = 0.85
 _SMALLEST_HAND = 15.0  # mm from its centre; a hand in cm has about 5
 
 
 def generated(config: GeneratedConfig, seed: int) -> list[Sequence]:
+    if config.smooth:
+        return _performed(config, seed)
     lenders = _lenders(config) if config.fingers_path else []
 
     def one(index: int) -> Sequence:
         rng = np.random.default_rng([seed, index])
         shares = config.loose_share, config.fingers_share, config.distorted_share
-        loose, borrowed, distort = rng.random(3) < shares
+        loose, replayed, distort = rng.random(3) < shares
         layout = "mediapipe21" if loose else str(rng.choice(config.layouts))
         fps = float(rng.choice(config.rates))
-        if lenders and borrowed:
+        if lenders and replayed:
             lender = lenders[rng.integers(len(lenders))]
             joints = replay_hand(rng, lender.views[0], lender.fps, config.frames, fps, layout)
         else:
@@ -42,6 +49,39 @@ def generated(config: GeneratedConfig, seed: int) -> list[Sequence]:
         if loose:
             return Sequence(joints[None, :, rng.permutation(21)[: len(_LOOSE)]], _LOOSE, fps)
         return Sequence(joints[None], Skeleton.named(layout), fps)
+
+    return [one(index) for index in range(config.sequences)]
+
+
+def _performed(config: GeneratedConfig, seed: int) -> list[Sequence]:
+    """Each also has a tracker's `error`, `score` and `bias`, or zeros and ones in their place."""
+    performer, frames = performer_of(config), config.frames
+    films = split_errors(read_takes(config.films_path)) if config.films_path else []
+    filmed = config.films_share if films else 0
+
+    def one(index: int) -> Sequence:
+        rng = np.random.default_rng([seed, index])
+        loose, distort = rng.random(2) < (config.loose_share, config.distorted_share)
+        layout, fps = str(rng.choice(config.layouts)), float(rng.choice(config.rates))
+        lot = rng.random()
+        if lot < _OWN_MOTION * filmed:
+            errors = as_filmed(rng, films, frames)
+        else:
+            brief = lot > 1 - _BRIEF_SHARE
+            hand = (performer.briefly if brief else performer.at_any_pace)(rng, frames, fps)
+            hand = distorted(rng, hand, fps) if distort else hand
+            hiss = brief * rng.uniform(0.3, 1.6) * rng.standard_normal(hand.shape)
+            errors = Errors(hand, 0 * hand, hiss, np.ones(frames), fps)
+            if lot < filmed:
+                errors = borrowed(rng, films, hand, fps)
+        blends = np.eye(21)[rng.permutation(21)[: len(_LOOSE)]] if loose else blends_of(layout)
+        joints, error = (blends @ np.stack([errors.truth + errors.bias, errors.jitter])).astype(
+            "f4"
+        )
+        bias = np.linalg.norm(errors.bias, axis=-1).mean(1)
+        extras = {"error": error, "score": errors.score.astype("f4"), "bias": bias.astype("f4")}
+        skeleton = _LOOSE if loose else Skeleton.named(layout)
+        return Sequence(joints[None], skeleton, errors.fps, extras=extras)
 
     return [one(index) for index in range(config.sequences)]
 

@@ -45,9 +45,9 @@ def trials(config: Config, model: Model, test: list[Sequence]) -> Iterator[Trial
     keys = jax.random.split(jax.random.key(config.train.seed, impl="philox4x32"), len(pieces))
     for key, (piece, view) in zip(keys, pieces, strict=True):
         # Pieces of one length share a compiled program.
-        padding = ((0, longest - len(piece)), (0, 0), (0, 0))
+        padding = [(0, longest - len(piece)), (0, 0), (0, 0)]
         padded = jax.tree.map(
-            lambda x, padding=padding: np.pad(x, padding, "reflect") if x.ndim else x,
+            lambda x, padding=padding: np.pad(x, padding[: x.ndim], "reflect") if x.ndim else x,
             as_clip(piece, view),
         )
         tracking, clean = jax.device_get(corrupter(piece.skeleton)(key, padded))

@@ -1,6 +1,5 @@
 """The one call: NumPy motion in, clean motion out."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -8,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from stgae_jax.errors import InputError
 from stgae_jax.formats.files import PathLike
-from stgae_jax.inference.arrays import as_numbers
+from stgae_jax.inference.arrays import as_numbers, checked_confidence
 from stgae_jax.inference.chunked import run_in_chunks
 from stgae_jax.inference.denoiser import Denoiser
 from stgae_jax.inference.loading import make_denoiser
@@ -34,6 +33,7 @@ def denoise(
     time: ArrayLike | None = None,
     max_gap: float | None = None,
     model: PathLike = "default",
+    confidence: ArrayLike | None = None,
 ) -> np.ndarray:
     """Clean a recording.
 
@@ -49,6 +49,8 @@ def denoise(
         time: (T,) seconds, where frames are irregular.
         max_gap: gaps of more seconds than this stay NaN. None fills every gap.
         model: a shipped model's name, a training run's folder, or the STGAE authors' .h5.
+        confidence: (T, N) or (T,) from 0 to 1, the tracker's own. A sample counts for less as it
+            falls below those around it. 0 marks a missing joint, and NaN says nothing.
 
     Returns:
         The same shape and unit; float64 for float64 input, else float32. A joint that is never
@@ -67,34 +69,44 @@ def denoise(
     opened = open_model(model, live=lookahead is not None)
     options = checked_options(opened, skeleton, fps, remove_tremor, strength, max_gap)
     check_motion(motion.shape, options.skeleton)
+    sure = checked_confidence(confidence, motion.shape[:2], opened.config)
+    if confidence is not None and (lost := sure == 0).any():
+        if lost.all():
+            raise InputError("confidence is 0 throughout. If the tracker gives none, leave it out.")
+        motion = np.where(lost[..., None], np.nan, motion)
     if isinstance(opened.config, TravelNetConfig) and lookahead is None:
         from stgae_jax.inference.keys import through_key_poses  # SciPy's filters are slow to import
 
-        clean = partial(_with_gaps_left, partial(through_key_poses, opened, options), options)
+        def clean(joints: np.ndarray, _: np.ndarray) -> np.ndarray:
+            return _with_gaps_left(through_key_poses(opened, options, joints), options, joints)
+
     elif isinstance(denoiser := make_denoiser(opened, options, lookahead), LiveDenoiser):
-        return clean_by_frame(denoiser, motion, seconds)
+        return clean_by_frame(denoiser, motion, seconds, sure)
     else:
         clean = partial(denoise_regular, denoiser)
     if seconds is None:
-        return clean(motion)
+        return clean(motion, sure)
     result = np.empty_like(motion)
     for clip in clips_of(seconds, options.fps):
-        result[clip] = on_regular_grid(clean, motion[clip], seconds[clip], options.fps)
+        result[clip] = on_regular_grid(clean, motion[clip], sure[clip], seconds[clip], options.fps)
     if strength == 0:
         np.copyto(result, motion, where=~find_missing(motion)[..., None])
     return result
 
 
-def denoise_regular(denoiser: Denoiser | LiveDenoiser, joints: np.ndarray) -> np.ndarray:
+def denoise_regular(
+    denoiser: Denoiser | LiveDenoiser, joints: np.ndarray, confidence: np.ndarray | None = None
+) -> np.ndarray:
     if isinstance(denoiser, LiveDenoiser):
-        return clean_by_frame(denoiser, joints)
-    return _with_gaps_left(partial(run_in_chunks, denoiser), denoiser, joints)
+        return clean_by_frame(denoiser, joints, None, confidence)
+    if confidence is None:
+        confidence = checked_confidence(None, joints.shape[:2], denoiser.config)
+    return _with_gaps_left(run_in_chunks(denoiser, joints, confidence), denoiser, joints)
 
 
 def _with_gaps_left(
-    clean: Callable[[np.ndarray], np.ndarray], options: Options | Denoiser, joints: np.ndarray
+    result: np.ndarray, options: Options | Denoiser, joints: np.ndarray
 ) -> np.ndarray:
-    result = clean(joints)
     longest = None if options.max_gap is None else options.max_gap * options.fps
     for track, missing in zip(result.swapaxes(0, 1), find_missing(joints).T, strict=True):
         track[unfillable(missing, longest)] = np.nan

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from stgae_jax.inference.arrays import traced_confidence
 from stgae_jax.inference.framing import Tiling
 from stgae_jax.inference.options import STEADYING
 from stgae_jax.methods.interface import Framing, MethodConfig, Tracking, Variables, Windowed
@@ -30,10 +31,10 @@ class Denoiser:
     strength: float = field(metadata={"static": True})
     max_gap: float | None = field(metadata={"static": True})
 
-    def __call__(self, joints: ArrayLike) -> Array:
+    def __call__(self, joints: ArrayLike, confidence: ArrayLike | None = None) -> Array:
         joints = jnp.asarray(joints, float)
         check_motion(joints.shape, self.skeleton)
-        return _denoise(self, joints)
+        return _denoise(self, joints, traced_confidence(confidence, joints.shape[:2], self.config))
 
     @property
     def framing(self) -> Framing:
@@ -45,7 +46,11 @@ class Denoiser:
         return max(1, samples // (self.framing.window * len(self.skeleton)))
 
     def corrections(
-        self, windows: ArrayLike, missing: ArrayLike, program: Callable[..., Array] | None = None
+        self,
+        windows: ArrayLike,
+        missing: ArrayLike,
+        program: Callable[..., Array] | None = None,
+        confidence: ArrayLike | None = None,
     ) -> Array:
         """What to add to (W, T, N, 3) windows whose gaps are bridged.
 
@@ -55,7 +60,9 @@ class Denoiser:
         # Passed as values, all rates and strengths share one compiled program.
         options = np.float32(self.fps), np.float32(self.strength)
         run: Callable[..., Array] = program or correct_windows
-        return run(*static, self.variables, windows, missing, *options)
+        if confidence is None:
+            confidence = np.full(np.shape(missing), np.nan, np.float32)
+        return run(*static, self.variables, windows, missing, confidence, *options)
 
 
 def _windowed(config: MethodConfig, skeleton: Skeleton) -> Windowed:
@@ -65,14 +72,15 @@ def _windowed(config: MethodConfig, skeleton: Skeleton) -> Windowed:
 
 
 @jax.jit
-def _denoise(denoiser: Denoiser, joints: Array) -> Array:
+def _denoise(denoiser: Denoiser, joints: Array, confidence: Array) -> Array:
+    joints = jnp.where((confidence == 0)[..., None], jnp.nan, joints)
     missing, tiling = (
         find_lost(jax.lax.stop_gradient(joints)),
         Tiling(len(joints), denoiser.framing),
     )
     filled = fill_gaps(joints, missing, denoiser.skeleton)
     frames = tiling.indices(tiling.starts)
-    corrections = denoiser.corrections(filled[frames], missing[frames])
+    corrections = denoiser.corrections(filled[frames], missing[frames], None, confidence[frames])
     inside = len(tiling.fade)
     weights = tiling.fade / tiling.coverage[frames[:, :inside]]
     result = filled.at[frames[:, :inside]].add(weights[..., None, None] * corrections[:, :inside])
@@ -87,17 +95,19 @@ def correct_windows(
     variables: Variables,
     windows: Array,
     missing: Array,
+    confidence: Array,
     fps: Array,
     strength: Array,
 ) -> Array:
     denoise = _windowed(config, skeleton).denoise
 
-    def correct(joints: Array, missing: Array) -> Array:
-        result = denoise(variables, Tracking(joints, missing, fps, remove_tremor))
+    def correct(joints: Array, missing: Array, confidence: Array) -> Array:
+        tracking = Tracking(joints, missing, fps, remove_tremor, confidence=confidence)
+        result = denoise(variables, tracking)
         steadying = STEADYING * fps * (strength - 1)
         result = jax.lax.cond(strength > 1, blur, lambda x, _: x, result, steadying)
         return jnp.where(missing, 1, jnp.minimum(strength, 1))[..., None] * (result - joints)
 
     # On a CPU, one window at a time fits the cache.
     together = None if jax.default_backend() == "cpu" else min(len(windows), 64)
-    return jax.lax.map(lambda x: correct(*x), (windows, missing), batch_size=together)
+    return jax.lax.map(lambda x: correct(*x), (windows, missing, confidence), batch_size=together)

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stgae_jax.errors import InputError, check_number
-from stgae_jax.inference.arrays import as_numbers
+from stgae_jax.inference.arrays import as_numbers, checked_confidence
 from stgae_jax.inference.flat import message
 from stgae_jax.inference.stepper import LiveDenoiser, check_frame
 
@@ -19,10 +19,13 @@ class Desk:
         self.lookahead: int = denoiser.settings.lookahead
         self._steps, self._doubts = 0, 0
         self._dtype: np.dtype = np.dtype(np.float32)
+        self._unrated = np.full(len(self._program.skeleton), np.nan, np.float32)
         self._time: float | None = None
         self._origin: np.ndarray | None = None
 
-    def take_in(self, frame: ArrayLike | None, time: float | None) -> np.ndarray:
+    def take_in(
+        self, frame: ArrayLike | None, time: float | None, confidence: ArrayLike | None = None
+    ) -> np.ndarray:
         """The message for the step. A call that raises changes nothing."""
         skeleton = self._program.skeleton
         if isinstance(frame, list | tuple):
@@ -31,17 +34,21 @@ class Desk:
             np.full((len(skeleton), 3), np.nan, self._dtype) if frame is None else as_numbers(frame)
         )
         check_frame(joints.shape, skeleton)
+        sure = self._unrated
+        if confidence is not None:
+            sure = checked_confidence(confidence, sure.shape, self._program.config)
+            joints = np.where((sure == 0)[:, None], np.nan, joints)
         seconds = self._elapsed(time)
         self._dtype = joints.dtype
         if self._origin is None:
             self._origin = self._find_origin(joints)
         joints = joints if self._origin is None else joints - self._origin
-        return message(self._settings, joints, seconds, arrives=True)
+        return message(self._settings, joints, sure, seconds, arrives=True)
 
     def move_on(self) -> np.ndarray:
         """The message for a step with no frame, as after the last."""
         nothing = np.zeros((len(self._program.skeleton), 3))
-        return message(self._settings, nothing, 0, arrives=False)
+        return message(self._settings, nothing, self._unrated, 0, arrives=False)
 
     def hand_out(self, clean: ArrayLike) -> np.ndarray:
         """A step's frame as (0 or 1, N, 3): none until the look-ahead has filled."""

@@ -22,9 +22,8 @@ def live_step(denoiser: LiveDenoiser, timed: bool) -> tuple[Callable[..., tuple]
 
     def step(joints: Array, state: Array, seconds: Array | None = None) -> tuple[Array, Array]:
         elapsed = jnp.float32(1 / settings.fps) if seconds is None else seconds[0]
-        return flat_advance(program, denoiser.variables, settings, state, joints, elapsed, True)[
-            ::-1
-        ]
+        frame = joints, jnp.ones(len(joints)), elapsed
+        return flat_advance(program, denoiser.variables, settings, state, *frame, True)[::-1]
 
     shapes: Shapes = {"joints": (len(program.skeleton), 3), "state": (state_size(program),)}
     return step, shapes | ({"seconds": (1,)} if timed else {})

@@ -33,6 +33,7 @@ def flat_advance(
     settings: Settings,
     state: Array,
     frame: Array,
+    confidence: Array,
     seconds: Array,
     arrives: Array | bool,
 ) -> tuple[Array, Array]:
@@ -41,18 +42,22 @@ def flat_advance(
     whole = jax.tree.unflatten(
         tree, [x.reshape(y.shape) for x, y in zip(pieces, leaves, strict=True)]
     )
-    whole, clean = advance(program, variables, settings, whole, frame, seconds, arrives)
+    whole, clean = advance(program, variables, settings, whole, frame, confidence, seconds, arrives)
     return jnp.concatenate([x.ravel() for x in jax.tree.leaves(whole)]), clean
 
 
-def message(settings: Settings, frame: np.ndarray, seconds: float, arrives: bool) -> np.ndarray:
+def message(
+    settings: Settings, frame: np.ndarray, confidence: np.ndarray, seconds: float, arrives: bool
+) -> np.ndarray:
     """All that the host sends for one step, in one array, since each transfer has its cost."""
     with np.errstate(over="ignore"):
-        return np.concatenate([(*settings, seconds, arrives), frame.ravel()], dtype=np.float32)
+        return np.concatenate(
+            [(*settings, seconds, arrives), confidence, frame.ravel()], dtype=np.float32
+        )
 
 
 def message_size(program: Program) -> int:
-    return _HEADER + 3 * len(program.skeleton)
+    return _HEADER + 4 * len(program.skeleton)
 
 
 @lru_cache(maxsize=64)
@@ -61,7 +66,16 @@ def host_step(program: Program) -> HostStep:
     def step(variables: Variables, state: Array, message: Array) -> tuple[Array, Array]:
         fps, lookahead, remove_tremor, strength, max_gap, seconds, arrives = message[:_HEADER]
         settings = Settings(fps, lookahead.astype(int), remove_tremor > 0, strength, max_gap)
-        frame = message[_HEADER:].reshape(-1, 3)
-        return flat_advance(program, variables, settings, state, frame, seconds, arrives > 0)
+        confidence, frame = jnp.split(message[_HEADER:], [len(program.skeleton)])
+        return flat_advance(
+            program,
+            variables,
+            settings,
+            state,
+            frame.reshape(-1, 3),
+            confidence,
+            seconds,
+            arrives > 0,
+        )
 
     return step

@@ -23,6 +23,7 @@ from stgae_jax.motion.skeleton import Skeleton
 from stgae_jax.motion.slots import swapped_frames
 
 _MOST_LOOSE = 48  # points that are cleaned together
+_LEAST_CONFIDENCE = 0.01
 _OUTLIER = 4.0  # a sample is replaced, not just smoothed, if it moves this many times the usual
 _LEAST_OUTLIER = 0.05  # and this share of its part's size
 
@@ -58,13 +59,15 @@ def denoise_recording(
     stretch = to_square_pixels(aspect)
     joints = (recording.joints * stretch).astype(recording.joints.dtype)
     replaced, notes = np.zeros(joints.shape[:2], bool), list(recording.notes)
-    if mend_swaps and (frames := _mend_swaps(recording, joints, replaced)):
+    opened = open_model(model)
+    confidence = _file_confidence(recording) if opened.config.reads_confidence else None
+    if mend_swaps and (frames := _mend_swaps(recording, joints, confidence, replaced)):
         notes.append(f"Two hands had traded slots in {frames:,} frames, and were put back.")
     if aspect is None and in_image_coordinates(recording):
         notes.append("These look like image coordinates. For the best result, give --aspect.")
 
     groups = [(part.skeleton, part.points) for part in recording.parts]
-    if (opened := open_model(model)).config.any_skeleton:
+    if opened.config.any_skeleton:
         groups = [
             group
             for group in (*groups, *_loose_groups(recording))
@@ -88,7 +91,8 @@ def denoise_recording(
         clean = partial(
             denoise, skeleton=skeleton, remove_tremor=remove_tremor, strength=strength, model=model
         )
-        result[:, points] = _in_clips(clean, recording, joints[:, points], max_gap)
+        sure = None if confidence is None else confidence[:, points]
+        result[:, points] = _in_clips(clean, recording, joints[:, points], sure, max_gap)
         result[:, points] = _with_constants_kept(joints[:, points], result[:, points])
         replaced[:, points] |= _outliers(joints[:, points], result[:, points])
 
@@ -104,7 +108,19 @@ def denoise_recording(
     return Cleaned(replace(recording, joints=result, notes=tuple(notes), origin=origin), flags)
 
 
-def _mend_swaps(recording: Recording, joints: np.ndarray, moved: np.ndarray) -> int:
+def _file_confidence(recording: Recording) -> np.ndarray | None:
+    """(T, P) up to 1. Reading has dropped what is to count as missing, so none of it is 0."""
+    values = recording.origin.content.confidence
+    if values is None or values.shape != recording.joints.shape[:2]:
+        return None
+    # A tracker's states may count 0, 1, 2.
+    highest = np.fmax.reduce(values, initial=1)
+    return np.maximum(values / highest, _LEAST_CONFIDENCE).astype(np.float32)
+
+
+def _mend_swaps(
+    recording: Recording, joints: np.ndarray, confidence: np.ndarray | None, moved: np.ndarray
+) -> int:
     """In place, for each two hands that differ only in their side or number."""
     families = defaultdict(list)
     for part in recording.parts:
@@ -118,6 +134,8 @@ def _mend_swaps(recording: Recording, joints: np.ndarray, moved: np.ndarray) -> 
             frames = np.flatnonzero(swapped_frames(joints[clip][:, pair], recording.fps or np.inf))
             frames = frames[:, None, None] + clip.start
             joints[frames, pair] = joints[frames, pair[::-1]]
+            if confidence is not None:
+                confidence[frames, pair] = confidence[frames, pair[::-1]]
             moved[frames, pair], count = True, count + len(frames)
     return count
 
@@ -163,6 +181,7 @@ def _in_clips(
     clean: Callable[..., np.ndarray],
     recording: Recording,
     joints: np.ndarray,
+    confidence: np.ndarray | None,
     max_gap: float | None,
 ) -> np.ndarray:
     """A hand that comes back after a gap too long to fill starts afresh."""
@@ -177,7 +196,10 @@ def _in_clips(
         for start, stop in list(pairwise([clip.start, *bounds, clip.stop]))[::2]:
             if not absent[start:stop].all():
                 time = None if recording.time is None else recording.time[start:stop]
-                result[start:stop] = clean(joints[start:stop], fps=fps, time=time, max_gap=max_gap)
+                sure = None if confidence is None else confidence[start:stop]
+                result[start:stop] = clean(
+                    joints[start:stop], fps=fps, time=time, max_gap=max_gap, confidence=sure
+                )
     return result
 
 

@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from stgae_jax.errors import InputError
+from stgae_jax.inference.arrays import traced_confidence
 from stgae_jax.inference.options import STEADYING, Options, checked_lookahead, inference_of
 from stgae_jax.inference.sliding import sliding
 from stgae_jax.inference.weights import Model
@@ -83,7 +84,11 @@ class LiveDenoiser:
         return initial_state(self.program)
 
     def step(
-        self, state: State, frame: ArrayLike, seconds: ArrayLike | None = None
+        self,
+        state: State,
+        frame: ArrayLike,
+        seconds: ArrayLike | None = None,
+        confidence: ArrayLike | None = None,
     ) -> tuple[State, Array]:
         """Take in an (N, 3) frame, which came `seconds` after the last (by default, 1 / fps).
 
@@ -92,12 +97,15 @@ class LiveDenoiser:
         frame = jnp.asarray(frame, jnp.float32)
         check_frame(frame.shape, self.program.skeleton)
         seconds = jnp.float32(1 / self.settings.fps if seconds is None else seconds)
-        return _step(self.program, self.variables, self.settings, state, frame, seconds, True)
+        sure = traced_confidence(confidence, frame.shape[:1], self.program.config)
+        return _step(self.program, self.variables, self.settings, state, frame, sure, seconds, True)
 
-    def __call__(self, joints: ArrayLike) -> Array:
+    def __call__(self, joints: ArrayLike, confidence: ArrayLike | None = None) -> Array:
         joints = jnp.asarray(joints, jnp.float32)
         check_motion(joints.shape, self.program.skeleton)
-        return _scan(self, joints)
+        return _scan(
+            self, joints, traced_confidence(confidence, joints.shape[:2], self.program.config)
+        )
 
 
 def make_live_denoiser(model: Model, options: Options, lookahead: int | None) -> LiveDenoiser:
@@ -135,13 +143,16 @@ def advance(
     settings: Settings,
     state: State,
     frame: Array,
+    confidence: Array,
     seconds: Array,
     arrives: Array | bool,
 ) -> tuple[State, Array]:
     """Where no frame `arrives`, the queue only moves on: that is how a recording ends."""
-    seen = (jnp.abs(frame) < _LARGEST).all(-1)
+    seen = (jnp.abs(frame) < _LARGEST).all(-1) & (confidence != 0)
     seconds = jnp.where(seconds > 0, jnp.minimum(seconds, 1e3), 0)
-    sample = Sample(jnp.where(seen, frame.T, 0), seen, seconds, jnp.float32(settings.fps))
+    sample = Sample(
+        jnp.where(seen, frame.T, 0), seen, seconds, jnp.float32(settings.fps), confidence
+    )
     state = state._replace(
         queue=jax.tree.map(lambda x: jnp.concatenate([x[:1], x[:-1]]), state.queue)
     )
@@ -179,16 +190,17 @@ def _hand_out(state: State, settings: Settings) -> tuple[State, Array]:
     return state, jnp.where(shown > 0, state.steadied, jnp.nan).T
 
 
-_step = jax.jit(advance, static_argnums=(0, 2, 6))
+_step = jax.jit(advance, static_argnums=(0, 2, 7))
 
 
 @jax.jit
-def _scan(denoiser: LiveDenoiser, joints: Array) -> Array:
+def _scan(denoiser: LiveDenoiser, joints: Array, confidence: Array) -> Array:
     settings = denoiser.settings
     step = partial(advance, denoiser.program, denoiser.variables, settings)
     frames = jnp.pad(joints, ((0, settings.lookahead), (0, 0), (0, 0)))
+    sure = jnp.pad(confidence, ((0, settings.lookahead), (0, 0)))
     return jax.lax.scan(
-        lambda state, x: step(state, x[0], jnp.float32(1 / settings.fps), x[1]),
+        lambda state, x: step(state, x[0], x[1], jnp.float32(1 / settings.fps), x[2]),
         denoiser.initial_state(),
-        (frames, jnp.arange(len(frames)) < len(joints)),
+        (frames, sure, jnp.arange(len(frames)) < len(joints)),
     )[1][settings.lookahead :]

@@ -29,7 +29,13 @@ class Feed:
         """The frames by which the output follows the input."""
         return self._desk.lookahead
 
-    def push(self, frame: ArrayLike | None, time: float | None = None) -> np.ndarray:
+    def push(
+        self,
+        frame: ArrayLike | None,
+        time: float | None = None,
+        *,
+        confidence: ArrayLike | None = None,
+    ) -> np.ndarray:
         """Take in one frame, and return the (k, N, 3) frames that are now final.
 
         k is 0 for the first `lookahead` frames, and 1 from then on. A call that raises
@@ -38,8 +44,10 @@ class Feed:
         Args:
             frame: (N, 3) positions. NaN or None marks a missing joint, and None a missing hand.
             time: the frame's time in seconds. Without it, frames are 1 / fps apart.
+            confidence: (N,) or one number from 0 to 1, the tracker's own. A sample counts for less
+                as it falls below the highest so far. 0 marks a missing joint, and NaN says nothing.
         """
-        return self._advance(self._desk.take_in(frame, time))
+        return self._advance(self._desk.take_in(frame, time, confidence))
 
     def flush(self) -> np.ndarray:
         """Return the frames that still wait for their look-ahead. The stream then starts anew."""
@@ -57,12 +65,18 @@ class Feed:
 
 
 def clean_by_frame(
-    denoiser: LiveDenoiser, joints: np.ndarray, time: np.ndarray | None = None
+    denoiser: LiveDenoiser,
+    joints: np.ndarray,
+    time: np.ndarray | None = None,
+    confidence: np.ndarray | None = None,
 ) -> np.ndarray:
     """(T, N, 3) -> (T, N, 3), exactly as a stream gives it."""
     feed, result, done = Feed(denoiser), np.empty_like(joints), 0
+    if confidence is not None and np.isnan(confidence).all():
+        confidence = None
     for index, frame in enumerate(joints):
-        ready = feed.push(frame, None if time is None else time[index])
+        sure = None if confidence is None else confidence[index]
+        ready = feed.push(frame, None if time is None else time[index], confidence=sure)
         result[done : done + len(ready)] = ready
         done += len(ready)
     result[done:] = feed.flush()

@@ -33,7 +33,11 @@ def clips_of(time: np.ndarray, fps: float) -> list[slice]:
 
 
 def on_regular_grid(
-    clean: Callable[[np.ndarray], np.ndarray], joints: np.ndarray, time: np.ndarray, fps: float
+    clean: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    joints: np.ndarray,
+    confidence: np.ndarray,
+    time: np.ndarray,
+    fps: float,
 ) -> np.ndarray:
     """Apply `clean`, which expects frames 1 / fps apart, to one clip.
 
@@ -42,12 +46,13 @@ def on_regular_grid(
     """
     ticks = (time - time[0]) * fps
     if np.abs(ticks - np.arange(len(ticks))).max() < 0.02 or len(joints) < 5:
-        return clean(joints)
+        return clean(joints, confidence)
     if not _stamps_fit_motion(joints[:_PROBE_FRAMES], ticks[:_PROBE_FRAMES]):
         ticks = _sample_ticks(ticks)
     slots = np.cumsum(np.maximum(1, np.round(np.diff(ticks, prepend=-1)))).astype(int) - 1
     grid = np.full((slots[-1] + 1, *joints.shape[1:]), np.nan, joints.dtype)
-    grid[slots] = joints
+    sure = np.full(grid.shape[:2], np.nan, np.float32)
+    grid[slots], sure[slots] = joints, confidence
 
     lead, ndimage = ticks - slots, scipy.ndimage
     early = lead - ndimage.gaussian_filter1d(lead, 4, mode="nearest")
@@ -57,7 +62,7 @@ def on_regular_grid(
     ]
     slide = (early[:, None, None] * velocity).astype(joints.dtype)
     grid[slots] -= slide
-    return clean(grid)[slots] + slide
+    return clean(grid, sure)[slots] + slide
 
 
 def _stamps_fit_motion(joints: np.ndarray, ticks: np.ndarray) -> bool:

@@ -33,6 +33,8 @@ class Tracking(NamedTuple):
     fps: Array
     remove_tremor: Array | bool  # `Windowed.denoise` gets a bool
     intervals: Array | None = None  # (T,) seconds since the frame before, where they vary
+    confidence: Array | None = None  # (T, N) from 0 to 1, or NaN
+    bias: Array | float = 0.0  # in training: mm of a tracker's slow error, which count as truth
 
 
 class Framing(NamedTuple):
@@ -60,6 +62,7 @@ class Sample(NamedTuple):
     seen: Array  # (N,)
     seconds: Array  # since the frame before
     fps: Array
+    confidence: Array  # (N,) from 0 to 1, or NaN
 
 
 class Estimate(NamedTuple):
@@ -109,6 +112,9 @@ class MethodConfig(Protocol):
 
     removes_tremor: ClassVar[bool]
     """Whether it heeds `Tracking.remove_tremor`."""
+
+    reads_confidence: ClassVar[bool]
+    """Whether it weighs samples by a tracker's confidence."""
 
     uses_place: ClassVar[bool]
     """Whether it reads where the hand is. If not, a window is centred before it is rounded."""

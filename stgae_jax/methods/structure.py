@@ -41,14 +41,19 @@ def error_shape(errors: Array) -> Array:
     return shape / (jnp.trace(shape) + 1e-3)
 
 
-def coupling(joints: Array, kinship: np.ndarray) -> Array:
+def coupling(joints: Array, kinship: np.ndarray, wrong: Array | None = None) -> Array:
     """(N, N) P, such that (P v)[j] is the part of joint j's move that the others do not explain.
 
     P is the inverse covariance of the joints' velocities, with a diagonal of ones. A prior of rigid
-    motion and shared ancestors speaks where the window shows too little.
+    motion and shared ancestors speaks where the window shows too little. Steps to and from samples
+    that are `wrong` do not count.
     """
     count, pose = joints.shape[1], joints - centre(joints)
-    moves, shape = (jnp.einsum("ant,amt->nm", x, x) for x in (velocity(pose), pose))
+    steps = velocity(pose)
+    if wrong is not None:
+        sound = 1.0 - (wrong | jnp.roll(wrong, 1, -1))
+        steps = sound * (steps - centre(sound * steps) / (sound.mean(0) + 1e-6))
+    moves, shape = (jnp.einsum("ant,amt->nm", x, x) for x in (steps, pose))
     moves, shape = (count * x / (jnp.trace(x) + 1e-2) for x in (moves, shape))
     covariance = moves + 0.1 * shape + 0.03 * kinship + 5 + 0.08 * np.eye(count)
     precision = solve_positive(covariance, jnp.eye(count, dtype=covariance.dtype))

@@ -34,6 +34,11 @@ def spread(joints: Array) -> Array:
     return length(joints - joints.mean(1, keepdims=True)).mean()
 
 
+def is_moving(joints: Array) -> Array:
+    """(N,): a joint that never moves is pinned, as a wrist at the origin is, and must stay so."""
+    return (joints != joints[0]).any((0, 2))
+
+
 def rotate(vectors: Array, rotation: Array) -> Array:
     """Turn (..., 3) vectors by (..., 3) rotation vectors, with Rodrigues' formula."""
     angle = length(rotation)[..., None]

@@ -1,10 +1,10 @@
-"""STGAE's Figures 5-7, and a picture of a recording before and after. Motion is (T, N, 3) in mm."""
+"""STGAE's Figures 5-7, and a picture of a tracker's output beside the truth. Motion is (T, N, 3) in mm."""
 
 from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure, SubFigure
+from matplotlib.figure import Figure
 
 from stgae_jax.formats.files import PathLike, written_whole
 from stgae_jax.motion.skeleton import Skeleton, ancestry
@@ -32,7 +32,7 @@ def save(figure: Figure, path: PathLike) -> None:
 def poses(comparison: Comparison) -> Figure:
     """Figure 5: four frames, each as input, output and truth."""
     figure = Figure((11, 9), layout="constrained")
-    _draw_poses(figure, comparison, 4, with_truth=True)
+    _draw_poses(figure, comparison, 4)
     return figure
 
 
@@ -63,14 +63,23 @@ def adjacencies(given: np.ndarray, learned: np.ndarray) -> Figure:
     return figure
 
 
-def before_and_after(comparison: Comparison) -> Figure:
-    figure = Figure((11, 7), layout="constrained")
-    top, bottom = figure.subfigures(2, height_ratios=(3, 2), squeeze=False).flat
-    _draw_poses(top, comparison, 5, with_truth=False)
-    axes = bottom.subplots()
-    _draw_path(axes, comparison, int(comparison.truth[:, _fingertip(comparison)].std(0).argmax()))
-    axes.set_xlabel("seconds")
-    axes.legend(ncols=3, loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
+def tracker_and_truth(comparison: Comparison) -> Figure:
+    """A fingertip's path and velocity across the image and in depth. Velocity shows no slow bias."""
+    figure = Figure((11, 6), layout="constrained")
+    grid = figure.subplots(2, 2, sharex=True)
+    motions = {name: getattr(comparison, name) for name in ("noisy", "result", "truth")}
+    velocities = comparison._replace(**{name: np.diff(x, axis=0) for name, x in motions.items()})
+    across = int(comparison.truth[:, _fingertip(comparison), :2].std(0).argmax())
+    for (top, bottom), axis, title in zip(
+        grid.T, (across, 2), ("Across the image", "In depth"), strict=True
+    ):
+        _draw_path(top, comparison, axis)
+        _draw_path(bottom, velocities, axis)
+        top.set_title(title)
+        bottom.set(xlabel="seconds", ylabel="velocity (mm per frame)")
+    figure.legend(
+        *top.get_legend_handles_labels(), ncols=3, loc="outside upper center", frameon=False
+    )
     return figure
 
 
@@ -89,14 +98,12 @@ def _draw_path(axes: Axes, comparison: Comparison, axis: int) -> None:
     axes.set_ylabel(label, parse_math=False)
 
 
-def _draw_poses(
-    figure: Figure | SubFigure, comparison: Comparison, count: int, with_truth: bool
-) -> None:
+def _draw_poses(figure: Figure, comparison: Comparison, count: int) -> None:
     """The noisiest frame of each stretch, seen from where the hand looks widest."""
     truth, badness = comparison.truth, comparison.errors(comparison.noisy)
     stretches = np.array_split(np.arange(len(truth)), min(count, len(truth)))
     rows = [("input", comparison.noisy, NOISY), ("output", comparison.result, RESULT)]
-    rows += [("truth", truth, "#555555")] * with_truth
+    rows += [("truth", truth, "#555555")]
     grid = figure.subplots(len(rows), len(stretches), squeeze=False, sharex=True, sharey=True)
     for column, stretch in zip(grid.T, stretches, strict=True):
         frame = stretch[badness[stretch].argmax()]

@@ -17,6 +17,7 @@ from stgae_jax.errors import InputError
 from stgae_jax.inference.models import open_model
 from stgae_jax.inference.weights import Model
 from stgae_jax.methods.interface import Variables
+from stgae_jax.methods.legacy import weights_meant
 from stgae_jax.motion.skeleton import Skeleton
 from stgae_jax.training import progress as schedule
 from stgae_jax.training import team
@@ -129,7 +130,8 @@ def _first_variables(config: Config, skeleton: Skeleton) -> Variables:
     key = run_key(config.train, "init")
     if source is None:
         return jax.jit(init)(key)
-    stored, fresh = open_model(source).variables, jax.eval_shape(init, key)
+    stored = open_model(weights_meant(config.model.method, source)).variables
+    fresh = jax.eval_shape(init, key)
     variables = {name: stored.get(name) for name in fresh}
     if jax.tree.map(np.shape, variables) != jax.tree.map(np.shape, fresh):
         raise InputError(

@@ -1,10 +1,10 @@
 import jax
 import numpy as np
 import pytest
+from stgae_jax.methods.adaptive.restraint import restrained
 
 from stgae_jax import InputError, Skeleton
 from stgae_jax.methods.adaptive.method import AdaptiveConfig
-from stgae_jax.methods.adaptive.restraint import restrained
 from stgae_jax.methods.interface import Clip
 from stgae_jax.methods.time_filters import low_passes, smooth
 

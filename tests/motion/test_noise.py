@@ -20,6 +20,9 @@ def test_each_kind_is_a_pure_function_of_its_key(hand, name):
 
     if name == "swaps":
         np.testing.assert_array_equal(np.sort(first, 1), np.sort(hand, 1))
+    if name in ("flips", "leaps"):
+        lengths = [np.linalg.norm(np.diff(x, axis=1), axis=-1) for x in (first, hand)]
+        np.testing.assert_allclose(*lengths, atol=1e-2)
     if name == "frozen":
         assert ((first == hand)[1:] | (first[1:] == first[:-1])).all()
     if name == "tremor":
@@ -28,7 +31,9 @@ def test_each_kind_is_a_pure_function_of_its_key(hand, name):
 
 
 def test_mixes_hold_only_the_allowed_kinds_and_some_are_clean():
-    chosen = jax.jit(jax.vmap(lambda key: choose_kinds(key, ("jitter", "gaps", "hiss"))))(KEYS)
+    chosen = jax.jit(jax.vmap(lambda key: choose_kinds(key, KINDS, ("jitter", "gaps", "hiss"))))(
+        KEYS
+    )
     assert {name for name, picks in chosen.items() if picks.any()} == {"jitter", "gaps", "hiss"}
     assert (chosen["jitter"] & chosen["gaps"]).any()
     assert not np.any(list(chosen.values()), 0).all()

@@ -50,10 +50,14 @@ class Camera:
 
     def film(self, rng: Generator, motion: np.ndarray) -> Iterator[np.ndarray]:
         """RGB frames of a (T, 21, 3) right hand in the camera's axes."""
-        skin = (_SKINS[0] + rng.random() ** 0.6 * np.diff(_SKINS, axis=0)[0]) * rng.normal(1, 0.03, 3)
+        skin = (_SKINS[0] + rng.random() ** 0.6 * np.diff(_SKINS, axis=0)[0]) * rng.normal(
+            1, 0.03, 3
+        )
         lamp = rng.normal([0, -0.4, -1], 0.55)
         lamp /= np.linalg.norm(lamp)
-        self._set(albedo=skin, lamp=lamp, ambient=rng.uniform(0.35, 0.8), gloss=rng.uniform(0, 0.15))
+        self._set(
+            albedo=skin, lamp=lamp, ambient=rng.uniform(0.35, 0.8), gloss=rng.uniform(0, 0.15)
+        )
         blotches = np.sin(self._mesh.rest @ rng.normal(0, 0.15, (3, 8))).mean(1)
         self._tones.write((1 + rng.uniform(0, 0.2) * blotches).astype(np.float32))
         room, flesh, shutter = _room(rng), rng.uniform(-1.2, 1.8), rng.uniform(0, 0.5)
@@ -124,6 +128,8 @@ def _blocker(rng: Generator, motion: np.ndarray) -> np.ndarray:
     """(T, 3) the centre and radius in pixels of a disc that drifts over the hand in some films."""
     pixels = projected(motion)[..., :2]
     size = pixels.std(1).mean()
-    sway = np.sin(np.arange(len(motion))[:, None] * rng.uniform(0.02, 0.1, 2) + rng.uniform(0, 7, 2))
+    sway = np.sin(
+        np.arange(len(motion))[:, None] * rng.uniform(0.02, 0.1, 2) + rng.uniform(0, 7, 2)
+    )
     radius = (rng.random() < 0.25) * rng.uniform(0.4, 1) * size
     return np.c_[pixels.mean(1) + 2.5 * size * sway, np.full(len(motion), radius)].astype(int)

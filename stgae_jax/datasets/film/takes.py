@@ -12,6 +12,9 @@ from stgae_jax.formats.files import PathLike
 from stgae_jax.formats.versions import check_version
 
 FORMAT_VERSION = 1
+EXAMPLES = Path(__file__).with_name("examples")
+"""A few films of generated motion, which no shipped model has learned from."""
+
 _KNUCKLES = [5, 9, 13, 17]
 
 

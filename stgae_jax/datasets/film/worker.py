@@ -1,6 +1,6 @@
 """Film and track each scene that is named on standard input.
 
-    python -m stgae_jax.datasets.film.worker HAND.glb FOLDER
+python -m stgae_jax.datasets.film.worker HAND.glb FOLDER
 """
 
 import sys

@@ -1,7 +1,1 @@
-"""The default model: STGAE's hourglass, steering filters instead of predicting coordinates.
-
-The network sees only lengths and gives only weights, so unit, place, orientation and handedness
-cannot matter. No parameter belongs to a joint, so one set of weights serves every skeleton.
-
-Vectors in this package are laid out (3, N, T): on a CPU, arithmetic on a last axis of 3 is slow.
-"""
+"""The path by which config files of release 0.1 import their model."""

@@ -25,6 +25,7 @@ class DgnnConfig:
     needs_fps: ClassVar[bool] = True
     uses_place: ClassVar[bool] = False
     removes_tremor: ClassVar[bool] = False
+    reads_confidence: ClassVar[bool] = False
 
     width: int = 32
     encoder_blocks: int = 2

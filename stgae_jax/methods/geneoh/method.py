@@ -28,6 +28,7 @@ class GeneOHConfig:
     needs_fps: ClassVar[bool] = True
     uses_place: ClassVar[bool] = False
     removes_tremor: ClassVar[bool] = False
+    reads_confidence: ClassVar[bool] = False
 
     width: int = 24
     # Of a velocity's error in mm per frame, beside 1 for a position's.

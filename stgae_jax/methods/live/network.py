@@ -9,8 +9,10 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
+from stgae_jax.methods.confidence import confidence_features, confidence_shares
 from stgae_jax.methods.layers import GraphConv
 from stgae_jax.methods.live.fusion import Doubts, Scatter, fuse
+from stgae_jax.methods.live.history import History, empty_history, heard
 from stgae_jax.methods.live.parts import Pose, join, of_bones, split, turning
 from stgae_jax.methods.vectors import along, centre, dot, log_length, norm, scaled
 from stgae_jax.motion.graph import neighbours
@@ -20,6 +22,7 @@ LAGS = 4
 """For this many frames, a frame's estimate goes on improving."""
 
 _HABITS = np.array([0.15, 1.0], np.float32)  # seconds over which the usual poses are averaged
+_MOST_HELD = 0.99
 _LEAST_FORGETTING = 0.02  # so that no memory outlasts a training clip
 
 
@@ -35,6 +38,8 @@ class Memory(NamedTuple):
     rest: Array  # (N,) the bones' usual lengths
     habits: Array  # (2, 3, N) the usual bones, turned along with the hand
     noise_shape: Array  # (3, 3) the directions in which surprises lie
+    history: History | None
+    held: Array | None  # (3, N + 2): what is shown, less the estimate
 
 
 class Frame(NamedTuple):
@@ -44,17 +49,23 @@ class Frame(NamedTuple):
     novelty: Array  # (N,) this frame's weight in a running mean
     interval: Array  # the usual seconds between frames
     pace: Array  # this frame's seconds, over the usual
+    confidence: Array  # (N,)
 
 
-def empty_memory(joints: int, width: int) -> Memory:
+def empty_memory(network: "LiveFilter") -> Memory:
+    joints, width = len(network.skeleton), network.width
     parts, vectors = [(3, joints + 2)] * 3, [(3, joints)] * 2
     shapes = [(joints, width), *parts, *vectors, (joints,), (len(_HABITS), 3, joints), (3, 3)]
-    return Memory(*map(jnp.zeros, shapes))
+    later = (
+        (empty_history(joints + 2), jnp.zeros(parts[0])) if network.has_history else (None, None)
+    )
+    return Memory(*map(jnp.zeros, shapes), *later)  # type: ignore[call-arg]
 
 
 class LiveFilter(nn.Module):
     skeleton: Skeleton
     width: int
+    has_history: bool = True
 
     @nn.compact
     def __call__(self, memory: Memory, frame: Frame) -> tuple[Memory, Array, Array, Array]:
@@ -76,29 +87,44 @@ class LiveFilter(nn.Module):
 
         looks = stop_gradient((memory, frame.offset, miss, sample_step))
         features = _sample_features(*looks, frame, axis, rest, drifts)
+        history, sureness, rhythms = memory.history, jnp.ones(count), list[Array]()
+        if history is not None:
+            seconds = frame.pace * frame.interval
+            sureness, surest = confidence_shares(frame.confidence, seen > 0, history.surest)
+            history = history._replace(surest=surest)
+            step = pose.parts(stop_gradient(sample_step), seen)
+            cues = _noise_cues(looks[0], looks[3], frame, axis)
+            history, (levels, rhythms) = heard(history, step, cues, seconds, frame.novelty.min())
+            features[0].extend(levels)
+            features[1].extend(confidence_features(sureness))
         h = _embed(features, self.width, "samples")
         h += nn.Dense(self.width, use_bias=False, name="recall")(memory.hidden)
         h = Block(self.skeleton, name="weigh_2")(Block(self.skeleton, name="weigh_1")(h))
 
-        steering, levels = jnp.split(_weights(h, 19, "weigh"), [9])
+        steering, levels = jnp.split(_weights(h, 19 + len(rhythms), "weigh"), [9 + len(rhythms)])
         *gains, lasting, keen = jnp.unstack(jnp.tanh(steering))
         hints = [memory.velocity, memory.acceleration, memory.correction, stretch]
         hints += [(1 - frame.pace) * memory.velocity, 0.1 * drifts[0], 0.03 * drifts[1]]
-        foreseen = _blend(gains, hints)
+        foreseen = _blend(gains, hints + rhythms)
         surprise = miss - pose.moves(foreseen) - scaled(lasting[:count], memory.residual)
         ways = [_way(x, 0.1) for x in stop_gradient([memory.velocity, drifts[1]])]
-        doubts = _doubts(levels, keen, pose, ways, axis, _way(sample_bones, 1.0))
+        doubts = _doubts(levels, keen, pose, ways, axis, _way(sample_bones, 1.0), sureness)
         fused = fuse(pose, doubts, surprise, seen)
         left = seen * (miss - pose.moves(foreseen + fused))
 
         features = _fit_features(*stop_gradient((memory, fused, left)), frame, axis, rest)
+        held = memory.held
+        if held is not None:
+            features[0].extend(stop_gradient([log_length(held), _cosine(held, fused)]))
         h = Block(self.skeleton, name="learn")(h + _embed(features, self.width, "fit"))
-        weights = _weights(h, 7, "learn")
+        weights = _weights(h, 7 if held is None else 11, "learn")
         kept, *rates = jnp.unstack(nn.sigmoid(2 * weights[:5] + np.c_[[-1.5, 1, -0.5, -1, -1]]))
         taken = pose.bones(scaled(kept[:count], left))
         correction = scaled(1 + 0.5 * jnp.tanh(weights[5]), fused) + of_bones(taken)
         change = foreseen + correction
         move = coasted + pose.moves(change)
+        if held is not None:
+            held = _held_back(weights[7:], held - correction, coast + foreseen, axis)
 
         # Only moves that a sample has confirmed may add speed, so a lost hand comes to rest.
         learned = scaled(1.5 * rates[1] / jnp.maximum(frame.pace, 1), correction)
@@ -122,6 +148,8 @@ class LiveFilter(nn.Module):
             rest + frame.novelty * seen * (norm(new_bones) - rest),
             habits + habit_rates[:, None] * (new_bones - habits),
             _shape_with(memory.noise_shape, stop_gradient(miss), frame.novelty.min()),
+            history,
+            held,
         )
         bent = split(change)[0] @ pose.lines.T
         news = stop_gradient(jnp.stack([bent, move - coasted - bent]))
@@ -142,8 +170,22 @@ class Block(nn.Module):
         return x + 0.3 * nn.Dense(width, name="out")(nn.relu(h + hand))
 
 
+def _held_back(weights: Array, behind: Array, expected: Array, axis: Array) -> Array:
+    """The estimate must take each correction at once. What is shown may spread it over frames."""
+    across, deep = jnp.unstack(_MOST_HELD * nn.sigmoid(4 * weights[:2] - 1))
+    doubt, deep_doubt = jnp.unstack(nn.sigmoid(3 * weights[2:] - 1.5))
+    flat, depth = (behind - scaled(x, expected) for x in (doubt, deep_doubt))
+    return scaled(across, flat - along(axis, flat)) + scaled(deep, along(axis, depth))
+
+
 def _doubts(
-    levels: Array, keen: Array, pose: Pose, ways: list[Array], axis: Array, sample_bones: Array
+    levels: Array,
+    keen: Array,
+    pose: Pose,
+    ways: list[Array],
+    axis: Array,
+    sample_bones: Array,
+    sureness: Array,
 ) -> Doubts:
     count = len(pose.skeleton)
     starts = np.c_[[-2.0, -1, -1, -3, -1, -1, -3, 0, -1, -3]]
@@ -156,7 +198,11 @@ def _doubts(
         Scatter(ball + swing, [(-swing, bone), (onward, ways[0]), (back, ways[1])], []),
         gesture[:, :count],
         stray[:count],
-        Scatter(noise[:count], [(outward[:count], sample_bones)], [(deep[:count], axis)]),
+        Scatter(
+            noise[:count] / jnp.maximum(sureness, 0.02),
+            [(outward[:count], sample_bones)],
+            [(deep[:count], axis)],
+        ),
         Scatter(noise[count : count + 1], [], [(deep[count : count + 1], axis)]),
     )
 
@@ -203,6 +249,17 @@ def _sample_features(
         4 * jnp.sum(memory.noise_shape**2) / (jnp.trace(memory.noise_shape) ** 2 + 1e-6) - 2,
     ]
     return of_parts, of_joints, of_hand
+
+
+def _noise_cues(memory: Memory, sample_step: Array, frame: Frame, axis: Array) -> list[Array]:
+    """The size, colour and direction of the samples' unsteadiness, for each part."""
+    pose = frame.pose
+    step, before = (pose.parts(x, frame.seen) for x in (sample_step, memory.sample_step))
+    bones = _way(pose.bones(pose.arms), 1.0)
+    stretching = jnp.log(dot(split(step)[0], bones) ** 2 + 0.02**2) / 4
+    jolt = step - before
+    cues = [log_length(jolt), log_length(step), of_bones(stretching)]
+    return [*cues, 2 * _cosine(step, before), 2 * _share_along(axis, jolt)]
 
 
 def _fit_features(

@@ -11,7 +11,7 @@ from stgae_jax.methods.interface import Estimate, Sample, Variables
 from stgae_jax.methods.live.network import LiveFilter
 from stgae_jax.methods.live.parts import Pose, of_bones, turning
 from stgae_jax.methods.live.rigid import rigid_move, rigid_ways
-from stgae_jax.methods.live.tracker import Track, empty_track, follow, unit_of
+from stgae_jax.methods.live.tracker import Track, empty_track, follow, shown_path, unit_of
 from stgae_jax.methods.live.tremor import Shake, listen, no_shake
 from stgae_jax.methods.presence import Arrival
 from stgae_jax.methods.vectors import centre
@@ -27,8 +27,8 @@ class Session(NamedTuple):
     unseen: Array  # (N,) seconds
 
 
-def new_session(joints: int, width: int) -> Session:
-    return Session(empty_track(joints, width), no_shake(), jnp.zeros(joints))
+def new_session(network: LiveFilter) -> Session:
+    return Session(empty_track(network), no_shake(), jnp.zeros(len(network.skeleton)))
 
 
 def step(
@@ -41,10 +41,13 @@ def step(
     track = jax.lax.cond(
         adrift.any(), lambda: _carried(track, arrival, adrift, network.skeleton), lambda: track
     )
+    shown = shown_path(track, network.skeleton)
+    held = shown_path(session.track, network.skeleton)[0] - session.track.path[0]
+    before = arrival.start + ~arrival.afresh * held
     shake, path = jax.lax.cond(
         steady,
-        lambda: _steadied(session.shake, track, arrival, seconds),
-        lambda: (session.shake, track.path),
+        lambda: _steadied(session.shake, track, shown, shown[0] - before, arrival),
+        lambda: (session.shake, shown),
     )
 
     # Whatever input overflows the filter, the next frame finds it as new.
@@ -75,10 +78,14 @@ def _carried(track: Track, arrival: Arrival, adrift: Array, skeleton: Skeleton) 
     return track._replace(path=path, memory=memory)
 
 
-def _steadied(shake: Shake, track: Track, arrival: Arrival, seconds: Array) -> tuple[Shake, Array]:
+def _steadied(
+    shake: Shake, track: Track, path: Array, move: Array, arrival: Arrival
+) -> tuple[Shake, Array]:
     """The next state of the tremor, and the path without it."""
     unit, known = unit_of(track.presence), track.presence.known
-    ways = rigid_ways(track.path[0] / unit, known)[0]
-    move = rigid_move(ways, (track.path[0] - arrival.start) / unit, known)
-    shake = listen(jax.tree.map(lambda x: jnp.where(arrival.afresh, 0, x), shake), move, seconds)
-    return shake, track.path - track.moved * unit * jnp.tensordot(shake.found, ways, 1)
+    ways = rigid_ways(path[0] / unit, known)[0]
+    shake = jax.tree.map(lambda x: jnp.where(arrival.afresh, 0, x), shake)
+    shake = listen(
+        shake, rigid_move(ways, move / unit, known), arrival.pace * track.presence.interval
+    )
+    return shake, path - track.moved * unit * jnp.tensordot(shake.found, ways, 1)

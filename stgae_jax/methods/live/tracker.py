@@ -14,7 +14,7 @@ from stgae_jax.methods.live.parts import Pose
 from stgae_jax.methods.presence import Arrival, Presence, admit, nobody
 from stgae_jax.methods.vectors import centre, dot
 from stgae_jax.motion.geometry import HAND_SPREAD
-from stgae_jax.motion.skeleton import parent_or_self
+from stgae_jax.motion.skeleton import Skeleton, parent_or_self
 
 _ASTRAY = 25.0  # mm
 _LONGEST_DISTRUST = 1.0  # seconds: a sample that stays astray for longer is believed
@@ -32,9 +32,10 @@ class Track(NamedTuple):
     distrust: Array  # (N,) seconds for which its samples have been astray
 
 
-def empty_track(joints: int, width: int) -> Track:
+def empty_track(network: LiveFilter) -> Track:
+    joints = len(network.skeleton)
     shapes = [(LAGS + 1, 3, joints), (LAGS, 3, joints), (3, joints), joints, joints]
-    return Track(nobody(joints), empty_memory(joints, width), *map(jnp.zeros, shapes))
+    return Track(nobody(joints), empty_memory(network), *map(jnp.zeros, shapes))
 
 
 def unit_of(presence: Presence) -> Array:
@@ -52,7 +53,8 @@ def follow(
     pose = Pose(skeleton, stop_gradient(start - centre(start)) / unit)
     # A bone is as young as the younger of its ends.
     novelty = 1 / (jnp.minimum(ages, ages[parent_or_self(skeleton)]) + 1)
-    frame = Frame(pose, offset / unit, seen.astype(float), novelty, presence.interval, pace)
+    clock = presence.interval, pace
+    frame = Frame(pose, offset / unit, seen.astype(float), novelty, *clock, sample.confidence)
     memory = jax.tree.map(lambda x: jnp.where(afresh | ~presence.here, 0, x), track.memory)
     outcome: Any = network.apply(variables, memory, frame)
     memory, move, weights, news = outcome
@@ -77,6 +79,15 @@ def follow(
         moved,
         jnp.where(seen, astray * (track.distrust + pace * presence.interval), track.distrust),
     ), arrival
+
+
+def shown_path(track: Track, skeleton: Skeleton) -> Array:
+    """The path, with its newest estimate steadied."""
+    if track.memory.held is None:
+        return track.path
+    unit, newest = unit_of(track.presence), stop_gradient(track.path[0])
+    held = Pose(skeleton, (newest - centre(newest)) / unit).moves(track.memory.held)
+    return jnp.concatenate([track.path[:1] + track.moved * unit * held, track.path[1:]])
 
 
 def _revision(path: Array, residuals: Array, weights: Array, news: Array, ages: Array) -> Array:

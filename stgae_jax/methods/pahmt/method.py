@@ -29,6 +29,7 @@ class PahmtConfig:
     needs_fps: ClassVar[bool] = True
     uses_place: ClassVar[bool] = False
     removes_tremor: ClassVar[bool] = False
+    reads_confidence: ClassVar[bool] = False
 
     # "ahmt" has no spatial transformer, and "cnn" has convolutions in place of the temporal one.
     architecture: Architecture = "pahmt"

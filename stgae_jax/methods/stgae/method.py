@@ -27,6 +27,7 @@ class StgaeConfig(Architecture):
     needs_fps: ClassVar[bool] = False
     uses_place: ClassVar[bool] = True
     removes_tremor: ClassVar[bool] = False
+    reads_confidence: ClassVar[bool] = False
 
     sigma_o: float = 0.1
     sigma_s: float = 0.1

@@ -31,6 +31,7 @@ class TravelNetConfig:
     needs_fps: ClassVar[bool] = True
     uses_place: ClassVar[bool] = False
     removes_tremor: ClassVar[bool] = False
+    reads_confidence: ClassVar[bool] = False
 
     decoder_width: int = 16
     # Each level doubles the poses, up to 33, and refines them in this many passes.

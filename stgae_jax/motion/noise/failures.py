@@ -7,8 +7,9 @@ from jax import Array
 
 from stgae_jax.motion.corruption import corrupt
 from stgae_jax.motion.gaps import gap_ends
+from stgae_jax.motion.geometry import direction
 from stgae_jax.motion.noise.draws import branches, episodes, log_uniform, spans
-from stgae_jax.motion.skeleton import Skeleton, ancestry
+from stgae_jax.motion.skeleton import Skeleton, ancestry, anchors
 
 
 def paper(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Array:
@@ -26,6 +27,38 @@ def jumps(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Array:
     who = branches(keys[2], skeleton, when.shape[1], whole=0.15)
     offsets = who[..., None] * size * jax.random.normal(keys[3], (len(who), 1, 3))
     return joints + jnp.tensordot(when.astype(float), offsets, 1)
+
+
+def leaps(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Array:
+    """The whole hand steps aside, stays there for a few frames, and steps back."""
+    keys = jax.random.split(key, 3)
+    size, rate, longest = log_uniform(keys[0], (12, 90), (0.3, 1.2), (0.12, 0.4))
+    when = spans(keys[1], len(joints), fps, rate, longest)
+    offsets = size * jax.random.normal(keys[2], (when.shape[1], 3))
+    return joints + (when.astype(float) @ offsets)[:, None]
+
+
+def flips(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Array:
+    """One camera cannot tell near from far: the hand is mirrored in depth for a moment."""
+    keys = jax.random.split(key, 3)
+    rate, longest = log_uniform(keys[0], (0.4, 1.3), (0.1, 0.35))
+    during = spans(keys[1], len(joints), fps, rate, longest).any(1)[:, None, None]
+    axis = direction(jax.random.normal(keys[2], (3,)))
+    depth = (joints - joints[:, anchors(skeleton)]) @ axis
+    return joints - 2 * during * depth[..., None] * axis
+
+
+def collapses(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Array:
+    """A row of joints across the fingers, or any few joints, are pulled together for a while."""
+    keys = jax.random.split(key, 3)
+    rate, longest, pull = log_uniform(keys[0], (0.25, 0.7), (0.5, 1.4), (0.35, 0.95))
+    during = spans(keys[1], len(joints), fps, rate, longest).any(1)[:, None, None]
+    draws, depths = jax.random.uniform(keys[2], (len(skeleton) + 2,)), ancestry(skeleton).sum(1)
+    # The knuckles are the likeliest row.
+    row = (depths == 2 + (draws[0] ** 2 * (depths.max() - 1)).astype(int)) & (draws[2:] < 0.85)
+    who = jnp.where(draws[1] < 0.7, row, draws[2:] < 0.2)[:, None]
+    centre = (who * joints).sum(1, keepdims=True) / jnp.maximum(who.sum(), 1)
+    return joints + during * who * pull * (centre - joints)
 
 
 def swaps(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Array:

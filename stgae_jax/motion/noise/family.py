@@ -1,6 +1,6 @@
 """All kinds of noise by name, and random mixes of them."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -21,27 +21,34 @@ class Kind(NamedTuple):
     hiss: float = 0.0  # the chance that light noise comes with it
 
 
+Kinds = Mapping[str, Kind]
+
 # In the order in which they happen: to the hand, in the estimator, then in transmission.
 KINDS = {
-    "tremor": Kind(scatter.tremor, 11, hiss=0.85),
-    "bone_drift": Kind(scatter.bone_drift, 3, hiss=0.7),
-    "wobble": Kind(scatter.wobble, 10, hiss=0.15),
-    "swaps": Kind(failures.swaps, 4, hiss=0.7),
+    "tremor": Kind(scatter.tremor, 8, hiss=0.85),
+    "bone_drift": Kind(scatter.bone_drift, 1, hiss=0.7),
+    "wobble": Kind(scatter.wobble, 2, hiss=0.15),
+    "pose_jitter": Kind(scatter.pose_jitter, 10, hiss=0.1),
+    "swaps": Kind(failures.swaps, 2, hiss=0.7),
+    "flips": Kind(failures.flips, 6, hiss=0.85),
+    "collapses": Kind(failures.collapses, 8, hiss=0.85),
+    "leaps": Kind(failures.leaps, 4, hiss=0.85),
     "jumps": Kind(failures.jumps, 2, hiss=0.7),
-    "paper": Kind(failures.paper, 16, hiss=0.05),
+    "paper": Kind(failures.paper, 11, hiss=0.05),
     "wander": Kind(scatter.wander, 7),
-    "correlated": Kind(scatter.correlated, 5, hiss=0.3),
+    "correlated": Kind(scatter.correlated, 3, hiss=0.3),
     "jitter": Kind(scatter.jitter, 16),
-    "depth": Kind(scatter.depth, 3),
-    "heavy_tails": Kind(scatter.heavy_tails, 3),
-    "bursts": Kind(scatter.bursts, 3, hiss=0.8),
+    "depth": Kind(scatter.depth, 2),
+    "heavy_tails": Kind(scatter.heavy_tails, 2),
+    "bursts": Kind(scatter.bursts, 2, hiss=0.8),
     "hiss": Kind(scatter.hiss, 3),
-    "frozen": Kind(failures.frozen, 4, hiss=0.7),
-    "gaps": Kind(failures.gaps, 13, hiss=0.85),
+    "frozen": Kind(failures.frozen, 2, hiss=0.7),
+    "gaps": Kind(failures.gaps, 19, hiss=0.85),
 }
 _CLEAN_WEIGHT = 7
 _MIXED_SHARE = 0.25
 _EXTRA_KINDS = 1.7  # on average, in a mix
+_BESIDE_A_TRACKER = 0.12  # the share of a real tracker's clips that get simulated noise too
 
 
 class Mix(NamedTuple):
@@ -52,16 +59,30 @@ class Mix(NamedTuple):
 
 
 def mixed_noise(
-    key: Array, clean: Array, skeleton: Skeleton, fps: Array, allowed: Collection[str]
+    key: Array,
+    clean: Array,
+    skeleton: Skeleton,
+    fps: Array,
+    kinds: Kinds,
+    allowed: Collection[str],
+    error: Array | None = None,
 ) -> Mix:
-    """(T, N, 3) motion of any size, under a random mix of the allowed kinds."""
+    """(T, N, 3) motion of any size, under a random mix of the allowed kinds.
+
+    `error` is what a real tracker adds to it, or zeros.
+    """
 
     # Under a plain vmap, every clip would pay for every kind of noise.
     @sequential_vmap
-    def mix(key: Array, clean: Array, fps: Array) -> Mix:
+    def mix(key: Array, clean: Array, fps: Array, error: Array | None) -> Mix:
         choice_key, noise_key, tremor_key, chance_key = jax.random.split(key, 4)
         shaky, asked, pinned = jax.random.uniform(chance_key, (3,)) < jnp.array([0.04, 0.02, 0.05])
-        chosen = choose_kinds(choice_key, allowed)
+        chosen = choose_kinds(choice_key, kinds, allowed)
+        if error is not None:
+            wanted = ~error.any() | jax.random.bernoulli(
+                jax.random.fold_in(key, 4), _BESIDE_A_TRACKER
+            )
+            chosen = {name: wanted & x for name, x in chosen.items()}
         has_tremor = chosen.pop("tremor")
 
         centre, unit = clean.mean((0, 1)), spread(clean) / HAND_SPREAD + 1e-6
@@ -69,7 +90,8 @@ def mixed_noise(
         moved = jnp.where(
             has_tremor | shaky, scatter.tremor(tremor_key, steady, skeleton, fps), steady
         )
-        noisy = apply_kinds(noise_key, moved, skeleton, fps, chosen)
+        noisy = apply_kinds(noise_key, moved, skeleton, fps, kinds, chosen)
+        noisy += 0 if error is None else error / unit
 
         def placed(x: Array) -> Array:
             # Some trackers give joints about the wrist.
@@ -77,28 +99,33 @@ def mixed_noise(
 
         return Mix(placed(noisy), placed(moved), placed(steady), has_tremor | asked)
 
-    return mix(key, clean, fps)
+    return mix(key, clean, fps, error)
 
 
-def choose_kinds(key: Array, allowed: Collection[str]) -> dict[str, Array]:
+def choose_kinds(key: Array, kinds: Kinds, allowed: Collection[str]) -> dict[str, Array]:
     """Which kinds a clip gets: none, one with its light noise, or several."""
     lead_key, chance_key = jax.random.split(key)
-    weights = np.array([kind.weight * (name in allowed) for name, kind in KINDS.items()])
+    weights = np.array([kind.weight * (name in allowed) for name, kind in kinds.items()])
     shares = np.append(weights, _CLEAN_WEIGHT) / (weights.sum() + _CLEAN_WEIGHT)
-    leads = jax.random.choice(lead_key, len(shares), p=shares) == jnp.arange(len(KINDS))
-    chances = jax.random.uniform(chance_key, (len(KINDS) + 2,))
-    extras = (chances[0] < _MIXED_SHARE) & (chances[2:] < _EXTRA_KINDS / len(KINDS))
-    chosen = dict(zip(KINDS, leads | (extras & (weights > 0)), strict=True))
-    chosen["hiss"] |= chances[1] < leads @ jnp.array([kind.hiss for kind in KINDS.values()])
+    leads = jax.random.choice(lead_key, len(shares), p=shares) == jnp.arange(len(kinds))
+    chances = jax.random.uniform(chance_key, (len(kinds) + 2,))
+    extras = (chances[0] < _MIXED_SHARE) & (chances[2:] < _EXTRA_KINDS / len(kinds))
+    chosen = dict(zip(kinds, leads | (extras & (weights > 0)), strict=True))
+    chosen["hiss"] |= chances[1] < leads @ jnp.array([kind.hiss for kind in kinds.values()])
     return chosen
 
 
 def apply_kinds(
-    key: Array, joints: Array, skeleton: Skeleton, fps: Array, chosen: dict[str, Array]
+    key: Array,
+    joints: Array,
+    skeleton: Skeleton,
+    fps: Array,
+    kinds: Kinds,
+    chosen: dict[str, Array],
 ) -> Array:
     """Each kind whose entry in `chosen` is true, in turn."""
     for (name, kind), kind_key in zip(
-        KINDS.items(), jax.random.split(key, len(KINDS)), strict=True
+        kinds.items(), jax.random.split(key, len(kinds)), strict=True
     ):
         if name in chosen:
             apply = partial(kind.apply, kind_key, skeleton=skeleton, fps=fps)

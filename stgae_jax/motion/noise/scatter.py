@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from stgae_jax.motion.geometry import direction, rotate
@@ -98,6 +99,26 @@ def wobble(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Array:
     bones = joints - joints[:, parent_or_self(skeleton)]
     bones = rotate(bones, bending * turns + turn * noise[:, :1])
     return roots + lines @ bones + shift * noise[:, 1:2]
+
+
+def pose_jitter(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Array:
+    """A hand that is fitted to each frame: some of its angles, pose, size and depth are unsteady."""
+    keys = jax.random.split(key, 4)
+    bend, turn, shift, size, deep, hertz = log_uniform(
+        keys[0], (0.005, 0.07), (0.002, 0.03), (0.3, 4), (0.006, 0.06), (1, 10), (3, 30)
+    )
+    chances = jax.random.uniform(keys[1], (4,))
+    bends, shakes, flickers, sways = chances <= jnp.maximum(chances.min(), 0.25) + np.eye(4)[0] / 8
+    noise = coloured(keys[2], (len(joints), len(skeleton) + 3, 3), fps, hertz * fps / 30, 1)
+    lines, roots = ancestry(skeleton), joints[:, anchors(skeleton)]
+    bending = (lines.sum(1) > min(2, lines.sum(1).max() - 2))[:, None]
+    turns = bends * bend * (lines @ (bending * noise[:, 3:])) + shakes * turn * noise[:, :1]
+    bones = rotate(joints - joints[:, parent_or_self(skeleton)], turns)
+    loose = np.array(skeleton.parents)[:, None] < 0
+    arms = lines @ jnp.where(loose, rotate(joints - roots, turns), bones)
+    depth = sways * deep * noise[:, 2:3, 1:2] * direction(jax.random.normal(keys[3], (3,)))
+    growth = 1 + flickers * size * noise[:, 2:3, :1]
+    return roots + growth * arms + shakes * shift * noise[:, 1:2] + depth
 
 
 def tremor(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Array:

@@ -7,7 +7,8 @@ from stgae_jax.methods.layers import GraphConv, TemporalConv, pool, upsample
 from stgae_jax.motion.graph import neighbours
 from stgae_jax.motion.skeleton import Skeleton
 
-FRAME_MULTIPLE = 16
+POOLING = 4
+FRAME_MULTIPLE = POOLING**2
 
 
 class Block(nn.Module):
@@ -24,15 +25,19 @@ class Block(nn.Module):
 
 
 class Hourglass(nn.Module):
-    """Context from a quarter and a sixteenth of the frame rate, and from the whole window."""
+    """Context from a quarter and a sixteenth of the frame rate, and from the whole window.
+
+    The slow features are wider than the quick ones, since they cost a quarter as much.
+    """
 
     skeleton: Skeleton
 
     @nn.compact
-    def __call__(self, x: Array) -> Array:
-        slow = pool(x, 4)
-        h = Block(self.skeleton, name="down")(slow)
-        slowest = pool(h, 4)
-        window = nn.Dense(x.shape[-1], name="window")(slowest.mean(1, keepdims=True))
-        h += upsample(Block(self.skeleton, name="bottom")(slowest + 0.5 * window) - slowest, 4)
-        return x + upsample(Block(self.skeleton, name="up")(h) - slow, 4)
+    def __call__(self, quick: Array, slow: Array) -> tuple[Array, Array]:
+        slow += nn.Dense(slow.shape[-1], name="in")(pool(quick, POOLING))
+        slow = Block(self.skeleton, name="down")(slow)
+        slowest = pool(slow, POOLING)
+        window = nn.Dense(slow.shape[-1], name="window")(slowest.mean(1, keepdims=True))
+        bottom = Block(self.skeleton, name="bottom")(slowest + 0.5 * window)
+        slow = Block(self.skeleton, name="up")(slow + upsample(bottom - slowest, POOLING))
+        return quick + upsample(nn.Dense(quick.shape[-1], name="out")(0.5 * slow), POOLING), slow

@@ -11,13 +11,13 @@ import numpy as np
 from jax import Array
 
 from stgae_jax.methods import structure
-from stgae_jax.methods.adaptive.hourglass import FRAME_MULTIPLE, Block, Hourglass
 from stgae_jax.methods.interface import Tracking
-from stgae_jax.methods.layers import embed, weights_from
+from stgae_jax.methods.layers import embed, pool, upsample, weights_from
 from stgae_jax.methods.structure import across_joints
 from stgae_jax.methods.time_filters import bend, low_passes, smooth, typical, velocity
 from stgae_jax.methods.vectors import along, centre, dot, log_length, norm, scaled
-from stgae_jax.motion.geometry import HAND_SPREAD, length, spread
+from stgae_jax.methods.wiener.hourglass import FRAME_MULTIPLE, Block
+from stgae_jax.motion.geometry import HAND_SPREAD, is_moving, length, spread
 from stgae_jax.motion.graph import neighbours
 from stgae_jax.motion.skeleton import Skeleton, ancestry, anchors, parent_or_self
 from stgae_jax.motion.temporal import running_median
@@ -71,6 +71,21 @@ class AdaptiveFilter(nn.Module):
         return [moves * unit * (x - window.raw) for x in estimates]
 
 
+class Hourglass(nn.Module):
+    """Context from a quarter and a sixteenth of the frame rate, and from the whole window."""
+
+    skeleton: Skeleton
+
+    @nn.compact
+    def __call__(self, x: Array) -> Array:
+        slow = pool(x, 4)
+        h = Block(self.skeleton, name="down")(slow)
+        slowest = pool(h, 4)
+        window = nn.Dense(x.shape[-1], name="window")(slowest.mean(1, keepdims=True))
+        h += upsample(Block(self.skeleton, name="bottom")(slowest + 0.5 * window) - slowest, 4)
+        return x + upsample(Block(self.skeleton, name="up")(h) - slow, 4)
+
+
 class Trust(nn.Module):
     """Weigh each sample, and fit a smoothing spline to the weighted samples."""
 
@@ -122,11 +137,6 @@ class Refine(nn.Module):
         hand, hand_noisiest = _blends(h.mean(0, keepdims=True), [hand_bands] * 2, "hand")
         step = own + extra + hand + across_joints(coupled, unexplained)
         return estimate + 0.5 * (step + along(shape, noisiest + hand_noisiest)), h
-
-
-def is_moving(joints: Array) -> Array:
-    """(N,): a joint that never moves is pinned, as a wrist at the origin is, and must stay so."""
-    return (joints != joints[0]).any((0, 2))
 
 
 def _raw_features(window: Window, remove_tremor: Array | bool) -> list[Array]:

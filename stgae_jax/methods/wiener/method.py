@@ -1,0 +1,120 @@
+"""The default model as a `Method`: the noise that it learns from, and its loss."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from stgae_jax.errors import check_choice, check_number
+from stgae_jax.methods.examples import log_error, noisy_example
+from stgae_jax.methods.interface import Clip, Framing, Method, Tracking, Variables, Windowed
+from stgae_jax.methods.time_filters import velocity
+from stgae_jax.methods.vectors import norm
+from stgae_jax.methods.wiener.hourglass import FRAME_MULTIPLE
+from stgae_jax.methods.wiener.network import WienerFilter
+from stgae_jax.methods.wiener.tremor import find_tremor
+from stgae_jax.motion.corruption import corrupt
+from stgae_jax.motion.gaps import fill_gaps, find_missing
+from stgae_jax.motion.geometry import HAND_SPREAD, is_moving, spread
+from stgae_jax.motion.noise.family import KINDS
+from stgae_jax.motion.skeleton import Skeleton
+
+_STAGE_WEIGHTS = (0.08, 0.15, 0.3, 1.0)
+_FLOORS = 0.12, 0.05  # mm, and mm per frame
+_OUTLIER = 4.0, 3.5  # a sample is wrong if it is off by so many mm, and times the usual error
+_DETECTION_WEIGHT = 0.5
+_SHORT_SHARE, _FEWEST = 0.06, 7
+
+
+@dataclass(frozen=True)
+class WienerConfig:
+    method: ClassVar[str] = "wiener"
+    any_skeleton: ClassVar[bool] = True
+    needs_fps: ClassVar[bool] = True
+    uses_place: ClassVar[bool] = False
+    removes_tremor: ClassVar[bool] = True
+    reads_confidence: ClassVar[bool] = True
+
+    width: int = 24
+    # The kinds of noise to mix into clean clips. With none, it is STGAE's Algorithm 1 as published.
+    noise: tuple[str, ...] = tuple(KINDS)
+
+    def __post_init__(self) -> None:
+        check_number("model.width", self.width, 1)
+        for name in self.noise:
+            check_choice("kind of noise", name, KINDS)
+
+    def build(self, skeleton: Skeleton) -> Method:
+        network = WienerFilter(skeleton, self.width)
+
+        def tracking_of(noisy: Array, fps: Array, remove_tremor: Array) -> Tracking:
+            missing = find_missing(noisy)
+            return Tracking(fill_gaps(noisy, missing, skeleton), missing, fps, remove_tremor)
+
+        def init(key: Array) -> Variables:
+            joints = jnp.zeros((FRAME_MULTIPLE, len(skeleton), 3))
+            return dict(network.init(key, tracking_of(joints, jnp.array(30.0), jnp.array(False))))
+
+        def make_noisy(key: Array, clip: Clip) -> tuple[Tracking, Array]:
+            if not self.noise and clip.tracked is None:
+                noisy = corrupt(key, clip.clean, skeleton)
+                return tracking_of(noisy, clip.fps, jnp.array(False)), clip.clean
+            mix, confidence, bias = noisy_example(key, clip, skeleton, self.noise)
+            tracking = tracking_of(mix.noisy, clip.fps, mix.remove_tremor)
+            clean = jnp.where(mix.remove_tremor, mix.steady, mix.moved)
+            return tracking._replace(confidence=confidence, bias=bias), clean
+
+        def loss(
+            variables: Variables, tracking: Tracking, clean: Array, phase: Array, key: Array | None
+        ) -> tuple[Array, Variables]:
+            if key is not None:
+                tracking, clean = _sometimes_short(key, tracking, clean)
+            noise, scale = (tracking.joints - clean).T, HAND_SPREAD / (spread(clean) + 1e-6)
+            outcome: Any = network.apply(variables, tracking, train=True)
+            costs = jnp.stack([_cost(scale * (noise + x), tracking) for x in outcome.corrections])
+            detection = _detection_loss(outcome.wrongness, scale * noise, tracking)
+            cost = jnp.average(costs, weights=jnp.array(_STAGE_WEIGHTS))
+            return cost + _DETECTION_WEIGHT * detection, {}
+
+        def denoise(variables: Variables, tracking: Tracking) -> Array:
+            if tracking.remove_tremor:
+                # The shake is found in clean motion, and the network removes what is left of it.
+                shaking = denoise(variables, tracking._replace(remove_tremor=False))
+                shake = find_tremor(shaking, skeleton, tracking.fps)
+                joints = tracking.joints - is_moving(tracking.joints)[:, None] * shake
+                tracking = tracking._replace(joints=joints)
+            outcome: Any = network.apply(variables, tracking)
+            return tracking.joints + outcome.corrections[-1].T
+
+        return Method(init, make_noisy, loss, Windowed(denoise, _framing))
+
+
+def _framing(fps: float) -> Framing:
+    # Played to and fro to fill a window, steady motion of very few frames would look like noise.
+    return Framing(128, 20, _FEWEST) if fps < 45 else Framing(256, 48, _FEWEST)
+
+
+def _sometimes_short(key: Array, tracking: Tracking, clean: Array) -> tuple[Tracking, Array]:
+    """A short recording fills its window to and fro, which puts peaks into its noise's spectrum."""
+    chance, size = jax.random.uniform(key, (2,))
+    frames = jnp.where(chance < _SHORT_SHARE, _FEWEST * (len(clean) / _FEWEST) ** size, len(clean))
+    last = frames.astype(int) - 1
+    order = last - jnp.abs(jnp.arange(len(clean)) % (2 * last) - last)
+    return jax.tree.map(lambda x: x[order] if jnp.ndim(x) else x, (tracking, clean))
+
+
+def _cost(miss: Array, tracking: Tracking) -> Array:
+    frame = jnp.arange(miss.shape[-1])
+    # A window's ends are mostly faded out by its neighbours.
+    weight = jnp.minimum(1, 0.4 + jnp.minimum(frame, frame[::-1]) / 12)
+    position, speed = ((weight * norm(x, 0.005)).mean(-1) for x in (miss, velocity(miss)))
+    return log_error(position, speed, _FLOORS, tracking.bias)
+
+
+def _detection_loss(wrongness: Array, noise: Array, tracking: Tracking) -> Array:
+    size = norm(noise, 0.1)
+    limit = jnp.maximum(_OUTLIER[0], _OUTLIER[1] * jnp.exp(jnp.log(size).mean()))
+    wrong = ~tracking.remove_tremor * jax.nn.sigmoid(6 * jnp.log(size / limit))
+    return (~tracking.missing.T * (jax.nn.softplus(wrongness) - wrong * wrongness)).mean()

@@ -1,0 +1,339 @@
+"""Four stages: find wrong samples, mend them, filter by the spectrum, and refine in time."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import chex
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from stgae_jax.methods import structure
+from stgae_jax.methods.confidence import confidence_features, confidence_shares
+from stgae_jax.methods.interface import Tracking
+from stgae_jax.methods.layers import embed, weights_from
+from stgae_jax.methods.structure import across_joints
+from stgae_jax.methods.time_filters import bend, low_passes, smooth, spline_modes, typical, velocity
+from stgae_jax.methods.vectors import along, centre, dot, log_length, norm, scaled
+from stgae_jax.methods.wiener.hourglass import FRAME_MULTIPLE, POOLING, Block, Hourglass
+from stgae_jax.motion.geometry import HAND_SPREAD, is_moving, length, spread
+from stgae_jax.motion.graph import neighbours
+from stgae_jax.motion.skeleton import Skeleton, ancestry, parent_or_self
+from stgae_jax.motion.temporal import running_median
+
+_TAKEN_CUTOFFS, _LEFT_CUTOFFS = np.array([3.0, 6.0]), np.array([1.0, 2.0, 4.0, 8.0])  # Hz
+
+
+class Window(NamedTuple):
+    raw: Array  # (3, N, T), centred, in mm of an ordinary hand
+    missing: Array  # (N, T)
+    confidence: Array  # (N, T), as a share of the window's highest
+    fps: Array
+    skeleton: Skeleton
+    train: bool
+
+    def bones(self, x: Array) -> Array:
+        return x - x[:, parent_or_self(self.skeleton)]
+
+    def measured(self, x: Any) -> Any:
+        """Each stage has its own loss, so training need not differentiate what it is handed."""
+        return jax.lax.stop_gradient(x) if self.train else x
+
+    def coupling(self, estimate: Array, wrong: Array) -> Array:
+        lines = ancestry(self.skeleton).astype(np.float32)
+        return structure.coupling(estimate, lines @ lines.T, wrong)
+
+
+class Hidden(NamedTuple):
+    quick: Array  # (N, T, C)
+    slow: Array  # (N, T / POOLING, wider)
+
+
+class Outcome(NamedTuple):
+    corrections: list[Array]  # each stage's, (3, N, T); the last is the result
+    wrongness: Array  # (N, T) the logit of each sample being an outlier
+
+
+class WienerFilter(nn.Module):
+    skeleton: Skeleton
+    width: int
+
+    @nn.compact
+    def __call__(self, tracking: Tracking, train: bool = False) -> Outcome:
+        chex.assert_shape(tracking.joints, (None, len(self.skeleton), 3))
+        chex.assert_is_divisible(len(tracking.joints), FRAME_MULTIPLE)
+        joints = tracking.joints - tracking.joints.mean((0, 1))
+        median = running_median(joints, 2)
+        # Points that nearly coincide have no size, so their motion sets the scale.
+        size = jnp.maximum(spread(median), length(jnp.diff(joints, axis=0)).mean() / 2)
+        unit = jnp.where(size > 0, size, 1) / HAND_SPREAD
+        raw, missing = joints.T / unit, tracking.missing.T
+        window = Window(raw, missing, _shares(tracking).T, tracking.fps, self.skeleton, train)
+
+        first, wrongness, hidden = Detect(self.width, name="detect")(
+            window, median.T / unit, tracking.remove_tremor
+        )
+        wrong = missing | (wrongness > 0)
+        second, credible, hidden = Mend(name="mend")(window, window.measured(first), wrong, hidden)
+        estimate = window.measured(second)
+        coupled = window.coupling(estimate, wrong)
+        noise_shape = structure.error_shape(window.measured(credible))
+        restored, hidden = Spectrum(name="spectrum")(
+            window, estimate, credible, coupled, noise_shape, hidden
+        )
+        last = Refine(name="refine")(
+            window, estimate + restored, credible, restored, wrong, coupled, noise_shape, hidden
+        )
+        moves = is_moving(tracking.joints)[:, None]
+        stages = first, second, estimate + restored, last
+        return Outcome([moves * unit * (x - raw) for x in stages], wrongness)
+
+
+class Detect(nn.Module):
+    """Say which samples are wrong, and fit a smoothing spline to those that can be trusted."""
+
+    width: int
+
+    @nn.compact
+    def __call__(
+        self, window: Window, median: Array, remove_tremor: Array | bool
+    ) -> tuple[Array, Array, Hidden]:
+        raw, bone = window.raw, norm(window.bones(window.raw))
+        step, jolt = velocity(raw), bend(raw)
+        vectors = [jolt, bend(jolt), bend(raw, 2), window.bones(jolt), centre(jolt)]
+        vectors += [step - centre(step), raw - median, window.bones(raw - median)]
+        usual = _usual_length(bone)
+        features = [
+            *map(log_length, vectors),
+            # A lower floor tells a frozen frame from a still hand.
+            log_length(step, 0.005),
+            *_strain_features(bone - usual),
+            jnp.log(velocity(bone) ** 2 + 0.02**2) / 4,
+            2.0 * window.missing,
+            *map(_run_up, (step, step - centre(step))),
+            *confidence_features(window.confidence),
+        ]
+        _, parent, child = neighbours(window.skeleton).T
+        joint = np.arange(len(window.skeleton))
+        constants = [
+            # Beside these, each length above also tells how far it is from the clip's noise level.
+            *(typical(x) for x in features[:12]),
+            jnp.log((usual + 5) / 35),
+            jnp.asarray(parent == joint, float)[:, None],
+            jnp.asarray(child == joint, float)[:, None],
+            jnp.log(window.fps / 45),
+            2.0 * jnp.asarray(remove_tremor),
+        ]
+        quick = embed(features, self.width, "features") + embed(constants, self.width, "constants")
+        quick = Block(window.skeleton, name="block")(quick)
+        slow = embed(constants, self.width * 5 // 3, "slow")
+        hidden = Hidden(*Hourglass(window.skeleton, name="hourglass")(quick, slow))
+        score, wrongness = weights_from(nn.relu(hidden.quick), 2, "trust")
+        return _spline(window, raw, score), 6 * wrongness - 2, hidden
+
+
+class Mend(nn.Module):
+    """Replace wrong samples by what the other joints suggest, and fit the spline again.
+
+    Also returns what that smoothing took from the samples which deserve belief.
+    """
+
+    @nn.compact
+    def __call__(
+        self, window: Window, estimate: Array, wrong: Array, hidden: Hidden
+    ) -> tuple[Array, Array, Hidden]:
+        follow = structure.follow(estimate, wrong, window.coupling(estimate, wrong))
+        springs = structure.springs(estimate + follow)
+        features = [*_fit_features(window, estimate + follow), *map(log_length, (follow, springs))]
+        features += [2.0 * wrong]
+        quick = hidden.quick + embed(features, hidden.quick.shape[-1], "features")
+        quick = Block(window.skeleton, name="block")(quick)
+        score, replace, believe, pull = weights_from(quick, 4, "trust")
+        guess = estimate + follow + scaled(2 * pull, springs)
+        share = nn.sigmoid(3 * replace + jnp.where(wrong, 1.5, -3))
+        samples = window.raw + scaled(share, guess - window.raw)
+        result = _spline(window, samples, score)
+        credible = scaled(
+            nn.sigmoid(3 * believe + jnp.where(wrong, 0, 2.5)), window.measured(samples - result)
+        )
+        return result, credible, hidden._replace(quick=quick)
+
+
+class Spectrum(nn.Module):
+    """A Wiener filter: gains for each joint and frequency, read from the window's own spectrum.
+
+    A narrow peak, such as a tremor, stands out here however weak it is in each frame.
+    """
+
+    @nn.compact
+    def __call__(
+        self,
+        window: Window,
+        estimate: Array,
+        credible: Array,
+        coupled: Array,
+        noise_shape: Array,
+        hidden: Hidden,
+    ) -> tuple[Array, Hidden]:
+        frames, width = estimate.shape[-1], hidden.slow.shape[-1]
+        modes, cycles = spline_modes(frames)
+        hertz = cycles * window.fps
+        kept, taken = (jnp.matmul(x, modes, precision="highest") for x in (estimate, credible))
+        whole = window.measured(kept + taken)
+        # A bone does not really stretch, so this is the noise's own spectrum.
+        stretch = norm(window.bones(window.measured(estimate + credible)))
+        stretch = (stretch - typical(stretch)) @ modes
+        parts = [whole, kept, window.bones(whole), whole - centre(whole), centre(whole)]
+        parts += [across_joints(coupled, whole), along(noise_shape, whole)]
+        powers = jnp.stack(jnp.broadcast_arrays(*(dot(x, x) for x in parts), stretch**2))
+        binning, spreading = _bins(frames)
+        levels = jnp.log(powers @ binning + 0.02**2) / 4
+        # Differences are small beside the fall of the whole spectrum, so they are given apart.
+        peaks = 3 * (levels - levels @ _surroundings(len(spreading)))[np.array([0, 3, 4])]
+        floor = levels[:1, :, len(spreading) // 2 :].mean(-1, keepdims=True)
+        features = [levels[0], *(levels[:1] - floor), *(2 * (levels[1:] - levels[0])), *peaks]
+        features += [jnp.log(hertz @ binning / 4 + 0.05), 4 * cycles @ binning - 1]
+
+        h = embed(features, width, "features") + nn.Dense(width, name="window")(
+            hidden.slow.mean(1, keepdims=True)
+        )
+        h = Block(window.skeleton, name="first")(h)
+        h = Block(window.skeleton, name="second")(h)
+        # The slowest modes hold the motion itself, which is far larger than any correction.
+        bands = jnp.stack([taken, kept / (1 + (1.2 / (hertz + 1e-3)) ** 4) * (cycles > 1e-3)])
+        weights = weights_from(h, 6, "joints")
+        # A Wiener filter's gain, which starts from how far each peak stands out.
+        wiener = 2 * nn.sigmoid(4 * weights[:1] + 3 * nn.relu(peaks[:2].max(0)) - 3)
+        gains = jnp.split(jnp.concatenate([wiener, weights[1:]]) @ spreading, 3)
+        gains += jnp.split(weights_from(h.mean(0, keepdims=True), 4, "hand") @ spreading, 2)
+        own, unexplained, noisiest = (_blend(w, bands) for w in gains[:3])
+        hand, hand_noisiest = (_blend(w, bands.mean(2, keepdims=True)) for w in gains[3:])
+        change = own + hand + across_joints(coupled, unexplained)
+        change += along(noise_shape, noisiest + hand_noisiest)
+        summary = nn.Dense(width, name="summary")(0.5 * h.mean(1, keepdims=True))
+        restored = jnp.matmul(0.5 * change, modes.T, precision="highest")
+        return restored, hidden._replace(slow=hidden.slow + summary)
+
+
+class Refine(nn.Module):
+    """Add a weighted sum of corrections for each frame, each a vector that turns with the hand."""
+
+    @nn.compact
+    def __call__(
+        self,
+        window: Window,
+        estimate: Array,
+        credible: Array,
+        restored: Array,
+        wrong: Array,
+        coupled: Array,
+        noise_shape: Array,
+        hidden: Hidden,
+    ) -> Array:
+        estimate, credible, restored = window.measured((estimate, credible, restored))
+        follow = structure.follow(estimate, wrong, coupled)
+        springs = structure.springs(estimate + follow)
+        # What smoothing took away and might give back, and what it left and might still take.
+        taken = low_passes(credible - restored, window.fps, _TAKEN_CUTOFFS)
+        left = estimate - low_passes(estimate, window.fps, _LEFT_CUTOFFS)
+        bands = jnp.concatenate([jnp.stack([credible - restored, restored]), taken, left])
+        hand_bands = bands.mean(2, keepdims=True)
+        heading = bend(estimate) + left[1] + velocity(estimate)
+        heading /= norm(heading, 0.3)
+
+        vectors = [*bands[1:-1], springs, across_joints(coupled, left[1])]
+        features = [*_fit_features(window, estimate), *map(log_length, vectors)]
+        features += [_share_along(noise_shape, x) for x in (bands[0], left[1])]
+        width = hidden.quick.shape[-1]
+        quick = hidden.quick + embed(features, width, "features")
+        quick += embed([log_length(x) for x in hand_bands], width, "hand_features")
+        quick += embed([2 * jnp.sum(noise_shape**2, (0, 1))], width, "anisotropy")
+        quick, _ = Hourglass(window.skeleton, name="hourglass")(quick, hidden.slow)
+        quick = Block(window.skeleton, name="block")(quick)
+
+        # A joint that was moved along its bone still shows where it was across it.
+        error, raw_bone = ~window.missing * (window.raw - estimate), window.bones(window.raw)
+        across = error - raw_bone * dot(error, raw_bone) / norm(raw_bone, 1.0) ** 2
+        bone = window.bones(estimate)
+        stretch = bone * (_usual_length(norm(bone)) / norm(bone, 1.0) - 1)
+        extras = jnp.stack([2 * follow, 2 * springs, stretch, error, across])
+        few = bands[np.array([0, 2, 4, 5, 6])]
+        own, extra, unexplained, noisiest, onward = _blends(
+            quick, [bands, extras, few, few, few[::2]], "joints"
+        )
+        hand, hand_noisiest = _blends(quick.mean(0, keepdims=True), [hand_bands] * 2, "hand")
+        step = own + extra + hand + across_joints(coupled, unexplained)
+        step += along(noise_shape, noisiest + hand_noisiest) + scaled(dot(onward, heading), heading)
+        # Weights that change from frame to frame leave a roughness of their own.
+        (score,) = weights_from(quick, 1, "trust")
+        return smooth(estimate + 0.5 * step, _trust(window, score + 0.9), window.fps)
+
+
+def _shares(tracking: Tracking) -> Array:
+    if tracking.confidence is None:
+        return jnp.ones(tracking.missing.shape)
+    return confidence_shares(tracking.confidence, ~tracking.missing)[0]
+
+
+def _spline(window: Window, samples: Array, score: Array) -> Array:
+    return smooth(samples, _trust(window, score) * window.confidence, window.fps)
+
+
+def _trust(window: Window, score: Array) -> Array:
+    return jnp.exp(10 * jnp.tanh(0.4 * score)) * (30 / window.fps) ** 2
+
+
+def _usual_length(lengths: Array) -> Array:
+    """(N, 1): near the median over time, which a sort would be slow to find."""
+    usual = typical(lengths)
+    for _ in range(2):
+        weights = 1 / ((lengths - usual) ** 2 + 1)
+        usual = typical(weights * lengths) / typical(weights)
+    return usual
+
+
+def _run_up(step: Array) -> Array:
+    """How far each step goes on from, or into, its neighbour: 2 in a jab, and 0 at a glitch."""
+    squared, later = dot(step, step), jnp.roll(step, -1, -1)
+    onward = dot(step, later) / (squared + jnp.roll(squared, -1, -1) + 1)
+    return 4 * jnp.maximum(onward, jnp.roll(onward, 1, -1))
+
+
+def _strain_features(strain: Array) -> list[Array]:
+    return [jnp.log(strain**2 + 0.02**2) / 4, strain / jnp.sqrt(strain**2 + 16)]
+
+
+def _fit_features(window: Window, estimate: Array) -> list[Array]:
+    """How the samples differ from an estimate, and how plausible that is."""
+    error, bone = window.raw - estimate, window.bones(estimate)
+    vectors = [error, window.bones(error), velocity(error), velocity(estimate), bend(estimate)]
+    return [*map(log_length, vectors), _strain_features(norm(bone) - typical(norm(bone)))[0]]
+
+
+def _share_along(shape: Array, x: Array) -> Array:
+    return 2 * dot(x, along(shape, x)) / norm(x) ** 2
+
+
+def _bins(frames: int) -> tuple[np.ndarray, np.ndarray]:
+    """The matrices that average modes into overlapping bins, and that interpolate them back."""
+    centres = POOLING * np.arange(frames // POOLING) + (POOLING - 1) / 2
+    tents = np.maximum(0, 1 - np.abs(np.arange(frames)[:, None] - centres) / POOLING)
+    return np.float32(tents / tents.sum(0)), np.float32(tents.T / tents.sum(1))
+
+
+def _surroundings(bins: int) -> np.ndarray:
+    bell = np.exp(-0.5 * ((np.arange(bins) - np.arange(bins)[:, None]) / (bins / 10)) ** 2)
+    return np.float32(bell / bell.sum(0))
+
+
+def _blend(weights: Array, vectors: Array) -> Array:
+    """Of (K, N, T) and (K, 3, N, T). Written out, XLA would not vectorise it."""
+    return (weights[:, None] * vectors).sum(0)
+
+
+def _blends(h: Array, groups: Sequence[Array], name: str) -> list[Array]:
+    ends = np.cumsum([len(group) for group in groups])
+    weights = jnp.split(weights_from(h, ends[-1], name), ends[:-1])
+    return [_blend(w, group) for w, group in zip(weights, groups, strict=True)]
