@@ -13,7 +13,9 @@ def get_config() -> Config:
         name="finetune",
         model=WienerConfig(),
         data=DataConfig(
-            generated=GeneratedConfig(layouts=("mediapipe21",)), window=128, validation=0.1
+            generated=GeneratedConfig(layouts=("mediapipe21",), smooth=True),
+            window=128,
+            validation=0.1,
         ),
         train=TrainConfig(
             start_from="default",
@@ -22,7 +24,7 @@ def get_config() -> Config:
             epochs=15,
             epoch_steps=100,
             optimiser="muon",
-            learning_rate=0.003,
+            learning_rate=0.002,
             schedule="linear",
             patience=None,
             validation_batches=8,

@@ -29,6 +29,7 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError("MediaPipe is kept in the cache. Set XDG_CACHE_HOME to a writable folder.")
     left_out = tuple(arguments.left_out.split(","))
     lenders = GeneratedConfig(
+        smooth=True,
         fingers_path=arguments.fingers,
         fingers_left_out=left_out,
         arms_path=arguments.arms,

@@ -41,6 +41,9 @@ class GeneratedConfig:
             check_choice("layout", layout, HAND_LAYOUTS)
         for rate in self.rates:
             check_number("data.generated.rates", rate, 1)
+        if (self.films_path or self.arms_path) and not self.smooth:
+            raise InputError("Films and arms need data.generated.smooth=true.")
+        check_number("data.generated.films_share", self.films_share, 0, 0.8)
         check_number("data.generated.sequences", self.sequences, 1)
         check_number("data.generated.frames", self.frames, 1)
 

@@ -62,7 +62,7 @@ def carried(rng: Generator, hand: np.ndarray, fps: float, wrists: list[Wrist]) -
 
 
 def palm_axes(hand: np.ndarray) -> np.ndarray:
-    """(..., 21, 3) -> (..., 3, 3) rows: along the palm, across it, and out of a right hand's palm."""
+    """(..., 21, 3) -> (..., 3, 3) rows: along the palm, across it, and out of a right palm."""
     return _axes(hand[..., 9, :] - hand[..., 0, :], hand[..., 17, :] - hand[..., 5, :])
 
 

@@ -120,6 +120,18 @@ def weights_from(h: Array, count: int, name: str) -> Array:
     return weights.reshape(count, joints, frames)
 
 
+def blend(weights: Array, vectors: Array) -> Array:
+    """The weighted sum, of (K, N, T) and (K, 3, N, T). Written out, XLA would not vectorise it."""
+    return (weights[:, None] * vectors).sum(0)
+
+
+def blends(h: Array, groups: Sequence[Array], name: str) -> list[Array]:
+    """A sum of each group of vectors, with weights that the (N, T, C) features give."""
+    ends = np.cumsum([len(group) for group in groups])
+    weights = jnp.split(weights_from(h, ends[-1], name), ends[:-1])
+    return [blend(w, group) for w, group in zip(weights, groups, strict=True)]
+
+
 def convolutions_in(dtype: str) -> AbstractContextManager:
     """While a network is traced: these two layers compute in `dtype`, and all else as it would."""
 

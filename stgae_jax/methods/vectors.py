@@ -35,3 +35,8 @@ def log_length(x: Array, floor: float = 0.02) -> Array:
 def along(shape: Array, x: Array) -> Array:
     """A (3, 3, ...) matrix times vectors: the part of x that lies in the shape's directions."""
     return jnp.stack([dot(row, x) for row in jnp.unstack(shape)])
+
+
+def share_along(shape: Array, x: Array) -> Array:
+    """As a feature for a network: how much of x lies in the shape's directions, from 0 to 2."""
+    return 2 * dot(x, along(shape, x)) / norm(x) ** 2

@@ -1,4 +1,4 @@
-"""STGAE's Figures 5-7, and a picture of a tracker's output beside the truth. Motion is (T, N, 3) in mm."""
+"""STGAE's Figures 5-7, and a tracker's output beside the truth. Motion is (T, N, 3) in mm."""
 
 from typing import NamedTuple
 
@@ -64,7 +64,7 @@ def adjacencies(given: np.ndarray, learned: np.ndarray) -> Figure:
 
 
 def tracker_and_truth(comparison: Comparison) -> Figure:
-    """A fingertip's path and velocity across the image and in depth. Velocity shows no slow bias."""
+    """A fingertip's path, and its velocity, which is free of the tracker's slow bias."""
     figure = Figure((11, 6), layout="constrained")
     grid = figure.subplots(2, 2, sharex=True)
     motions = {name: getattr(comparison, name) for name in ("noisy", "result", "truth")}

@@ -96,8 +96,10 @@ def test_info_says_what_was_found_without_importing_jax(source, capsys):
 def test_the_demo_shows_a_gain_and_saves_its_files(tmp_path, capsys):
     run("demo", "-o", tmp_path)
     rows = {line.split()[0]: line.split() for line in capsys.readouterr().out.splitlines()}
-    assert float(rows["after"][-2]) < float(rows["median"][-2]) < float(rows["before"][-2])
-    assert {path.name for path in tmp_path.iterdir()} == {"demo.png", "demo.html", "noisy.npy"}
+    velocity = {name: float(rows[name][-2]) for name in ("MediaPipe", "best", "stgae-jax")}
+    assert velocity["stgae-jax"] < velocity["best"] < velocity["MediaPipe"]
+    saved = {path.name for path in tmp_path.iterdir()}
+    assert saved == {"demo.png", "demo.html", "noisy.npy", "truth.npy"}
 
 
 def test_every_real_file_is_written_back_unchanged(shared_data, tmp_path):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import stgae_jax as sj
+from stgae_jax.datasets.film.takes import EXAMPLES, read_takes
 
 
 @pytest.fixture(scope="module")
@@ -40,10 +41,41 @@ def test_clean_motion_hardly_moves(hand):
 
 
 def test_heavy_jitter_of_the_whole_hand_is_removed_and_as_large_a_tremor_is_not(hand):
-    def error(result, truth):
-        return np.linalg.norm(result - truth, axis=-1).mean()
-
     jittery = hand + np.random.default_rng(0).normal(0, 8, (len(hand), 1, 3))
     assert error(sj.denoise(jittery, "mediapipe21", 30), hand) < 0.6 * error(jittery, hand)
     shaking = hand + 8 * np.sin(2 * np.pi * 11 * np.arange(len(hand)) / 30)[:, None, None]
     assert error(sj.denoise(shaking, "mediapipe21", 30), shaking) < 0.2 * error(hand, shaking)
+
+
+def error(result, truth):
+    return np.linalg.norm(result - truth, axis=-1).mean()
+
+
+def under_hiss(truth, lookahead):
+    noisy = truth + np.random.default_rng(0).normal(0, 1, truth.shape)
+    return sj.denoise(noisy, "mediapipe21", 30, lookahead=lookahead)
+
+
+@pytest.mark.parametrize("lookahead", [None, 0])
+def test_a_jab_keeps_its_reach(hand, lookahead):
+    truth = hand[:128].copy()
+    truth[60:63] += np.multiply.outer([45, 90, 45], [0, 0.8, 0.6])[:, None]
+    assert error(under_hiss(truth, lookahead)[59:64], truth[59:64]) < 4
+
+
+def test_a_leap_as_far_as_that_jab_is_mended(hand):
+    leaping = hand[:128].copy()
+    leaping[60:63] += np.float32([0, 72, 54])
+    assert error(under_hiss(leaping, None)[59:64], hand[59:64]) < 8
+
+
+@pytest.mark.parametrize("lookahead", [None, 0])
+def test_mediapipes_real_jitter_is_lessened_more_than_by_a_tuned_filter(
+    root, lookahead, monkeypatch
+):
+    monkeypatch.syspath_prepend(root / "benchmarks")
+    ratios = runpy.run_path(str(root / "benchmarks" / "films.py"))["ratios"]
+    rows = [ratios(take, "default", lookahead == 0) for take in read_takes(EXAMPLES)]
+    _, position, velocity, _ = np.exp(np.log(rows).mean(0))
+    assert velocity < 0.97
+    assert position < 1.02

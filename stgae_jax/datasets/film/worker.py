@@ -17,7 +17,7 @@ from stgae_jax.formats.files import written_whole
 
 
 def tracked(frames: Iterable[np.ndarray], complexity: int) -> dict[str, np.ndarray]:
-    """Image landmarks in pixels, world landmarks in mm and the hand's score; NaN where it is lost."""
+    """Image landmarks in pixels, world landmarks in mm, and the score; NaN for a lost hand."""
     points, scores = [], []
     with hands.Hands(max_num_hands=1, model_complexity=complexity) as tracker:
         for frame in frames:

@@ -7,18 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from stgae_jax.errors import check_choice, check_number
-from stgae_jax.methods.interface import Clip, Framing, Method, Tracking, Variables, Windowed
+from stgae_jax.methods.interface import Clip, Framing, Method, Tracking, Variables
 from stgae_jax.methods.legacy.adaptive_network import AdaptiveFilter
 from stgae_jax.methods.legacy.leftovers import without_leftovers
 from stgae_jax.methods.legacy.noise import KINDS
 from stgae_jax.methods.legacy.restraint import restrained
 from stgae_jax.methods.time_filters import bend
 from stgae_jax.methods.vectors import norm
-from stgae_jax.methods.wiener.hourglass import FRAME_MULTIPLE
-from stgae_jax.methods.wiener.tremor import find_tremor
+from stgae_jax.methods.wiener.method import bridged_tracking, windowed_method
 from stgae_jax.motion.corruption import corrupt
-from stgae_jax.motion.gaps import fill_gaps, find_missing
-from stgae_jax.motion.geometry import HAND_SPREAD, is_moving, spread
+from stgae_jax.motion.geometry import HAND_SPREAD, spread
 from stgae_jax.motion.noise.family import mixed_noise
 from stgae_jax.motion.skeleton import Skeleton
 
@@ -47,14 +45,6 @@ class AdaptiveConfig:
     def build(self, skeleton: Skeleton) -> Method:
         network = AdaptiveFilter(skeleton, self.width)
 
-        def tracking_of(noisy: Array, fps: Array, remove_tremor: Array) -> Tracking:
-            missing = find_missing(noisy)
-            return Tracking(fill_gaps(noisy, missing, skeleton), missing, fps, remove_tremor)
-
-        def init(key: Array) -> Variables:
-            joints = jnp.zeros((FRAME_MULTIPLE, len(skeleton), 3))
-            return dict(network.init(key, tracking_of(joints, jnp.array(30.0), jnp.array(False))))
-
         def make_noisy(key: Array, clip: Clip) -> tuple[Tracking, Array]:
             clean, remove_tremor = clip.clean, jnp.array(False)
             if clip.tracked is not None:
@@ -65,7 +55,7 @@ class AdaptiveConfig:
                 clean = jnp.where(remove_tremor, mix.steady, mix.moved)
             else:
                 noisy = corrupt(key, clean, skeleton)
-            return tracking_of(noisy, clip.fps, remove_tremor), clean
+            return bridged_tracking(noisy, skeleton, clip.fps, remove_tremor), clean
 
         def loss(
             variables: Variables, tracking: Tracking, clean: Array, phase: Array, key: Array | None
@@ -76,17 +66,11 @@ class AdaptiveConfig:
             return jnp.average(costs, weights=jnp.array(_STAGE_WEIGHTS)), {}
 
         def denoise(variables: Variables, tracking: Tracking) -> Array:
-            if tracking.remove_tremor:
-                # The shake is found in clean motion, and the network removes what is left of it.
-                shaking = denoise(variables, tracking._replace(remove_tremor=False))
-                shake = find_tremor(shaking, skeleton, tracking.fps)
-                joints = tracking.joints - is_moving(tracking.joints)[:, None] * shake
-                tracking = tracking._replace(joints=joints)
             result = tracking.joints + jnp.asarray(network.apply(variables, tracking)[-1]).T
             result = restrained(result, tracking.joints, skeleton, tracking.fps)
             return without_leftovers(result, skeleton, tracking.fps)
 
-        return Method(init, make_noisy, loss, Windowed(denoise, _framing))
+        return windowed_method(network, make_noisy, loss, denoise, _framing)
 
 
 def _framing(fps: float) -> Framing:

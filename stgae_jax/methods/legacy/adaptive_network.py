@@ -1,6 +1,5 @@
 """Two stages decide which samples to trust, and two more refine the smoothed result."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import chex
@@ -12,10 +11,10 @@ from jax import Array
 
 from stgae_jax.methods import structure
 from stgae_jax.methods.interface import Tracking
-from stgae_jax.methods.layers import embed, pool, upsample, weights_from
+from stgae_jax.methods.layers import blends, embed, pool, upsample, weights_from
 from stgae_jax.methods.structure import across_joints
 from stgae_jax.methods.time_filters import bend, low_passes, smooth, typical, velocity
-from stgae_jax.methods.vectors import along, centre, dot, log_length, norm, scaled
+from stgae_jax.methods.vectors import along, centre, dot, log_length, norm, scaled, share_along
 from stgae_jax.methods.wiener.hourglass import FRAME_MULTIPLE, Block
 from stgae_jax.motion.geometry import HAND_SPREAD, is_moving, length, spread
 from stgae_jax.motion.graph import neighbours
@@ -122,7 +121,7 @@ class Refine(nn.Module):
 
         lengths = [*bands[1:], *hand_bands[3::3], follow, springs, across_joints(coupled, left[1])]
         features = [*_error_features(window, estimate), *map(log_length, lengths)]
-        features += [_share_along(shape, x) for x in (error, left[1], left[2])]
+        features += [share_along(shape, x) for x in (error, left[1], left[2])]
         features += [jnp.sum(shape**2, (0, 1))]
         h += embed(window.measured(features), h.shape[-1], "features")
         h = Block(window.skeleton, name="block")(Hourglass(window.skeleton, name="hourglass")(h))
@@ -133,8 +132,8 @@ class Refine(nn.Module):
         stretch = bone * (typical(norm(bone)) / norm(bone, 1.0) - 1)
         extras = jnp.stack([2 * follow, 2 * springs, stretch, error, across])
 
-        own, extra, unexplained, noisiest = _blends(h, [bands, extras, bands, bands], "joints")
-        hand, hand_noisiest = _blends(h.mean(0, keepdims=True), [hand_bands] * 2, "hand")
+        own, extra, unexplained, noisiest = blends(h, [bands, extras, bands, bands], "joints")
+        hand, hand_noisiest = blends(h.mean(0, keepdims=True), [hand_bands] * 2, "hand")
         step = own + extra + hand + across_joints(coupled, unexplained)
         return estimate + 0.5 * (step + along(shape, noisiest + hand_noisiest)), h
 
@@ -170,14 +169,3 @@ def _error_features(window: Window, estimate: Array) -> list[Array]:
         *(jnp.log(strain**2 + 0.02**2) / 4 for strain in strains),
         strains[0] / jnp.sqrt(strains[0] ** 2 + 4),
     ]
-
-
-def _share_along(shape: Array, x: Array) -> Array:
-    return 2 * dot(x, along(shape, x)) / norm(x) ** 2
-
-
-def _blends(h: Array, groups: Sequence[Array], name: str) -> list[Array]:
-    """A weighted sum of each (K, 3, N, T) group. Written out, XLA would not vectorise it."""
-    ends = np.cumsum([len(group) for group in groups])
-    weights = jnp.split(weights_from(h, ends[-1], name), ends[:-1])
-    return [(w[:, None] * group).sum(0) for w, group in zip(weights, groups, strict=True)]

@@ -1,6 +1,6 @@
 """What the last second or two of samples say of the tracker's noise, and of rhythms in the motion.
 
-It has no weights, and reads the samples alone, so a filter that smooths a rhythm away still hears it.
+It has no weights and reads the samples alone, so it shows a rhythm that the filter smooths away.
 """
 
 from typing import NamedTuple

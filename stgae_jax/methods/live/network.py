@@ -14,7 +14,7 @@ from stgae_jax.methods.layers import GraphConv
 from stgae_jax.methods.live.fusion import Doubts, Scatter, fuse
 from stgae_jax.methods.live.history import History, empty_history, heard
 from stgae_jax.methods.live.parts import Pose, join, of_bones, split, turning
-from stgae_jax.methods.vectors import along, centre, dot, log_length, norm, scaled
+from stgae_jax.methods.vectors import along, centre, dot, log_length, norm, scaled, share_along
 from stgae_jax.motion.graph import neighbours
 from stgae_jax.motion.skeleton import Skeleton
 
@@ -222,7 +222,7 @@ def _sample_features(
     parts, jolt = pose.parts(miss, seen), sample_step - memory.sample_step
     motions = [memory.velocity, memory.acceleration, memory.correction]
     of_parts = [*map(log_length, [parts, pose.parts(jolt, seen), *motions[:2], drifts[0]])]
-    of_parts += [_cosine(parts, x) for x in motions] + [_share_along(axis, parts)]
+    of_parts += [_cosine(parts, x) for x in motions] + [share_along(axis, parts)]
 
     sample, previous = (pose.bones(pose.arms + x) for x in (offset, memory.residual))
     strain = norm(sample) - rest
@@ -259,7 +259,7 @@ def _noise_cues(memory: Memory, sample_step: Array, frame: Frame, axis: Array) -
     stretching = jnp.log(dot(split(step)[0], bones) ** 2 + 0.02**2) / 4
     jolt = step - before
     cues = [log_length(jolt), log_length(step), of_bones(stretching)]
-    return [*cues, 2 * _cosine(step, before), 2 * _share_along(axis, jolt)]
+    return [*cues, 2 * _cosine(step, before), 2 * share_along(axis, jolt)]
 
 
 def _fit_features(
@@ -269,7 +269,7 @@ def _fit_features(
     left_parts = frame.pose.parts(left, frame.seen)
     of_parts = [log_length(fused), log_length(left_parts)]
     of_parts += [_cosine(fused, x) for x in (memory.velocity, memory.correction, left_parts)]
-    of_joints = [log_length(left), _cosine(left, memory.residual), _share_along(axis, left)]
+    of_joints = [log_length(left), _cosine(left, memory.residual), share_along(axis, left)]
     return of_parts, of_joints, []
 
 
@@ -312,10 +312,6 @@ def _main_axis(shape: Array) -> Array:
         power = (power[:, :, None] * power).sum(1)
         power /= jnp.trace(power) + 1e-6
     return power
-
-
-def _share_along(axis: Array, x: Array) -> Array:
-    return 2 * dot(x, along(axis, x)) / norm(x) ** 2
 
 
 def _shape_with(shape: Array, miss: Array, rate: Array) -> Array:

@@ -1,5 +1,6 @@
 """The default model as a `Method`: the noise that it learns from, and its loss."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -49,20 +50,12 @@ class WienerConfig:
     def build(self, skeleton: Skeleton) -> Method:
         network = WienerFilter(skeleton, self.width)
 
-        def tracking_of(noisy: Array, fps: Array, remove_tremor: Array) -> Tracking:
-            missing = find_missing(noisy)
-            return Tracking(fill_gaps(noisy, missing, skeleton), missing, fps, remove_tremor)
-
-        def init(key: Array) -> Variables:
-            joints = jnp.zeros((FRAME_MULTIPLE, len(skeleton), 3))
-            return dict(network.init(key, tracking_of(joints, jnp.array(30.0), jnp.array(False))))
-
         def make_noisy(key: Array, clip: Clip) -> tuple[Tracking, Array]:
             if not self.noise and clip.tracked is None:
                 noisy = corrupt(key, clip.clean, skeleton)
-                return tracking_of(noisy, clip.fps, jnp.array(False)), clip.clean
+                return bridged_tracking(noisy, skeleton, clip.fps, jnp.array(False)), clip.clean
             mix, confidence, bias = noisy_example(key, clip, skeleton, self.noise)
-            tracking = tracking_of(mix.noisy, clip.fps, mix.remove_tremor)
+            tracking = bridged_tracking(mix.noisy, skeleton, clip.fps, mix.remove_tremor)
             clean = jnp.where(mix.remove_tremor, mix.steady, mix.moved)
             return tracking._replace(confidence=confidence, bias=bias), clean
 
@@ -79,16 +72,44 @@ class WienerConfig:
             return cost + _DETECTION_WEIGHT * detection, {}
 
         def denoise(variables: Variables, tracking: Tracking) -> Array:
-            if tracking.remove_tremor:
-                # The shake is found in clean motion, and the network removes what is left of it.
-                shaking = denoise(variables, tracking._replace(remove_tremor=False))
-                shake = find_tremor(shaking, skeleton, tracking.fps)
-                joints = tracking.joints - is_moving(tracking.joints)[:, None] * shake
-                tracking = tracking._replace(joints=joints)
             outcome: Any = network.apply(variables, tracking)
             return tracking.joints + outcome.corrections[-1].T
 
-        return Method(init, make_noisy, loss, Windowed(denoise, _framing))
+        return windowed_method(network, make_noisy, loss, denoise, _framing)
+
+
+def bridged_tracking(
+    noisy: Array, skeleton: Skeleton, fps: Array, remove_tremor: Array
+) -> Tracking:
+    missing = find_missing(noisy)
+    return Tracking(fill_gaps(noisy, missing, skeleton), missing, fps, remove_tremor)
+
+
+def windowed_method(
+    network: Any,
+    make_noisy: Callable[[Array, Clip], tuple[Tracking, Array]],
+    loss: Callable[..., tuple[Array, Variables]],
+    clean: Callable[[Variables, Tracking], Array],
+    framing: Callable[[float], Framing],
+) -> Method:
+    """Around a network's own `clean`, this adds the removal of a tremor."""
+    skeleton = network.skeleton
+
+    def init(key: Array) -> Variables:
+        joints = jnp.zeros((FRAME_MULTIPLE, len(skeleton), 3))
+        tracking = bridged_tracking(joints, skeleton, jnp.array(30.0), jnp.array(False))
+        return dict(network.init(key, tracking))
+
+    def denoise(variables: Variables, tracking: Tracking) -> Array:
+        if tracking.remove_tremor:
+            # The shake is found in clean motion, and the network removes what is left of it.
+            shaking = clean(variables, tracking._replace(remove_tremor=False))
+            shake = find_tremor(shaking, skeleton, tracking.fps)
+            joints = tracking.joints - is_moving(tracking.joints)[:, None] * shake
+            tracking = tracking._replace(joints=joints)
+        return clean(variables, tracking)
+
+    return Method(init, make_noisy, loss, Windowed(denoise, framing))
 
 
 def _framing(fps: float) -> Framing:

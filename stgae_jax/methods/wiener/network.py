@@ -1,6 +1,5 @@
 """Four stages: find wrong samples, mend them, filter by the spectrum, and refine in time."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import chex
@@ -13,10 +12,10 @@ from jax import Array
 from stgae_jax.methods import structure
 from stgae_jax.methods.confidence import confidence_features, confidence_shares
 from stgae_jax.methods.interface import Tracking
-from stgae_jax.methods.layers import embed, weights_from
+from stgae_jax.methods.layers import blend, blends, embed, weights_from
 from stgae_jax.methods.structure import across_joints
 from stgae_jax.methods.time_filters import bend, low_passes, smooth, spline_modes, typical, velocity
-from stgae_jax.methods.vectors import along, centre, dot, log_length, norm, scaled
+from stgae_jax.methods.vectors import along, centre, dot, log_length, norm, scaled, share_along
 from stgae_jax.methods.wiener.hourglass import FRAME_MULTIPLE, POOLING, Block, Hourglass
 from stgae_jax.motion.geometry import HAND_SPREAD, is_moving, length, spread
 from stgae_jax.motion.graph import neighbours
@@ -208,8 +207,8 @@ class Spectrum(nn.Module):
         wiener = 2 * nn.sigmoid(4 * weights[:1] + 3 * nn.relu(peaks[:2].max(0)) - 3)
         gains = jnp.split(jnp.concatenate([wiener, weights[1:]]) @ spreading, 3)
         gains += jnp.split(weights_from(h.mean(0, keepdims=True), 4, "hand") @ spreading, 2)
-        own, unexplained, noisiest = (_blend(w, bands) for w in gains[:3])
-        hand, hand_noisiest = (_blend(w, bands.mean(2, keepdims=True)) for w in gains[3:])
+        own, unexplained, noisiest = (blend(w, bands) for w in gains[:3])
+        hand, hand_noisiest = (blend(w, bands.mean(2, keepdims=True)) for w in gains[3:])
         change = own + hand + across_joints(coupled, unexplained)
         change += along(noise_shape, noisiest + hand_noisiest)
         summary = nn.Dense(width, name="summary")(0.5 * h.mean(1, keepdims=True))
@@ -245,7 +244,7 @@ class Refine(nn.Module):
 
         vectors = [*bands[1:-1], springs, across_joints(coupled, left[1])]
         features = [*_fit_features(window, estimate), *map(log_length, vectors)]
-        features += [_share_along(noise_shape, x) for x in (bands[0], left[1])]
+        features += [share_along(noise_shape, x) for x in (bands[0], left[1])]
         width = hidden.quick.shape[-1]
         quick = hidden.quick + embed(features, width, "features")
         quick += embed([log_length(x) for x in hand_bands], width, "hand_features")
@@ -260,10 +259,10 @@ class Refine(nn.Module):
         stretch = bone * (_usual_length(norm(bone)) / norm(bone, 1.0) - 1)
         extras = jnp.stack([2 * follow, 2 * springs, stretch, error, across])
         few = bands[np.array([0, 2, 4, 5, 6])]
-        own, extra, unexplained, noisiest, onward = _blends(
+        own, extra, unexplained, noisiest, onward = blends(
             quick, [bands, extras, few, few, few[::2]], "joints"
         )
-        hand, hand_noisiest = _blends(quick.mean(0, keepdims=True), [hand_bands] * 2, "hand")
+        hand, hand_noisiest = blends(quick.mean(0, keepdims=True), [hand_bands] * 2, "hand")
         step = own + extra + hand + across_joints(coupled, unexplained)
         step += along(noise_shape, noisiest + hand_noisiest) + scaled(dot(onward, heading), heading)
         # Weights that change from frame to frame leave a roughness of their own.
@@ -312,10 +311,6 @@ def _fit_features(window: Window, estimate: Array) -> list[Array]:
     return [*map(log_length, vectors), _strain_features(norm(bone) - typical(norm(bone)))[0]]
 
 
-def _share_along(shape: Array, x: Array) -> Array:
-    return 2 * dot(x, along(shape, x)) / norm(x) ** 2
-
-
 def _bins(frames: int) -> tuple[np.ndarray, np.ndarray]:
     """The matrices that average modes into overlapping bins, and that interpolate them back."""
     centres = POOLING * np.arange(frames // POOLING) + (POOLING - 1) / 2
@@ -326,14 +321,3 @@ def _bins(frames: int) -> tuple[np.ndarray, np.ndarray]:
 def _surroundings(bins: int) -> np.ndarray:
     bell = np.exp(-0.5 * ((np.arange(bins) - np.arange(bins)[:, None]) / (bins / 10)) ** 2)
     return np.float32(bell / bell.sum(0))
-
-
-def _blend(weights: Array, vectors: Array) -> Array:
-    """Of (K, N, T) and (K, 3, N, T). Written out, XLA would not vectorise it."""
-    return (weights[:, None] * vectors).sum(0)
-
-
-def _blends(h: Array, groups: Sequence[Array], name: str) -> list[Array]:
-    ends = np.cumsum([len(group) for group in groups])
-    weights = jnp.split(weights_from(h, ends[-1], name), ends[:-1])
-    return [_blend(w, group) for w, group in zip(weights, groups, strict=True)]

@@ -102,7 +102,7 @@ def wobble(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Array:
 
 
 def pose_jitter(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Array:
-    """A hand that is fitted to each frame: some of its angles, pose, size and depth are unsteady."""
+    """A hand that is fitted to each frame: its angles, pose, size or depth are unsteady."""
     keys = jax.random.split(key, 4)
     bend, turn, shift, size, deep, hertz = log_uniform(
         keys[0], (0.005, 0.07), (0.002, 0.03), (0.3, 4), (0.006, 0.06), (1, 10), (3, 30)

@@ -1,12 +1,11 @@
 import jax
 import numpy as np
 import pytest
-from stgae_jax.methods.adaptive.restraint import restrained
 
 from stgae_jax import InputError, Skeleton
-from stgae_jax.methods.adaptive.method import AdaptiveConfig
 from stgae_jax.methods.interface import Clip
 from stgae_jax.methods.time_filters import low_passes, smooth
+from stgae_jax.methods.wiener.method import WienerConfig
 
 KEY = jax.random.key(0, impl="philox4x32")
 HAND = Skeleton.named("mediapipe21")
@@ -28,24 +27,13 @@ def test_low_passes_part_slow_from_quick_motion():
     np.testing.assert_allclose(result[10:-10], slow[10:-10], atol=0.03)
 
 
-def test_a_result_that_tears_a_finger_falls_back_there_alone(hand):
-    result = hand[:128] + 0.5
-    result[60:70, 8] += 80
-    kept = np.asarray(jax.jit(restrained, static_argnums=2)(result, hand[:128], HAND, 30.0))
-    assert np.abs(kept - hand[:128]).max() < 8
-    np.testing.assert_array_equal(kept[:, 9:], result[:, 9:])
-    np.testing.assert_array_equal(kept[:35], result[:35])
-
-
 def test_one_set_of_weights_fits_every_skeleton():
-    one, other = (
-        jax.eval_shape(AdaptiveConfig().build(s).init, KEY) for s in (HAND, Skeleton([-1]))
-    )
+    one, other = (jax.eval_shape(WienerConfig().build(s).init, KEY) for s in (HAND, Skeleton([-1])))
     assert one == other
 
 
 def test_the_loss_has_a_gradient_for_every_weight(hand):
-    method = AdaptiveConfig().build(HAND)
+    method = WienerConfig().build(HAND)
 
     def gradient():
         tracking, clean = method.corrupt(KEY, Clip(hand[:32], np.float32(30)))
@@ -57,7 +45,7 @@ def test_the_loss_has_a_gradient_for_every_weight(hand):
 def test_a_trackers_own_output_is_learned_from_as_it_is(hand):
     tracked = hand[:32] + 1
     tracked[3:5, 8] = np.nan
-    tracking, clean = jax.jit(AdaptiveConfig().build(HAND).corrupt)(
+    tracking, clean = jax.jit(WienerConfig().build(HAND).corrupt)(
         KEY, Clip(hand[:32], 30.0, tracked)
     )
     np.testing.assert_array_equal(clean, hand[:32])
@@ -68,4 +56,18 @@ def test_a_trackers_own_output_is_learned_from_as_it_is(hand):
 
 def test_an_unknown_kind_of_noise_lists_the_choices():
     with pytest.raises(InputError, match="heavy_tails"):
-        AdaptiveConfig(noise=("static",))
+        WienerConfig(noise=("static",))
+
+
+def test_a_films_error_is_added_to_the_truth_and_its_score_is_passed_on(hand):
+    error = np.random.default_rng(0).normal(0, 3, (32, 21, 3)).astype(np.float32)
+    extras = {"error": error, "score": np.linspace(0.5, 0.9, 32), "bias": np.full(32, 7.0)}
+    corrupt = jax.vmap(WienerConfig(noise=("hiss",)).build(HAND).corrupt, (0, None))
+    tracking, clean = jax.jit(corrupt)(
+        jax.random.split(KEY, 24), Clip(hand[:32], 30.0, None, extras)
+    )
+    exact = np.abs(tracking.joints - clean - error).max((1, 2, 3)) < 0.01
+    scored = np.abs(tracking.confidence[..., 0] - extras["score"]).max(1) < 1e-6
+    assert exact.mean() > 0.6
+    assert 0.2 < scored.mean() < 0.8
+    np.testing.assert_allclose(tracking.bias, 7)
