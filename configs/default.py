@@ -22,7 +22,7 @@ def get_config() -> Config:
         train=TrainConfig(
             batch=4,
             turns=4,
-            epochs=32,
+            epochs=36,
             epoch_steps=1000,
             optimiser="muon",
             learning_rate=0.0035,

@@ -4,16 +4,20 @@ from collections.abc import Collection
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from stgae_jax.methods.confidence import training_confidence
 from stgae_jax.methods.interface import Clip
+from stgae_jax.methods.time_filters import low_passes
+from stgae_jax.methods.vectors import dot
 from stgae_jax.motion.noise.family import KINDS, Mix, mixed_noise
 from stgae_jax.motion.skeleton import Skeleton
 
 # Most of a real tracker's position error is bias, so there the velocity counts for more.
 _VELOCITY_SHARES = 0.35, 0.65  # under simulated and under real errors
 _JOINT_POWER = 2.5
+_QUICK = np.array([2.5])  # Hz
 
 
 def noisy_example(
@@ -46,3 +50,15 @@ def log_error(
         for x, floor in zip((position, velocity), floors, strict=True)
     )
     return place + jnp.where(bias > 0, *_VELOCITY_SHARES[::-1]) * (speed - place)
+
+
+def distortion(miss: Array, truth: Array, noise: Array, fps: Array) -> Array:
+    """The share of quick motion that is lost, where it rivals the noise. Each is (3, N, T).
+
+    The least error comes from shrinking a weak tap or tremor, but users measure those.
+    """
+    quick, hiss = (x - low_passes(x, fps, _QUICK)[0] for x in (truth - truth[..., :1], noise))
+    power = dot(quick, quick).mean(-1) + 1e-3
+    lost = -dot(miss, quick).mean(-1) / power
+    audible = (power / (power + 0.25 * dot(hiss, hiss).mean(-1) + 0.1)) ** 2
+    return (audible * (jnp.sqrt(lost**2 + 0.01) - 0.1)).sum() / (audible.sum() + 0.5)

@@ -32,6 +32,28 @@ def springs(joints: Array) -> Array:
     return pull / stiffness
 
 
+def misfit(joints: Array) -> tuple[Array, Array]:
+    """(N, T) each: the mean and mean square change of those distances to others that mostly hold.
+
+    Unlike `springs`, it knows the usual distances even if a third of the frames are wrong.
+    """
+    distances = norm(joints[:, :, None] - joints[:, None], 1.0)
+    strain = distances - usual_length(distances)
+    stiffness = typical(1 / (strain**2 + 1)) ** 4 * (1 - np.eye(len(strain))[..., None])
+    weights = stiffness / (stiffness.sum(1, keepdims=True) + 1e-6)
+    return (weights * strain).sum(1), (weights * strain**2).sum(1)
+
+
+def usual_length(lengths: Array) -> Array:
+    """Near the commonest length over time, which a sort would be slow to find."""
+    usual = typical(lengths)
+    for _ in range(3):
+        weights = 1 / jnp.sqrt((lengths - usual) ** 2 + 0.25)
+        usual = typical(weights * lengths) / typical(weights)
+    weights = 1 / ((lengths - usual) ** 2 + 2)
+    return typical(weights * lengths) / typical(weights)
+
+
 def error_shape(errors: Array) -> Array:
     """(3, 3, N, 1): the directions in which each joint's errors lie, with a trace of about 1."""
     squared = dot(errors, errors)
@@ -45,14 +67,17 @@ def coupling(joints: Array, kinship: np.ndarray, wrong: Array | None = None) -> 
     """(N, N) P, such that (P v)[j] is the part of joint j's move that the others do not explain.
 
     P is the inverse covariance of the joints' velocities, with a diagonal of ones. A prior of rigid
-    motion and shared ancestors speaks where the window shows too little. Steps to and from samples
-    that are `wrong` do not count.
+    motion and shared ancestors speaks where the window shows too little. Frames with samples
+    that are `wrong` count for little.
     """
     count, pose = joints.shape[1], joints - centre(joints)
     steps = velocity(pose)
     if wrong is not None:
-        sound = 1.0 - (wrong | jnp.roll(wrong, 1, -1))
-        steps = sound * (steps - centre(sound * steps) / (sound.mean(0) + 1e-6))
+        # Leaving out single joints would make them seem to move on their own.
+        spoiled = (wrong | jnp.roll(wrong, 1, -1)).sum(0)
+        power = dot(steps, steps).mean(0) + 1e-4
+        sudden = jnp.maximum(power / jnp.exp(jnp.log(power).mean()) / 4, 1)
+        steps /= jnp.sqrt(jnp.where(spoiled > 0, (1 + 2 * spoiled) * sudden, 1))
     moves, shape = (jnp.einsum("ant,amt->nm", x, x) for x in (steps, pose))
     moves, shape = (count * x / (jnp.trace(x) + 1e-2) for x in (moves, shape))
     covariance = moves + 0.1 * shape + 0.03 * kinship + 5 + 0.08 * np.eye(count)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from stgae_jax.errors import check_choice, check_number
-from stgae_jax.methods.examples import log_error, noisy_example
+from stgae_jax.methods.examples import distortion, log_error, noisy_example
 from stgae_jax.methods.interface import Clip, Framing, Method, Tracking, Variables, Windowed
 from stgae_jax.methods.time_filters import velocity
 from stgae_jax.methods.vectors import norm
@@ -25,7 +25,7 @@ from stgae_jax.motion.skeleton import Skeleton
 _STAGE_WEIGHTS = (0.08, 0.15, 0.3, 1.0)
 _FLOORS = 0.12, 0.05  # mm, and mm per frame
 _OUTLIER = 4.0, 3.5  # a sample is wrong if it is off by so many mm, and times the usual error
-_DETECTION_WEIGHT = 0.5
+_DETECTION_WEIGHT, _DISTORTION_WEIGHT = 0.8, 0.8
 _SHORT_SHARE, _FEWEST = 0.06, 7
 
 
@@ -66,10 +66,12 @@ class WienerConfig:
                 tracking, clean = _sometimes_short(key, tracking, clean)
             noise, scale = (tracking.joints - clean).T, HAND_SPREAD / (spread(clean) + 1e-6)
             outcome: Any = network.apply(variables, tracking, train=True)
-            costs = jnp.stack([_cost(scale * (noise + x), tracking) for x in outcome.corrections])
+            misses = [scale * (noise + x) for x in outcome.corrections]
+            costs = jnp.stack([_cost(miss, tracking) for miss in misses])
+            lost = [distortion(x, scale * clean.T, scale * noise, tracking.fps) for x in misses[2:]]
             detection = _detection_loss(outcome.wrongness, scale * noise, tracking)
             cost = jnp.average(costs, weights=jnp.array(_STAGE_WEIGHTS))
-            return cost + _DETECTION_WEIGHT * detection, {}
+            return cost + _DISTORTION_WEIGHT * sum(lost) / 2 + _DETECTION_WEIGHT * detection, {}
 
         def denoise(variables: Variables, tracking: Tracking) -> Array:
             outcome: Any = network.apply(variables, tracking)
@@ -114,7 +116,7 @@ def windowed_method(
 
 def _framing(fps: float) -> Framing:
     # Played to and fro to fill a window, steady motion of very few frames would look like noise.
-    return Framing(128, 20, _FEWEST) if fps < 45 else Framing(256, 48, _FEWEST)
+    return Framing(128, 16, _FEWEST) if fps < 45 else Framing(256, 32, _FEWEST)
 
 
 def _sometimes_short(key: Array, tracking: Tracking, clean: Array) -> tuple[Tracking, Array]:

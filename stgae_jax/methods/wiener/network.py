@@ -12,7 +12,7 @@ from jax import Array
 from stgae_jax.methods import structure
 from stgae_jax.methods.confidence import confidence_features, confidence_shares
 from stgae_jax.methods.interface import Tracking
-from stgae_jax.methods.layers import blend, blends, embed, weights_from
+from stgae_jax.methods.layers import blend, blends, embed, upsample, weights_from
 from stgae_jax.methods.structure import across_joints
 from stgae_jax.methods.time_filters import bend, low_passes, smooth, spline_modes, typical, velocity
 from stgae_jax.methods.vectors import along, centre, dot, log_length, norm, scaled, share_along
@@ -40,7 +40,7 @@ class Window(NamedTuple):
         """Each stage has its own loss, so training need not differentiate what it is handed."""
         return jax.lax.stop_gradient(x) if self.train else x
 
-    def coupling(self, estimate: Array, wrong: Array) -> Array:
+    def coupling(self, estimate: Array, wrong: Array | None = None) -> Array:
         lines = ancestry(self.skeleton).astype(np.float32)
         return structure.coupling(estimate, lines @ lines.T, wrong)
 
@@ -77,7 +77,7 @@ class WienerFilter(nn.Module):
         wrong = missing | (wrongness > 0)
         second, credible, hidden = Mend(name="mend")(window, window.measured(first), wrong, hidden)
         estimate = window.measured(second)
-        coupled = window.coupling(estimate, wrong)
+        coupled = window.coupling(estimate)
         noise_shape = structure.error_shape(window.measured(credible))
         restored, hidden = Spectrum(name="spectrum")(
             window, estimate, credible, coupled, noise_shape, hidden
@@ -103,7 +103,7 @@ class Detect(nn.Module):
         step, jolt = velocity(raw), bend(raw)
         vectors = [jolt, bend(jolt), bend(raw, 2), window.bones(jolt), centre(jolt)]
         vectors += [step - centre(step), raw - median, window.bones(raw - median)]
-        usual = _usual_length(bone)
+        usual = structure.usual_length(bone)
         features = [
             *map(log_length, vectors),
             # A lower floor tells a frozen frame from a still hand.
@@ -126,8 +126,12 @@ class Detect(nn.Module):
             2.0 * jnp.asarray(remove_tremor),
         ]
         quick = embed(features, self.width, "features") + embed(constants, self.width, "constants")
+        strain, squared = structure.misfit(median[..., POOLING // 2 :: POOLING])
+        misfit = jnp.log(squared + 0.1) / 2
+        lasting = [misfit, misfit - typical(misfit), 2 * strain / jnp.sqrt(strain**2 + 25)]
+        quick += upsample(embed(lasting, self.width, "misfit"), POOLING)
         quick = Block(window.skeleton, name="block")(quick)
-        slow = embed(constants, self.width * 5 // 3, "slow")
+        slow = embed(constants + lasting, self.width * 4 // 3, "slow")
         hidden = Hidden(*Hourglass(window.skeleton, name="hourglass")(quick, slow))
         score, wrongness = weights_from(nn.relu(hidden.quick), 2, "trust")
         return _spline(window, raw, score), 6 * wrongness - 2, hidden
@@ -155,7 +159,7 @@ class Mend(nn.Module):
         samples = window.raw + scaled(share, guess - window.raw)
         result = _spline(window, samples, score)
         credible = scaled(
-            nn.sigmoid(3 * believe + jnp.where(wrong, 0, 2.5)), window.measured(samples - result)
+            nn.sigmoid(3 * believe + jnp.where(wrong, 0, 4)), window.measured(samples - result)
         )
         return result, credible, hidden._replace(quick=quick)
 
@@ -256,7 +260,7 @@ class Refine(nn.Module):
         error, raw_bone = ~window.missing * (window.raw - estimate), window.bones(window.raw)
         across = error - raw_bone * dot(error, raw_bone) / norm(raw_bone, 1.0) ** 2
         bone = window.bones(estimate)
-        stretch = bone * (_usual_length(norm(bone)) / norm(bone, 1.0) - 1)
+        stretch = bone * (structure.usual_length(norm(bone)) / norm(bone, 1.0) - 1)
         extras = jnp.stack([2 * follow, 2 * springs, stretch, error, across])
         few = bands[np.array([0, 2, 4, 5, 6])]
         own, extra, unexplained, noisiest, onward = blends(
@@ -282,15 +286,6 @@ def _spline(window: Window, samples: Array, score: Array) -> Array:
 
 def _trust(window: Window, score: Array) -> Array:
     return jnp.exp(10 * jnp.tanh(0.4 * score)) * (30 / window.fps) ** 2
-
-
-def _usual_length(lengths: Array) -> Array:
-    """(N, 1): near the median over time, which a sort would be slow to find."""
-    usual = typical(lengths)
-    for _ in range(2):
-        weights = 1 / ((lengths - usual) ** 2 + 1)
-        usual = typical(weights * lengths) / typical(weights)
-    return usual
 
 
 def _run_up(step: Array) -> Array:
