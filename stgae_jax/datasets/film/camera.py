@@ -38,7 +38,7 @@ _SKINS = np.array([[0.42, 0.27, 0.2], [1.0, 0.82, 0.72]])  # the darkest and the
 
 class Camera:
     def __init__(self, mesh: HandMesh) -> None:
-        gl = moderngl.create_context(standalone=True, backend="egl")  # type: ignore[arg-type]
+        gl = moderngl.create_context(standalone=True, backend="egl")
         gl.enable(gl.DEPTH_TEST)
         self._mesh, self._target = mesh, gl.simple_framebuffer(SIZE, components=4)
         self._target.use()

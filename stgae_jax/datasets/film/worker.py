@@ -13,6 +13,7 @@ from mediapipe.python.solutions import hands
 from stgae_jax.datasets.film.camera import Camera
 from stgae_jax.datasets.film.lens import SIZE
 from stgae_jax.datasets.film.mesh import HandMesh
+from stgae_jax.formats.arrays import write_arrays
 from stgae_jax.formats.files import written_whole
 
 
@@ -44,7 +45,7 @@ def main(mesh: str, folder: str) -> None:
         complexity = int(rng.random() > 0.2)
         found = tracked(camera.film(rng, scene["joints"].astype(float)), complexity)
         with written_whole(Path(folder, source.name)) as file:
-            np.savez(file, **scene, **found)
+            write_arrays(file, scene | found)
         print(source.name, flush=True)
 
 

@@ -1,7 +1,7 @@
 """One frame of the filter: predict, weigh the samples, fuse, and learn from the correction."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -38,8 +38,8 @@ class Memory(NamedTuple):
     rest: Array  # (N,) the bones' usual lengths
     habits: Array  # (2, 3, N) the usual bones, turned along with the hand
     noise_shape: Array  # (3, 3) the directions in which surprises lie
-    history: History | None
-    held: Array | None  # (3, N + 2): what is shown, less the estimate
+    history: History | None = None
+    held: Array | None = None  # (3, N + 2): what is shown, less the estimate
 
 
 class Frame(NamedTuple):
@@ -56,16 +56,16 @@ def empty_memory(network: "LiveFilter") -> Memory:
     joints, width = len(network.skeleton), network.width
     parts, vectors = [(3, joints + 2)] * 3, [(3, joints)] * 2
     shapes = [(joints, width), *parts, *vectors, (joints,), (len(_HABITS), 3, joints), (3, 3)]
-    later = (
-        (empty_history(joints + 2), jnp.zeros(parts[0])) if network.has_history else (None, None)
-    )
-    return Memory(*map(jnp.zeros, shapes), *later)  # type: ignore[call-arg]
+    arrays: list[Any] = [jnp.zeros(shape) for shape in shapes]
+    if not network.has_history:
+        return Memory(*arrays)
+    return Memory(*arrays)._replace(history=empty_history(joints + 2), held=jnp.zeros(parts[0]))
 
 
 class LiveFilter(nn.Module):
     skeleton: Skeleton
     width: int
-    has_history: bool = True
+    has_history: bool = True  # release 0.1's model has none, and shows its estimate as it is
 
     @nn.compact
     def __call__(self, memory: Memory, frame: Frame) -> tuple[Memory, Array, Array, Array]:
@@ -94,8 +94,8 @@ class LiveFilter(nn.Module):
             history = history._replace(surest=surest)
             step = pose.parts(stop_gradient(sample_step), seen)
             cues = _noise_cues(looks[0], looks[3], frame, axis)
-            history, (levels, rhythms) = heard(history, step, cues, seconds, frame.novelty.min())
-            features[0].extend(levels)
+            history, (spectrum, rhythms) = heard(history, step, cues, seconds, frame.novelty.min())
+            features[0].extend(spectrum)
             features[1].extend(confidence_features(sureness))
         h = _embed(features, self.width, "samples")
         h += nn.Dense(self.width, use_bias=False, name="recall")(memory.hidden)

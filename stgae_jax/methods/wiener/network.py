@@ -310,9 +310,9 @@ def _bins(frames: int) -> tuple[np.ndarray, np.ndarray]:
     """The matrices that average modes into overlapping bins, and that interpolate them back."""
     centres = POOLING * np.arange(frames // POOLING) + (POOLING - 1) / 2
     tents = np.maximum(0, 1 - np.abs(np.arange(frames)[:, None] - centres) / POOLING)
-    return np.float32(tents / tents.sum(0)), np.float32(tents.T / tents.sum(1))
+    return (tents / tents.sum(0)).astype("f4"), (tents.T / tents.sum(1)).astype("f4")
 
 
 def _surroundings(bins: int) -> np.ndarray:
     bell = np.exp(-0.5 * ((np.arange(bins) - np.arange(bins)[:, None]) / (bins / 10)) ** 2)
-    return np.float32(bell / bell.sum(0))
+    return (bell / bell.sum(0)).astype("f4")
