@@ -59,7 +59,7 @@ def smooth(x: Array, trust: Array, fps: Array) -> Array:
     return x - jax.lax.custom_linear_solve(
         lambda y: trust * y + stiffness(y),
         stiffness(x),
-        lambda _, right: _substitute(factors, right.T).T,
+        lambda _, right: _substitute(factors, right.transpose(2, 0, 1)).transpose(1, 2, 0),
         symmetric=True,
     )
 
@@ -91,8 +91,8 @@ def _factorise(main: Array, near: np.ndarray, far: np.ndarray) -> Array:
 
 
 def _substitute(factors: Array, right: Array) -> Array:
-    """Solve L D Lᵀ y = right, for (T, N, 3) right-hand sides."""
-    pivot, near, far = factors.swapaxes(0, 1)[..., None]
+    """Solve L D Lᵀ y = right, for (T, 3, N) right-hand sides."""
+    pivot, near, far = factors.swapaxes(0, 1)[:, :, None]
 
     def row(last: tuple[Array, Array], entries: tuple[Array, ...]) -> tuple[tuple, Array]:
         value = entries[0] - entries[1] * last[0] - entries[2] * last[1]

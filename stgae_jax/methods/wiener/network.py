@@ -1,5 +1,6 @@
 """Four stages: find wrong samples, mend them, filter by the spectrum, and refine in time."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import chex
@@ -147,7 +148,7 @@ class Mend(nn.Module):
     def __call__(
         self, window: Window, estimate: Array, wrong: Array, hidden: Hidden
     ) -> tuple[Array, Array, Hidden]:
-        follow = structure.follow(estimate, wrong, window.coupling(estimate, wrong))
+        follow = _follow(estimate, wrong, lambda: window.coupling(estimate, wrong))
         springs = structure.springs(estimate + follow)
         features = [*_fit_features(window, estimate + follow), *map(log_length, (follow, springs))]
         features += [2.0 * wrong]
@@ -236,7 +237,7 @@ class Refine(nn.Module):
         hidden: Hidden,
     ) -> Array:
         estimate, credible, restored = window.measured((estimate, credible, restored))
-        follow = structure.follow(estimate, wrong, coupled)
+        follow = _follow(estimate, wrong, lambda: coupled)
         springs = structure.springs(estimate + follow)
         # What smoothing took away and might give back, and what it left and might still take.
         taken = low_passes(credible - restored, window.fps, _TAKEN_CUTOFFS)
@@ -278,6 +279,13 @@ def _shares(tracking: Tracking) -> Array:
     if tracking.confidence is None:
         return jnp.ones(tracking.missing.shape)
     return confidence_shares(tracking.confidence, ~tracking.missing)[0]
+
+
+def _follow(estimate: Array, wrong: Array, coupled: Callable[[], Array]) -> Array:
+    """Many windows have no wrong sample, and need not pay for it."""
+    return jax.lax.cond(
+        wrong.any(), lambda: structure.follow(estimate, wrong, coupled()), lambda: 0 * estimate
+    )
 
 
 def _spline(window: Window, samples: Array, score: Array) -> Array:
