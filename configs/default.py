@@ -9,11 +9,12 @@ def get_config() -> Config:
     hands = GeneratedConfig(
         layouts=("mediapipe21",) * 6 + ("nyu14",) * 2 + ("openxr26",),
         rates=(15, 20, 25, *[30] * 9, 50, 50, 60, 60, 60, 72, 90, 120, 150, 240),
-        sequences=14000,
+        sequences=12000,
         frames=192,
         loose_share=0.03,
         distorted_share=0.15,
         smooth=True,
+        films_share=0.42,
     )
     return Config(
         name="default",
@@ -22,12 +23,12 @@ def get_config() -> Config:
         train=TrainConfig(
             batch=4,
             turns=4,
-            epochs=36,
+            epochs=27,
             epoch_steps=1000,
             optimiser="muon",
-            learning_rate=0.0035,
+            learning_rate=0.003,
             schedule="linear",
             patience=None,
-            validation_batches=24,
+            validation_batches=12,
         ),
     )

@@ -16,7 +16,9 @@ from stgae_jax.motion.skeleton import Skeleton
 
 # Most of a real tracker's position error is bias, so there the velocity counts for more.
 _VELOCITY_SHARES = 0.35, 0.65  # under simulated and under real errors
-_JOINT_POWER = 2.5
+WORST_JOINTS = 2.5
+"""A mean of this power keeps one finger's tap from being lost among twenty still joints."""
+
 _QUICK = np.array([2.5])  # Hz
 
 
@@ -38,15 +40,18 @@ def noisy_example(
 
 
 def log_error(
-    position: Array, velocity: Array, floors: tuple[Array | float, float], bias: Array | float
+    position: Array,
+    velocity: Array,
+    floors: tuple[Array | float, float],
+    bias: Array | float,
+    power: Array | float,
 ) -> Array:
     """Of each joint's mean errors, (N,) each. Errors well below the floors no longer matter.
 
-    On a log scale, light noise counts as much as heavy noise. The worst joints count most, or one
-    finger's tap would be lost among twenty joints that are still.
+    On a log scale, light noise counts as much as heavy noise.
     """
     place, speed = (
-        jnp.log(jnp.mean((x + 1e-3) ** _JOINT_POWER) ** (1 / _JOINT_POWER) + floor)
+        jnp.log(jnp.mean((x + 1e-3) ** power) ** (1 / power) + floor)
         for x, floor in zip((position, velocity), floors, strict=True)
     )
     return place + jnp.where(bias > 0, *_VELOCITY_SHARES[::-1]) * (speed - place)

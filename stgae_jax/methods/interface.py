@@ -35,6 +35,7 @@ class Tracking(NamedTuple):
     intervals: Array | None = None  # (T,) seconds since the frame before, where they vary
     confidence: Array | None = None  # (T, N) from 0 to 1, or NaN
     bias: Array | float = 0.0  # in training: mm of a tracker's slow error, which count as truth
+    brief: Array | bool = False  # in training: whether it has moves that look like its noise
 
 
 class Framing(NamedTuple):

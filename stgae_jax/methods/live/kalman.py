@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from stgae_jax.errors import check_choice, check_number
-from stgae_jax.methods.examples import log_error, noisy_example
+from stgae_jax.methods.examples import WORST_JOINTS, log_error, noisy_example
 from stgae_jax.methods.interface import Clip, Live, Method, Sample, Tracking, Variables
 from stgae_jax.methods.live.network import LAGS, Frame, LiveFilter
 from stgae_jax.methods.live.parts import Pose
@@ -116,4 +116,4 @@ def _cost(miss: Array, shown: Array, tracking: Tracking) -> Array:
     position = (weight * norm(miss, 0.005)).mean(0)
     speed = (weight[1:] * shown[:-1] * norm(jnp.diff(miss, axis=1), 0.005)).mean(0)
     floors = _FLOORS[0] + _BIAS_FLOOR * tracking.bias, _FLOORS[1]
-    return log_error(position, speed, floors, tracking.bias)
+    return log_error(position, speed, floors, tracking.bias, WORST_JOINTS)

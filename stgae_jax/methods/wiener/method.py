@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from stgae_jax.errors import check_choice, check_number
-from stgae_jax.methods.examples import distortion, log_error, noisy_example
+from stgae_jax.methods.examples import WORST_JOINTS, distortion, log_error, noisy_example
 from stgae_jax.methods.interface import Clip, Framing, Method, Tracking, Variables, Windowed
 from stgae_jax.methods.time_filters import velocity
 from stgae_jax.methods.vectors import norm
@@ -25,7 +25,7 @@ from stgae_jax.motion.skeleton import Skeleton
 _STAGE_WEIGHTS = (0.08, 0.15, 0.3, 1.0)
 _FLOORS = 0.12, 0.05  # mm, and mm per frame
 _OUTLIER = 4.0, 3.5  # a sample is wrong if it is off by so many mm, and times the usual error
-_DETECTION_WEIGHT, _DISTORTION_WEIGHT = 0.8, 0.8
+_DETECTION_WEIGHT, _DISTORTION_WEIGHT = 0.8, 1.2
 _SHORT_SHARE, _FEWEST = 0.06, 7
 
 
@@ -57,7 +57,9 @@ class WienerConfig:
             mix, confidence, bias = noisy_example(key, clip, skeleton, self.noise)
             tracking = bridged_tracking(mix.noisy, skeleton, clip.fps, mix.remove_tremor)
             clean = jnp.where(mix.remove_tremor, mix.steady, mix.moved)
-            return tracking._replace(confidence=confidence, bias=bias), clean
+            # Only a sequence of brief moves comes with an error and no bias.
+            brief = jnp.any((clip.extras or {}).get("error", 0)) & (bias == 0)
+            return tracking._replace(confidence=confidence, bias=bias, brief=brief), clean
 
         def loss(
             variables: Variables, tracking: Tracking, clean: Array, phase: Array, key: Array | None
@@ -71,7 +73,9 @@ class WienerConfig:
             lost = [distortion(x, scale * clean.T, scale * noise, tracking.fps) for x in misses[2:]]
             detection = _detection_loss(outcome.wrongness, scale * noise, tracking)
             cost = jnp.average(costs, weights=jnp.array(_STAGE_WEIGHTS))
-            return cost + _DISTORTION_WEIGHT * sum(lost) / 2 + _DETECTION_WEIGHT * detection, {}
+            # Asked of every clip, this left a tenth more of a real tracker's jitter.
+            cost += tracking.brief * _DISTORTION_WEIGHT * (0.3 * lost[0] + 0.7 * lost[1])
+            return cost + _DETECTION_WEIGHT * detection, {}
 
         def denoise(variables: Variables, tracking: Tracking) -> Array:
             outcome: Any = network.apply(variables, tracking)
@@ -133,7 +137,9 @@ def _cost(miss: Array, tracking: Tracking) -> Array:
     # A window's ends are mostly faded out by its neighbours.
     weight = jnp.minimum(1, 0.4 + jnp.minimum(frame, frame[::-1]) / 12)
     position, speed = ((weight * norm(x, 0.005)).mean(-1) for x in (miss, velocity(miss)))
-    return log_error(position, speed, _FLOORS, tracking.bias)
+    return log_error(
+        position, speed, _FLOORS, tracking.bias, jnp.where(tracking.brief, WORST_JOINTS, 1)
+    )
 
 
 def _detection_loss(wrongness: Array, noise: Array, tracking: Tracking) -> Array:

@@ -148,7 +148,7 @@ class Mend(nn.Module):
     def __call__(
         self, window: Window, estimate: Array, wrong: Array, hidden: Hidden
     ) -> tuple[Array, Array, Hidden]:
-        follow = _follow(estimate, wrong, lambda: window.coupling(estimate, wrong))
+        follow = _follow(window, estimate, wrong, lambda: window.coupling(estimate, wrong))
         springs = structure.springs(estimate + follow)
         features = [*_fit_features(window, estimate + follow), *map(log_length, (follow, springs))]
         features += [2.0 * wrong]
@@ -209,7 +209,7 @@ class Spectrum(nn.Module):
         bands = jnp.stack([taken, kept / (1 + (1.2 / (hertz + 1e-3)) ** 4) * (cycles > 1e-3)])
         weights = weights_from(h, 6, "joints")
         # A Wiener filter's gain, which starts from how far each peak stands out.
-        wiener = 2 * nn.sigmoid(4 * weights[:1] + 3 * nn.relu(peaks[:2].max(0)) - 3)
+        wiener = 2 * nn.sigmoid(4 * weights[:1] + 3 * nn.relu(peaks[:2].max(0) - 0.4) - 3)
         gains = jnp.split(jnp.concatenate([wiener, weights[1:]]) @ spreading, 3)
         gains += jnp.split(weights_from(h.mean(0, keepdims=True), 4, "hand") @ spreading, 2)
         own, unexplained, noisiest = (blend(w, bands) for w in gains[:3])
@@ -237,7 +237,7 @@ class Refine(nn.Module):
         hidden: Hidden,
     ) -> Array:
         estimate, credible, restored = window.measured((estimate, credible, restored))
-        follow = _follow(estimate, wrong, lambda: coupled)
+        follow = _follow(window, estimate, wrong, lambda: coupled)
         springs = structure.springs(estimate + follow)
         # What smoothing took away and might give back, and what it left and might still take.
         taken = low_passes(credible - restored, window.fps, _TAKEN_CUTOFFS)
@@ -281,8 +281,10 @@ def _shares(tracking: Tracking) -> Array:
     return confidence_shares(tracking.confidence, ~tracking.missing)[0]
 
 
-def _follow(estimate: Array, wrong: Array, coupled: Callable[[], Array]) -> Array:
+def _follow(window: Window, estimate: Array, wrong: Array, coupled: Callable[[], Array]) -> Array:
     """Many windows have no wrong sample, and need not pay for it."""
+    if window.train:
+        return structure.follow(estimate, wrong, coupled())
     return jax.lax.cond(
         wrong.any(), lambda: structure.follow(estimate, wrong, coupled()), lambda: 0 * estimate
     )
