@@ -38,16 +38,16 @@ def with_quick_moves(
     for _ in range(taps * rng.integers(1, 3)):
         hertz = _log_uniform(rng, 3, 11)
         reach = _log_uniform(rng, 1, widest * 60 / hertz)
-        hand = _bent(rng, hand, reach * _rhythm(rng, time, hertz))
+        hand = _bent(rng, hand, reach * rhythm(rng, time, hertz))
     for _ in range(jabs * rng.integers(1, 3)):
         pulses = _pulses(rng, time, max(0.12, 3.7 / fps), longest)
         hand = _moved(rng, hand, _log_uniform(rng, 15, 160) * pulses, 0.3 * rng.integers(2))
     if waves:
-        hand = _moved(rng, hand, rng.uniform(10, 50) * _rhythm(rng, time, rng.uniform(1.5, 4)), 1.5)
+        hand = _moved(rng, hand, rng.uniform(10, 50) * rhythm(rng, time, rng.uniform(1.5, 4)), 1.5)
     if tremor:
         hertz = _log_uniform(rng, 3.5, 11)
         reach = _log_uniform(rng, 0.5, widest * 50 / hertz)
-        hand = _moved(rng, hand, reach * _rhythm(rng, time, hertz), _log_uniform(rng, 0.2, 4))
+        hand = _moved(rng, hand, reach * rhythm(rng, time, hertz), _log_uniform(rng, 0.2, 4))
     return hand.astype(np.float32)
 
 
@@ -61,7 +61,7 @@ def _pulses(rng: Generator, time: np.ndarray, shortest: float, longest: float) -
     return np.minimum(curve, 1.2)
 
 
-def _rhythm(rng: Generator, time: np.ndarray, hertz: float) -> np.ndarray:
+def rhythm(rng: Generator, time: np.ndarray, hertz: float) -> np.ndarray:
     """(T,) an oscillation of unit size, whose rate and strength hold or wander."""
     pace, swell = (rng.random() * drift(rng, time, 0.4, 3, 2)).T
     rate = np.minimum(hertz * (1 + 0.1 * pace), 0.4 / time[1])

@@ -1,21 +1,25 @@
 """Many pairs from few films: a tracker's errors are scaled, and moved to other motion and layouts.
 
-No filter can tell a tracker's slow bias from motion, so the bias is made part of the truth.
+No filter can tell a tracker's slow bias from motion, so the bias is made part of the truth. So is
+any rhythm in the error: that is a real tremor or tap, as the tracker distorts it.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
-from scipy.ndimage import gaussian_filter1d
+from scipy.ndimage import gaussian_filter1d, median_filter
 from scipy.spatial.transform import Rotation
 
 from stgae_jax.datasets.film.takes import Take
+from stgae_jax.datasets.quick_moves import rhythm
 from stgae_jax.motion.gaps import find_missing, interpolate
 from stgae_jax.motion.skeleton import Skeleton, ancestry
 
 _SLOW = 0.45  # seconds: the error that a blur this long leaves is bias
 _LEAST_SEEN = 0.75
+_PEAK = 2.0  # times the power of the frequencies around it
+_TREMOR_SHARE = 0.25
 
 
 class Errors(NamedTuple):
@@ -33,7 +37,9 @@ def split_errors(takes: list[Take]) -> list[Errors]:
     for take in takes:
         lost, error = find_missing(take.tracked), take.tracked - take.truth
         if 1 - lost.mean() >= _LEAST_SEEN:
-            bias = gaussian_filter1d(interpolate(error, lost), _SLOW * take.fps, axis=0)
+            whole = interpolate(error, lost)
+            bias = gaussian_filter1d(whole, _SLOW * take.fps, axis=0)
+            bias += _rhythms_in(whole - bias, take.fps)
             score = np.nan_to_num(take.score, nan=np.nanmedian(take.score))
             errors.append(Errors(take.truth, bias, error - bias, score, take.fps))
     return errors
@@ -42,10 +48,11 @@ def split_errors(takes: list[Take]) -> list[Errors]:
 def as_filmed(rng: Generator, films: list[Errors], frames: int) -> Errors:
     """A film with its own errors: as they were, or as a better tracker would have had them."""
     film = _stretch(rng, films[rng.integers(len(films))], frames)
+    tremor = _distorted_tremor(rng, film.truth, film.fps)
     if rng.random() < 0.6:
-        return film
+        return film._replace(bias=film.bias + tremor)
     scale = np.exp(rng.uniform(np.log(0.12), 0))
-    bias = np.sqrt(scale) * film.bias + _pose_bias(rng, film.truth)
+    bias = np.sqrt(scale) * film.bias + _pose_bias(rng, film.truth) + tremor
     return film._replace(bias=bias, jitter=scale * film.jitter)
 
 
@@ -59,6 +66,7 @@ def borrowed(rng: Generator, films: list[Errors], hand: np.ndarray, fps: float) 
     axes = scale * np.array([[1], [1], [rng.uniform(0.4, 1.2)]])
     axes = axes * Rotation.from_quat(rng.standard_normal(4)).as_matrix()
     bias = (film.bias - film.bias.mean(0)) @ axes + _pose_bias(rng, hand)
+    bias += _distorted_tremor(rng, hand, fps)
     return Errors(hand, bias, film.jitter @ axes, film.score, fps)
 
 
@@ -70,9 +78,33 @@ def _stretch(rng: Generator, film: Errors, frames: int) -> Errors:
     return Errors(*(x[order] for x in film[:4]), film.fps)  # type: ignore[call-arg]
 
 
+def _rhythms_in(error: np.ndarray, fps: float) -> np.ndarray:
+    """The narrow peaks above 2 Hz in the spectrum of a (T, 21, 3) error."""
+    spectrum = np.fft.rfft(error, axis=0)
+    power = (np.abs(spectrum) ** 2).sum((1, 2)) + 1e-9
+    noise = np.minimum(1, np.sqrt(_PEAK * median_filter(power, 21, mode="nearest") / power))
+    share = (1 - noise) * (np.fft.rfftfreq(len(error), 1 / fps) > 2)
+    return np.fft.irfft(share[:, None, None] * spectrum, len(error), axis=0)
+
+
+def _distorted_tremor(rng: Generator, hand: np.ndarray, fps: float) -> np.ndarray:
+    """In some clips. Through a tracker a tremor is not rigid: it stretches and bends the hand."""
+    if rng.random() > _TREMOR_SHARE:
+        return np.zeros_like(hand)
+    wave = rhythm(rng, np.arange(len(hand)) / fps, rng.uniform(3, 8))
+    late = np.roll(wave, round(fps / 20))
+    tremor, arms = np.zeros(hand.shape), (hand - hand[:, :1]) / 100
+    for curve, share in ((wave, 1), (late, rng.uniform(0, 0.5))):
+        shift, stretch, bend = rng.random(3) * (0.7, 0.7, 0.35)
+        own = ancestry(Skeleton.named("mediapipe21")) @ rng.normal(0, bend, (21, 3))
+        way = rng.normal(0, shift, 3) + arms @ rng.normal(0, stretch, (3, 3)) + own
+        tremor += share * curve[:, None, None] * way
+    return np.exp(rng.uniform(np.log(1.5), np.log(18))) * tremor
+
+
 def _pose_bias(rng: Generator, hand: np.ndarray) -> np.ndarray:
     """A tracker's bias depends on the pose, so it moves as quickly as the fingers do."""
     pose = (hand - hand[:, :1]).reshape(len(hand), -1)
     causes = np.tanh((pose - pose.mean(0)) @ rng.normal(0, 1 / 160, (pose.shape[1], 8)))
     effects = ancestry(Skeleton.named("mediapipe21")) @ rng.normal(0, 1, (8, 21, 3))
-    return rng.uniform(0, 2.5) * np.tensordot(causes, effects * rng.lognormal(0, 0.5, 3), 1)
+    return rng.uniform(0, 3.5) * np.tensordot(causes, effects * rng.lognormal(0, 0.5, 3), 1)
