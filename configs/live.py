@@ -14,6 +14,7 @@ def get_config() -> Config:
         loose_share=0.03,
         distorted_share=0.15,
         smooth=True,
+        tremor_share=0.15,
     )
     return Config(
         name="live",

@@ -30,6 +30,8 @@ class GeneratedConfig:
     arms_left_out: tuple[str, ...] = ()
     # No motion is rough, in any layout. Keystrokes, taps, jabs, waves and tremors are added.
     smooth: bool = False
+    # This share of the smooth hands also shakes along one line.
+    tremor_share: float = 0.0
     # A folder from `stgae film`. A share of the smooth sequences get its tracker's errors.
     films_path: str | None = None
     films_share: float = 0.38

@@ -51,6 +51,12 @@ def with_quick_moves(
     return hand.astype(np.float32)
 
 
+def with_straight_tremor(rng: Generator, hand: np.ndarray, fps: float) -> np.ndarray:
+    """The hand shakes along one line. Only its rhythm tells that from a camera's depth noise."""
+    wave = rhythm(rng, np.arange(len(hand)) / fps, rng.uniform(5, 10.5))
+    return _moved(rng, hand, _log_uniform(rng, 2, 12) * wave, 0).astype(np.float32)
+
+
 def _pulses(rng: Generator, time: np.ndarray, shortest: float, longest: float) -> np.ndarray:
     """(T,) trips from 0 to about 1 and back, of `shortest` seconds or more."""
     curve, usual = np.zeros(len(time)), shortest * _log_uniform(rng, 0.8, longest)

@@ -8,6 +8,7 @@ from stgae_jax.datasets.config import DataConfig, GeneratedConfig
 from stgae_jax.datasets.film.takes import read_takes
 from stgae_jax.datasets.generator import distorted, generate_hand, replay_hand
 from stgae_jax.datasets.performer import Performer
+from stgae_jax.datasets.quick_moves import with_straight_tremor
 from stgae_jax.datasets.real_arms import recorded_wrists
 from stgae_jax.datasets.sequence import Sequence
 from stgae_jax.datasets.tracker_errors import Errors, as_filmed, borrowed, split_errors
@@ -69,6 +70,8 @@ def _performed(config: GeneratedConfig, seed: int) -> list[Sequence]:
         else:
             brief = lot > 1 - _BRIEF_SHARE
             hand = (performer.briefly if brief else performer.at_any_pace)(rng, frames, fps)
+            if config.tremor_share and rng.random() < config.tremor_share:
+                hand = with_straight_tremor(rng, hand, fps)
             hand = distorted(rng, hand, fps) if distort else hand
             hiss = brief * rng.uniform(0.3, 1.6) * rng.standard_normal(hand.shape)
             errors = Errors(hand, 0 * hand, hiss, np.ones(frames), fps)
