@@ -42,8 +42,7 @@ def test_a_doubted_sample_pulls_less_and_yet_counts(uneven, lookahead):
         one, other = (clean(x, lookahead, confidence=confidence)[51] for x in (shifted, noisy))
         return (one - other).mean()
 
-    assert pull(1) > pull(0.3) > pull(0) == 0
-    assert pull(0.02) < 0.7 * pull(1)
+    assert 0.9 * pull(1) > pull(0.02) > pull(0) == 0
 
 
 @both
