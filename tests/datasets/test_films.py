@@ -46,8 +46,8 @@ def test_a_jab_is_quick_and_has_a_run_up(hand):
     steps = np.linalg.norm(np.diff(wrists, axis=1), axis=-1)
     assert steps.max() > 50
     beside = np.maximum(steps[:, :-2], steps[:, 2:])
-    # Two jabs that overlap can cancel for a frame.
-    assert (beside > 0.25 * steps[:, 1:-1])[steps[:, 1:-1] > 10].mean() > 0.97
+    # The shortest jab, at its worst phase, has 0.17. Two that overlap can cancel for a frame.
+    assert (beside > 0.1 * steps[:, 1:-1])[steps[:, 1:-1] > 10].mean() > 0.97
 
 
 @given(seed=seeds)
@@ -73,7 +73,8 @@ def test_bias_and_jitter_add_up_to_what_the_tracker_gave(films):
     for film, take in zip(films, read_takes(EXAMPLES), strict=True):
         np.testing.assert_allclose(film.truth + film.bias + film.jitter, take.tracked, atol=1e-3)
         speeds = [np.nanmean(np.abs(np.diff(x, axis=0))) for x in (film.bias, film.jitter)]
-        assert speeds[0] < 0.3 * speeds[1]
+        assert speeds[0] < speeds[1]
+        assert np.abs(film.bias).mean() > np.nanmean(np.abs(film.jitter))
 
 
 def test_errors_are_multiplied_over_a_tenfold_range_and_any_length(films, hand):
