@@ -1,7 +1,7 @@
 """Many pairs from few films: a tracker's errors are scaled, and moved to other motion and layouts.
 
 No filter can tell a tracker's slow bias from motion, so the bias is made part of the truth. So is
-any rhythm in the error: that is a real tremor or tap, as the tracker distorts it.
+a rhythm that the error shares with the hand: that is a tremor or tap, as the tracker distorts it.
 """
 
 from typing import NamedTuple
@@ -18,7 +18,7 @@ from stgae_jax.motion.skeleton import Skeleton, ancestry
 
 _SLOW = 0.45  # seconds: the error that a blur this long leaves is bias
 _LEAST_SEEN = 0.75
-_PEAK = 2.0  # times the power of the frequencies around it
+_PEAK, _TRUE_PEAK = 1.5, 5.0  # times the power of the frequencies around it
 _TREMOR_SHARE = 0.25
 
 
@@ -39,7 +39,7 @@ def split_errors(takes: list[Take]) -> list[Errors]:
         if 1 - lost.mean() >= _LEAST_SEEN:
             whole = interpolate(error, lost)
             bias = gaussian_filter1d(whole, _SLOW * take.fps, axis=0)
-            bias += _rhythms_in(whole - bias, take.fps)
+            bias += _rhythms_in(whole - bias, take.truth, take.fps)
             score = np.nan_to_num(take.score, nan=np.nanmedian(take.score))
             errors.append(Errors(take.truth, bias, error - bias, score, take.fps))
     return errors
@@ -78,13 +78,19 @@ def _stretch(rng: Generator, film: Errors, frames: int) -> Errors:
     return Errors(*(x[order] for x in film[:4]), film.fps)  # type: ignore[call-arg]
 
 
-def _rhythms_in(error: np.ndarray, fps: float) -> np.ndarray:
-    """The narrow peaks above 2 Hz in the spectrum of a (T, 21, 3) error."""
+def _rhythms_in(error: np.ndarray, truth: np.ndarray, fps: float) -> np.ndarray:
+    """The narrow peaks above 2 Hz that the spectra of two (T, 21, 3) arrays share."""
     spectrum = np.fft.rfft(error, axis=0)
-    power = (np.abs(spectrum) ** 2).sum((1, 2)) + 1e-9
-    noise = np.minimum(1, np.sqrt(_PEAK * median_filter(power, 21, mode="nearest") / power))
-    share = (1 - noise) * (np.fft.rfftfreq(len(error), 1 / fps) > 2)
+    moves = np.fft.rfft(np.hanning(len(truth))[:, None, None] * np.gradient(truth, axis=0), axis=0)
+    # Noise has peaks too, by chance. A model that learns to keep those smooths too little.
+    real = (_prominence(moves) > _TRUE_PEAK) & (np.fft.rfftfreq(len(error), 1 / fps) > 2)
+    share = real * np.maximum(0, 1 - np.sqrt(_PEAK / _prominence(spectrum)))
     return np.fft.irfft(share[:, None, None] * spectrum, len(error), axis=0)
+
+
+def _prominence(spectrum: np.ndarray) -> np.ndarray:
+    power = (np.abs(spectrum) ** 2).sum((1, 2)) + 1e-9
+    return power / median_filter(power, 21, mode="nearest")
 
 
 def _distorted_tremor(rng: Generator, hand: np.ndarray, fps: float) -> np.ndarray:

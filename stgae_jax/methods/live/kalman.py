@@ -18,7 +18,7 @@ from stgae_jax.methods.live.session import new_session, step
 from stgae_jax.methods.live.tracker import Track, empty_track, follow, shown_path
 from stgae_jax.methods.vectors import norm
 from stgae_jax.motion.gaps import find_missing
-from stgae_jax.motion.geometry import HAND_SPREAD, spread
+from stgae_jax.motion.geometry import HAND_SPREAD, length, spread
 from stgae_jax.motion.noise.clock import unsteady_clock
 from stgae_jax.motion.noise.family import KINDS
 from stgae_jax.motion.skeleton import Skeleton
@@ -26,6 +26,7 @@ from stgae_jax.motion.skeleton import Skeleton
 _LAG_WEIGHTS = (1.0, *[0.1] * LAGS)
 _FLOORS = 0.25, 0.06  # mm, and mm per frame
 _BIAS_FLOOR = 0.4  # beside a tracker's bias, this share of it in position error matters little
+_MOST_BIAS = 2.0  # times the jitter: a steady tracker gives no excuse to lag, whatever its bias
 
 Cost = Callable[[Array, Array, Tracking], Array]
 """A (3, T, N) miss in mm, (T, N) ones where a joint is shown, the input -> a loss."""
@@ -58,6 +59,7 @@ class KalmanConfig:
                 clip = clip._replace(clean=clean)
             mix, confidence, bias = noisy_example(noise_key, clip, skeleton, self.noise)
             tracking = live_tracking(mix.noisy, clip.fps, intervals)
+            bias = jnp.fmin(bias, _MOST_BIAS * jnp.nanmean(length(mix.noisy - mix.moved)))
             # The network keeps a tremor, which a later step removes on request.
             return tracking._replace(confidence=confidence, bias=bias), mix.moved
 
