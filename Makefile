@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint docs bench
 
 demo: .venv/.installed
 	$(BIN)/stgae demo
@@ -11,6 +11,9 @@ test: .venv/.installed-dev $(if $(shell command -v npm),.venv/node_modules/iwer)
 
 bench: .venv/.installed-dev
 	$(BIN)/python benchmarks/speed
+
+docs: .venv/.installed-dev
+	$(BIN)/mkdocs build
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -11,14 +11,14 @@ from pathlib import Path
 
 import numpy as np
 
-from stgae_jax.cli.allocator import reuse_freed_memory
+from stgae_jax.cli.processes import reuse_freed_memory
 from stgae_jax.datasets.splits import Splits, load_splits
 from stgae_jax.errors import InputError, check_number
-from stgae_jax.evaluation.denoising import tabulate, trials
 from stgae_jax.inference.models import open_model
 from stgae_jax.records import updated
 from stgae_jax.report.table import format_table
 from stgae_jax.training.config import Config, load_config
+from stgae_jax.training.evaluation import tabulate, trials
 from stgae_jax.training.loop import train
 
 EPOCHS, FULL = 5, "A+B+C"

@@ -16,9 +16,9 @@ from tuned_filters import best_filter_error, mean_error
 
 import stgae_jax as sj
 from stgae_jax.datasets.config import DataConfig
-from stgae_jax.datasets.sequence import Sequence
 from stgae_jax.datasets.sources import recorded
-from stgae_jax.motion.noise.spans import lost_spans
+from stgae_jax.datasets.windows import Sequence
+from stgae_jax.motion.noise.draws import lost_spans
 from stgae_jax.report.table import format_table
 
 FPS, MM_PER_UNIT, NOISE, SHARE = 30, 56.44, 5.0, 0.2

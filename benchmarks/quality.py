@@ -18,8 +18,8 @@ from tuned_filters import best_filter_error, best_live_filter_error, held_throug
 
 import stgae_jax as sj
 from stgae_jax.datasets.config import DataConfig, GeneratedConfig
-from stgae_jax.datasets.sequence import Sequence
 from stgae_jax.datasets.sources import generated, recorded
+from stgae_jax.datasets.windows import Sequence
 from stgae_jax.errors import check_choice, check_number
 from stgae_jax.motion.noise.family import KINDS
 from stgae_jax.report.table import format_table

@@ -3,58 +3,47 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-if TYPE_CHECKING:
-    from stgae_jax.errors import InputError
-    from stgae_jax.formats.reading import read
-    from stgae_jax.formats.writing import write
-    from stgae_jax.inference.denoise import denoise
-    from stgae_jax.inference.grasp import denoise_grasp
-    from stgae_jax.inference.hands import fit_hand
-    from stgae_jax.inference.keys import in_between, key_poses
-    from stgae_jax.inference.lift import lift
-    from stgae_jax.inference.loading import load
-    from stgae_jax.inference.recordings import denoise_recording
-    from stgae_jax.inference.stream import Stream
-    from stgae_jax.motion.corruption import corrupt
-    from stgae_jax.motion.moving_object import MovingObject
-    from stgae_jax.motion.skeleton import Skeleton
+from stgae_jax.registry import METHODS
 
-__all__ = [
-    "InputError",
-    "MovingObject",
-    "Skeleton",
-    "Stream",
-    "corrupt",
-    "denoise",
-    "denoise_grasp",
-    "denoise_recording",
-    "fit_hand",
-    "in_between",
-    "key_poses",
-    "lift",
-    "load",
-    "read",
-    "write",
-]
+if TYPE_CHECKING:
+    from stgae_jax.errors import InputError as InputError
+    from stgae_jax.formats.reading import read as read
+    from stgae_jax.formats.recording import Recording as Recording
+    from stgae_jax.formats.writing import write as write
+    from stgae_jax.inference.denoise import denoise as denoise
+    from stgae_jax.inference.denoiser import Denoiser as Denoiser
+    from stgae_jax.inference.denoiser import load as load
+    from stgae_jax.inference.recordings import denoise_recording as denoise_recording
+    from stgae_jax.inference.stream import Stream as Stream
+    from stgae_jax.kinematics.fitting import fit_hand as fit_hand
+    from stgae_jax.kinematics.hand import Hand as Hand
+    from stgae_jax.methods.geneoh.api import denoise_grasp as denoise_grasp
+    from stgae_jax.methods.pahmt.api import lift as lift
+    from stgae_jax.methods.travelnet.api import in_between as in_between
+    from stgae_jax.methods.travelnet.api import key_poses as key_poses
+    from stgae_jax.motion.corruption import corrupt as corrupt
+    from stgae_jax.motion.moving_object import MovingObject as MovingObject
+    from stgae_jax.motion.skeleton import Skeleton as Skeleton
 
 # Importing JAX takes seconds, so each name is fetched on first use.
 _HOMES = {
+    "Denoiser": "inference.denoiser",
+    "Hand": "kinematics.hand",
     "InputError": "errors",
     "MovingObject": "motion.moving_object",
+    "Recording": "formats.recording",
     "Skeleton": "motion.skeleton",
     "Stream": "inference.stream",
     "corrupt": "motion.corruption",
     "denoise": "inference.denoise",
-    "denoise_grasp": "inference.grasp",
     "denoise_recording": "inference.recordings",
-    "fit_hand": "inference.hands",
-    "in_between": "inference.keys",
-    "key_poses": "inference.keys",
-    "lift": "inference.lift",
-    "load": "inference.loading",
+    "fit_hand": "kinematics.fitting",
+    "load": "inference.denoiser",
     "read": "formats.reading",
     "write": "formats.writing",
-}
+} | {call: f"methods.{name}.api" for name, x in METHODS.items() for call in x.calls.split()}
+
+__all__ = sorted(_HOMES)
 
 
 def __getattr__(name: str) -> Any:

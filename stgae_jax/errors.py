@@ -8,7 +8,22 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """Bad input. The message gives the cause and the way out."""
+    """Bad input. It is a `ValueError`, and its message gives the cause and the way out.
+
+    Examples:
+        >>> import stgae_jax as sj
+        >>> try:
+        ...     sj.read("absent.csv")
+        ... except sj.InputError as error:
+        ...     print(error)
+        No file absent.csv.
+    """
+
+    def about(self, path: object) -> "InputError":
+        """This error, with a message that names the file."""
+        if str(path) not in str(self):
+            self.args = (f"{path}: {self}",)
+        return self
 
 
 def check_choice(what: str, value: object, choices: Collection[str]) -> None:
@@ -27,6 +42,13 @@ def check_number(what: str, value: Any, low: float, high: float = math.inf) -> f
         kind = "a finite number" if low == -math.inf else f"a number {span}"
         raise InputError(f"{what} must be {kind}, not {value!r}.")
     return number
+
+
+def check_fields(record: object, section: str, names: str, low: float) -> None:
+    """These fields of a config are None, or numbers of at least `low`."""
+    for name in names.split():
+        if (value := getattr(record, name)) is not None:
+            check_number(f"{section}.{name}", value, low)
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

@@ -1,3 +1,6 @@
+import inspect
+import re
+import shutil
 import subprocess
 import sys
 
@@ -8,7 +11,11 @@ from stgae_jax.errors import import_extra
 
 
 def test_every_public_name_is_documented():
-    assert all(getattr(sj, name).__doc__ for name in sj.__all__)
+    for name in set(sj.__all__) - {"InputError"}:
+        public = getattr(sj, name)
+        assert ">>> " in public.__doc__, name
+        for argument in set(inspect.signature(public).parameters) - {"origin"}:
+            assert re.search(rf"(?m)^ +{argument}: ", public.__doc__), (name, argument)
     assert issubclass(sj.InputError, ValueError)
     assert not hasattr(sj, "no_such_name")
 
@@ -31,3 +38,25 @@ from stgae_jax import *
 assert before.items() <= jax.config.values.items()
 """
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("method", "commands"),
+    [("travelnet", ["keyposes", "inbetween"]), ("pahmt", ["lift"]), ("geneoh", []), ("dgnn", [])],
+)
+def test_a_method_can_be_deleted(root, tmp_path, method, commands):
+    package = shutil.copytree(root / "stgae_jax", tmp_path / "stgae_jax")
+    shutil.rmtree(package / "methods" / method)
+    for command in commands:
+        (package / "cli" / f"{command}.py").unlink()
+    registry = package / "registry.py"
+    registry.write_text(re.sub(f'    "{method}": .*\n', "", registry.read_text()))
+    sources = [x for x in package.rglob("*.py") if x != package / "__init__.py"]
+    assert not [x for x in sources if f"methods.{method}" in x.read_text()]
+    program = (
+        "import stgae_jax as sj; from stgae_jax import *; from stgae_jax.cli import main;"
+        "load(skeleton='nyu14', fps=30); print(sj.__file__); main(['--help'])"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, text=True)
+    assert str(tmp_path) in printed and "denoise" in printed
+    assert not any(command in printed for command in commands)

@@ -6,7 +6,7 @@ python benchmarks/speed [arrays] [networks] [files] [hands]
 import sys
 from importlib import import_module
 
-from stgae_jax.cli.allocator import reuse_freed_memory
+from stgae_jax.cli.processes import reuse_freed_memory
 
 PARTS = ("arrays", "networks", "files", "hands")
 

@@ -6,7 +6,7 @@ import numpy as np
 from timing import Row, fastest, noisy_hand
 
 import stgae_jax as sj
-from stgae_jax.evaluation.geneoh import drifting, generated_grasp
+from stgae_jax.methods.geneoh.evaluation import drifting, generated_grasp
 
 
 def rows() -> Iterator[Row]:

@@ -8,8 +8,7 @@ import numpy as np
 from timing import Row, fastest, noisy_hand
 
 import stgae_jax as sj
-from stgae_jax.datasets.sequence import Sequence
-from stgae_jax.datasets.windows import Windows
+from stgae_jax.datasets.windows import Sequence, Windows
 from stgae_jax.methods.stgae.network import STGAE
 from stgae_jax.training.batches import on_local_devices, run_key, training_batches
 from stgae_jax.training.config import load_config

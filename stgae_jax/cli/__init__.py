@@ -8,40 +8,15 @@ import gc
 import sys
 from collections.abc import Sequence
 from contextlib import nullcontext
+from importlib import import_module
 
-from stgae_jax.cli import (
-    convert,
-    demo,
-    denoise,
-    evaluate,
-    export,
-    film,
-    fit,
-    inbetween,
-    info,
-    keyposes,
-    lift,
-    serve,
-    train,
-)
 from stgae_jax.cli.cache import compilation_cache
 from stgae_jax.errors import InputError
+from stgae_jax.registry import METHODS
 
-_COMMANDS = {
-    "denoise": denoise,
-    "info": info,
-    "convert": convert,
-    "demo": demo,
-    "serve": serve,
-    "export": export,
-    "fit": fit,
-    "keyposes": keyposes,
-    "inbetween": inbetween,
-    "lift": lift,
-    "film": film,
-    "train": train,
-    "eval": evaluate,
-}
+_NAMES = ["denoise", "info", "convert", "demo", "serve", "export", "fit"]
+_NAMES += [name for entry in METHODS.values() for name in entry.commands.split()]
+_COMMANDS = {x: import_module(f"{__name__}.{x}") for x in (*_NAMES, "film", "train", "eval")}
 _WITHOUT_JAX = ("info", "convert")
 
 

@@ -97,10 +97,9 @@ def run_jobs(jobs: list[Job], work: Callable[[Job], list[str]]) -> None:
         try:
             tqdm.write("\n  ".join(work(job)))
         except InputError as error:
-            message = str(error) if str(job.source) in str(error) else f"{job.source}: {error}"
             if len(jobs) == 1:
-                raise InputError(message) from None
-            tqdm.write(message, sys.stderr)
+                raise error.about(job.source) from None
+            tqdm.write(str(error.about(job.source)), sys.stderr)
             failures += 1
     if failures:
         raise InputError(

@@ -1,12 +1,16 @@
 """The user's cache folder. Nothing in it is needed: a command without it is only slower."""
 
+import hashlib
 import os
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
+
+from stgae_jax.errors import InputError
+from stgae_jax.formats.files import written_whole
 
 _MOST_BYTES = 2**30
 _CACHE_FAULT = re.compile(r"Error (reading|writing) persistent compilation cache entry for '(.*?)'")
@@ -56,3 +60,45 @@ def _drop_oldest(folder: Path) -> None:
         total += entry.stat().st_size
         if total > _MOST_BYTES:
             entry.unlink()
+
+
+class Manifest:
+    """A file is done while it, its outputs, the settings and this package are all as they were."""
+
+    def __init__(self, settings: dict[str, object], tools: Iterable[Path]) -> None:
+        package = Path(__file__).parent.parent
+        own = sorted([*package.rglob("*.py"), *package.rglob("*.npz")])
+        self._folder = cache_folder("done")
+        self._recipe = sorted(settings.items()), [_stamp(path) for path in (*tools, *own)]
+
+    def has(self, source: Path, outputs: list[Path]) -> bool:
+        note = self._note(outputs)
+        with suppress(OSError):
+            return note is not None and note.read_bytes() == self._entry(source, outputs)
+        return False
+
+    @contextmanager
+    def doing(self, source: Path, outputs: list[Path]) -> Iterator[None]:
+        before = _stamp(source)
+        yield
+        # A recorder may have written to the source meanwhile.
+        if (note := self._note(outputs)) and before == _stamp(source):
+            with suppress(InputError), written_whole(note) as file:
+                file.write(self._entry(source, outputs))
+
+    def _note(self, outputs: list[Path]) -> Path | None:
+        return self._folder and self._folder / _digest(outputs[0].resolve())
+
+    def _entry(self, source: Path, outputs: list[Path]) -> bytes:
+        return _digest((self._recipe, [_stamp(path) for path in (source, *outputs)])).encode()
+
+
+def _stamp(path: Path) -> object:
+    with suppress(OSError):
+        facts = path.stat()
+        return str(path.resolve()), facts.st_size, facts.st_mtime_ns
+    return None
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(ascii(value).encode()).hexdigest()

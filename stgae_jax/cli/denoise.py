@@ -12,15 +12,28 @@ from stgae_jax.cli.batch import (
     plan_jobs,
     run_jobs,
 )
-from stgae_jax.cli.file_options import ASPECT_HELP, add_file_options, parse_aspect, read_file
-from stgae_jax.cli.ledger import Ledger
-from stgae_jax.cli.object_options import add_object_options, held, read_object
+from stgae_jax.cli.cache import Manifest
+from stgae_jax.cli.file_options import (
+    ASPECT_HELP,
+    add_file_options,
+    is_table_of_angles,
+    parse_aspect,
+    read_file,
+)
 from stgae_jax.cli.processes import add_process_options, rank_of
 from stgae_jax.errors import InputError
+from stgae_jax.registry import provided_by
 
 if TYPE_CHECKING:
     from stgae_jax.formats.recording import Recording
-    from stgae_jax.inference.weights import Model
+    from stgae_jax.inference.models import Model
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from stgae_jax.errors import check_number
+
+if TYPE_CHECKING:
+    from stgae_jax.motion.moving_object import MovingObject
 
 # These say which files are cleaned, and not how.
 _NOT_SETTINGS = ("inputs", "output", "force", "processes", "process_id", "slurm")
@@ -48,17 +61,19 @@ def run(arguments: argparse.Namespace) -> None:
 
     import numpy as np
 
-    from stgae_jax.formats.flags import FLAGS, check_flags_path, write_flags
+    from stgae_jax.formats.tables.export import FLAGS, check_flags_path, write_flags
     from stgae_jax.formats.writing import conversion_notes, write
-    from stgae_jax.inference.models import open_model
+    from stgae_jax.inference.models import RUN_WEIGHTS, open_model
     from stgae_jax.inference.recordings import denoise_recording
-    from stgae_jax.inference.weights import RUN_WEIGHTS
     from stgae_jax.report.page import write_report
 
     def extras(job: Job) -> tuple[Path | None, Path | None]:
         return job.beside(arguments.flags, ".flags.csv"), job.beside(arguments.report, ".html")
 
-    check_outputs(jobs, (path for job in jobs for path in (job.target, *extras(job))), arguments)
+    def outputs(job: Job) -> list[Path]:
+        return [job.target, *filter(None, extras(job))]
+
+    check_outputs(jobs, (path for job in jobs for path in outputs(job)), arguments)
     if flags_path := extras(jobs[0])[0]:
         check_flags_path(flags_path)
     model, thing = open_model(arguments.model), read_object(arguments, len(jobs))
@@ -77,7 +92,8 @@ def run(arguments: argparse.Namespace) -> None:
             model=arguments.model,
         )
         if thing:
-            result = held(result, thing, arguments)
+            options = arguments.seed, arguments.samples, arguments.object_model
+            result = provided_by("geneoh", "api", "grasp_recording")(result, thing, *options)
         write(job.target, result)
         flags_path, report_path = extras(job)
         if flags_path:
@@ -96,11 +112,8 @@ def run(arguments: argparse.Namespace) -> None:
             *conversion_notes(job.target, result),
         ]
 
-    def outputs(job: Job) -> list[Path]:
-        return [job.target, *filter(None, extras(job))]
-
     def clean_and_note(job: Job) -> list[str]:
-        with ledger.doing(job.source, outputs(job)):
+        with manifest.doing(job.source, outputs(job)):
             return clean(job)
 
     own = jobs[rank.number :: rank.among]
@@ -109,8 +122,8 @@ def run(arguments: argparse.Namespace) -> None:
         return
     settings = {name: x for name, x in vars(arguments).items() if name not in _NOT_SETTINGS}
     named = [*files_of_options(arguments), Path(arguments.model, RUN_WEIGHTS)]
-    ledger = Ledger(settings, filter(Path.is_file, named))
-    left = [job for job in own if arguments.force or not ledger.has(job.source, outputs(job))]
+    manifest = Manifest(settings, filter(Path.is_file, named))
+    left = [job for job in own if arguments.force or not manifest.has(job.source, outputs(job))]
     if len(left) < len(own):
         print(f"Skipping {len(own) - len(left)} of {len(own)} files as done. --force redoes them.")
     run_jobs(left, clean_and_note)
@@ -118,26 +131,48 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _read_for(model: "Model", path: Path, arguments: argparse.Namespace) -> "Recording":
     """A model that knows one skeleton lends it to a file that does not describe its own."""
-    from stgae_jax.formats.hands.header import is_table_of_angles
     from stgae_jax.inference.options import for_other_skeletons
-    from stgae_jax.motion.skeleton import described
+    from stgae_jax.motion.skeleton import JointCountError, described
 
     if is_table_of_angles(path, ["shape_thumb_roll"]):
         raise InputError("It is a table of angles. Denoise the recording, then run stgae fit.")
     skeleton = model.skeleton
-    if (
-        arguments.skeleton
-        or model.config.any_skeleton
-        or not skeleton
-        or path.suffix.lower() == ".bvh"
-    ):
+    described_itself = arguments.skeleton or path.suffix.lower() == ".bvh"
+    if described_itself or model.config.any_skeleton or not skeleton:
         return read_file(path, arguments)
     try:
         return read_file(path, arguments, skeleton=skeleton)
-    except InputError as error:
-        if repr(skeleton) not in str(error):
-            raise
-        cause = str(error).replace(repr(skeleton), "the model's skeleton")
+    except JointCountError as error:
         raise InputError(
-            f"This model cleans only {described(skeleton)}. {cause} {for_other_skeletons(model)}"
+            f"This model cleans only {described(skeleton)}, and the motion has {error.joints} "
+            f"joints. {for_other_skeletons(model)}"
         ) from None
+
+
+def add_object_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("an object that the hands hold").add_argument
+    add("--object", type=Path, metavar="MESH", help="its mesh, as OBJ, PLY or STL")
+    add("--object-poses", type=Path, metavar="FILE", help="its pose in each frame")
+    add("--object-scale", type=float, default=1.0, help="from the mesh's unit to the hands'")
+    add("--object-model", default="geneoh", help="the folder of a GeneOH run")
+    add("--samples", type=int, default=1, help="keep the nearest of so many answers")
+    add("--seed", type=int, default=0, help="another gives another plausible answer")
+
+
+def read_object(arguments: argparse.Namespace, inputs: int) -> "MovingObject | None":
+    if not (arguments.object or arguments.object_poses):
+        if (arguments.object_scale, arguments.object_model, arguments.samples) != (1, "geneoh", 1):
+            raise InputError("--object-scale, --object-model and --samples need --object.")
+        return None
+    if not (arguments.object and arguments.object_poses):
+        raise InputError("--object and --object-poses go together.")
+    if inputs > 1:
+        raise InputError("The object's poses belong to one recording, so give one input.")
+    check_number("--object-scale", arguments.object_scale, 1e-9)
+    check_number("--seed", arguments.seed, 0, 2**31 - 1)
+
+    from stgae_jax.formats.objects import read_mesh, read_poses
+    from stgae_jax.motion.moving_object import MovingObject
+
+    thing = MovingObject(*read_mesh(arguments.object), *read_poses(arguments.object_poses))
+    return replace(thing, vertices=thing.vertices * arguments.object_scale)

@@ -28,9 +28,9 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError("An ONNX file cleans a frame at a time. --frames is for .jax.")
 
     from stgae_jax.formats.files import written_whole
-    from stgae_jax.formats.skeleton_file import open_skeleton
+    from stgae_jax.formats.reading import open_skeleton
+    from stgae_jax.inference.denoiser import make_denoiser
     from stgae_jax.inference.export import as_jax, as_onnx, live_step
-    from stgae_jax.inference.loading import make_denoiser
     from stgae_jax.inference.models import open_model
     from stgae_jax.inference.options import checked_options
     from stgae_jax.inference.stream import stream_denoiser

@@ -9,6 +9,9 @@ from stgae_jax.errors import InputError
 
 if TYPE_CHECKING:
     from stgae_jax.formats.recording import Recording
+from collections.abc import Iterable
+
+from stgae_jax.formats.files import existing_file
 
 ASPECT_HELP = "for image coordinates: width over height, as 16:9, 1280x720 or 1.78"
 _NAMES = ("skeleton", "fps", "unit", "time_unit", "min_confidence", "order", "camera")
@@ -44,3 +47,14 @@ def parse_aspect(text: str | None) -> float | None:
         return float(width) / float(height)
     except (ValueError, ZeroDivisionError):
         raise InputError(f"--aspect must be like 16:9, 1280x720 or 1.78, not {text!r}.") from None
+
+
+def is_table_of_angles(path: Path, columns: Iterable[str] = ()) -> bool:
+    """Whether its start has any of these columns, or by default the name of any angle."""
+    from stgae_jax.kinematics.anatomy import ANGLE_NAMES
+
+    if existing_file(path).suffix.lower() not in (".csv", ".tsv", ".txt"):
+        return False
+    with path.open("rb") as file:
+        start = file.read(4096).replace(b"\0", b"").lower()
+    return any(name.encode() in start for name in columns or ANGLE_NAMES)

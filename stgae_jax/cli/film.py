@@ -20,21 +20,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from stgae_jax.datasets.config import GeneratedConfig
     from stgae_jax.datasets.film.studio import film
-    from stgae_jax.datasets.sources import performer_of
-    from stgae_jax.inference.tuning import usable_cores
+    from stgae_jax.datasets.sources import sampler_of
+    from stgae_jax.inference.threads import usable_cores
 
     check_number("--films", arguments.films, 1, 99_999)
     check_number("--seed", arguments.seed, 0, 2**31)
     if not (tools := cache_folder("film")):
         raise InputError("MediaPipe is kept in the cache. Set XDG_CACHE_HOME to a writable folder.")
     left_out = tuple(arguments.left_out.split(","))
-    lenders = GeneratedConfig(
+    donors = GeneratedConfig(
         smooth=True,
         fingers_path=arguments.fingers,
         fingers_left_out=left_out,
         arms_path=arguments.arms,
         arms_left_out=left_out,
     )
-    motion = performer_of(lenders).perform
+    motion = sampler_of(donors).sample
     film(arguments.folder, motion, arguments.films, arguments.seed, tools, usable_cores())
     print(f"Train on them with: --config.data.generated.films_path={arguments.folder}")

@@ -6,10 +6,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from stgae_jax.cli.batch import Job, add_batch_options, check_outputs, plan_jobs_as, run_jobs
-from stgae_jax.cli.file_options import ASPECT_HELP, add_file_options, parse_aspect, read_file
+from stgae_jax.cli.file_options import (
+    ASPECT_HELP,
+    add_file_options,
+    is_table_of_angles,
+    parse_aspect,
+    read_file,
+)
 
 if TYPE_CHECKING:
-    from stgae_jax.formats.hands.take import Take
+    from stgae_jax.formats.fitted_hands import Take
 
 TABLES = {".csv": ",", ".tsv": "\t"}
 Takes = tuple[list["Take"], list[str]]
@@ -23,9 +29,8 @@ def add_hand_options(parser: argparse.ArgumentParser) -> None:
 
 def hands_in(path: Path, arguments: argparse.Namespace) -> Takes:
     """And notes. A table of angles is read, and any other recording is fitted."""
-    from stgae_jax.formats.hands.header import is_table_of_angles
-    from stgae_jax.formats.hands.table import read_table
-    from stgae_jax.inference.hands import fit_recording
+    from stgae_jax.formats.angle_table import read_table
+    from stgae_jax.formats.fitted_hands import fit_recording
 
     if is_table_of_angles(path):
         return read_table(path, arguments.fps)
@@ -38,9 +43,9 @@ def run_on_hands(
     jobs = plan_jobs_as(arguments, suffixes)
     check_outputs(jobs, (job.target for job in jobs), arguments)
 
+    from stgae_jax.formats.angle_table import write_table
     from stgae_jax.formats.files import written_whole
-    from stgae_jax.formats.hands.rigged import write_rigged
-    from stgae_jax.formats.hands.table import write_table
+    from stgae_jax.formats.fitted_hands import write_rigged
 
     def one(job: Job) -> list[str]:
         takes, notes = work(job.source)

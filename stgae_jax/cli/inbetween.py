@@ -5,11 +5,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from stgae_jax.cli.file_options import is_table_of_angles
 from stgae_jax.cli.hand_files import TABLES, Takes, add_hand_options, hands_in, run_on_hands
 from stgae_jax.errors import InputError
 
 if TYPE_CHECKING:
-    from stgae_jax.formats.hands.take import Take
+    from stgae_jax.formats.fitted_hands import Take
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,12 +23,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     import numpy as np
 
-    from stgae_jax.formats.hands.header import is_table_of_angles
-    from stgae_jax.formats.hands.table import read_table
-    from stgae_jax.inference.keys import rebuilt
+    from stgae_jax.formats.angle_table import read_table
     from stgae_jax.inference.models import open_method
+    from stgae_jax.kinematics.hand import resampled
+    from stgae_jax.methods.travelnet.api import rebuilt
     from stgae_jax.methods.travelnet.method import TravelNetConfig
-    from stgae_jax.motion.hand.fitted import resampled
 
     model = open_method(arguments.model, TravelNetConfig)
     wrists = arguments.wrist and {x.name: x for x in hands_in(arguments.wrist, arguments)[0]}

@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     def keys_of(path: Path) -> Takes:
-        from stgae_jax.inference.keys import key_poses
+        from stgae_jax.methods.travelnet.api import key_poses
 
         takes, notes = hands_in(path, arguments)
         keys = [x.at(key_poses(x.hand, arguments.bandwidth, model=arguments.model)) for x in takes]

@@ -28,12 +28,12 @@ def run(arguments: argparse.Namespace) -> None:
     if re.search(r"[\s{}]", arguments.prefix):
         raise InputError("--prefix cannot hold a space or a brace.")
 
-    from stgae_jax.formats.bvh.character import write_character
     from stgae_jax.formats.files import written_whole
-    from stgae_jax.inference.hands import timeline
-    from stgae_jax.inference.holistic import hands_and_arms
-    from stgae_jax.inference.lift import lift_at
+    from stgae_jax.formats.recording import timeline
     from stgae_jax.inference.models import open_method
+    from stgae_jax.methods.pahmt.api import lift_at
+    from stgae_jax.methods.pahmt.character import write_character
+    from stgae_jax.methods.pahmt.holistic import hands_and_arms
     from stgae_jax.methods.pahmt.method import PahmtConfig
 
     model = open_method(arguments.model, PahmtConfig)
@@ -48,8 +48,8 @@ def run(arguments: argparse.Namespace) -> None:
         with written_whole(job.target) as file:
             write_character(file, result.pose, result.fps, arguments.prefix)
         if picture := job.beside(arguments.picture, ".png"):
+            from stgae_jax.methods.pahmt.figure import over_keypoints
             from stgae_jax.report.figures import save
-            from stgae_jax.report.lifted import over_keypoints
 
             save(over_keypoints(hands, limbs, times, result), picture)
         frames = len(result.torso)

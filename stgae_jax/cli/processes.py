@@ -1,12 +1,15 @@
-"""The options that make a command one of several processes."""
+"""A command's process: its rank among several, and its allocator."""
 
 import argparse
+import ctypes
 import os
+import platform
 from typing import NamedTuple
 
 from stgae_jax.errors import InputError
 
 _LOOPBACK = ("localhost", "127.", "[::1]")
+_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
 
 
 class Rank(NamedTuple):
@@ -38,7 +41,7 @@ def rank_of(arguments: argparse.Namespace) -> Rank:
     return Rank(*given)
 
 
-def meet_the_others(arguments: argparse.Namespace) -> None:
+def connect_processes(arguments: argparse.Namespace) -> None:
     """Before any use of JAX. Waits until all the processes have come."""
     import jax
 
@@ -65,3 +68,12 @@ def meet_the_others(arguments: argparse.Namespace) -> None:
     except RuntimeError as error:
         cause = str(error).splitlines()[0]
         raise InputError(f"The {rank.among} processes could not meet: {cause}") from None
+
+
+def reuse_freed_memory() -> None:
+    """glibc returns large blocks to the kernel, so each step would fault its buffers in anew."""
+    if platform.libc_ver()[0] == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_MAX, 0)
+        mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)
+        mallopt(_M_ARENA_MAX, 1)

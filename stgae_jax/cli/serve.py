@@ -5,7 +5,7 @@ import gc
 import os
 from pathlib import Path
 
-from stgae_jax.cli.allocator import reuse_freed_memory
+from stgae_jax.cli.processes import reuse_freed_memory
 from stgae_jax.errors import InputError, check_number, import_extra
 
 
@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     import_extra("websockets", "serve", "The server")
-    from stgae_jax.live.access import Access, is_loopback, site, tls
+    from stgae_jax.server.access import Access, is_loopback, site, tls
 
     check_number("--port", arguments.port, 0, 65535)
     check_number("--max-connections", arguments.max_connections, 1)
@@ -44,8 +44,8 @@ def run(arguments: argparse.Namespace) -> None:
 
     import asyncio
 
-    from stgae_jax.inference.tuning import usable_cores
-    from stgae_jax.live.server import Server
+    from stgae_jax.inference.threads import usable_cores
+    from stgae_jax.server.app import Server
 
     reuse_freed_memory()
     # With a thread for every core, XLA spends nearly as long handing a step about as computing it.

@@ -2,16 +2,8 @@
 
 import argparse
 
-from stgae_jax.cli.allocator import reuse_freed_memory
-from stgae_jax.cli.processes import add_process_options, meet_the_others
+from stgae_jax.cli.processes import add_process_options, connect_processes, reuse_freed_memory
 from stgae_jax.cli.run_options import add_run_options, config_and_workdir
-
-_DENOISE = "denoise IN -o OUT --model"
-_USES = {
-    "geneoh": "denoise IN -o OUT --object MESH --object-poses FILE --object-model",
-    "pahmt": "lift IN -o OUT.bvh --model",
-    "travelnet": "keyposes IN -o OUT.csv --model",
-}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,12 +14,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     reuse_freed_memory()
     config, workdir = config_and_workdir(arguments)
-    meet_the_others(arguments)
+    connect_processes(arguments)
 
     import jax
 
-    from stgae_jax.datasets.composed import training_splits
-    from stgae_jax.datasets.splits import describe
+    from stgae_jax.datasets.splits import describe, training_splits
     from stgae_jax.training.loop import train
 
     splits = training_splits(config.model.method, config.data, config.train.seed)
@@ -40,5 +31,5 @@ def run(arguments: argparse.Namespace) -> None:
     best = "" if progress.best_loss is None else f" Best validation loss: {progress.best_loss:.4g}."
     print(
         f"Stopped at step {progress.step:,}, after {progress.seconds / 60:.1f} minutes in all."
-        f"{best}\nUse it with: stgae {_USES.get(config.model.method, _DENOISE)} {workdir}"
+        f"{best}\nUse it with: stgae {config.model.command} {workdir}"
     )

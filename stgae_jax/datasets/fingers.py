@@ -7,11 +7,12 @@ from numpy.random import Generator
 from tqdm import tqdm
 
 from stgae_jax.datasets.generator import generate_angles, random_shape
-from stgae_jax.datasets.sequence import Sequence
+from stgae_jax.datasets.windows import Sequence
 from stgae_jax.errors import InputError
-from stgae_jax.motion.hand.anatomy import Shape, standard_size
-from stgae_jax.motion.hand.fitted import Hand
-from stgae_jax.motion.hand.fitting import fit, hand_layout
+from stgae_jax.kinematics.anatomy import Shape, standard_size
+from stgae_jax.kinematics.fitting import fit, hand_layout
+from stgae_jax.kinematics.hand import Hand
+from stgae_jax.motion.clock import resample
 
 FPS = 30.0
 
@@ -44,6 +45,5 @@ def draw_fingers(rng: Generator, hands: list[Hand], share: float, frames: int) -
 def played(rng: Generator, values: np.ndarray, frames: int, pace: float) -> np.ndarray:
     """(T, C) values from a random frame on, turning round at either end."""
     last = len(values) - 1
-    moments = np.abs((rng.uniform(0, 2 * last) + pace * np.arange(frames)) % (2 * last) - last)
-    before = np.minimum(moments.astype(int), last - 1)
-    return values[before] + (moments - before)[:, None] * (values[before + 1] - values[before])
+    places = np.abs((rng.uniform(0, 2 * last) + pace * np.arange(frames)) % (2 * last) - last)
+    return resample(values, places, 1)

@@ -7,9 +7,9 @@ from scipy.signal import lfilter
 from scipy.spatial.transform import Rotation
 
 from stgae_jax.datasets.signals import drift, flicks, reaches, shake, switches, taps
-from stgae_jax.motion.hand.anatomy import HIGH, LOW, RELAXED, STANDARD, Shape, from_fingers, scaled
-from stgae_jax.motion.hand.kinematics import posed
-from stgae_jax.motion.retarget import retarget
+from stgae_jax.kinematics.anatomy import HIGH, LOW, RELAXED, STANDARD, Shape, from_fingers, scaled
+from stgae_jax.kinematics.forward import forward_kinematics
+from stgae_jax.motion.layouts import retarget
 
 # Radians, for each finger: sideways, then the bend of its three joints.
 _OPEN = np.array([[0.9, -0.1, -0.1, -0.3], *([a, -0.25, 0, -0.05] for a in (0.3, 0.15, 0.05, 0))])
@@ -197,7 +197,7 @@ def _with_flicks(rng: Generator, time: np.ndarray, angles: np.ndarray) -> np.nda
 
 def _pose(rng: Generator, angles: np.ndarray) -> np.ndarray:
     """(T, 5, 4) angles -> (T, 21, 3) joints about the wrist."""
-    return posed(from_fingers(angles), random_shape(rng)).points
+    return forward_kinematics(from_fingers(angles), random_shape(rng)).points
 
 
 def _rough(rng: Generator, size: float, shape: tuple[int, ...]) -> np.ndarray:

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
-from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter1d
 
 from stgae_jax.errors import InputError
 from stgae_jax.formats.reading import read
+from stgae_jax.motion.clock import resample
 
 # CMU's names for the wrist, a point along the hand and one beside it.
 _POINTS = (
@@ -54,8 +54,8 @@ def carried(rng: Generator, hand: np.ndarray, fps: float, wrists: list[Wrist]) -
     last, pace = len(wrist.points) - 1, rng.uniform(0.5, 1.1) * wrist.fps / fps
     played = rng.uniform(0, 2 * last) + pace * np.arange(len(hand))
     # Slowing down into each end, the motion turns round without a jolt.
-    moments = gaussian_filter1d(np.abs(played % (2 * last) - last), 0.15 * fps, mode="nearest")
-    place, along, beside = CubicSpline(range(last + 1), wrist.points)(moments).swapaxes(0, 1)
+    places = gaussian_filter1d(np.abs(played % (2 * last) - last), 0.15 * fps, mode="nearest")
+    place, along, beside = resample(wrist.points, places, 3).swapaxes(0, 1)
     local = (hand - hand[:, :1]) @ palm_axes(hand).mT
     path = (place - place.mean(0)) * rng.uniform(0.1, 0.9) ** 1.5
     return (local @ _axes(along, beside) + path[:, None]).astype(np.float32)

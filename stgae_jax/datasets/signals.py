@@ -42,10 +42,8 @@ def flicks(rng: Generator, time: np.ndarray, channels: int) -> np.ndarray:
     curve, frame = np.zeros((len(time), channels)), time[1] - time[0]
     for _ in range(1 + rng.poisson(rng.uniform(0.1, 0.9) * time[-1])):
         there = max(np.exp(rng.uniform(np.log(0.05), np.log(0.35))), 1.8 * frame)
-        back, held = (
-            there * rng.uniform(1, 2) ** rng.integers(3),
-            rng.exponential(0.8) * rng.integers(2),
-        )
+        back = there * rng.uniform(1, 2) ** rng.integers(3)
+        held = rng.exponential(0.8) * rng.integers(2)
         since = time - rng.uniform(0, time[-1])
         rise, fall = (np.clip(x, 0, 1) for x in (since / there, (since - there - held) / back))
         shape = (np.cos(np.pi * fall) - np.cos(np.pi * rise)) / 2

@@ -7,16 +7,15 @@ import numpy as np
 from stgae_jax.datasets.config import DataConfig, GeneratedConfig
 from stgae_jax.datasets.film.takes import read_takes
 from stgae_jax.datasets.generator import distorted, generate_hand, replay_hand
-from stgae_jax.datasets.performer import Performer
-from stgae_jax.datasets.quick_moves import with_straight_tremor
 from stgae_jax.datasets.real_arms import recorded_wrists
-from stgae_jax.datasets.sequence import Sequence
+from stgae_jax.datasets.smooth_motion import MotionSampler, with_straight_tremor
 from stgae_jax.datasets.tracker_errors import Errors, as_filmed, borrowed, split_errors
+from stgae_jax.datasets.windows import Sequence
 from stgae_jax.errors import InputError, check_choice
 from stgae_jax.formats.reading import read
 from stgae_jax.formats.recording import MILLIMETRES, Part, clip_rates
 from stgae_jax.formats.registry import FORMATS
-from stgae_jax.motion.retarget import blends_of
+from stgae_jax.motion.layouts import blends_of
 from stgae_jax.motion.skeleton import Skeleton, kind_of, layout_hint, layout_name
 
 _LOOSE = Skeleton([-1] * 6)
@@ -29,8 +28,8 @@ _SMALLEST_HAND = 15.0  # mm from its centre; a hand in cm has about 5
 
 def generated(config: GeneratedConfig, seed: int) -> list[Sequence]:
     if config.smooth:
-        return _performed(config, seed)
-    lenders = _lenders(config) if config.fingers_path else []
+        return _smooth_sequences(config, seed)
+    donors = _donors(config) if config.fingers_path else []
 
     def one(index: int) -> Sequence:
         rng = np.random.default_rng([seed, index])
@@ -38,9 +37,9 @@ def generated(config: GeneratedConfig, seed: int) -> list[Sequence]:
         loose, replayed, distort = rng.random(3) < shares
         layout = "mediapipe21" if loose else str(rng.choice(config.layouts))
         fps = float(rng.choice(config.rates))
-        if lenders and replayed:
-            lender = lenders[rng.integers(len(lenders))]
-            joints = replay_hand(rng, lender.views[0], lender.fps, config.frames, fps, layout)
+        if donors and replayed:
+            donor = donors[rng.integers(len(donors))]
+            joints = replay_hand(rng, donor.views[0], donor.fps, config.frames, fps, layout)
         else:
             rough = _NYU_ROUGH_SHARE if layout.startswith("nyu") else config.rough_share
             # Rough motion on distorted bones could not be told from a tracker's jitter.
@@ -54,9 +53,9 @@ def generated(config: GeneratedConfig, seed: int) -> list[Sequence]:
     return [one(index) for index in range(config.sequences)]
 
 
-def _performed(config: GeneratedConfig, seed: int) -> list[Sequence]:
+def _smooth_sequences(config: GeneratedConfig, seed: int) -> list[Sequence]:
     """Each also has a tracker's `error`, `score` and `bias`, or zeros and ones in their place."""
-    performer, frames = performer_of(config), config.frames
+    sampler, frames = sampler_of(config), config.frames
     films = split_errors(read_takes(config.films_path)) if config.films_path else []
     filmed = config.films_share if films else 0
 
@@ -69,7 +68,7 @@ def _performed(config: GeneratedConfig, seed: int) -> list[Sequence]:
             errors = as_filmed(rng, films, frames)
         else:
             brief = lot > 1 - _BRIEF_SHARE
-            hand = (performer.briefly if brief else performer.at_any_pace)(rng, frames, fps)
+            hand = (sampler.with_brief_moves if brief else sampler.at_any_pace)(rng, frames, fps)
             if config.tremor_share and rng.random() < config.tremor_share:
                 hand = with_straight_tremor(rng, hand, fps)
             hand = distorted(rng, hand, fps) if distort else hand
@@ -89,13 +88,13 @@ def _performed(config: GeneratedConfig, seed: int) -> list[Sequence]:
     return [one(index) for index in range(config.sequences)]
 
 
-def performer_of(config: GeneratedConfig) -> Performer:
-    fingers = _lenders(config) if config.fingers_path else []
+def sampler_of(config: GeneratedConfig) -> MotionSampler:
+    fingers = _donors(config) if config.fingers_path else []
     wrists = recorded_wrists(config.arms_path, config.arms_left_out) if config.arms_path else []
-    return Performer(config, fingers, wrists)
+    return MotionSampler(config, fingers, wrists)
 
 
-def _lenders(config: GeneratedConfig) -> list[Sequence]:
+def _donors(config: GeneratedConfig) -> list[Sequence]:
     sequences = recorded(str(config.fingers_path), DataConfig(skeleton="mediapipe21"))
     return [s for s in sequences if s.subject not in config.fingers_left_out and len(s) > s.fps]
 

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from stgae_jax.datasets.config import DataConfig
-from stgae_jax.datasets.sequence import Sequence
 from stgae_jax.datasets.sources import generated, is_test, recorded
+from stgae_jax.datasets.windows import Sequence
 from stgae_jax.errors import InputError, check_choice
+from stgae_jax.registry import provided_by
 
 Parts = tuple[list[Sequence], list[Sequence]]
 
@@ -93,3 +94,11 @@ def _split(sequences: list[Sequence], held_out: np.ndarray) -> Parts:
         [part for sequence, mask in pairs for part in sequence.where(~mask)],
         [part for sequence, mask in pairs for part in sequence.where(mask)],
     )
+
+
+def training_splits(method: str, config: DataConfig, seed: int) -> Splits:
+    """Of motion as it is, or of the examples that the method makes of it."""
+    if not (make_examples := provided_by(method, "data", "examples")):
+        return load_splits(config, seed)
+    examples = make_examples(config, seed)
+    return Splits(*split_validation(examples, config, np.random.default_rng(seed)), test=[])

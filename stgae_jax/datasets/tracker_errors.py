@@ -12,8 +12,9 @@ from scipy.ndimage import gaussian_filter1d, median_filter
 from scipy.spatial.transform import Rotation
 
 from stgae_jax.datasets.film.takes import Take
-from stgae_jax.datasets.quick_moves import rhythm
-from stgae_jax.motion.gaps import find_missing, interpolate
+from stgae_jax.datasets.smooth_motion import rhythm
+from stgae_jax.motion.gaps import interpolate
+from stgae_jax.motion.missing import find_missing
 from stgae_jax.motion.skeleton import Skeleton, ancestry
 
 _SLOW = 0.45  # seconds: the error that a blur this long leaves is bias

@@ -1,13 +1,56 @@
-"""Batches of windows. A window lies inside one sequence, and a batch has one skeleton."""
+"""Uncut stretches of clean motion, and batches of windows from them, each of one skeleton."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import jax
 import numpy as np
 
-from stgae_jax.datasets.sequence import Sequence
-from stgae_jax.methods.interface import Clip
+from stgae_jax.interface import Clip
+from stgae_jax.motion.clock import resample
 from stgae_jax.motion.skeleton import Skeleton
+
+
+@dataclass(frozen=True, eq=False)
+class Sequence:
+    """Views show the same moments (NYU's three cameras), so a split keeps them together."""
+
+    views: np.ndarray  # (V, T, N, 3) float32 in mm
+    skeleton: Skeleton
+    fps: float
+    subject: str = ""
+    tracked: np.ndarray | None = None  # a real tracker's output for each view
+    file: Path = Path()
+    extras: dict[str, np.ndarray] | None = None  # (T, ...) each
+    constants: dict[str, np.ndarray] | None = None  # what holds for all frames
+
+    def __len__(self) -> int:
+        return self.views.shape[1]
+
+    def __getitem__(self, frames: slice) -> "Sequence":
+        tracked = None if self.tracked is None else self.tracked[:, frames]
+        extras = self.extras and {name: x[frames] for name, x in self.extras.items()}
+        return replace(self, views=self.views[:, frames], tracked=tracked, extras=extras)
+
+    def at_rate(self, fps: float) -> "Sequence":
+        if abs(fps / self.fps - 1) < 1e-3 or len(self) < 2:
+            return replace(self, fps=fps)
+        places = np.arange(0, len(self) - 1 + 1e-6, self.fps / fps)
+        # A tracker's errors are those of single frames, so they are not blended.
+        frames = places.round().astype(int)
+        if self.tracked is not None:
+            return replace(
+                self, views=self.views[:, frames], tracked=self.tracked[:, frames], fps=fps
+            )
+        views = resample(self.views, places, 3, axis=1)
+        extras = self.extras and {name: x[frames] for name, x in self.extras.items()}
+        return replace(self, views=views.astype(np.float32), fps=fps, extras=extras)
+
+    def where(self, keep: np.ndarray) -> list["Sequence"]:
+        """The stretches in which the (T,) mask holds."""
+        edges = np.flatnonzero(np.diff(keep, prepend=False, append=False))
+        return [self[start:stop] for start, stop in edges.reshape(-1, 2)]
 
 
 class Windows:

@@ -11,8 +11,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from stgae_jax.errors import InputError
-from stgae_jax.formats.files import PathLike, existing_file
-from stgae_jax.formats.limits import check_bytes
+from stgae_jax.formats.files import PathLike, check_bytes, existing_file
 
 _DAMAGE = (ValueError, OSError, EOFError, zipfile.BadZipFile, zlib.error, tokenize.TokenError)
 _DAMAGE_TO_ARCHIVES = (NotImplementedError, RuntimeError, SyntaxError, TypeError, IndexError)

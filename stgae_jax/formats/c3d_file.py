@@ -13,10 +13,9 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from stgae_jax.errors import InputError
-from stgae_jax.formats.content import Content
-from stgae_jax.formats.limits import check_size
+from stgae_jax.formats.files import check_size
 from stgae_jax.formats.naming import length_unit, unique_names
-from stgae_jax.formats.recording import Recording
+from stgae_jax.formats.recording import Content, Recording
 
 _BLOCK = 512  # bytes
 _MODEL_OUTPUTS = ("ANGLES", "FORCES", "MOMENTS", "POWERS", "SCALARS", "REACTIONS")
@@ -74,10 +73,8 @@ def export_c3d(file: BinaryIO, recording: Recording) -> None:
         raise InputError(f"A new C3D file takes {_MOST_LABELS} points at most. Write .trc instead.")
     missing = ~np.isfinite(recording.joints).all(-1)
     points = np.zeros((*missing.shape, 5), np.float32)
-    points[..., :3], points[..., 3] = (
-        np.where(missing[..., None], 0, recording.joints),
-        -1 * missing,
-    )
+    points[..., :3] = np.where(missing[..., None], 0, recording.joints)
+    points[..., 3] = -1 * missing
     writer = c3d.Writer(point_rate=recording.fps, point_units=f"{recording.unit:4}")
     labels = (name.encode("ascii", "replace").decode()[-200:] for name in recording.names)
     writer.set_point_labels(unique_names(labels))

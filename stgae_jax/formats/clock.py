@@ -1,13 +1,12 @@
 """A recording's rate, times and cuts, from whatever its file gives."""
 
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from stgae_jax.errors import InputError
-from stgae_jax.formats.content import Content
-from stgae_jax.motion.rates import FPS_RANGE, rate_of
+from stgae_jax.formats.recording import Content
+from stgae_jax.motion.clock import FPS_RANGE, rate_of, split_clips
 
 SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ticks": 1e-7}
 _DOT_NET_DATES = (6.2e17, 6.7e17)  # this era, in ticks of 100 ns
@@ -58,11 +57,8 @@ def find_clock(content: Content, fps: float | None, time_unit: str | None) -> Cl
     if time is None and numbers is not None and fps:
         time = numbers / fps
 
-    starts = {0, len(content.joints), *content.clip_starts}
-    for counter in (stamps, numbers):
-        starts.update(_restarts(counter))
-    clips = tuple(slice(start, stop) for start, stop in pairwise(sorted(starts)))
-    return Clock(fps, time, clips, source if fps else "not in the file: give --fps", notes)
+    clips = split_clips(len(content.joints), starts=content.clip_starts, counters=(stamps, numbers))
+    return Clock(fps, time, tuple(clips), source if fps else "not in the file: give --fps", notes)
 
 
 def _whole(values: np.ndarray | None, what: str, notes: list[str]) -> np.ndarray | None:
@@ -88,10 +84,3 @@ def _likely_unit(ticks: float, fps: float | None) -> str:
         f"Its time stamps are {1 / ticks:.4g} apart, which is no usual frame rate in "
         f"{', '.join(_METRIC)}. Give --time-unit (ticks are 100 ns), or --fps."
     )
-
-
-def _restarts(counter: np.ndarray | None) -> list[int]:
-    """A small step back is a frame that came out of order."""
-    if counter is None or not (ticks := rate_of(counter)):
-        return []
-    return (np.flatnonzero(np.diff(counter) * ticks < -2) + 1).tolist()

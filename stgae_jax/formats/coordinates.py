@@ -7,8 +7,8 @@ from typing import BinaryIO
 import numpy as np
 
 from stgae_jax.errors import InputError
-from stgae_jax.formats.confidence import add_confidence
-from stgae_jax.formats.content import Content
+from stgae_jax.formats.missing import add_confidence
+from stgae_jax.formats.recording import Content
 
 _PIXELS = 30  # x and y span at least this, if they are pixels
 

@@ -1,4 +1,4 @@
-"""Opening users' files with clear errors, and writing them whole or not at all."""
+"""Users' files: opened with clear errors, bounded in size, and written whole or not at all."""
 
 import os
 from collections.abc import Iterator
@@ -9,6 +9,10 @@ from typing import BinaryIO
 from stgae_jax.errors import InputError
 
 PathLike = str | os.PathLike[str]
+MAX_BYTES = 8 * 2**30
+MAX_POINTS = 2000
+MAX_SAMPLES = 200_000_000  # frames times points: 9 hours of two hands at 120 fps
+MAX_NESTING = 100
 
 
 def existing_file(path: PathLike) -> Path:
@@ -37,3 +41,34 @@ def written_whole(path: PathLike) -> Iterator[BinaryIO]:
     finally:
         if draft.exists():
             draft.unlink()
+
+
+def check_version(found: float, known: int, what: object) -> None:
+    if found > known:
+        raise InputError(
+            f"{what} has format version {found:g}, and this stgae-jax reads up to {known}. "
+            "Upgrade stgae-jax."
+        )
+
+
+def check_bytes(count: int) -> None:
+    if count > MAX_BYTES:
+        raise InputError(
+            f"It holds {count / 2**30:,.0f} GiB, and the limit is {MAX_BYTES // 2**30} GiB. "
+            "Split the recording."
+        )
+
+
+def check_size(frames: float, points: float) -> None:
+    if points > MAX_POINTS:
+        raise InputError(f"It declares {points:,.0f} points, and the limit is {MAX_POINTS:,}.")
+    if frames * max(points, 1) > MAX_SAMPLES:
+        raise InputError(
+            f"It declares {frames:,.0f} frames of {points:,.0f} points, and the limit is "
+            f"{MAX_SAMPLES:,} samples. Split the recording, or correct its header."
+        )
+
+
+def check_nesting(depth: int) -> None:
+    if depth > MAX_NESTING:
+        raise InputError(f"It is nested more than {MAX_NESTING} levels deep, which is the limit.")

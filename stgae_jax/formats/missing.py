@@ -1,16 +1,27 @@
-"""Trackers' many ways of saying that a joint is lost."""
+"""Trackers' many ways of saying that a joint is lost, or uncertain."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
 
 from stgae_jax.errors import InputError
-from stgae_jax.formats.content import Content
-from stgae_jax.formats.recording import Loss, Part
+from stgae_jax.formats.naming import sided, squashed, words
+from stgae_jax.formats.recording import Content, Loss, Part
+from stgae_jax.motion.missing import find_unusable
 
 _PLACEHOLDERS = (0, -1, 999, -999, 9999, -9999, 99999, -99999, 999999, 9999999, -9999999)
-_HUGE = 1e20
 _FLAT = 0.05  # of its usual width: a hand this narrow has collapsed into a line or a point
+_NEGATED = r"lost|missing|occluded|invalid"
+_CONFIDENCE = re.compile(
+    rf"(is|tracking)?({_NEGATED}|confidence|conf|likelihood|score|visibility|visible|presence|"
+    r"probability|prob|tracked|trackingstate|tracking|valid|detected|present)"
+)
+_SHORT_FORMS = ("v", "vis", "c")
+# MediaPipe has these fields for hands too, but leaves them at zero.
+_OFTEN_UNSET = re.compile(r"visibility|presence|^v(is)?\d|v(is)?$")
+_TRUE = re.compile("true|wahr|vrai|verdadero|yes|high|tracked|valid|ok")
+_FALSE = re.compile("false|falsch|faux|falso|no|low|lost|nottracked|untracked|invalid")
 
 
 def plain_losses(content: Content, min_confidence: float) -> np.ndarray:
@@ -21,7 +32,7 @@ def plain_losses(content: Content, min_confidence: float) -> np.ndarray:
         losses[content.confidence < min_confidence] = Loss.LOW_CONFIDENCE
     if not content.computed:
         alike = (joints == joints[..., :1]).all(-1) & np.isin(joints[..., 0], _PLACEHOLDERS)
-        alike |= (np.abs(joints) > _HUGE).any(-1)
+        alike |= find_unusable(joints)
         losses[alike] = Loss.PLACEHOLDER
         losses[:, content.not_positions] = Loss.NONE
     losses[~np.isfinite(joints).all(-1)] = Loss.EMPTY
@@ -103,3 +114,37 @@ def _frozen(hand: np.ndarray, seen: np.ndarray) -> np.ndarray:
         beside = [steps[i] for i in (start - 1, stop) if 0 <= i < len(steps) and moving[i]]
         frozen[start + 1 : stop + 1] = max(beside, default=usual) > 0.25 * usual
     return frozen
+
+
+def confidence_scope(name: str) -> str | None:
+    """Whose confidence a name stands for, such as "left"; "" is everyone's, None is no one's."""
+    pieces = words(name)
+    if _CONFIDENCE.search(squashed(name)):
+        return re.sub(r"hand(edness)?|position|detection", "", _CONFIDENCE.sub("", sided(name)))
+    rest = [piece for piece in pieces if piece not in _SHORT_FORMS]
+    return sided(" ".join(rest)).replace("hand", "") if 0 < len(rest) < len(pieces) else None
+
+
+def truth_value(text: str) -> float:
+    word = squashed(text)
+    return 1 if _TRUE.fullmatch(word) else 0 if _FALSE.fullmatch(word) else np.nan
+
+
+def add_confidence(content: Content, name: str, values: np.ndarray) -> None:
+    """Take in (T, P) values, NaN where there are none, unless they can be no confidence."""
+    values = values.astype(float)
+    highest, known = np.fmax.reduce(values, initial=-np.inf), values[np.isfinite(values)]
+    if _OFTEN_UNSET.search(squashed(name)):
+        values[:, highest <= 0] = np.nan
+    # Beyond 1 are a tracker's states 0, 1, 2, and percentages. A plain score may be a game's.
+    states = highest.max() <= 3 and not (known % 1).any()
+    if 50 < highest.max() <= 100 and squashed(name) != "score":
+        values /= 100
+    elif not (states or highest.max() <= 1.5) or (known < -1).any():
+        return
+    if re.search(_NEGATED, squashed(name)):
+        values = 1 - values
+    content.confidence = (
+        values if content.confidence is None else np.fmin(content.confidence, values)
+    )
+    content.confidence_names.append(name)

@@ -59,16 +59,16 @@ def parse_column(cells: Sequence[str], decimal_comma: bool) -> tuple[np.ndarray,
     return np.array(numbers, float), np.array([number is None for number in numbers])
 
 
-def parse_moment(text: str) -> float:
+def parse_timestamp(text: str) -> float:
     """The seconds of an ISO date and time, or of [h:]m:s. NaN for other text."""
     if clock := _CLOCK.fullmatch(text):
         hours, minutes, seconds = clock.groups("0")
         return 3600 * int(hours) + 60 * int(minutes) + float(seconds.replace(",", "."))
     try:
-        moment = datetime.fromisoformat(text.replace("/", "-"))
+        stamp = datetime.fromisoformat(text.replace("/", "-"))
     except ValueError:
         return math.nan
-    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+    return stamp.replace(tzinfo=stamp.tzinfo or UTC).timestamp()
 
 
 def decimals_for(joints: np.ndarray) -> int:

@@ -8,9 +8,8 @@ import numpy as np
 
 from stgae_jax.errors import InputError, check_number
 from stgae_jax.formats.arrays import read_arrays, write_arrays
-from stgae_jax.formats.confidence import add_confidence
-from stgae_jax.formats.content import Content, Declared
-from stgae_jax.formats.limits import check_size
+from stgae_jax.formats.files import check_size, check_version
+from stgae_jax.formats.missing import add_confidence
 from stgae_jax.formats.naming import (
     RATE,
     ROTATION,
@@ -21,8 +20,7 @@ from stgae_jax.formats.naming import (
     unique_names,
 )
 from stgae_jax.formats.parts.by_shape import shape_cost
-from stgae_jax.formats.recording import Recording
-from stgae_jax.formats.versions import check_version
+from stgae_jax.formats.recording import Content, Declared, Recording
 from stgae_jax.motion.skeleton import Skeleton, check_motion, kind_of, layout_name
 
 FORMAT_VERSION = 1

@@ -7,13 +7,12 @@ import numpy as np
 
 from stgae_jax.errors import InputError
 from stgae_jax.formats.arrays import read_matlab
-from stgae_jax.formats.content import Content, Declared
-from stgae_jax.formats.limits import check_size
-from stgae_jax.formats.recording import Recording
+from stgae_jax.formats.files import check_size
+from stgae_jax.formats.recording import Content, Declared, Recording
+from stgae_jax.motion.clock import lasting_jumps
 from stgae_jax.motion.skeleton import Skeleton
 
 _LAYOUTS = {36: "nyu36", 14: "nyu14"}
-_CUT = 40.0  # mm that the joints move, on average, from one take's end to the next one's start
 
 
 def read_mat(path: Path) -> Content:
@@ -41,7 +40,7 @@ def read_mat(path: Path) -> Content:
             Declared(owner, skeleton, p) for owner, p in zip(owners, points, strict=True)
         ]
         content.names = [f"{owner}_{name}" for owner in owners for name in skeleton.names]
-        content.unit, content.clip_starts = "mm", _cuts(cameras[0])
+        content.unit, content.clip_starts = "mm", lasting_jumps(cameras[0])
     if "joint_uvd" in variables:
         content.notes.append("Only joint_xyz is read; joint_uvd is left as it is.")
     return content
@@ -52,15 +51,3 @@ def export_mat(file: BinaryIO, recording: Recording) -> None:
 
     names = np.array(recording.names, object)[None]
     savemat(file, {"joint_xyz": recording.joints[None], "joint_names": names})
-
-
-def _cuts(joints: np.ndarray) -> list[int]:
-    """Where the hand jumps and stays. One that jumps back at once is noise."""
-
-    def far(lag: int) -> np.ndarray:
-        moves = np.linalg.norm(joints[lag:] - joints[:-lag], axis=-1).mean(-1)
-        return np.pad(moves > _CUT, (0, lag - 1), constant_values=True)
-
-    if len(joints) < 3:
-        return []
-    return (np.flatnonzero(far(1) & far(2) & np.roll(far(2), 1)) + 1).tolist()

@@ -1,21 +1,22 @@
 """Opening any file as a `Recording`."""
 
+import json
+import os
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
 from stgae_jax.errors import InputError, check_choice, check_number
 from stgae_jax.formats.clock import SECONDS, find_clock
-from stgae_jax.formats.content import Content
 from stgae_jax.formats.coordinates import (
     axis_by_axis,
     read_axis_by_axis,
     read_through_camera,
     with_numbers_judged,
 )
-from stgae_jax.formats.files import PathLike, existing_file
-from stgae_jax.formats.limits import check_bytes
+from stgae_jax.formats.files import PathLike, check_bytes, check_size, existing_file
 from stgae_jax.formats.missing import (
     check_confidence,
     loss_notes,
@@ -26,11 +27,13 @@ from stgae_jax.formats.missing import (
 from stgae_jax.formats.naming import unique_names
 from stgae_jax.formats.parts.by_shape import cost_as, sampled, whole_parts
 from stgae_jax.formats.parts.search import find_parts
-from stgae_jax.formats.recording import MILLIMETRES, Origin, Part, Recording
+from stgae_jax.formats.recording import MILLIMETRES, Content, Origin, Part, Recording
 from stgae_jax.formats.registry import format_of
-from stgae_jax.formats.skeleton_file import open_skeleton
-from stgae_jax.motion.rates import FPS_RANGE
-from stgae_jax.motion.skeleton import Skeleton
+from stgae_jax.formats.text import read_text
+from stgae_jax.motion.clock import FPS_RANGE
+from stgae_jax.motion.skeleton import Skeleton, as_skeleton
+
+_EXAMPLE = '{"parents": [-1, 0, 1], "names": ["wrist", "knuckle", "tip"]}'
 
 
 def read(
@@ -57,9 +60,23 @@ def read(
         camera: (fx, fy, cx, cy), for a file of (u, v, depth).
 
     Returns:
-        A recording with `joints` (T, P, 3), which are NaN where missing, and with `names`, `fps`,
-        `time`, `unit`, `clips` and `notes`. Its `parts` are the hands and bodies, each with a
-        `name`, a `skeleton` and its `points`.
+        The `Recording`, in the file's own unit and axes.
+
+    Raises:
+        InputError: if the file is absent, damaged, too large or ambiguous. The message names
+            the option that settles it.
+
+    Examples:
+        >>> import numpy as np, stgae_jax as sj
+        >>> from tempfile import TemporaryDirectory
+        >>> folder = TemporaryDirectory()
+        >>> pose = np.random.default_rng(0).normal(0, 30, (21, 3))  # mm
+        >>> noisy = pose + np.random.default_rng(1).normal(0, 2, (60, 21, 3))
+        >>> np.save(path := f"{folder.name}/hand.npy", noisy)
+        >>> recording = sj.read(path, skeleton="mediapipe21", fps=30)
+        >>> recording.joints.shape, recording.parts[0].name
+        ((60, 21, 3), 'hand')
+        >>> folder.cleanup()
     """
     given = None if skeleton is None else open_skeleton(skeleton)
     fps = None if fps is None else check_number("fps", fps, *FPS_RANGE)
@@ -83,7 +100,7 @@ def read(
             _check_order(content, losses, parts)
         clock = find_clock(content, fps, time_unit)
     except InputError as error:
-        raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
+        raise error.about(path) from None
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
 
@@ -135,3 +152,22 @@ def _check_order(content: Content, losses: np.ndarray, parts: Sequence[Part]) ->
             "all y, then all z, they are. The header or the column order is wrong. Give "
             "--order axes to read it that way, or --order points to read it as it stands."
         )
+
+
+def open_skeleton(source: Skeleton | PathLike) -> Skeleton:
+    if not isinstance(source, str | os.PathLike):
+        return as_skeleton(source)
+    if Path(source).suffix.lower() != ".json":
+        return Skeleton.named(str(source))
+    path = existing_file(source)
+    try:
+        fields = json.loads("\n".join(read_text(path).lines))
+        check_size(1, len(fields["parents"]))
+        return Skeleton(**fields)
+    except InputError as error:
+        raise InputError(f"The skeleton {path}: {error}") from None
+    except (ValueError, TypeError, KeyError, RecursionError):
+        raise InputError(
+            f"The skeleton {path} must be JSON with parents, and optionally names and symmetry, "
+            f"as in {_EXAMPLE}."
+        ) from None

@@ -1,14 +1,50 @@
-"""A recording, whichever file it came from."""
+"""What a format's reader finds in a file, and the recording that is made of it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import IntEnum
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from stgae_jax.formats.content import Content
+from stgae_jax.errors import check_number
 from stgae_jax.motion.skeleton import Skeleton
 
+Rewrite = Callable[[BinaryIO, np.ndarray, np.ndarray], None]
+"""file, (T, P, 3) joints, (T, P) changed -> the original file, with those samples replaced."""
 MILLIMETRES = {"mm": 1, "cm": 10, "m": 1000}
+
+
+class Declared(NamedTuple):
+    """A part that the file itself describes."""
+
+    name: str
+    skeleton: Skeleton
+    points: np.ndarray
+
+
+@dataclass
+class Content:
+    kind: str  # for people: "long table"
+    joints: np.ndarray  # (T, P, 3)
+    rewrite: Rewrite
+    names: list[str] | None = None
+    unit: str | None = None
+    fps: float | None = None
+    clip_rates: tuple[float, ...] | None = None
+    stamps: np.ndarray | None = None  # (T,) times
+    stamp_unit: str | None = None
+    frame_numbers: np.ndarray | None = None  # (T,)
+    clip_starts: list[int] = field(default_factory=list)
+    confidence: np.ndarray | None = None  # (T, P) from 0 to 1, NaN where not given
+    confidence_names: list[str] = field(default_factory=list)
+    axes_named: bool = True  # if not, a point's third number may be something other than z
+    planar: bool = False  # only x and y are stored; z is 0
+    parts: list[Declared] = field(default_factory=list)
+    not_positions: list[int] = field(default_factory=list)  # points that hold forces or angles
+    computed: bool = False  # positions follow from rotations, so no value stands for a lost joint
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)  # all that an .npz holds
+    notes: list[str] = field(default_factory=list)
 
 
 class Loss(IntEnum):
@@ -45,16 +81,41 @@ class Origin:
 
 @dataclass(eq=False)
 class Recording:
-    """Motion with what its file says about it. Change `joints`, then `write` it."""
+    """Motion with what its file says about it. `read` makes one; change `joints`, then `write` it.
 
-    joints: np.ndarray  # (T, P, 3) in the file's unit, NaN where missing
+    Attributes:
+        joints: (T, P, 3) in the file's unit, NaN where missing.
+        names: of the P points.
+        fps: frames per second, if known.
+        time: (T,) seconds, if known.
+        unit: "mm", "cm" or "m", if known.
+        parts: the hands and bodies. Each has a `name`, a `skeleton`, and `points`, which index
+            the recording's in the skeleton's order.
+        clips: slices of the frames between cuts.
+        notes: what a person should know about how it was read.
+
+    Examples:
+        >>> import numpy as np, stgae_jax as sj
+        >>> from tempfile import TemporaryDirectory
+        >>> folder = TemporaryDirectory()
+        >>> pose = np.random.default_rng(0).normal(0, 30, (21, 3))  # mm
+        >>> noisy = pose + np.random.default_rng(1).normal(0, 2, (60, 21, 3))
+        >>> np.save(path := f"{folder.name}/hand.npy", noisy)
+        >>> recording = sj.read(path, skeleton="mediapipe21", fps=30)
+        >>> (hand,) = recording.parts
+        >>> recording.joints[:, hand.points].shape, recording.clips
+        ((60, 21, 3), (slice(0, 60, None),))
+        >>> folder.cleanup()
+    """
+
+    joints: np.ndarray
     names: tuple[str, ...]
     fps: float | None
-    time: np.ndarray | None  # (T,) seconds
+    time: np.ndarray | None
     unit: str | None
     parts: tuple[Part, ...]
-    clips: tuple[slice, ...]  # the stretches between cuts
-    notes: tuple[str, ...]  # what a person should know about how it was read
+    clips: tuple[slice, ...]
+    notes: tuple[str, ...]
     origin: Origin = field(repr=False)
 
 
@@ -66,3 +127,31 @@ def loose_points(recording: Recording) -> np.ndarray:
     """The positions that are in no part."""
     taken = [point for part in recording.parts for point in part.points]
     return np.setdiff1d(range(len(recording.names)), taken + recording.origin.content.not_positions)
+
+
+def timeline(recording: Recording) -> np.ndarray | None:
+    """Seconds that rise from frame to frame, also over a cut."""
+    if recording.fps is None:
+        return None
+    if recording.time is None:
+        return np.arange(len(recording.joints)) / recording.fps
+    steps = np.diff(recording.time, prepend=recording.time[0] - 1)
+    steps[steps <= 0] = 0.01 / recording.fps
+    steps[[clip.start for clip in recording.clips]] = 1 / recording.fps
+    return recording.time[0] + np.cumsum(steps) - steps[0]
+
+
+def to_square_pixels(aspect: float | None) -> np.ndarray:
+    """What MediaPipe's image coordinates are multiplied by."""
+    return np.array([1, 1 / check_number("aspect", 1 if aspect is None else aspect, 0.05, 20), 1])
+
+
+def in_image_coordinates(recording: Recording) -> bool:
+    """x and y lie about the unit square, and depth counts from the wrist."""
+    for part in recording.parts:
+        wrist = recording.joints[:, part.points[0]]
+        wrist = wrist[np.isfinite(wrist).all(-1)]
+        if part.is_hand and len(wrist):
+            x, y, z = np.median(np.abs(wrist), 0)
+            return bool(0.02 < x < 1.2 and 0.02 < y < 1.2 and z < 1e-3)
+    return False

@@ -6,16 +6,15 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 from stgae_jax.errors import check_choice
-from stgae_jax.formats.bvh.export import export_bvh
-from stgae_jax.formats.bvh.file import read_bvh
+from stgae_jax.formats.bvh.reading import read_bvh
+from stgae_jax.formats.bvh.writing import export_bvh
 from stgae_jax.formats.c3d_file import export_c3d, read_c3d
-from stgae_jax.formats.content import Content
 from stgae_jax.formats.files import PathLike
-from stgae_jax.formats.landmarks.export import export_json
+from stgae_jax.formats.landmarks.document import export_json
 from stgae_jax.formats.landmarks.file import read_json
 from stgae_jax.formats.numpy_file import export_npy, export_npz, read_numpy
 from stgae_jax.formats.nyu_file import export_mat, read_mat
-from stgae_jax.formats.recording import Recording
+from stgae_jax.formats.recording import Content, Recording
 from stgae_jax.formats.tables.export import export_table
 from stgae_jax.formats.tables.file import read_table
 from stgae_jax.formats.trc_file import export_trc, read_trc

@@ -9,8 +9,7 @@ from typing import BinaryIO
 import numpy as np
 
 from stgae_jax.errors import InputError
-from stgae_jax.formats.content import Content
-from stgae_jax.formats.limits import check_size
+from stgae_jax.formats.files import check_size
 from stgae_jax.formats.naming import (
     as_text_cell,
     from_text_cell,
@@ -19,14 +18,15 @@ from stgae_jax.formats.naming import (
     unique_names,
 )
 from stgae_jax.formats.numbers import formatter, parse_number, unquoted
-from stgae_jax.formats.recording import Recording
+from stgae_jax.formats.recording import Content, Recording
 from stgae_jax.formats.tables.arrangement import Arrangement
+from stgae_jax.formats.tables.columns import Sheet
 from stgae_jax.formats.tables.file import rewrite_rows
 from stgae_jax.formats.tables.grid import Grid, as_grid
-from stgae_jax.formats.tables.roles import Sheet
 from stgae_jax.formats.text import is_remark, read_text
 
 _GAP = "NaN"  # readers that part cells at any white space would miss an empty one
+_SETTINGS = "DataRate CameraRate NumFrames NumMarkers Units"
 _HEADER_LINES = 30  # at most, with blank ones between
 
 
@@ -71,10 +71,8 @@ def read_trc(path: Path) -> Content:
     )
     content = Arrangement(sheet).content(partial(rewrite_rows, grid, np.array(rows), blank=_GAP))
     content.kind, content.names = "TRC", unique_names(map(from_text_cell, names))
-    content.unit, content.fps = (
-        length_unit(settings.get("units", "")),
-        fps if fps and 0 < fps < np.inf else None,
-    )
+    content.unit = length_unit(settings.get("units", ""))
+    content.fps = fps if fps and 0 < fps < np.inf else None
     if np.isfinite(values[:, -1]).any():
         content.notes.append("Some rows go on beyond the named markers; that is left as it is.")
     if frames != len(rows):
@@ -93,22 +91,13 @@ def export_trc(file: BinaryIO, recording: Recording) -> None:
 
     def lines() -> Iterator[list[object]]:
         yield ["PathFileType", 4, "(X/Y/Z)", "markers.trc"]
-        yield [
-            "DataRate",
-            "CameraRate",
-            "NumFrames",
-            "NumMarkers",
-            "Units",
-            "OrigDataRate",
-            "OrigDataStartFrame",
-            "OrigNumFrames",
-        ]
+        yield [*_SETTINGS.split(), "OrigDataRate", "OrigDataStartFrame", "OrigNumFrames"]
         yield [fps, fps, frames, count, recording.unit, fps, 1, frames]
         yield ["Frame#", "Time", *(cell for name in names for cell in (as_text_cell(name), "", ""))]
         yield ["", "", *(f"{axis}{i + 1}" for i in range(count) for axis in "XYZ")]
         yield []
-        for frame, (moment, pose) in enumerate(zip(time, recording.joints, strict=True), 1):
-            yield [frame, f"{moment:.6f}", *spell(pose.ravel().tolist())]
+        for frame, (seconds, pose) in enumerate(zip(time, recording.joints, strict=True), 1):
+            yield [frame, f"{seconds:.6f}", *spell(pose.ravel().tolist())]
 
     file.writelines(("\t".join(map(str, cells)) + "\n").encode() for cells in lines())
 

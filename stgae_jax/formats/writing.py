@@ -21,6 +21,27 @@ def write(path: PathLike, recording: Recording) -> None:
 
     In the format that it was read from, everything but the changed coordinates stays as it was.
     In another, the file holds the points with their names, times and unit, as far as it can.
+
+    Args:
+        path: where to save it. A file that is there is replaced.
+        recording: what `read` or `denoise_recording` returned. Its `joints` may have other values.
+
+    Raises:
+        InputError: if the format is unknown or needs a rate that is not known, the joints have
+            another shape, or the file cannot be written.
+
+    Examples:
+        >>> import numpy as np, stgae_jax as sj
+        >>> from tempfile import TemporaryDirectory
+        >>> folder = TemporaryDirectory()
+        >>> pose = np.random.default_rng(0).normal(0, 30, (21, 3))  # mm
+        >>> noisy = pose + np.random.default_rng(1).normal(0, 2, (60, 21, 3))
+        >>> np.save(path := f"{folder.name}/hand.npy", noisy)
+        >>> recording = sj.read(path, skeleton="mediapipe21", fps=30)
+        >>> sj.write(table := f"{folder.name}/hand.csv", recording)
+        >>> sj.read(table).names[:2]
+        ('wrist', 'thumb_cmc')
+        >>> folder.cleanup()
     """
     target, origin = format_of(path), recording.origin
     joints = np.asarray(recording.joints)

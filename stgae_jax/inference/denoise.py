@@ -7,19 +7,16 @@ from numpy.typing import ArrayLike
 
 from stgae_jax.errors import InputError
 from stgae_jax.formats.files import PathLike
-from stgae_jax.inference.arrays import as_numbers, checked_confidence
-from stgae_jax.inference.chunked import run_in_chunks
-from stgae_jax.inference.denoiser import Denoiser
-from stgae_jax.inference.loading import make_denoiser
-from stgae_jax.inference.models import open_model
-from stgae_jax.inference.options import Options, checked_options
-from stgae_jax.inference.stepper import LiveDenoiser
+from stgae_jax.inference.causal import LiveDenoiser
+from stgae_jax.inference.denoiser import make_denoiser, run_in_chunks
+from stgae_jax.inference.models import Model, open_model
+from stgae_jax.inference.options import checked_confidence, checked_options
 from stgae_jax.inference.stream import clean_by_frame
-from stgae_jax.inference.timing import checked_time, clips_of, on_regular_grid
-from stgae_jax.methods.travelnet.method import TravelNetConfig
-from stgae_jax.motion.gaps import find_missing, unfillable
-from stgae_jax.motion.rates import FPS_RANGE, rate_of
+from stgae_jax.motion.clock import FPS_RANGE, checked_time, on_even_clock, rate_of, split_clips
+from stgae_jax.motion.gaps import unfillable
+from stgae_jax.motion.missing import as_numbers, find_missing
 from stgae_jax.motion.skeleton import Skeleton, check_motion
+from stgae_jax.registry import provided_by
 
 
 def denoise(
@@ -32,10 +29,13 @@ def denoise(
     strength: float = 1.0,
     time: ArrayLike | None = None,
     max_gap: float | None = None,
-    model: PathLike = "default",
+    model: PathLike | Model = "default",
     confidence: ArrayLike | None = None,
 ) -> np.ndarray:
-    """Clean a recording.
+    """Clean a recording: remove jitter and outliers, and fill gaps.
+
+    The default model is equivariant to unit, place, orientation and handedness, and reads the
+    noise level from the recording itself.
 
     Args:
         joints: (T, N, 3) positions, in any unit and place. NaN or inf marks a missing joint.
@@ -56,8 +56,18 @@ def denoise(
         The same shape and unit; float64 for float64 input, else float32. A joint that is never
         seen stays NaN.
 
-    >>> denoise(np.ones((100, 21, 3)), skeleton="mediapipe21", fps=30).shape
-    (100, 21, 3)
+    Raises:
+        InputError: if a shape does not fit the skeleton, the rate or the skeleton is not known,
+            an option is out of range, or the model cannot do what is asked.
+
+    Examples:
+        >>> import numpy as np, stgae_jax as sj
+        >>> pose = np.random.default_rng(0).normal(0, 30, (21, 3))  # mm
+        >>> noisy = pose + np.random.default_rng(1).normal(0, 2, (100, 21, 3))
+        >>> noisy[40:50, 8] = np.nan
+        >>> clean = sj.denoise(noisy, skeleton="mediapipe21", fps=30)
+        >>> bool(np.abs(clean - pose).mean() < 0.5)
+        True
     """
     motion = as_numbers(joints)
     check_motion(motion.shape)
@@ -69,47 +79,34 @@ def denoise(
     opened = open_model(model, live=lookahead is not None)
     options = checked_options(opened, skeleton, fps, remove_tremor, strength, max_gap)
     check_motion(motion.shape, options.skeleton)
-    sure = checked_confidence(confidence, motion.shape[:2], opened.config)
-    if confidence is not None and (lost := sure == 0).any():
+
+    # Mark what is missing.
+    weights = checked_confidence(confidence, motion.shape[:2], opened.config)
+    if confidence is not None and (lost := weights == 0).any():
         if lost.all():
             raise InputError("confidence is 0 throughout. If the tracker gives none, leave it out.")
         motion = np.where(lost[..., None], np.nan, motion)
-    if isinstance(opened.config, TravelNetConfig) and lookahead is None:
-        from stgae_jax.inference.keys import through_key_poses  # SciPy's filters are slow to import
 
-        def clean(joints: np.ndarray, _: np.ndarray) -> np.ndarray:
-            return _with_gaps_left(through_key_poses(opened, options, joints), options, joints)
-
+    # Choose what cleans a clip. A causal model takes the frames one by one, and that is all.
+    if lookahead is None and (own := provided_by(opened.config.method, "api", "denoise_clip")):
+        clean = partial(own, opened, options)
     elif isinstance(denoiser := make_denoiser(opened, options, lookahead), LiveDenoiser):
-        return clean_by_frame(denoiser, motion, seconds, sure)
+        return clean_by_frame(denoiser, motion, seconds, weights)
     else:
-        clean = partial(denoise_regular, denoiser)
-    if seconds is None:
-        return clean(motion, sure)
-    result = np.empty_like(motion)
-    for clip in clips_of(seconds, options.fps):
-        result[clip] = on_regular_grid(clean, motion[clip], sure[clip], seconds[clip], options.fps)
-    if strength == 0:
+        clean = partial(run_in_chunks, denoiser)
+
+    # Split into clips, put each on an even clock, clean it, and restore its gaps and its clock.
+    clips, longest = [], None if options.max_gap is None else options.max_gap * options.fps
+    for clip in split_clips(len(motion), options.fps, time=seconds):
+        stamps = None if seconds is None else seconds[clip]
+        even, sure, restore = on_even_clock(motion[clip], weights[clip], stamps, options.fps)
+        result = clean(even, sure)
+        for track, missing in zip(result.swapaxes(0, 1), find_missing(even).T, strict=True):
+            track[unfillable(missing, longest)] = np.nan
+        clips.append(restore(result))
+    result = np.concatenate(clips) if len(clips) > 1 else clips[0]
+    if strength == 0 and seconds is not None:  # sliding to a slot and back rounds
         np.copyto(result, motion, where=~find_missing(motion)[..., None])
-    return result
-
-
-def denoise_regular(
-    denoiser: Denoiser | LiveDenoiser, joints: np.ndarray, confidence: np.ndarray | None = None
-) -> np.ndarray:
-    if isinstance(denoiser, LiveDenoiser):
-        return clean_by_frame(denoiser, joints, None, confidence)
-    if confidence is None:
-        confidence = checked_confidence(None, joints.shape[:2], denoiser.config)
-    return _with_gaps_left(run_in_chunks(denoiser, joints, confidence), denoiser, joints)
-
-
-def _with_gaps_left(
-    result: np.ndarray, options: Options | Denoiser, joints: np.ndarray
-) -> np.ndarray:
-    longest = None if options.max_gap is None else options.max_gap * options.fps
-    for track, missing in zip(result.swapaxes(0, 1), find_missing(joints).T, strict=True):
-        track[unfillable(missing, longest)] = np.nan
     return result
 
 

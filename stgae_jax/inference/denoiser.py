@@ -1,7 +1,11 @@
-"""A trained model as a pure function that is also a pytree."""
+"""A trained model as a pure function that is also a pytree, and that function run in chunks."""
 
+from collections import deque
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
+from functools import cache
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -9,19 +13,53 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from stgae_jax.inference.arrays import traced_confidence
-from stgae_jax.inference.framing import Tiling
-from stgae_jax.inference.options import STEADYING
-from stgae_jax.methods.interface import Framing, MethodConfig, Tracking, Variables, Windowed
-from stgae_jax.motion.gaps import fill_gaps, find_lost, find_missing, unfillable
+from stgae_jax.formats.files import PathLike
+from stgae_jax.inference.causal import LiveDenoiser, make_live_denoiser
+from stgae_jax.inference.models import Model, open_model
+from stgae_jax.inference.options import (
+    Options,
+    checked_options,
+    inference_of,
+    smoothing_frames,
+    traced_confidence,
+    with_strength,
+)
+from stgae_jax.inference.threads import jit_for_one_core, usable_cores
+from stgae_jax.inference.windows import Tiling
+from stgae_jax.interface import Framing, MethodConfig, Tracking, Variables, Windowed
+from stgae_jax.motion.gaps import fill_gaps, unfillable
+from stgae_jax.motion.missing import find_lost, find_missing
 from stgae_jax.motion.skeleton import Skeleton, check_motion
 from stgae_jax.motion.temporal import blur
+
+_MOST_THREADS = 16
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Denoiser:
-    """(T, N, 3) -> (T, N, 3), under `jit`, `vmap` and `grad`. The leaves are the weights."""
+    """A trained model as a pure function, which `load` makes. It runs under `jit`, `vmap`, `grad`.
+
+    It is a pytree whose leaves are the weights, so it can be an argument of a jitted function.
+
+    Attributes:
+        variables: the Flax collections.
+        config: the method's config.
+        skeleton: the joints that it cleans.
+        fps: frames per second.
+        remove_tremor: as given to `load`.
+        strength: likewise.
+        max_gap: likewise, in seconds.
+
+    Examples:
+        >>> import numpy as np, stgae_jax as sj
+        >>> import jax
+        >>> denoiser = sj.load(skeleton="nyu14", fps=30)
+        >>> isinstance(denoiser, sj.Denoiser)
+        True
+        >>> jax.eval_shape(lambda f, x: f(x), denoiser, np.zeros((50, 14, 3))).shape
+        (50, 14, 3)
+    """
 
     variables: Variables = field(repr=False)
     config: MethodConfig = field(metadata={"static": True}, repr=False)
@@ -32,13 +70,25 @@ class Denoiser:
     max_gap: float | None = field(metadata={"static": True})
 
     def __call__(self, joints: ArrayLike, confidence: ArrayLike | None = None) -> Array:
+        """Clean one clip. Each new length compiles again.
+
+        Args:
+            joints: (T, N, 3) positions in any unit, near the origin. NaN marks a missing joint.
+            confidence: (T, N) or (T,) from 0 to 1.
+
+        Returns:
+            (T, N, 3) in the same unit.
+
+        Raises:
+            InputError: if a shape does not fit the skeleton.
+        """
         joints = jnp.asarray(joints, float)
         check_motion(joints.shape, self.skeleton)
         return _denoise(self, joints, traced_confidence(confidence, joints.shape[:2], self.config))
 
     @property
     def framing(self) -> Framing:
-        return _windowed(self.config, self.skeleton).framing(self.fps)
+        return cast(Windowed, self.config.build(self.skeleton).inference).framing(self.fps)
 
     @property
     def windows_at_once(self) -> int:
@@ -65,25 +115,63 @@ class Denoiser:
         return run(*static, self.variables, windows, missing, confidence, *options)
 
 
-def _windowed(config: MethodConfig, skeleton: Skeleton) -> Windowed:
-    inference = config.build(skeleton).inference
-    assert isinstance(inference, Windowed)
-    return inference
+def load(
+    model: PathLike = "default",
+    skeleton: Skeleton | str | None = None,
+    fps: float | None = None,
+    *,
+    lookahead: int | None = None,
+    remove_tremor: bool = False,
+    strength: float = 1.0,
+    max_gap: float | None = None,
+) -> Denoiser | LiveDenoiser:
+    """A model as a pure function, for use inside JAX programs.
+
+    Args:
+        model: a shipped model's name, a training run's folder, or the STGAE authors' .h5.
+        skeleton: a `Skeleton` or a layout's name. A trained run knows its own.
+        fps: frames per second.
+        lookahead: None for whole recordings. A number of frames gives a causal model.
+        remove_tremor: also remove a 4-12 Hz shake of the hand.
+        strength: from 0 to 10, as in `denoise`.
+        max_gap: gaps of more seconds than this stay NaN. None fills every gap.
+
+    Returns:
+        A `Denoiser`. The causal one is called alike, and also has `initial_state()` and
+        `step(state, frame)`, for `jax.lax.scan`.
+
+    Raises:
+        InputError: if there is no such model, or it does not fit the skeleton or the options.
+
+    Examples:
+        >>> import numpy as np, stgae_jax as sj
+        >>> import jax
+        >>> denoiser = sj.load("default", skeleton="mediapipe21", fps=30)
+        >>> jax.eval_shape(jax.vmap(denoiser), np.zeros((8, 100, 21, 3))).shape
+        (8, 100, 21, 3)
+    """
+    opened = open_model(model, live=lookahead is not None)
+    options = checked_options(opened, skeleton, fps, remove_tremor, strength, max_gap)
+    return make_denoiser(opened, options, lookahead)
+
+
+def make_denoiser(
+    model: Model, options: Options, lookahead: int | None = None
+) -> Denoiser | LiveDenoiser:
+    if lookahead is None and isinstance(inference_of(model, options.skeleton), Windowed):
+        return Denoiser(model.variables, model.config, *options)
+    return make_live_denoiser(model, options, lookahead)
 
 
 @jax.jit
 def _denoise(denoiser: Denoiser, joints: Array, confidence: Array) -> Array:
     joints = jnp.where((confidence == 0)[..., None], jnp.nan, joints)
-    missing, tiling = (
-        find_lost(jax.lax.stop_gradient(joints)),
-        Tiling(len(joints), denoiser.framing),
-    )
+    missing = find_lost(jax.lax.stop_gradient(joints))
+    tiling = Tiling(len(joints), denoiser.framing)
     filled = fill_gaps(joints, missing, denoiser.skeleton)
     frames = tiling.indices(tiling.starts)
     corrections = denoiser.corrections(filled[frames], missing[frames], None, confidence[frames])
-    inside = len(tiling.fade)
-    weights = tiling.fade / tiling.coverage[frames[:, :inside]]
-    result = filled.at[frames[:, :inside]].add(weights[..., None, None] * corrections[:, :inside])
+    result = tiling.overlap_add(filled, tiling.starts, corrections)
     longest = None if denoiser.max_gap is None else denoiser.max_gap * denoiser.fps
     return jnp.where(unfillable(find_missing(joints), longest)[..., None], jnp.nan, result)
 
@@ -99,15 +187,54 @@ def correct_windows(
     fps: Array,
     strength: Array,
 ) -> Array:
-    denoise = _windowed(config, skeleton).denoise
+    denoise = cast(Windowed, config.build(skeleton).inference).denoise
 
     def correct(joints: Array, missing: Array, confidence: Array) -> Array:
         tracking = Tracking(joints, missing, fps, remove_tremor, confidence=confidence)
         result = denoise(variables, tracking)
-        steadying = STEADYING * fps * (strength - 1)
-        result = jax.lax.cond(strength > 1, blur, lambda x, _: x, result, steadying)
-        return jnp.where(missing, 1, jnp.minimum(strength, 1))[..., None] * (result - joints)
+        frames = smoothing_frames(strength, fps)
+        result = jax.lax.cond(frames > 0, blur, lambda x, _: x, result, frames)
+        return with_strength(joints, result, ~missing[..., None], strength) - joints
 
     # On a CPU, one window at a time fits the cache.
     together = None if jax.default_backend() == "cpu" else min(len(windows), 64)
     return jax.lax.map(lambda x: correct(*x), (windows, missing, confidence), batch_size=together)
+
+
+def run_in_chunks(denoiser: Denoiser, joints: np.ndarray, confidence: np.ndarray) -> np.ndarray:
+    """The pure call's result with every gap filled, from the host, a few windows at a time.
+
+    So memory stays bounded, float64 keeps its precision, and all lengths share one program.
+    """
+    missing, tiling = find_lost(joints), Tiling(len(joints), denoiser.framing)
+    result = fill_gaps(joints, missing, denoiser.skeleton) if missing.any() else joints.copy()
+    size, threads = denoiser.windows_at_once, min(usable_cores(), _MOST_THREADS)
+    denoiser = jax.device_put(denoiser)
+
+    def correct(windows: np.ndarray, lost: np.ndarray, sure: np.ndarray) -> np.ndarray:
+        if not denoiser.config.uses_place:
+            windows -= windows[:, :1, :1].copy()
+        return np.asarray(denoiser.corrections(windows.astype(np.float32), lost, _program(), sure))
+
+    def add(starts: np.ndarray, corrections: Future) -> None:
+        tiling.overlap_add(result, starts, corrections.result())
+
+    waiting: deque[tuple[np.ndarray, Future]] = deque()
+    with ThreadPoolExecutor(threads) as pool:
+        for starts in tiling.batches(size):
+            frames = tiling.indices(np.resize(starts, size))
+            chunk = result[frames], missing[frames], confidence[frames]
+            waiting.append((starts, pool.submit(correct, *chunk)))
+            if starts[0] == 0:
+                waiting[0][1].result()  # the first compiles, and not every thread should
+            # A chunk is added only once those that overlap it have been read.
+            if len(waiting) > 2 * threads + 2:
+                add(*waiting.popleft())
+        for last in waiting:
+            add(*last)
+    return result
+
+
+@cache
+def _program() -> Callable[..., jax.Array]:
+    return jit_for_one_core(correct_windows, static_argnums=(0, 1, 2))

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from stgae_jax.errors import InputError, import_extra
-from stgae_jax.inference.flat import flat_advance, state_size
-from stgae_jax.inference.stepper import LiveDenoiser
+from stgae_jax.inference.causal import LiveDenoiser, flat_advance, state_size
 
 Shapes = dict[str, tuple[int, ...]]
 

@@ -3,24 +3,21 @@
 import operator
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from stgae_jax.errors import InputError, check_number
-from stgae_jax.inference.weights import Model
-from stgae_jax.methods.interface import Live, Windowed
-from stgae_jax.motion.rates import FPS_RANGE
+from stgae_jax.inference.models import Model
+from stgae_jax.interface import Causal, MethodConfig, Windowed
+from stgae_jax.motion.clock import FPS_RANGE
+from stgae_jax.motion.missing import AnyArray
 from stgae_jax.motion.skeleton import Skeleton, as_skeleton, described
 
-STEADYING = 0.05
-"""The seconds over which each unit of strength above 1 smooths."""
-
+_SMOOTHING = 0.05  # seconds for each unit of strength above 1
 MOST_LOOKAHEAD = 1000
 _MAX_STRENGTH = 10.0
-_USES = {
-    "geneoh": "GeneOH needs the object: use denoise_grasp, or stgae denoise --object.",
-    "pahmt": "PAHMT lifts a video's keypoints: use lift.",
-    "travelnet": "TravelNet cleans whole recordings, through denoise with no lookahead.",
-}
 
 
 class Options(NamedTuple):
@@ -54,10 +51,21 @@ def checked_options(
     )
 
 
-def inference_of(model: Model, skeleton: Skeleton) -> Windowed | Live:
+def with_strength(sample: Any, estimate: Any, seen: Any, strength: Any) -> Any:
+    """Below a strength of 1, a sample that is seen goes only that share of the way."""
+    partly = sample + strength * (estimate - sample)
+    return estimate.__array_namespace__().where(seen & (strength < 1), partly, estimate)
+
+
+def smoothing_frames(strength: Any, fps: Any) -> Any:
+    """Above a strength of 1, the result is also smoothed over so many frames."""
+    return _SMOOTHING * fps * jnp.maximum(strength - 1, 0)
+
+
+def inference_of(model: Model, skeleton: Skeleton) -> Windowed | Causal:
     inference = model.config.build(skeleton).inference
     if inference is None:
-        raise InputError(f"This model cannot be used so. {_USES[model.config.method]}")
+        raise InputError(f"This model cannot be used so. {model.config.use_instead}")
     return inference
 
 
@@ -74,7 +82,7 @@ def checked_lookahead(lookahead: Any, most: int = MOST_LOOKAHEAD) -> int:
 
 
 def for_other_skeletons(model: Model) -> str:
-    config = {"stgae": "paper"}.get(model.config.method, model.config.method)
+    config = model.config.config_file or model.config.method
     return (
         "For another skeleton, use the default model, or train on your own files: python train.py "
         f"--config configs/{config}.py --config.data.path=FOLDER"
@@ -96,3 +104,45 @@ def _fitting_skeleton(model: Model, given: Skeleton | str | None) -> Skeleton:
             f"{described(skeleton)}. {for_other_skeletons(model)}"
         )
     return model.skeleton
+
+
+def checked_confidence(
+    confidence: ArrayLike | None, shape: tuple[int, ...], config: MethodConfig
+) -> np.ndarray:
+    """Float32 of this (T, N) or (N,) shape, and NaN where none is given."""
+    try:
+        if np.ma.isMaskedArray(confidence):
+            confidence = np.ma.filled(np.ma.asarray(confidence, float), np.nan)
+        values = np.asarray(np.nan if confidence is None else confidence, np.float32)
+    except (TypeError, ValueError):
+        raise InputError("confidence must be numbers from 0 to 1.") from None
+    if confidence is not None:
+        values = _for_each_joint(values, shape, config)
+    if (wrong := (values < 0) | (values > 1)).any():
+        raise InputError(
+            f"confidence must be from 0 to 1, not {values[wrong].flat[0]:g}. Divide it by the "
+            "highest value that the tracker can give."
+        )
+    return np.broadcast_to(values, shape)
+
+
+def traced_confidence(
+    confidence: jax.typing.ArrayLike | None, shape: tuple[int, ...], config: MethodConfig
+) -> jax.Array:
+    """The same inside a JAX program, where values can only be clipped."""
+    if confidence is None:
+        return jnp.full(shape, jnp.nan, jnp.float32)
+    values = _for_each_joint(jnp.asarray(confidence, jnp.float32), shape, config)
+    return jnp.broadcast_to(jnp.clip(values, 0, 1), shape)
+
+
+def _for_each_joint(values: AnyArray, shape: tuple[int, ...], config: MethodConfig) -> AnyArray:
+    if not config.reads_confidence:
+        raise InputError("This model cannot weigh samples by confidence. The default model can.")
+    if values.shape not in (shape, shape[:-1]):
+        whole = f"the shape {shape[:-1]}" if shape[:-1] else "one number"
+        raise InputError(
+            f"confidence must have the shape {shape}, or for the whole hand {whole}, not "
+            f"{values.shape}."
+        )
+    return values if values.shape == shape else values[..., None]

@@ -5,20 +5,27 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from stgae_jax.errors import InputError, check_number
+from stgae_jax.errors import InputError
 from stgae_jax.formats.files import PathLike
-from stgae_jax.formats.flags import FILLED, MEASURED, MISSING, REPLACED
-from stgae_jax.formats.recording import Loss, Recording, clip_rates, loose_points
+from stgae_jax.formats.recording import (
+    Loss,
+    Recording,
+    clip_rates,
+    in_image_coordinates,
+    loose_points,
+    to_square_pixels,
+)
+from stgae_jax.formats.tables.export import FILLED, MEASURED, MISSING, REPLACED
 from stgae_jax.inference.denoise import denoise
 from stgae_jax.inference.models import open_model
 from stgae_jax.inference.options import for_other_skeletons
-from stgae_jax.motion.gaps import find_missing
+from stgae_jax.motion.clock import split_clips
 from stgae_jax.motion.layouts import HAND_LAYOUTS
+from stgae_jax.motion.missing import find_missing
 from stgae_jax.motion.skeleton import Skeleton
 from stgae_jax.motion.slots import swapped_frames
 
@@ -47,14 +54,34 @@ def denoise_recording(
 
     Args:
         recording: it is not changed.
-        remove_tremor, strength, model: as in `denoise`.
+        remove_tremor: also remove a 4-12 Hz shake of the hand.
+        strength: from 0 to 10, as in `denoise`.
         max_gap: gaps of more seconds than this stay missing. None fills every gap.
         aspect: the image's width over its height, for MediaPipe's image coordinates.
         mend_swaps: put back two hands that traded slots.
+        model: a shipped model's name, a training run's folder, or the STGAE authors' .h5.
 
     Returns:
         The clean recording, and (T, P) flags: 0 measured (and smoothed), 1 replaced (an outlier,
         or the other hand), 2 filled, 3 still missing.
+
+    Raises:
+        InputError: if the rate is not known, an option is out of range, or the model does not
+            fit the recording.
+
+    Examples:
+        >>> import numpy as np, stgae_jax as sj
+        >>> from tempfile import TemporaryDirectory
+        >>> folder = TemporaryDirectory()
+        >>> pose = np.random.default_rng(0).normal(0, 30, (21, 3))  # mm
+        >>> noisy = pose + np.random.default_rng(1).normal(0, 2, (60, 21, 3))
+        >>> np.save(path := f"{folder.name}/hand.npy", noisy)
+        >>> recording = sj.read(path, skeleton="mediapipe21", fps=30)
+        >>> recording.joints[20:25, 8] = np.nan
+        >>> clean, flags = sj.denoise_recording(recording)
+        >>> int(np.sum(flags == 2))
+        5
+        >>> folder.cleanup()
     """
     stretch = to_square_pixels(aspect)
     joints = (recording.joints * stretch).astype(recording.joints.dtype)
@@ -89,7 +116,7 @@ def denoise_recording(
     result = joints.copy()
     for skeleton, points in groups:
         clean = partial(
-            denoise, skeleton=skeleton, remove_tremor=remove_tremor, strength=strength, model=model
+            denoise, skeleton=skeleton, remove_tremor=remove_tremor, strength=strength, model=opened
         )
         sure = None if confidence is None else confidence[:, points]
         result[:, points] = _in_clips(clean, recording, joints[:, points], sure, max_gap)
@@ -140,22 +167,6 @@ def _mend_swaps(
     return count
 
 
-def to_square_pixels(aspect: float | None) -> np.ndarray:
-    """What MediaPipe's image coordinates are multiplied by."""
-    return np.array([1, 1 / check_number("aspect", 1 if aspect is None else aspect, 0.05, 20), 1])
-
-
-def in_image_coordinates(recording: Recording) -> bool:
-    """x and y lie about the unit square, and depth counts from the wrist."""
-    for part in recording.parts:
-        wrist = recording.joints[:, part.points[0]]
-        wrist = wrist[np.isfinite(wrist).all(-1)]
-        if part.is_hand and len(wrist):
-            x, y, z = np.median(np.abs(wrist), 0)
-            return bool(0.02 < x < 1.2 and 0.02 < y < 1.2 and z < 1e-3)
-    return False
-
-
 def _loose_groups(recording: Recording) -> Iterator[tuple[Skeleton, np.ndarray]]:
     points = loose_points(recording)
     if len(points):
@@ -188,17 +199,12 @@ def _in_clips(
     result, absent = joints.copy(), np.asarray(find_missing(joints).all(1))
     max_gap = max_gap if find_missing(joints).any() else None
     for clip, fps in zip(recording.clips, clip_rates(recording), strict=True):
-        edges = np.flatnonzero(np.diff(absent[clip], prepend=False, append=False)).reshape(-1, 2)
-        longest = np.inf if max_gap is None or fps is None else max_gap * fps
-        bounds = (
-            clip.start + edges[np.diff(edges)[:, 0] > max(longest + 1e-6, (fps or 0) / 4)].ravel()
-        )
-        for start, stop in list(pairwise([clip.start, *bounds, clip.stop]))[::2]:
-            if not absent[start:stop].all():
-                time = None if recording.time is None else recording.time[start:stop]
-                sure = None if confidence is None else confidence[start:stop]
-                result[start:stop] = clean(
-                    joints[start:stop], fps=fps, time=time, max_gap=max_gap, confidence=sure
+        for part in split_clips(len(joints[clip]), fps, absent=absent[clip], max_gap=max_gap):
+            span = slice(clip.start + part.start, clip.start + part.stop)
+            if not absent[span].all():
+                time, sure = (x if x is None else x[span] for x in (recording.time, confidence))
+                result[span] = clean(
+                    joints[span], fps=fps, time=time, max_gap=max_gap, confidence=sure
                 )
     return result
 

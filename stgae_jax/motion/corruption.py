@@ -39,8 +39,17 @@ def corrupt(
         sigma_s: the same for shifts.
         beta: a shift is uniform in [-beta, beta] on each axis.
 
-    >>> corrupt(jax.random.key(0), jnp.ones((36, 21, 3)), "mediapipe21").shape
-    (36, 21, 3)
+    Returns:
+        (T, N, 3) in millimetres.
+
+    Raises:
+        InputError: if the shape does not fit the skeleton, or `key` is no PRNG key.
+
+    Examples:
+        >>> import numpy as np, stgae_jax as sj
+        >>> import jax
+        >>> sj.corrupt(jax.random.key(0), np.ones((36, 21, 3)), "mediapipe21").shape
+        (36, 21, 3)
     """
     skeleton, clean = as_skeleton(skeleton), jnp.asarray(joints, float)
     check_motion(clean.shape, skeleton)

@@ -3,13 +3,17 @@
 from collections.abc import Callable
 
 import numpy as np
+from jaxtyping import Float
 from scipy import ndimage, signal
 from scipy.interpolate import PchipInterpolator
+
+from stgae_jax.motion.shapes import NumpyMotion, shape_checked
 
 Filter = Callable[[np.ndarray, float], np.ndarray]
 
 
-def cubic_fill(joints: np.ndarray) -> np.ndarray:
+@shape_checked
+def cubic_fill(joints: NumpyMotion) -> NumpyMotion:
     """Bridge NaN with a shape-preserving cubic. A joint seen less than twice is left as it is."""
     filled = joints.copy()
     for track in filled.swapaxes(0, 1):
@@ -21,11 +25,13 @@ def cubic_fill(joints: np.ndarray) -> np.ndarray:
     return filled
 
 
-def median(joints: np.ndarray, frames: int) -> np.ndarray:
+@shape_checked
+def median(joints: Float[np.ndarray, "T N C"], frames: int) -> Float[np.ndarray, "T N C"]:
     return ndimage.median_filter(joints, frames, axes=0, mode="mirror")
 
 
-def hampel(joints: np.ndarray, frames: int, limit: float) -> np.ndarray:
+@shape_checked
+def hampel(joints: NumpyMotion, frames: int, limit: float) -> NumpyMotion:
     """Interpolate over each sample that is more than `limit` from the running median."""
     centre = median(joints, frames)
     outlier = np.linalg.norm(joints - centre, axis=-1, keepdims=True) > limit
@@ -33,16 +39,19 @@ def hampel(joints: np.ndarray, frames: int, limit: float) -> np.ndarray:
     return np.where(np.isnan(filled), centre, filled)
 
 
-def gaussian(joints: np.ndarray, fps: float, seconds: float) -> np.ndarray:
+@shape_checked
+def gaussian(joints: NumpyMotion, fps: float, seconds: float) -> NumpyMotion:
     return ndimage.gaussian_filter1d(joints, seconds * fps, axis=0)
 
 
-def savitzky_golay(joints: np.ndarray, frames: int) -> np.ndarray:
+@shape_checked
+def savitzky_golay(joints: NumpyMotion, frames: int) -> NumpyMotion:
     mode = "interp" if len(joints) >= frames else "mirror"
     return signal.savgol_filter(joints, frames, 2, axis=0, mode=mode)
 
 
-def butterworth(joints: np.ndarray, fps: float, hertz: float) -> np.ndarray:
+@shape_checked
+def butterworth(joints: NumpyMotion, fps: float, hertz: float) -> NumpyMotion:
     """Fourth order, forwards and backwards."""
     sections = signal.butter(4, min(hertz, 0.45 * fps), fs=fps, output="sos")
     return signal.sosfiltfilt(sections, joints, axis=0, padlen=min(15, len(joints) - 1))

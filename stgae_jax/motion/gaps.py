@@ -1,50 +1,20 @@
 """Bridging missing joints. Each function takes NumPy or JAX arrays and returns the same kind."""
 
-import warnings
-from typing import Any, TypeVar
+from importlib import import_module
+from typing import Any
 
-import jax
 import numpy as np
+from jaxtyping import Bool, Float
 
+from stgae_jax.motion.missing import AnyArray
+from stgae_jax.motion.shapes import AnyMask, AnyMotion, shape_checked
 from stgae_jax.motion.skeleton import Skeleton, ancestry, anchors
-
-AnyArray = TypeVar("AnyArray", np.ndarray, jax.Array)
-
-_PROBES = 200  # frames
-_BLOCK = 4096  # frames that NumPy takes at once, to save memory
-_ABSURD = 300  # times the distance within which nine in ten samples lie
-
-
-def find_missing(joints: AnyArray) -> AnyArray:
-    """(T, N, 3) -> (T, N): a joint is missing if any coordinate is NaN or infinite."""
-    finite = joints.__array_namespace__().isfinite(joints)
-    return ~(finite[..., 0] & finite[..., 1] & finite[..., 2])
-
-
-def find_lost(joints: AnyArray) -> AnyArray:
-    """As `find_missing`, and also samples so far from all others that they stand for "lost"."""
-    xp: Any = joints.__array_namespace__()
-    missing, step = find_missing(joints), len(joints) // _PROBES + 1
-    probes = xp.where(missing[::step, :, None], xp.nan, joints[::step]).reshape(-1, 3)
-    with warnings.catch_warnings(action="ignore"):
-        centre = xp.nanmedian(probes, axis=0)
-        usual = xp.nanquantile(xp.abs(probes - centre).max(-1), 0.9)
-        reach = xp.where((usual > 0) & (joints.shape[1] > 2), _ABSURD * usual, xp.inf)
-        # A hand that travels that far is also seen on its way.
-        far, travels, size = [], False, _BLOCK if xp is np else len(joints)
-        for start in range(0, len(joints), size):
-            block = joints[start : start + size]
-            x, y, z = (xp.abs(block[..., axis] - centre[axis]) for axis in range(3))
-            distance = xp.maximum(xp.maximum(x, y), z)
-            far.append(distance > reach)
-            travels |= ((distance > reach / 3) & (distance <= reach)).any(0)
-    return missing | (xp.concatenate(far) & xp.logical_not(travels))
 
 
 def gap_ends(missing: AnyArray) -> tuple[AnyArray, AnyArray]:
     """For each sample, the nearest seen frame at or before it (else -1) and after it (else T)."""
     xp: Any = missing.__array_namespace__()
-    running_max: Any = np.maximum.accumulate if xp is np else jax.lax.cummax
+    running_max: Any = np.maximum.accumulate if xp is np else import_module("jax.lax").cummax
     frames = xp.arange(len(missing)).reshape(-1, *[1] * (missing.ndim - 1))
     before = running_max(xp.where(missing, -1, frames), axis=0)
     after = -running_max(-xp.where(missing, len(missing), frames)[::-1], axis=0)[::-1]
@@ -60,7 +30,10 @@ def unfillable(missing: AnyArray, longest: float | None) -> AnyArray:
     return never_seen | (missing & (after - before - 1 > longest + 1e-6))
 
 
-def interpolate(values: AnyArray, missing: AnyArray) -> AnyArray:
+@shape_checked
+def interpolate(
+    values: Float[Any, "T ... C"], missing: Bool[Any, "T ..."]
+) -> Float[Any, "T ... C"]:
     """Straight lines through the gaps of (T, ..., 3) values; a gap at an end holds its value."""
     xp: Any = values.__array_namespace__()
     before, after = gap_ends(missing)
@@ -78,18 +51,17 @@ def interpolate(values: AnyArray, missing: AnyArray) -> AnyArray:
     return first + share[..., None] * (last - first)
 
 
-def fill_gaps(joints: AnyArray, missing: AnyArray, skeleton: Skeleton) -> AnyArray:
+@shape_checked
+def fill_gaps(joints: AnyMotion, missing: AnyMask, skeleton: Skeleton) -> AnyMotion:
     """Bridge every gap of (T, N, 3) motion, so that what is lost travels with what is seen.
 
     A joint keeps to its parent, and a root to the rest of its tree. A joint that is never seen
     lies on its parent.
     """
     xp: Any = joints.__array_namespace__()
-    parents, trees, depths = (
-        np.array(skeleton.parents),
-        anchors(skeleton),
-        ancestry(skeleton).sum(1),
-    )
+    parents = np.array(skeleton.parents)
+    trees = anchors(skeleton)
+    depths = ancestry(skeleton).sum(1)
     filled = xp.where(missing[..., None], 0, joints)
     for tree, depth in sorted(set(zip(trees, depths, strict=True))):
         level = np.flatnonzero((trees == tree) & (depths == depth))

@@ -4,7 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
+from stgae_jax.motion.shapes import Motion, Points, Scalar, shape_checked
 from stgae_jax.motion.skeleton import Edges
 
 HAND_SPREAD = 50.0
@@ -17,29 +19,34 @@ def length(vectors: Array) -> Array:
     return jnp.where(squared == 0, 0, jnp.sqrt(jnp.where(squared == 0, 1, squared)))
 
 
-def direction(vectors: Array) -> Array:
+@shape_checked
+def direction(vectors: Points) -> Points:
     """Unit vectors; a zero vector stays zero."""
     size = length(vectors)[..., None]
     return vectors / jnp.where(size > 0, size, 1)
 
 
-def edge_lengths(joints: Array, edges: Edges) -> Array:
+@shape_checked
+def edge_lengths(joints: Float[Array, "... N 3"], edges: Edges) -> Float[Array, "... E"]:
     """(..., N, 3) joints -> (..., E) distances; ψ in STGAE's Eq. 13."""
     a, b = np.array(edges, int).reshape(-1, 2).T
     return length(joints[..., a, :] - joints[..., b, :])
 
 
-def spread(joints: Array) -> Array:
+@shape_checked
+def spread(joints: Motion) -> Scalar:
     """A (T, N, 3) hand's size: the joints' mean distance from their centre."""
     return length(joints - joints.mean(1, keepdims=True)).mean()
 
 
-def is_moving(joints: Array) -> Array:
+@shape_checked
+def is_moving(joints: Motion) -> Bool[Array, " N"]:
     """(N,): a joint that never moves is pinned, as a wrist at the origin is, and must stay so."""
     return (joints != joints[0]).any((0, 2))
 
 
-def rotate(vectors: Array, rotation: Array) -> Array:
+@shape_checked
+def rotate(vectors: Points, rotation: Points) -> Points:
     """Turn (..., 3) vectors by (..., 3) rotation vectors, with Rodrigues' formula."""
     angle = length(rotation)[..., None]
     across = jnp.cross(rotation, vectors)

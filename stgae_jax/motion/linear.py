@@ -10,9 +10,13 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
+
+from stgae_jax.motion.shapes import JointMatrix, shape_checked
 
 
-def solve_positive(matrix: Array, target: Array) -> Array:
+@shape_checked
+def solve_positive(matrix: JointMatrix, target: Float[Array, "N ..."]) -> Float[Array, "N ..."]:
     """x with `matrix @ x == target`, for an (N, N) matrix and an (N,) or (N, K) target."""
     solve = solver_of(matrix)
     product = partial(jnp.matmul, matrix)

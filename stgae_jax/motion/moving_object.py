@@ -4,8 +4,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from stgae_jax.errors import InputError, import_extra
+from stgae_jax.motion.shapes import NumpyMotion, shape_checked
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +19,17 @@ class MovingObject:
         faces: (F, 3) indices of vertices. The mesh may have holes.
         rotations: (T, 3, 3).
         translations: (T, 3).
+
+    Raises:
+        InputError: if a shape is wrong, a value is missing, or a rotation scales or mirrors.
+
+    Examples:
+        >>> import numpy as np, stgae_jax as sj
+        >>> corners, faces = 60 * np.eye(4, 3), [[0, 1, 2], [3, 1, 0], [3, 2, 1], [3, 0, 2]]  # mm
+        >>> still = np.tile(np.eye(3), (30, 1, 1)), np.zeros((30, 3))
+        >>> block = sj.MovingObject(corners, faces, *still)
+        >>> block.to_world(block.vertices[None]).shape
+        (30, 4, 3)
     """
 
     vertices: Any
@@ -62,11 +75,13 @@ class MovingObject:
                 "Give one pose for each frame."
             )
 
-    def to_own_axes(self, points: np.ndarray) -> np.ndarray:
+    @shape_checked
+    def to_own_axes(self, points: NumpyMotion) -> NumpyMotion:
         """(T, N, 3)."""
         return (points - self.translations[:, None]) @ self.rotations
 
-    def to_world(self, points: np.ndarray) -> np.ndarray:
+    @shape_checked
+    def to_world(self, points: Float[np.ndarray, "_ N 3"]) -> NumpyMotion:
         return points @ self.rotations.swapaxes(1, 2) + self.translations[:, None]
 
 

@@ -1,17 +1,21 @@
-"""Which joints a recording has, and how they are connected."""
+"""Which joints a recording has, how they are connected, and their adjacency matrices."""
 
 import operator
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+from jaxtyping import Float
 
 from stgae_jax.errors import InputError, check_choice
 from stgae_jax.motion.layouts import BODY_LAYOUTS, HAND_LAYOUTS, LAYOUTS
+from stgae_jax.motion.shapes import shape_checked
 
 Edges = tuple[tuple[int, int], ...]
+Partition = Literal["self", "bone", "symmetry"]
+PARTITIONS: tuple[Partition, ...] = ("self", "bone", "symmetry")
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -23,8 +27,15 @@ class Skeleton:
         names: a name for each joint.
         symmetry: pairs of joints that move alike, such as those of neighbouring fingers.
 
-    >>> Skeleton(parents=[-1, 0, 1]).bones
-    ((0, 1), (1, 2))
+    Raises:
+        InputError: if the parents run in a circle, or the names or pairs do not fit them.
+
+    Examples:
+        >>> import stgae_jax as sj
+        >>> sj.Skeleton(parents=[-1, 0, 1]).bones
+        ((0, 1), (1, 2))
+        >>> sj.Skeleton.named("mediapipe21").names[8]
+        'index_tip'
     """
 
     parents: tuple[int, ...]
@@ -61,6 +72,21 @@ class Skeleton:
         """(parent, child) pairs, each after the bone that leads to its parent."""
         bones = [(parent, child) for child, parent in enumerate(self.parents) if parent >= 0]
         return tuple(sorted(bones, key=lambda bone: len(_lineage(self.parents, bone[1]))))
+
+
+class JointCountError(InputError):
+    """Motion and a skeleton differ in their number of joints."""
+
+    joints: int
+
+    @classmethod
+    def of(cls, joints: int, skeleton: Skeleton) -> "JointCountError":
+        error = cls(
+            f"The motion has {joints} joints, but {skeleton!r} has {len(skeleton)}. "
+            + layout_hint(joints)
+        )
+        error.joints = joints
+        return error
 
 
 def as_skeleton(skeleton: Skeleton | str) -> Skeleton:
@@ -117,10 +143,7 @@ def check_motion(shape: tuple[int, ...], skeleton: Skeleton | None = None) -> No
     if skeleton is not None and shape[1] != len(skeleton):
         if shape[0] == len(skeleton):
             raise InputError(f"Joints must have the shape (frames, joints, 3), not {shape}.")
-        raise InputError(
-            f"The motion has {shape[1]} joints, but {skeleton!r} has {len(skeleton)}. "
-            + layout_hint(shape[1])
-        )
+        raise JointCountError.of(shape[1], skeleton)
 
 
 def layout_hint(joints: int) -> str:
@@ -178,3 +201,34 @@ def _checked_symmetry(given: Any, count: int) -> Edges:
                 f"The symmetry pair ({a}, {b}) must join two different joints, 0 to {count - 1}."
             )
     return tuple(edges)
+
+
+def adjacency(skeleton: Skeleton, partitions: Sequence[Partition] = PARTITIONS) -> np.ndarray:
+    """(K, N, N) zeros and ones: which joints each partition links."""
+    edges: dict[Partition, Edges] = {
+        "self": tuple((joint, joint) for joint in range(len(skeleton))),
+        "bone": skeleton.bones,
+        "symmetry": skeleton.symmetry,
+    }
+    links = np.zeros((len(partitions), len(skeleton), len(skeleton)), np.float32)
+    for matrix, partition in zip(links, partitions, strict=True):
+        for a, b in edges[partition]:
+            matrix[a, b] = matrix[b, a] = 1
+    return links
+
+
+@shape_checked
+def normalised(
+    links: Float[np.ndarray, "... N N"], epsilon: float = 1e-3
+) -> Float[np.ndarray, "... N N"]:
+    """Eq. 2: Λ^-1/2 A Λ^-1/2 for each (N, N) matrix A, where Λ holds A's row sums plus ε."""
+    scale = (links.sum(-1) + epsilon) ** -0.5
+    return scale[..., :, None] * links * scale[..., None, :]
+
+
+def neighbours(skeleton: Skeleton) -> np.ndarray:
+    """(N, 3) partitions: the joint, its parent and its only child, or itself if there is none."""
+    joints, parents = np.arange(len(skeleton)), np.array(skeleton.parents)
+    is_child = parents == joints[:, None]
+    child = np.where(is_child.sum(1) == 1, is_child.argmax(1), joints)
+    return np.stack([joints, parent_or_self(skeleton), child], 1)

@@ -4,6 +4,9 @@ from itertools import pairwise
 
 import numpy as np
 import scipy  # which loads each of its parts on first use
+from jaxtyping import Bool, Float
+
+from stgae_jax.motion.shapes import shape_checked
 
 _MEMORY = 2.0  # seconds for which a lost hand is expected where it was
 _CLEAR = 0.6  # one reading is believed when its hands move at most this share of the other's
@@ -12,7 +15,8 @@ _LEAP = 2.0  # hand sizes: what jumps farther at once is the other hand, if that
 _LONE_VOTE = 0.05  # loggers put a lone hand in the first slot, so its label says little
 
 
-def swapped_frames(hands: np.ndarray, fps: float) -> np.ndarray:
+@shape_checked
+def swapped_frames(hands: Float[np.ndarray, "T 2 N 3"], fps: float) -> Bool[np.ndarray, " T"]:
     """(T,) booleans, for (T, 2, N, 3) hands with NaN: where each is in the other's slot.
 
     Hands are followed from frame to frame. Within each stretch in which that is clear, most

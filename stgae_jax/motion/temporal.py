@@ -4,6 +4,9 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
+
+from stgae_jax.motion.shapes import Scalar, shape_checked
 
 
 def lagged(x: Array, lags: Sequence[int]) -> list[Array]:
@@ -13,7 +16,8 @@ def lagged(x: Array, lags: Sequence[int]) -> list[Array]:
     return [padded[reach + lag : reach + lag + len(x)] for lag in lags]
 
 
-def running_median(x: Array, radius: int) -> Array:
+@shape_checked
+def running_median(x: Float[Array, "T ..."], radius: int) -> Float[Array, "T ..."]:
     """The median over 2 * radius + 1 frames, by minima and maxima: a sort is slow on CPU."""
     values = lagged(x, range(-radius, radius + 1))
     for sweep in range(len(values)):
@@ -23,7 +27,8 @@ def running_median(x: Array, radius: int) -> Array:
     return values[radius]
 
 
-def blur(x: Array, sigma: Array) -> Array:
+@shape_checked
+def blur(x: Float[Array, "T ..."], sigma: Scalar) -> Float[Array, "T ..."]:
     """A Gaussian blur of (T, N, 3) over `sigma` frames. Steady motion passes, even at the ends."""
     offsets = jnp.arange(len(x)) - jnp.arange(len(x))[:, None]
     bell = jnp.exp(-0.5 * (offsets / jnp.maximum(sigma, 0.2)) ** 2)

@@ -51,18 +51,6 @@ def trajectory(comparison: Comparison) -> Figure:
     return figure
 
 
-def adjacencies(given: np.ndarray, learned: np.ndarray) -> Figure:
-    """Figure 7: two (N, N) matrices, each the sum over its partitions."""
-    figure = Figure((11, 4.8), layout="constrained")
-    titles = "given: Ã", "learned, in the middle block"
-    for axes, matrix, title in zip(figure.subplots(1, 2), (given, learned), titles, strict=True):
-        limit = np.abs(matrix).max()
-        figure.colorbar(axes.imshow(matrix, cmap="RdBu_r", vmin=-limit, vmax=limit))
-        axes.set(title=title, xlabel="from joint", ylabel="to joint")
-        axes.locator_params(integer=True)
-    return figure
-
-
 def tracker_and_truth(comparison: Comparison) -> Figure:
     """A fingertip's path, and its velocity, which is free of the tracker's slow bias."""
     figure = Figure((11, 6), layout="constrained")

@@ -3,17 +3,17 @@
 import base64
 import json
 import math
+import warnings
 from importlib.resources import files
 from typing import Any
 
 import numpy as np
 
 from stgae_jax.formats.files import PathLike, written_whole
-from stgae_jax.formats.flags import FLAGS
 from stgae_jax.formats.recording import Recording, loose_points
+from stgae_jax.formats.tables.export import FLAGS
 from stgae_jax.motion.moving_object import MeshSurface, MovingObject
 from stgae_jax.motion.skeleton import Skeleton
-from stgae_jax.report.steadiness import bone_variation, jitter
 
 _MOST_SAMPLES = 750_000  # frames times points that are drawn: a page of 25 MB
 _OBJECT_POINTS = 4000
@@ -99,3 +99,19 @@ def _packed(values: np.ndarray, kind: str) -> str:
 
 def _known(value: float) -> float | None:
     return value if math.isfinite(value) else None
+
+
+def jitter(joints: np.ndarray, clips: tuple[slice, ...]) -> float:
+    """The mean length of the second difference, in the motion's unit. NaN if there is none."""
+    bends = np.concatenate([np.diff(joints[clip], 2, axis=0) for clip in clips])
+    with warnings.catch_warnings(action="ignore"):
+        return float(np.nanmean(np.linalg.norm(bends, axis=-1)))
+
+
+def bone_variation(joints: np.ndarray, skeleton: Skeleton) -> float:
+    """The bones' mean deviation from their median lengths, as a share of those lengths."""
+    parents, children = np.array(skeleton.bones, int).reshape(-1, 2).T
+    lengths = np.linalg.norm(joints[:, children] - joints[:, parents], axis=-1)
+    with warnings.catch_warnings(action="ignore"):
+        usual = np.nanmedian(lengths, 0)
+        return float(np.nanmean(np.abs(lengths - usual)) / np.nanmean(usual))

@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 
 from stgae_jax.datasets.windows import Windows
-from stgae_jax.methods.interface import BATCH_AXES, Clip
+from stgae_jax.interface import BATCH_AXES, Clip
 from stgae_jax.motion.skeleton import Skeleton
 from stgae_jax.training.config import TrainConfig
-from stgae_jax.training.quick_random import GENERATOR
+from stgae_jax.training.prng import GENERATOR
 
 _AHEAD = 2
 
@@ -31,7 +31,7 @@ def run_key(plan: TrainConfig, use: str) -> Array:
     return keys[("init", "train", "validation").index(use)]
 
 
-def turns_of(plan: TrainConfig) -> int:
+def microbatches_of(plan: TrainConfig) -> int:
     """Fewer than planned, where many devices leave each too few clips."""
     return math.gcd(plan.turns, plan.batch // jax.device_count())
 
@@ -71,8 +71,8 @@ def on_local_devices(tree: Any, split: bool = False) -> Any:
 def _own_share(
     windows: Windows, skeleton: Skeleton, chosen: np.ndarray, key: Array, plan: TrainConfig
 ) -> Batch:
-    # A turn holds the same clips on any number of devices, as batch norm needs.
-    shape = turns_of(plan), jax.process_count(), jax.local_device_count(), -1
+    # A micro-batch holds the same clips on any number of devices, as batch norm needs.
+    shape = microbatches_of(plan), jax.process_count(), jax.local_device_count(), -1
     places = np.arange(len(chosen)).reshape(shape)[:, jax.process_index()]
     places = places.swapaxes(0, 1).ravel()
     keys = np.asarray(jax.random.key_data(jax.random.split(key, len(chosen))))

@@ -20,26 +20,22 @@ import orbax.checkpoint as ocp
 from tqdm import tqdm
 
 from stgae_jax.errors import InputError
-from stgae_jax.formats.versions import check_version
+from stgae_jax.formats.files import check_version
 from stgae_jax.training.config import Config, changes_from, settings_of
-from stgae_jax.training.progress import Progress
+from stgae_jax.training.schedule import Progress
 from stgae_jax.training.step import TrainState
 
 FORMAT_VERSION = 1
-_DRAFT = ".draft"  # what is being written or deleted never has a step's name
 _DISK_FAULTS = [os.strerror(code) for code in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)]
 
 
 class Checkpoints:
-    """The newest `keep` checkpoints in a folder, laid out as Orbax's CheckpointManager has them."""
+    """The newest `keep` checkpoints in a folder."""
 
     def __init__(self, folder: Path, config: Config, keep: int) -> None:
         self._folder, self._settings, self._keep = folder, settings_of(config), keep
 
     def save(self, state: TrainState, progress: Progress) -> None:
-        path = self._folder / str(progress.step)
-        if path.exists():
-            return
         # Host arrays carry no sharding, so they restore on any number of devices.
         state = jax.device_get(state)
         run = {
@@ -48,26 +44,19 @@ class Checkpoints:
             "progress": asdict(progress),
             "checksum": _checksum(state),
         }
-        draft = self._folder.absolute() / _DRAFT
+        items = ocp.args.Composite(state=ocp.args.StandardSave(state), run=ocp.args.JsonSave(run))
         try:
-            shutil.rmtree(draft, ignore_errors=True)
-            (draft / "run").mkdir(parents=True)
-            (draft / "run" / "metadata").write_text(json.dumps(run))
-            with _checkpointer() as checkpointer:
-                checkpointer.save(draft / "state", args=ocp.args.StandardSave(state))
-            draft.rename(path)
+            with self._manager() as manager:
+                # Later ones are from a killed run that had got further.
+                for step in (x for x in manager.all_steps() if x > progress.step):
+                    manager.delete(step)
+                manager.save(progress.step, args=items)
         except (OSError, ValueError) as error:
             cause = next((fault for fault in _DISK_FAULTS if fault in str(error)), error)
             raise InputError(
-                f"Cannot save {path}: {cause}. The checkpoints before it are whole, so the same "
-                "command resumes the run."
+                f"Cannot save step {progress.step} in {self._folder}: {cause}. The checkpoints "
+                "before it are whole, so the same command resumes the run."
             ) from None
-        finally:
-            shutil.rmtree(draft, ignore_errors=True)
-        # Later ones are from a killed run that had got further.
-        kept = [x for x in _saved_in(self._folder) if int(x.name) <= progress.step][: self._keep]
-        for stale in set(_saved_in(self._folder)) - set(kept):
-            shutil.rmtree(stale.rename(draft))
 
     def restore(self, template: TrainState) -> tuple[TrainState, Progress] | None:
         """The newest sound checkpoint, if there is any. Refuses that of another config."""
@@ -102,13 +91,38 @@ class Checkpoints:
                 f"{self._folder.parent} holds a run with other settings: {'; '.join(changes[:3])}. "
                 "Give the same settings to resume it, or another --workdir."
             )
-        with _checkpointer() as checkpointer:
-            wanted = ocp.args.StandardRestore(template)
-            state = checkpointer.restore(path.absolute() / "state", args=wanted)
+        with self._manager() as manager:
+            wanted = ocp.args.Composite(state=ocp.args.StandardRestore(template))
+            state = manager.restore(int(path.name), args=wanted).state
         fits = jax.tree.map(np.shape, state) == jax.tree.map(np.shape, template)
         if not fits or run.get("checksum") not in (None, _checksum(state)):
             raise ValueError
         return state, Progress(**run["progress"])
+
+    @contextmanager
+    def _manager(self) -> Iterator[ocp.CheckpointManager]:
+        """For this process alone. Its failures are raised, so their logs are held back."""
+        own = jax.process_index()
+        options = ocp.CheckpointManagerOptions(
+            max_to_keep=self._keep,
+            create=False,
+            enable_async_checkpointing=False,
+            cleanup_tmp_directories=True,
+            multiprocessing_options=ocp.options.MultiprocessingOptions(own, {own}),
+        )
+        self._folder.mkdir(exist_ok=True)
+        level, hook = logging.root.manager.disable, sys.unraisablehook
+        logging.disable()
+        sys.unraisablehook = lambda _: None
+        try:
+            with ocp.CheckpointManager(self._folder.absolute(), options=options) as manager:
+                yield manager
+        except Exception:
+            time.sleep(0.5)  # reads and writes that were under way each report their own failure
+            raise
+        finally:
+            logging.disable(level)
+            sys.unraisablehook = hook
 
 
 def changes_since_training(workdir: Path, config: Config) -> list[str]:
@@ -133,23 +147,3 @@ def _read_run(path: Path) -> dict[str, Any]:
 
 def _checksum(state: TrainState) -> int:
     return zlib.crc32(b"".join(np.asarray(x).tobytes() for x in jax.tree.leaves(state)))
-
-
-@contextmanager
-def _checkpointer() -> Iterator[ocp.Checkpointer]:
-    """For this process alone. Its failures are raised, so their logged tracebacks are held back."""
-    own = jax.process_index()
-    alone = ocp.options.MultiprocessingOptions(primary_host=own, active_processes={own})
-    handler = ocp.StandardCheckpointHandler(multiprocessing_options=alone)
-    level, hook = logging.root.manager.disable, sys.unraisablehook
-    logging.disable()
-    sys.unraisablehook = lambda _: None
-    try:
-        with ocp.Checkpointer(handler, multiprocessing_options=alone) as checkpointer:
-            yield checkpointer
-    except Exception:
-        time.sleep(0.5)  # reads and writes that were under way each report their own failure
-        raise
-    finally:
-        logging.disable(level)
-        sys.unraisablehook = hook

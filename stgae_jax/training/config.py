@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any, Literal
 
 from stgae_jax.datasets.config import DataConfig
-from stgae_jax.errors import InputError, check_number
+from stgae_jax.errors import InputError, check_fields, check_number
 from stgae_jax.formats.files import PathLike, existing_file
-from stgae_jax.methods.interface import MethodConfig
+from stgae_jax.interface import MethodConfig
 from stgae_jax.records import flattened, updated
 
 # These say how long a run goes on and how often it saves, so they may change when it resumes.
@@ -33,8 +33,8 @@ class TrainConfig:
     start_from: str | None = None
     # Windows in a step, over all devices.
     batch: int = 32
-    # Each device takes its windows in this many turns, and averages the gradients. Small turns fit
-    # a CPU's cache. Batch norm sees one turn at a time.
+    # Micro-batches of gradient accumulation on each device. Small ones fit a CPU's cache. Batch
+    # norm sees one at a time.
     turns: int = 1
     epochs: int = 100
     # Steps between validations. The paper's training set makes about 160 batches.
@@ -60,19 +60,9 @@ class TrainConfig:
     checkpoint_every: int = 500
 
     def __post_init__(self) -> None:
-        counts = (
-            "batch",
-            "turns",
-            "epochs",
-            "epoch_steps",
-            "validation_batches",
-            "checkpoint_every",
-        )
-        for name in (*counts, "steps", "patience"):
-            if getattr(self, name) is not None:
-                check_number(f"train.{name}", getattr(self, name), 1)
-        for name in ("learning_rate", "min_learning_rate", "max_gradient_norm"):
-            check_number(f"train.{name}", getattr(self, name), 0)
+        check_fields(self, "train", "batch turns epochs epoch_steps steps patience", 1)
+        check_fields(self, "train", "validation_batches checkpoint_every", 1)
+        check_fields(self, "train", "learning_rate min_learning_rate max_gradient_norm", 0)
         check_number("train.seed", self.seed, 0, 2**31)
         check_number("train.decay", self.decay, 0, 1)
         if not self.phases or min(self.phases) <= 0:

@@ -1,9 +1,11 @@
 """The training loop, for one process or several."""
 
 import math
+import signal
+import threading
 import time
-from collections.abc import Mapping
-from contextlib import closing
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,13 +16,10 @@ from tqdm import tqdm
 from stgae_jax.datasets.splits import Splits
 from stgae_jax.datasets.windows import Windows
 from stgae_jax.errors import InputError
-from stgae_jax.inference.models import open_model
-from stgae_jax.inference.weights import Model
-from stgae_jax.methods.interface import Variables
-from stgae_jax.methods.legacy import weights_meant
+from stgae_jax.inference.models import Model, open_model
+from stgae_jax.interface import Variables
 from stgae_jax.motion.skeleton import Skeleton
-from stgae_jax.training import progress as schedule
-from stgae_jax.training import team
+from stgae_jax.training import distributed, schedule
 from stgae_jax.training.batches import (
     on_local_devices,
     run_key,
@@ -28,9 +27,8 @@ from stgae_jax.training.batches import (
     validation_batches,
 )
 from stgae_jax.training.config import Config, settings_of
-from stgae_jax.training.interrupts import stop_request
-from stgae_jax.training.progress import Progress
 from stgae_jax.training.run_folder import RunFolder
+from stgae_jax.training.schedule import Progress
 from stgae_jax.training.step import Steps, TrainState, initial_state, make_steps
 
 # Several processes must wait for each other to agree on stopping.
@@ -47,7 +45,7 @@ def train(config: Config, splits: Splits, workdir: Path) -> Progress:
     windows = Windows(splits.train, config.data.window)
     held_out = Windows(splits.validation, config.data.window, stride=config.data.window)
     skeletons = list(dict.fromkeys(windows.skeletons + held_out.skeletons))
-    team.check_agreement(_shared_facts(config, windows))
+    distributed.check_agreement(_shared_facts(config, windows))
     _check_fit(config, skeletons)
     methods = {skeleton: config.model.build(skeleton) for skeleton in skeletons}
     steps = {skeleton: make_steps(method, config) for skeleton, method in methods.items()}
@@ -57,11 +55,13 @@ def train(config: Config, splits: Splits, workdir: Path) -> Progress:
     with RunFolder(workdir, config) as folder, stop_request() as stop:
         state, progress = folder.resume(state)
         state, last_step, losses = on_local_devices(state), schedule.last_step(plan), []
-        if progress.step and team.is_leader():
+        if progress.step and distributed.is_primary():
             print(f"Resuming {workdir} from step {progress.step:,}.", flush=True)
         started = time.monotonic() - progress.seconds
         batches = training_batches(windows, plan, range(progress.step, last_step))
-        with closing(batches), _progress_bar(config, progress) as bar:
+        total, quiet = max(last_step, progress.step), not distributed.is_primary()
+        bar = tqdm(None, config.name, total, initial=progress.step, mininterval=1, disable=quiet)
+        with closing(batches), bar:
             for skeleton, batch in batches:
                 if schedule.stopped_early(progress, plan):
                     break
@@ -89,7 +89,7 @@ def train(config: Config, splits: Splits, workdir: Path) -> Progress:
                         folder.save_best(state, progress, model)
 
                 votes = jax.process_count() == 1 or progress.step % _STEPS_BETWEEN_VOTES == 0
-                stopping = votes and team.on_any(stop.is_set()) and progress.step < last_step
+                stopping = votes and distributed.on_any(stop.is_set()) and progress.step < last_step
                 if stopping or progress.step % plan.checkpoint_every == 0:
                     _check_finite(bool(state.healthy), progress.step, workdir)
                     folder.save(state, progress)
@@ -102,10 +102,7 @@ def train(config: Config, splits: Splits, workdir: Path) -> Progress:
 
 
 def _validate(
-    steps: Mapping[Skeleton, Steps],
-    state: TrainState,
-    held_out: Windows,
-    config: Config,
+    steps: Mapping[Skeleton, Steps], state: TrainState, held_out: Windows, config: Config
 ) -> float:
     """The last phase's loss under the same noise each time, so that all epochs compare."""
     if not state.healthy:
@@ -115,22 +112,12 @@ def _validate(
     return float(np.mean(losses))
 
 
-def _progress_bar(config: Config, progress: Progress) -> tqdm:
-    return tqdm(
-        total=max(schedule.last_step(config.train), progress.step),
-        initial=progress.step,
-        desc=config.name,
-        mininterval=1,
-        disable=not team.is_leader(),
-    )
-
-
 def _first_variables(config: Config, skeleton: Skeleton) -> Variables:
     init, source = config.model.build(skeleton).init, config.train.start_from
     key = run_key(config.train, "init")
     if source is None:
         return jax.jit(init)(key)
-    stored = open_model(weights_meant(config.model.method, source)).variables
+    stored = open_model(config.model.initial_weights(source)).variables
     fresh = jax.eval_shape(init, key)
     variables = {name: stored.get(name) for name in fresh}
     if jax.tree.map(np.shape, variables) != jax.tree.map(np.shape, fresh):
@@ -166,3 +153,24 @@ def _check_finite(finite: bool, step: int, workdir: Path) -> None:
             f"The loss turned NaN or infinite at step {step}. The checkpoints in {workdir} are "
             "from before that. Try a lower train.learning_rate, in a new --workdir."
         )
+
+
+@contextmanager
+def stop_request() -> Iterator[threading.Event]:
+    """Set by the first signal. A second Ctrl-C stops at once."""
+    requested = threading.Event()
+
+    def handle(number: int, _: object) -> None:
+        if requested.is_set() and number == signal.SIGINT:
+            raise KeyboardInterrupt
+        requested.set()
+
+    # Only the main thread may take signals.
+    on_main = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM) if on_main else ()
+    before = {number: signal.signal(number, handle) for number in numbers}
+    try:
+        yield requested
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler or signal.SIG_DFL)

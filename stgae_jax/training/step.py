@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from stgae_jax.methods.interface import BATCH_AXES, Clip, Method, Variables
-from stgae_jax.methods.layers import convolutions_in
+from stgae_jax.interface import BATCH_AXES, Clip, Method, Variables
 from stgae_jax.motion.geometry import random_axes
-from stgae_jax.training.batches import Batch, turns_of
+from stgae_jax.nn.layers import convolutions_in
+from stgae_jax.training.batches import Batch, microbatches_of
 from stgae_jax.training.config import Config, TrainConfig
-from stgae_jax.training.quick_random import GENERATOR
+from stgae_jax.training.prng import GENERATOR
 
 CLIPS, DEVICES = BATCH_AXES
 
@@ -84,7 +84,9 @@ def make_steps(method: Method, config: Config) -> Steps:
 
         params, batch = state.variables["params"], examples(clips, True)
         gradient = partial(jax.value_and_grad(objective, has_aux=True), params)
-        (loss, collections), gradients = _mean_over_turns(gradient, turns_of(config.train), batch)
+        (loss, collections), gradients = _mean_over_microbatches(
+            gradient, microbatches_of(config.train), batch
+        )
         loss, gradients = jax.lax.pmean((loss, gradients), DEVICES)
         updates, optimiser_state = optimiser.update(gradients, state.optimiser, params)
         # What a phase holds fixed has no gradient, and momentum must not move it either.
@@ -103,10 +105,12 @@ def make_steps(method: Method, config: Config) -> Steps:
     return Steps(train, validate)
 
 
-def _mean_over_turns(function: Callable[..., Any], turns: int, batch: Examples) -> Any:
-    if turns == 1:
+def _mean_over_microbatches(
+    function: Callable[..., Any], microbatches: int, batch: Examples
+) -> Any:
+    if microbatches == 1:
         return function(batch)
-    parts = jax.tree.map(lambda x: x.reshape(turns, -1, *x.shape[1:]), batch)
+    parts = jax.tree.map(lambda x: x.reshape(microbatches, -1, *x.shape[1:]), batch)
     return jax.tree.map(lambda x: x.mean(0), jax.lax.map(function, parts))
 
 

@@ -11,7 +11,7 @@ import pytest
 import stgae_jax as sj
 from stgae_jax.cli import main
 from stgae_jax.datasets.generator import generate_hand
-from stgae_jax.report.steadiness import jitter
+from stgae_jax.report.page import jitter
 
 
 def run(*words):

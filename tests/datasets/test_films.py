@@ -16,9 +16,9 @@ from stgae_jax.datasets.film.lens import SIZE, projected
 from stgae_jax.datasets.film.studio import scene, staged
 from stgae_jax.datasets.film.takes import EXAMPLES, read_takes
 from stgae_jax.datasets.generator import generate_hand
-from stgae_jax.datasets.quick_moves import NOISE_LIKE, with_quick_moves
 from stgae_jax.datasets.real_arms import carried, palm_axes, recorded_wrists
-from stgae_jax.datasets.sources import generated, performer_of
+from stgae_jax.datasets.smooth_motion import NOISE_LIKE, with_quick_moves
+from stgae_jax.datasets.sources import generated, sampler_of
 from stgae_jax.datasets.tracker_errors import as_filmed, borrowed, split_errors
 
 PARENTS, CHILDREN = np.transpose(Skeleton.named("mediapipe21").bones)
@@ -61,7 +61,7 @@ def test_a_staged_hand_is_a_right_one_wholly_in_view(seed):
 
 
 def test_the_examples_are_the_scenes_of_their_seeds():
-    motion = performer_of(GeneratedConfig()).perform
+    motion = sampler_of(GeneratedConfig()).sample
     for file in EXAMPLES.glob("*.npz"):
         film = np.load(file)
         np.testing.assert_allclose(

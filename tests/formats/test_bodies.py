@@ -3,8 +3,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import stgae_jax as sj
-from stgae_jax.motion.layouts import BODY_LAYOUTS
-from stgae_jax.motion.sides import opposites
+from stgae_jax.motion.layouts import BODY_LAYOUTS, opposites
 
 # Where the middle and the left side of a standing body are, in cm.
 PLACES = {

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from stgae_jax.formats.numbers import formatter
 from stgae_jax.formats.tables import grid
-from stgae_jax.formats.tables.bulk import parse_block
+from stgae_jax.formats.tables.grid import parse_block
 from stgae_jax.formats.text import Text
 
 ODD = ["", " ", "nan", "-inf", " 2 ", "1e3", "Left", "NA", "1,5", "1.234", "1,234", "#", "\u22121"]

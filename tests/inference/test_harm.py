@@ -14,9 +14,10 @@ def harm(root):
     return runpy.run_path(str(root / "benchmarks" / "harm.py"))
 
 
-def test_quick_gestures_keep_their_reach_and_timing(harm):
+@pytest.mark.parametrize("fps", [30, 60])
+def test_quick_gestures_keep_their_reach_and_timing(harm, fps):
     for name in harm["GESTURES"]:
-        reach, delay = harm["gesture"]("default", name, 60, 0)
+        reach, delay = harm["gesture"]("default", name, fps, 0)
         assert reach == pytest.approx(1, abs=0.1), name
         assert abs(delay) < 5, name
 

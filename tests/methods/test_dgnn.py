@@ -7,10 +7,10 @@ import stgae_jax as sj
 from stgae_jax.cli import main
 from stgae_jax.datasets.generator import generate_hand
 from stgae_jax.inference.models import open_model
-from stgae_jax.methods.dgnn.examples import varied
-from stgae_jax.methods.dgnn.graph import DirectedBlock, incidence
+from stgae_jax.methods.dgnn.method import varied
+from stgae_jax.methods.dgnn.network import DirectedBlock, incidence
 from stgae_jax.motion.filters import cubic_fill
-from stgae_jax.motion.noise.spans import lost_spans
+from stgae_jax.motion.noise.draws import lost_spans
 
 
 def error(result, truth):
@@ -47,14 +47,6 @@ def test_a_block_updates_nodes_and_then_edges():
     # The first bone reaches its own two joints, and through the second of them the next bone.
     changed = [np.any(a != b, (1, 2)).tolist() for a, b in zip(before, after, strict=True)]
     assert changed == [[True, True, False], [True, True]]
-
-
-def test_spans_have_their_share_and_length():
-    lost = np.array(lost_spans(jax.random.key(0), (3000, 40), 30, 0.2, (0.5, 2.0)))
-    assert lost.mean() == pytest.approx(0.2, abs=0.02)
-    edges = np.flatnonzero(np.diff(lost.T, prepend=False, append=False)).reshape(-1, 2)
-    lengths = np.diff(edges)[(edges[:, 0] % 3001 > 0) & (edges[:, 1] % 3001 < 3000)]
-    assert lengths.min() == 15 and 30 < np.median(lengths) < 50
 
 
 def test_a_varied_body_keeps_its_heights_and_bones():

@@ -4,16 +4,17 @@ import jax
 import numpy as np
 import pytest
 import trimesh
+from runs import evaluated, log_of, options_of, train
 from scipy.spatial.transform import Rotation
 
 import stgae_jax as sj
 from stgae_jax.cli import main
-from stgae_jax.datasets.grasps import generate_handling
-from stgae_jax.evaluation.contact import judge_of, measures
-from stgae_jax.evaluation.geneoh import drifting, generated_grasp
 from stgae_jax.formats.objects import read_poses
+from stgae_jax.inference.models import open_model
+from stgae_jax.kinematics.collision import SKIN, SKIN_RADII
 from stgae_jax.methods.geneoh import representation as geneoh
-from stgae_jax.motion.hand.collision import SKIN, SKIN_RADII
+from stgae_jax.methods.geneoh.data import generate_handling
+from stgae_jax.methods.geneoh.evaluation import contact_scene, drifting, generated_grasp, measures
 from stgae_jax.motion.moving_object import MeshSurface
 
 
@@ -83,7 +84,7 @@ def test_a_mesh_knows_its_inside(harm):
 
 def test_the_object_helps(grasp, noisy, cleaned):
     surface = MeshSurface(grasp.thing.vertices, grasp.thing.faces)
-    judge, own = judge_of(surface, surface.samples(2000)[0], 1), grasp.thing.to_own_axes
+    judge, own = contact_scene(surface, surface.samples(2000)[0], 1), grasp.thing.to_own_axes
     ours, plain, true = (
         {
             name: x.mean()
@@ -204,3 +205,18 @@ def test_the_command_neither_overwrites_nor_ignores_an_option(hand, tmp_path, re
     options = ["--object", tmp_path / "ball.obj", "--object-poses", poses]
     assert "is an input" in refusal("denoise", take, "-o", poses, *options)
     assert "need --object" in refusal("denoise", take, "-o", tmp_path / "out.npy", "--samples", 3)
+
+
+def test_geneoh_learns_from_generated_grasps(root, tmp_path):
+    fields = {"data.generated.sequences": 4, "data.generated.frames": 64, "data.window": 32}
+    fields |= {"model.width": 4, "train.epochs": 3, "train.epoch_steps": 20}
+    train(options_of(root, "geneoh", fields | {"train.optimiser": "adam"}), tmp_path)
+    assert log_of(tmp_path)[-1]["validation_loss"] < log_of(tmp_path)[0]["validation_loss"]
+    assert set(open_model(tmp_path).variables["params"]) == {"motion", "spatial", "temporal"}
+
+
+def test_the_shipped_geneoh_is_evaluated(root, tmp_path):
+    table = evaluated(options_of(root, "geneoh", {"data.generated.sequences": 20}), tmp_path)
+    assert table["model"]["mpjpe"] < table["default"]["mpjpe"] < table["input"]["mpjpe"]
+    assert table["model"]["slip"] < table["last fit alone"]["slip"]
+    assert table["model, gaussian"]["penetration"] < table["input, gaussian"]["penetration"]

@@ -4,17 +4,19 @@ import bvhio
 import jax
 import numpy as np
 import pytest
+from runs import evaluated, log_of, moved, options_of, train
 from scipy.spatial.transform import Rotation
 
 import stgae_jax as sj
 from stgae_jax.cli import main
-from stgae_jax.datasets.bvh_arms import read_arms
 from stgae_jax.datasets.generator import generate_angles
-from stgae_jax.datasets.holistic import generate_arms
-from stgae_jax.formats.bvh.character import write_character
+from stgae_jax.inference.models import open_model
+from stgae_jax.kinematics import arms, rig
+from stgae_jax.methods.pahmt.bvh_arms import read_arms
+from stgae_jax.methods.pahmt.character import write_character
+from stgae_jax.methods.pahmt.data import generate_arms
 from stgae_jax.methods.pahmt.keypoints import preprocessed
 from stgae_jax.methods.pahmt.method import PahmtConfig
-from stgae_jax.motion import arms, rig
 
 
 def person(seed, frames=100):
@@ -164,3 +166,30 @@ def test_holistic_json_becomes_an_upright_character(tmp_path, refusal):
     hands = [{name: x for name, x in frame.items() if "pose" not in name} for frame in frames]
     (tmp_path / "in.json").write_text(json.dumps(hands))
     assert "no arms" in refusal(*command)
+
+
+@pytest.fixture(scope="module")
+def bvh_folder(tmp_path_factory):
+    folder, rng = tmp_path_factory.mktemp("bvh"), np.random.default_rng(2**31)
+    for name in "abc":
+        fingers = np.stack([generate_angles(rng, 64, 30) for _ in "lr"], 1)
+        with (folder / f"{name}.bvh").open("wb") as file:
+            write_character(file, generate_arms(rng, 64)._replace(fingers=fingers), 30)
+    return folder
+
+
+def test_pahmt_and_its_discriminator_learn_from_full_body_files(root, bvh_folder, tmp_path):
+    fields = {"data.path": bvh_folder, "data.generated.sequences": 20, "train.epochs": 3}
+    fields |= {"model.temporal_width": 16, "model.temporal_layers": 1, "train.optimiser": "adam"}
+    options = options_of(root, "pahmt", fields | {"train.epoch_steps": 40})
+    train(options, tmp_path, "--config.train.steps=1")
+    first = open_model(tmp_path).variables
+    train(options, tmp_path)
+    assert moved(first, open_model(tmp_path).variables) == {"generator", "discriminator"}
+    assert log_of(tmp_path)[-1]["validation_loss"] < 0.95 * log_of(tmp_path)[0]["validation_loss"]
+
+
+def test_the_shipped_pahmt_beats_a_fit_of_each_frame(root, tmp_path):
+    table = evaluated(options_of(root, "pahmt", {"data.generated.sequences": 100}), tmp_path)
+    for measure, most in {"mpjpe_hands": 0.7, "mpjpe": 0.95, "mpjre_arms": 0.8}.items():
+        assert table["model"][measure] < most * table["ik"][measure]

@@ -6,13 +6,12 @@ import numpy as np
 import pytest
 
 from stgae_jax import InputError, Skeleton
-from stgae_jax.methods.interface import Tracking
-from stgae_jax.methods.layers import GraphConv
+from stgae_jax.interface import Tracking
 from stgae_jax.methods.stgae.method import StgaeConfig
-from stgae_jax.methods.stgae.network import STGAE
-from stgae_jax.methods.stgae.normalisation import NORMALISATIONS
-from stgae_jax.motion.graph import adjacency, normalised
+from stgae_jax.methods.stgae.network import NORMALISATIONS, STGAE
 from stgae_jax.motion.measures import measure
+from stgae_jax.motion.skeleton import adjacency, normalised
+from stgae_jax.nn.layers import GraphConv
 
 KEY = jax.random.key(0, impl="philox4x32")
 HAND = Skeleton.named("mediapipe21")

@@ -6,15 +6,17 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from runs import evaluated, log_of, moved, options_of, train
 
 import stgae_jax as sj
 from stgae_jax.datasets.fingers import draw_fingers
 from stgae_jax.datasets.generator import generate_angles
-from stgae_jax.datasets.simulator import Simulator
-from stgae_jax.evaluation.travelnet import blocked_moves, collision_table, evenly_rebuilt
 from stgae_jax.inference.models import open_model
-from stgae_jax.methods.travelnet.settling import settled
-from stgae_jax.motion.hand.anatomy import FLAT, HIGH, LOW, RELAXED
+from stgae_jax.kinematics.anatomy import FLAT, HIGH, LOW, RELAXED
+from stgae_jax.methods.travelnet.api import refine_keyframes
+from stgae_jax.methods.travelnet.data import Simulator
+from stgae_jax.methods.travelnet.evaluation import blocked_moves, collision_table, evenly_rebuilt
+from stgae_jax.training.run_folder import RunFolder
 
 
 @pytest.fixture(scope="module")
@@ -56,7 +58,7 @@ def test_a_still_hand_needs_only_its_ends(fitted):
 
 
 @given(st.integers(0, 2**32), st.integers(2, 30))
-def test_settling_keeps_the_count_and_never_does_harm(seed, count):
+def test_refining_keyframes_keeps_the_count_and_never_does_harm(seed, count):
     rng = np.random.default_rng(seed)
     angles = generate_angles(rng, 60, 30)
     keys = np.array([0, *np.sort(rng.choice(np.arange(1, 59), count - 2, replace=False)), 59])
@@ -65,7 +67,7 @@ def test_settling_keeps_the_count_and_never_does_harm(seed, count):
         lines = np.stack([np.interp(range(60), keys, x[keys]) for x in angles.T], -1)
         return np.linalg.norm(lines - angles, axis=-1).sum()
 
-    after = settled(angles, keys)
+    after = refine_keyframes(angles, keys)
     assert len(after) == count and (np.diff(after) > 0).all() and (after[0], after[-1]) == (0, 59)
     assert error(after) <= error(keys) + 1e-4
 
@@ -89,7 +91,7 @@ def test_fingers_go_round_each_other(fitted):
     for _ in range(2):
         angles, shapes = zip(*(draw_fingers(rng, [], 0, 30) for _ in range(40)), strict=True)
         shape = shapes[0]
-        poses = np.array([Simulator(shape).settled(clip[0]) for clip in angles])
+        poses = np.array([Simulator(shape).depenetrated(clip[0]) for clip in angles])
         hands.append(replace(fitted, angles=poses, shape=shape))
     moves = list(blocked_moves(rng, open_model("travelnet"), hands))
     table = collision_table(moves)
@@ -122,3 +124,25 @@ def test_it_denoises_and_leaves_long_gaps(hand):
 def test_bad_input_is_refused(call, cause):
     with pytest.raises(sj.InputError, match=cause):
         call()
+
+
+def test_travelnet_trains_one_part_in_each_step(root, tmp_path, monkeypatch):
+    fields = {"data.generated.sequences": 12, "data.window": 65, "train.epochs": 3}
+    fields |= {"train.epoch_steps": 6, "train.phases": "1,1,1", "train.optimiser": "adam"}
+    fields |= {"model.levels": 1, "model.passes": 1, "model.decoder_width": 4}
+    states = []
+    monkeypatch.setattr(RunFolder, "save", lambda _, state, __: states.append(state.variables))
+    train(options_of(root, "travelnet", fields | {"train.checkpoint_every": 3}), tmp_path)
+    assert [row["phase"] for row in log_of(tmp_path)] == [0, 1, 2]
+    changes = [moved(*pair) for pair in pairwise(states[:6])]
+    assert changes == [{"decoder"}, *[{"encoder"}] * 4]
+    assert sj.in_between(np.zeros(21), np.full(21, 0.2), 5, model=tmp_path).shape == (5, 21)
+
+
+def test_the_shipped_travelnet_is_evaluated(root, tmp_path):
+    fields = {"data.generated.sequences": 20, "data.generated.layouts": "mediapipe21"}
+    table = evaluated(options_of(root, "travelnet", fields), tmp_path)
+    assert table["model"]["key_share"] <= 0.15 and table["model"]["ratio"] < 0.8
+    assert table["model"]["penetration"] < table["linear"]["penetration"] / 4
+    assert table["model"]["noisy_15"] < table["input"]["noisy_15"]
+    assert (tmp_path / "figures" / "travel.png").exists()

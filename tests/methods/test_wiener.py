@@ -1,30 +1,14 @@
 import jax
 import numpy as np
 import pytest
+from runs import assert_learns
 
 from stgae_jax import InputError, Skeleton
-from stgae_jax.methods.interface import Clip
-from stgae_jax.methods.time_filters import low_passes, smooth
+from stgae_jax.interface import Clip
 from stgae_jax.methods.wiener.method import WienerConfig
 
 KEY = jax.random.key(0, impl="philox4x32")
 HAND = Skeleton.named("mediapipe21")
-
-
-def test_the_smoother_minimises_its_objective():
-    rng = np.random.default_rng(0)
-    x, trust = rng.normal(size=(3, 2, 32)), rng.lognormal(0, 2, (2, 32))
-    first, second = (np.diff(np.eye(32), order, axis=0) for order in (1, 2))
-    stiffness = second.T @ second + (2 * np.pi * 0.6 / 30) ** 2 * first.T @ first
-    result = np.asarray(jax.jit(smooth)(x, trust, 30.0))
-    np.testing.assert_allclose(trust * (result - x) + result @ stiffness, 0, atol=1e-3)
-
-
-def test_low_passes_part_slow_from_quick_motion():
-    time = np.arange(128) / 30
-    slow, quick = 5 * time + np.sin(2 * np.pi * time), np.sin(2 * np.pi * 9 * time)
-    (result,) = low_passes(slow + quick, 30.0, np.array([3.0]))
-    np.testing.assert_allclose(result[10:-10], slow[10:-10], atol=0.03)
 
 
 def test_one_set_of_weights_fits_every_skeleton():
@@ -32,14 +16,8 @@ def test_one_set_of_weights_fits_every_skeleton():
     assert one == other
 
 
-def test_the_loss_has_a_gradient_for_every_weight(hand):
-    method = WienerConfig().build(HAND)
-
-    def gradient():
-        tracking, clean = method.corrupt(KEY, Clip(hand[:32], np.float32(30)))
-        return jax.grad(lambda v: method.loss(v, tracking, clean, 0, KEY)[0])(method.init(KEY))
-
-    assert jax.eval_shape(gradient) == jax.eval_shape(method.init, KEY)
+def test_its_loss_falls_and_every_weight_learns(root, tmp_path):
+    assert_learns(root, "default", tmp_path)
 
 
 def test_a_trackers_own_output_is_learned_from_as_it_is(hand):

@@ -4,7 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stgae_jax import Skeleton
-from stgae_jax.motion.gaps import fill_gaps, find_lost, find_missing, unfillable
+from stgae_jax.motion.gaps import fill_gaps, unfillable
+from stgae_jax.motion.missing import find_lost, find_missing
 
 HAND = Skeleton.named("mediapipe21")
 fill_in_jax = jax.jit(fill_gaps, static_argnums=2)

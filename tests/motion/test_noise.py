@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from stgae_jax import Skeleton
+from stgae_jax.motion.noise.draws import lost_spans
 from stgae_jax.motion.noise.family import KINDS, choose_kinds
 
 HAND = Skeleton.named("mediapipe21")
@@ -37,3 +38,11 @@ def test_mixes_hold_only_the_allowed_kinds_and_some_are_clean():
     assert {name for name, picks in chosen.items() if picks.any()} == {"jitter", "gaps", "hiss"}
     assert (chosen["jitter"] & chosen["gaps"]).any()
     assert not np.any(list(chosen.values()), 0).all()
+
+
+def test_spans_have_their_share_and_length():
+    lost = np.array(lost_spans(jax.random.key(0), (3000, 40), 30, 0.2, (0.5, 2.0)))
+    assert lost.mean() == pytest.approx(0.2, abs=0.02)
+    edges = np.flatnonzero(np.diff(lost.T, prepend=False, append=False)).reshape(-1, 2)
+    lengths = np.diff(edges)[(edges[:, 0] % 3001 > 0) & (edges[:, 1] % 3001 < 3000)]
+    assert lengths.min() == 15 and 30 < np.median(lengths) < 50

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stgae_jax import InputError, Skeleton
-from stgae_jax.motion.graph import adjacency, normalised
+from stgae_jax.motion.skeleton import adjacency, normalised
 
 PARENTS = {
     "mediapipe21": "-1,0,1,2,3,0,5,6,7,0,9,10,11,0,13,14,15,0,17,18,19",

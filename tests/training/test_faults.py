@@ -13,10 +13,10 @@ from stgae_jax.training import run_folder
 
 # Kills the process just before its Nth rename or deletion in the run's folder.
 KILLER = """
-moments = iter(range({moment}, -9999, -1))
+events = iter(range({count}, -9999, -1))
 def watch(event, details):
     if event in ("os.rename", "os.remove", "os.rmdir") and {where!r} in str(details[0]):
-        if next(moments) == 0:
+        if next(events) == 0:
             os.kill(os.getpid(), 9)
 sys.addaudithook(watch)
 """
@@ -35,8 +35,8 @@ def test_a_run_that_is_killed_again_and_again_ends_as_an_undisturbed_one(
     tiny_options, tiny_run, tmp_path
 ):
     # Inside a save, between a save and the weights, and while an old checkpoint is deleted.
-    for where, moment in [(".draft/state", 1), (".weights.npz", 1), ("latest/.draft", 3)]:
-        killer = KILLER.format(where=where, moment=moment)
+    for where, count in [("checkpoint-tmp", 1), (".weights.npz", 1), ("latest/", 9)]:
+        killer = KILLER.format(where=where, count=count)
         assert finish(start(tiny_options, tmp_path, first=killer))[0] == -signal.SIGKILL
     assert len(log_of(tmp_path)) < 5
     train(tiny_options, tmp_path)

@@ -11,10 +11,10 @@ import stgae_jax as sj
 def start_two(options, workdir, first=(), second=(), devices=1):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        team = ["--processes=2", f"--coordinator=127.0.0.1:{probe.getsockname()[1]}"]
+        ranks = ["--processes=2", f"--coordinator=127.0.0.1:{probe.getsockname()[1]}"]
     on_cpu = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(devices)}
     return [
-        start([*options, *team, *own], workdir, f"--process-id={number}", **on_cpu)
+        start([*options, *ranks, *own], workdir, f"--process-id={number}", **on_cpu)
         for number, own in enumerate((first, second))
     ]
 
@@ -52,6 +52,8 @@ def test_processes_with_different_settings_all_stop(tiny_options, tmp_path):
         ("--slurm", "srun"),
     ],
 )
-def test_an_incomplete_team_is_refused(tiny_options, refusal, monkeypatch, words, cause):
+def test_an_incomplete_set_of_processes_is_refused(
+    tiny_options, refusal, monkeypatch, words, cause
+):
     monkeypatch.delenv("SLURM_STEP_NODELIST", raising=False)
     assert cause in refusal("train", *tiny_options, *words.split())

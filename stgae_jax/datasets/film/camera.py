@@ -67,8 +67,8 @@ class Camera:
             behind = _with_forearm(room, joints, sleeve) if has_arm else room
             # Only a move of a pixel or so is worth a second exposure.
             sweep = shutter / 2 * speed
-            moments = [joints - sweep, joints + sweep] if np.abs(sweep).max() > 0.7 else [joints]
-            shots = [self._shot(x, flesh, behind) for x in moments]
+            exposures = [joints - sweep, joints + sweep] if np.abs(sweep).max() > 0.7 else [joints]
+            shots = [self._shot(x, flesh, behind) for x in exposures]
             picture = cv2.addWeighted(shots[0], 0.5, shots[-1], 0.5, 0)
             if block[2]:
                 cv2.circle(picture, block[:2].tolist(), int(block[2]), room[0, 0].tolist(), -1)
@@ -79,7 +79,7 @@ class Camera:
             self._program[name] = tuple(value) if isinstance(value, np.ndarray) else value
 
     def _shot(self, joints: np.ndarray, flesh: float, behind: np.ndarray) -> np.ndarray:
-        self._pose.write(self._mesh.posed(joints, flesh))
+        self._pose.write(self._mesh.skinned(joints, flesh))
         self._target.clear()
         self._shape.render()
         layer = np.ndarray((*SIZE[::-1], 4), np.uint8, self._target.read(components=4))

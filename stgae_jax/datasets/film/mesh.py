@@ -33,7 +33,7 @@ class HandMesh:
         binds = np.linalg.inv(table(file.skins[0].inverseBindMatrices, 16).reshape(-1, 4, 4))
         self._from_rest = np.linalg.inv(_bones(1000 * np.delete(binds[:, 3, :3], _METACARPALS, 0)))
 
-    def posed(self, joints: np.ndarray, flesh: float) -> np.ndarray:
+    def skinned(self, joints: np.ndarray, flesh: float) -> np.ndarray:
         """(V, 6) places and normals, with `flesh` mm more of it all round."""
         moves = (self._from_rest @ _bones(joints))[..., :3].reshape(21, -1)
         blend = (self._shares @ moves.astype(np.float32)).reshape(-1, 4, 3)

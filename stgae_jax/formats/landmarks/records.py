@@ -7,11 +7,10 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from stgae_jax.formats.content import Content
 from stgae_jax.formats.landmarks.document import as_number
+from stgae_jax.formats.recording import Content
 from stgae_jax.formats.tables.arrangement import Arrangement, Edit
-from stgae_jax.formats.tables.columns import find_points
-from stgae_jax.formats.tables.roles import Sheet
+from stgae_jax.formats.tables.columns import Sheet, find_points
 
 Records = list[dict[str, Any]]
 

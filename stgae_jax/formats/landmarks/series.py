@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stgae_jax.errors import InputError
+from stgae_jax.formats.files import check_nesting
+from stgae_jax.formats.hand_records import group_into_frames, mean_places
 from stgae_jax.formats.landmarks.document import as_number
-from stgae_jax.formats.landmarks.labels import label_of
-from stgae_jax.formats.landmarks.tree import is_flat, other_kind, samples
-from stgae_jax.formats.limits import check_nesting
-from stgae_jax.formats.moments import mean_places, shared_moments
+from stgae_jax.formats.landmarks.tree import is_flat, label_of, other_kind, samples
 from stgae_jax.formats.naming import FRAME, names_time, squashed, words
 
 _FRAME_KEY = re.compile(r"\D*(\d+(?:\.\d+)?)\D*")
@@ -109,14 +108,14 @@ def _listed(name: str, records: list[Any], around: dict[str, Any]) -> Series:
         else:
             around = around | own
 
-    moments = None
+    frames = None
     if all(members[index] for index in kept):
         clock = next(filter(is_clock, sorted(usual)), "")
         counter = np.array([as_number(members[i].get(clock)) for i in kept], float)
-        moments = shared_moments(counter, [label_of(members[i]) for i in kept], places[kept])
-    cuts = range(1, len(kept)) if moments is None else np.flatnonzero(np.diff(moments)) + 1
+        frames = group_into_frames(counter, [label_of(members[i]) for i in kept], places[kept])
+    cuts = range(1, len(kept)) if frames is None else np.flatnonzero(np.diff(frames)) + 1
     keys = [group.tolist() for group in np.split(np.array(kept, int), cuts)] if kept else []
-    return Series(name, records, keys, moments is not None, None, around)
+    return Series(name, records, keys, frames is not None, None, around)
 
 
 def _mean_place(record: Any) -> np.ndarray:

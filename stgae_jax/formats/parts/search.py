@@ -7,13 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from stgae_jax.errors import InputError
-from stgae_jax.formats.content import Content
 from stgae_jax.formats.naming import squashed, unique_names, words
 from stgae_jax.formats.parts.by_name import hand_name, parts_by_name, spelled_out
 from stgae_jax.formats.parts.by_shape import parts_by_shape, whole_parts
-from stgae_jax.formats.recording import Part
-from stgae_jax.motion.skeleton import Skeleton, kind_of, layout_hint
+from stgae_jax.formats.recording import Content, Part
+from stgae_jax.motion.skeleton import JointCountError, Skeleton, kind_of
 
 _BY_SHAPE = "by the layout whose bones are steadiest"
 _OWN_NAMES = " "  # the owner of points that are not numbered
@@ -98,8 +96,6 @@ def _as_given(skeleton: Skeleton, found: list[Part], content: Content) -> list[P
             for block in points.reshape(-1, size)
         ]
     if not parts:
-        raise InputError(
-            f"The motion has {count} joints, but {skeleton!r} has {size}. {layout_hint(count)}"
-        )
+        raise JointCountError.of(count, skeleton)
     taken = [point for given in parts for point in given.points]
     return parts + [other for other in found if not np.isin(other.points, taken).any()]

@@ -7,21 +7,21 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 
 from stgae_jax.errors import InputError
-from stgae_jax.formats.confidence import add_confidence, confidence_scope
-from stgae_jax.formats.content import Content
 from stgae_jax.formats.coordinates import read_exchanged
-from stgae_jax.formats.limits import check_size
-from stgae_jax.formats.moments import mean_places
+from stgae_jax.formats.files import check_size
+from stgae_jax.formats.hand_records import mean_places
+from stgae_jax.formats.missing import add_confidence, confidence_scope
 from stgae_jax.formats.naming import sided, unique_names
-from stgae_jax.formats.tables.columns import find_points
-from stgae_jax.formats.tables.frames import sort_rows
-from stgae_jax.formats.tables.roles import (
+from stgae_jax.formats.recording import Content
+from stgae_jax.formats.tables.columns import (
     Sheet,
     are_sides,
+    find_points,
     find_roles,
     read_confidence,
     read_stamps,
 )
+from stgae_jax.formats.tables.frames import sort_rows
 
 
 class Edit(NamedTuple):

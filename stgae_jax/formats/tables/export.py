@@ -1,15 +1,21 @@
-"""Any recording as a new table."""
+"""New tables: of any recording, and of the flags that say what became of each sample."""
 
 import codecs
 import csv
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
+from stgae_jax.errors import check_choice
+from stgae_jax.formats.files import PathLike, written_whole
 from stgae_jax.formats.naming import as_text_cell
 from stgae_jax.formats.numbers import formatter
 from stgae_jax.formats.recording import Recording
+
+FLAGS = ("measured", "replaced", "filled", "missing")
+MEASURED, REPLACED, FILLED, MISSING = range(len(FLAGS))
 
 
 def export_table(file: BinaryIO, recording: Recording, separator: str) -> None:
@@ -41,7 +47,22 @@ def write_frames(
         clock["time (s)"] = np.round(frames / (recording.fps or 1) if time is None else time, 9)
     writer = csv.writer(codecs.getwriter("utf-8")(file), delimiter=separator, lineterminator="\n")
     writer.writerow([*clock, *map(as_text_cell, names)])
-    for moment, row in zip(
+    for timing, row in zip(
         zip(*(x.tolist() for x in clock.values()), strict=True), rows, strict=True
     ):
-        writer.writerow([*moment, *row])
+        writer.writerow([*timing, *row])
+
+
+def check_flags_path(path: PathLike) -> None:
+    check_choice("file type for flags", Path(path).suffix.lower(), (".csv", ".npy"))
+
+
+def write_flags(path: PathLike, recording: Recording, flags: np.ndarray) -> None:
+    """A table of words with a column for each point, or the (T, P) array of their indices."""
+    check_flags_path(path)
+    with written_whole(path) as file:
+        if Path(path).suffix.lower() == ".npy":
+            np.save(file, flags)
+        else:
+            rows = ([FLAGS[flag] for flag in frame.tolist()] for frame in flags)
+            write_frames(file, recording, recording.names, rows)

@@ -10,15 +10,14 @@ from typing import BinaryIO
 import numpy as np
 
 from stgae_jax.errors import InputError
-from stgae_jax.formats.content import Content
-from stgae_jax.formats.limits import MAX_POINTS, check_size
+from stgae_jax.formats.files import MAX_POINTS, check_size
 from stgae_jax.formats.naming import FRAME, squashed
 from stgae_jax.formats.numbers import formatter, parse_number
+from stgae_jax.formats.recording import Content
 from stgae_jax.formats.tables.arrangement import Arrangement, Edit
-from stgae_jax.formats.tables.columns import find_points
+from stgae_jax.formats.tables.columns import Sheet, find_points
 from stgae_jax.formats.tables.grid import SPACES, Grid, as_grid
 from stgae_jax.formats.tables.header import find_header
-from stgae_jax.formats.tables.roles import Sheet
 from stgae_jax.formats.tables.unnamed import invent_header
 from stgae_jax.formats.text import is_remark, read_text
 

@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stgae_jax.formats.limits import check_size
-from stgae_jax.formats.moments import shared_moments
+from stgae_jax.formats.files import check_size
+from stgae_jax.formats.hand_records import group_into_frames
 from stgae_jax.formats.naming import distinct_labels, words
-from stgae_jax.formats.tables.roles import Roles, Sheet
+from stgae_jax.formats.tables.columns import Roles, Sheet
 
 Track = tuple[str, str]  # owner, joint
 
@@ -42,8 +42,8 @@ def sort_rows(sheet: Sheet, roles: Roles, counter: np.ndarray | None, places: np
         frames = _by_counter(counter, clips, keys)
     elif roles.joints:
         frames = _by_repetition(keys)
-    elif (moments := shared_moments(counter, owners, places)) is not None:
-        frames = moments
+    elif (grouped := group_into_frames(counter, owners, places)) is not None:
+        frames = grouped
     else:
         # A spreadsheet may have sorted the rows. Times that only differ may be those of two clips.
         order = np.arange(count)

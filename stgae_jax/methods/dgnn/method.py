@@ -1,31 +1,32 @@
-"""DGNN as a `Method`: its three losses, its three stages, and its windows."""
+"""DGNN as a `Method`: its examples, its three losses and stages, and its windows."""
 
 from dataclasses import dataclass
 from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from stgae_jax.errors import InputError, check_number
-from stgae_jax.methods.dgnn.examples import BODY_SPREAD, varied, with_losses
+from stgae_jax.errors import InputError, check_fields, check_number
+from stgae_jax.interface import Clip, Framing, Method, MethodConfig, Tracking, Variables, Windowed
 from stgae_jax.methods.dgnn.network import DGNN, FPS
-from stgae_jax.methods.interface import Clip, Framing, Method, Tracking, Variables, Windowed
-from stgae_jax.motion.geometry import edge_lengths, length, spread
-from stgae_jax.motion.skeleton import Skeleton
+from stgae_jax.motion.gaps import fill_gaps
+from stgae_jax.motion.geometry import edge_lengths, length, rotate, spread
+from stgae_jax.motion.layouts import opposites
+from stgae_jax.motion.noise.draws import lost_spans
+from stgae_jax.motion.shapes import Mask, Motion, shape_checked
+from stgae_jax.motion.skeleton import Skeleton, ancestry
 from stgae_jax.motion.temporal import blur
 
 WINDOW = 96
+BODY_SPREAD = 450.0
+"""The `spread` of an ordinary body, in mm."""
 
 
 @dataclass(frozen=True)
-class DgnnConfig:
+class DgnnConfig(MethodConfig):
     method: ClassVar[str] = "dgnn"
-    any_skeleton: ClassVar[bool] = False
-    needs_fps: ClassVar[bool] = True
-    uses_place: ClassVar[bool] = False
-    removes_tremor: ClassVar[bool] = False
-    reads_confidence: ClassVar[bool] = False
 
     width: int = 32
     encoder_blocks: int = 2
@@ -41,8 +42,7 @@ class DgnnConfig:
     smooth_weights: tuple[float, ...] = (0.0, 0.03, 0.05)
 
     def __post_init__(self) -> None:
-        for name in ("width", "encoder_blocks", "decoder_blocks", "memory"):
-            check_number(f"model.{name}", getattr(self, name), 1)
+        check_fields(self, "model", "width encoder_blocks decoder_blocks memory", 1)
         check_number("model.noise", self.noise, 0)
         check_number("model.lost_share", self.lost_share, 0, 0.5)
         for name in ("bone_weights", "smooth_weights"):
@@ -86,18 +86,55 @@ class DgnnConfig:
             apart = (x.reshape(-1, phases, *x.shape[1:]) for x in (joints, tracking.missing))
             corrections = jax.vmap(network.apply, (None, 1, 1), 1)(variables, *apart)
             result = joints + jnp.asarray(corrections).reshape(joints.shape)
-            return result if phases == 1 else _woven(result, joints, phases)
+            return result if phases == 1 else _deinterleaved(result, joints, phases)
 
         return Method(init, corrupt, loss, Windowed(denoise, _framing))
 
 
-def _woven(result: Array, joints: Array, phases: int) -> Array:
+def _deinterleaved(result: Array, joints: Array, phases: int) -> Array:
     """Blurred, except where a short recording turns round to fill its window: that is a corner."""
-    turns = jnp.pad((joints[2:] == joints[:-2]).all((1, 2)), 1)
-    near = jnp.convolve(turns.astype(float), jnp.ones(2 * phases - 1), "same") > 0
+    reversals = jnp.pad((joints[2:] == joints[:-2]).all((1, 2)), 1)
+    near = jnp.convolve(reversals.astype(float), jnp.ones(2 * phases - 1), "same") > 0
     return jnp.where(near[:, None, None], result, blur(result, jnp.float32(0.35 * phases)))
 
 
 def _framing(fps: float) -> Framing:
     window = WINDOW * max(1, round(fps / FPS))
     return Framing(window, window // 2, fewest=7)
+
+
+@shape_checked
+def varied(key: Array, joints: Motion, skeleton: Skeleton) -> Motion:
+    """Turned about the Y axis, which is up in BVH, and perhaps mirrored or played backwards."""
+    heading, mirror, reverse = jax.random.uniform(key, (3,))
+    partners = np.array(opposites(skeleton.names))
+    parents = np.array(skeleton.parents)
+    if np.array_equal(np.append(partners, -1)[parents], parents[partners]):
+        joints = jnp.where(mirror < 0.5, joints[:, partners] * np.array([-1, 1, 1]), joints)
+    joints = jnp.where(reverse < 0.3, joints[::-1], joints)
+    return joints @ rotate(jnp.eye(3), 2 * jnp.pi * heading * jnp.array([0, 1, 0]))
+
+
+@shape_checked
+def with_losses(
+    key: Array, clean: Motion, skeleton: Skeleton, fps: Array, noise: float, share: float
+) -> tuple[Motion, Mask]:
+    """Bridged joints, and which were lost. `noise` and `share` are those of a typical clip."""
+    keys, shape = jax.random.split(key, 8), (len(clean), len(skeleton))
+    chosen = jax.random.uniform(keys[0], (7,)) < np.array([0.85, 0.2, 0.2, 0.1, 0.2, 0.5, 0.5])
+    amounts = jax.random.uniform(keys[1], (6,))
+    limbs = lost_spans(keys[2], shape, fps, 0.15 * share * amounts[1], (0.2, 1.5))
+    losses = [
+        lost_spans(keys[3], shape, fps, share * (0.25 + 1.5 * amounts[0]), (0.5, 2.0)),
+        limbs.at[:, np.array(skeleton.parents) < 0].set(False) @ ancestry(skeleton).T,
+        lost_spans(keys[4], shape, fps, 1.5 * share * amounts[2], (0.1, 0.5)),
+        lost_spans(keys[5], (len(clean), 1), fps, 0.5 * share * amounts[3], (0.03, 0.3)),
+        jax.random.uniform(keys[6], shape) < 2 * share * amounts[4],
+    ]
+    missing = jnp.stack(jnp.broadcast_arrays(*losses), -1) @ chosen[:5]
+    size = noise * jnp.where(chosen[5], 1, 3 * 0.02 ** amounts[5]) * spread(clean) / BODY_SPREAD
+    noisy = clean + size * jax.random.normal(keys[7], clean.shape)
+    # In a recording, a gap that crosses a window's end is bridged from beyond it.
+    ends = np.isin(np.arange(len(clean)), (0, len(clean) - 1))[:, None]
+    unknown = missing & ~(ends & (missing.all(0) | chosen[6]))
+    return fill_gaps(noisy, unknown, skeleton), missing

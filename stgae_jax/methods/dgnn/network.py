@@ -2,22 +2,22 @@
 
 from collections.abc import Sequence
 
-import chex
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
-from stgae_jax.methods import structure
-from stgae_jax.methods.dgnn.graph import DirectedBlock, incidence
-from stgae_jax.methods.dgnn.guess import find_truss, pull, relaxed
-from stgae_jax.methods.layers import embed, weights_from
-from stgae_jax.methods.time_filters import bend, low_passes, typical, velocity
-from stgae_jax.methods.vectors import centre, log_length, norm
+from stgae_jax.methods.dgnn.initial_guess import distance_constraints, pull, relaxed
 from stgae_jax.motion.gaps import gap_ends
 from stgae_jax.motion.geometry import HAND_SPREAD, spread
+from stgae_jax.motion.shapes import Features, Mask, Motion, shape_checked
 from stgae_jax.motion.skeleton import Skeleton, ancestry
+from stgae_jax.motion.vectors import centre, log_length, norm
+from stgae_jax.nn import structure
+from stgae_jax.nn.layers import embed, weights_from
+from stgae_jax.nn.time_filters import bend, low_passes, typical, velocity
 
 FPS = 30.0
 """The rate that the network is made for."""
@@ -34,9 +34,9 @@ class DGNN(nn.Module):
     guided: bool
 
     @nn.compact
-    def __call__(self, joints: Array, missing: Array, adaptive: Array | bool = True) -> Array:
+    @shape_checked
+    def __call__(self, joints: Motion, missing: Mask, adaptive: Array | bool = True) -> Motion:
         """(T, N, 3) with bridged gaps -> its correction. `adaptive` lets the graph learn."""
-        chex.assert_shape(joints, (None, len(self.skeleton), 3))
         unit = jnp.maximum(spread(joints), 1e-30) / HAND_SPREAD
         raw, lost = (joints - joints.mean((0, 1))).T / unit, missing.T
         if not self.guided:
@@ -44,15 +44,16 @@ class DGNN(nn.Module):
             return unit * weights_from(h, 3, "joints").T * 10
 
         lines = ancestry(self.skeleton).astype(np.float32)
-        coupled, truss = structure.coupling(raw, lines @ lines.T), find_truss(raw, lost)
+        coupled = structure.coupling(raw, lines @ lines.T)
+        constraints = distance_constraints(raw, lost)
         followed = raw + structure.follow(raw, lost, coupled)
-        guess = relaxed(truss, followed, lost)
+        guess = relaxed(constraints, followed, lost)
 
         def hints(x: Array) -> Array:
             """(K, 3, N, T): what smoothing would change, alone or against the body; the pull."""
             bands = low_passes(x, jnp.float32(FPS), _CUTOFFS) - x
             apart = [structure.across_joints(coupled, band) for band in bands]
-            return jnp.stack([*bands, *apart, 2 * pull(truss, x)])
+            return jnp.stack([*bands, *apart, 2 * pull(constraints, x)])
 
         def blend(vectors: Array, name: str) -> Array:
             return (weights_from(h, len(vectors), name)[:, None] * vectors).sum(0)
@@ -85,7 +86,8 @@ class OverTime(nn.Module):
     memory: int
 
     @nn.compact
-    def __call__(self, nodes: Array) -> Array:
+    @shape_checked
+    def __call__(self, nodes: Features) -> Features:
         joints, frames, width = nodes.shape
         poses = nn.Dense(_PER_JOINT, name="gather")(nodes).swapaxes(0, 1).reshape(frames, -1)
         forwards, backwards = (nn.RNN(nn.OptimizedLSTMCell(self.memory)) for _ in range(2))
@@ -126,3 +128,29 @@ def _bone_features(joints: Array, lost: Array, skeleton: Skeleton) -> list[Array
         2.0 * lost[sources],
         2.0 * lost[targets],
     ]
+
+
+def incidence(skeleton: Skeleton) -> np.ndarray:
+    """(2, N, E): the joint that each bone leaves, and the one that it points to."""
+    ends = np.array(skeleton.bones, int).reshape(-1, 2).T
+    return np.eye(len(skeleton), dtype=np.float32)[ends].swapaxes(1, 2)
+
+
+class DirectedBlock(nn.Module):
+    """A node reads its outgoing and incoming edges. Then an edge reads its two new nodes."""
+
+    @nn.compact
+    @shape_checked
+    def __call__(
+        self, nodes: Features, edges: Float[Array, "E T C"], ends: Float[Array, "2 N E"]
+    ) -> tuple[Array, Array]:
+        nodes += self._update(nodes, [jnp.tensordot(end, edges, 1) for end in ends], "nodes")
+        edges += self._update(edges, [jnp.tensordot(end.T, nodes, 1) for end in ends], "edges")
+        return nodes, edges
+
+    def _update(self, own: Array, gathered: list[Array], name: str) -> Array:
+        """One layer over all three. A sum of products is quicker than joining them first."""
+        h = nn.Dense(own.shape[-1], name=name)(own)
+        for end, x in zip(("source", "target"), gathered, strict=True):
+            h += nn.Dense(own.shape[-1], use_bias=False, name=f"{name}_{end}")(x)
+        return 0.3 * nn.relu(h)

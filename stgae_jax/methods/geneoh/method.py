@@ -1,5 +1,10 @@
-"""GeneOH Diffusion as a `Method`. The three stages learn side by side, from clean grasps alone."""
+"""GeneOH Diffusion as a `Method`. The three stages learn side by side, from clean grasps alone.
 
+The noise is Gaussian, and correlated as a tracker's errors are. Under white noise, a hand that has
+drifted as a whole is all but impossible, so a model that learned only that noise would trust it.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
@@ -9,26 +14,69 @@ import jax.numpy as jnp
 from jax import Array
 
 from stgae_jax.errors import check_number
-from stgae_jax.methods.geneoh.diffusion import LEVELS, denoised_by_diffusion, diffused
+from stgae_jax.interface import Clip, Method, MethodConfig, Variables
+from stgae_jax.methods.geneoh.network import MotionDiff, SpatialDiff, TemporalDiff
 from stgae_jax.methods.geneoh.representation import Scene, canonical
-from stgae_jax.methods.geneoh.stages import MotionDiff, SpatialDiff, TemporalDiff
-from stgae_jax.methods.interface import Clip, Method, Variables
 from stgae_jax.motion.geometry import length
-from stgae_jax.motion.noise.draws import log_uniform
+from stgae_jax.motion.noise.draws import coloured, log_uniform
+from stgae_jax.motion.shapes import HandMotion, Scalar, shape_checked
 from stgae_jax.motion.skeleton import Skeleton
 
+LEVELS = (1.0, 14.0)
+"""The least and most mm of drift on each axis that the stages learn."""
+
+Denoise = Callable[[Array, Array], Array]
+"""A trajectory and its level of noise -> the clean trajectory."""
 STAGES = {"motion": MotionDiff, "spatial": SpatialDiff, "temporal": TemporalDiff}
 WINDOW = 96
 
 
+@shape_checked
+def unit_noise(key: Array, trajectory: HandMotion, scene: Scene) -> HandMotion:
+    """For a level of 1 mm: the whole hand drifts, sits off and turns, and its joints wander."""
+    size_key, slow_key, quick_key = jax.random.split(key, 3)
+    sizes = [(0.5, 1.5), (0.1, 0.7), (0.0005, 0.006), (0.05, 0.4), (0.05, 0.4), (0.03, 0.3)]
+    hertz, drift, offset, turn, wander, jitter, shake = log_uniform(size_key, (0.15, 1), *sizes)
+    frames, fps = len(trajectory), jnp.float32(30)
+    slow = coloured(slow_key, (2 * frames, 24, 3), fps, hertz, 2.5)[:frames]
+    quick = coloured(quick_key, (frames, 22, 3), fps, 3, 2)
+    whole = (drift * slow[:, 21:22] + shake * quick[:, 21:]) @ scene.rotations + offset * slow[
+        0, 22
+    ]
+    turning = turn * jnp.cross(slow[:, 23:], trajectory - trajectory.mean(1, keepdims=True))
+    return whole + turning + wander * slow[:, :21] + jitter * quick[:, :21]
+
+
+def diffused(key: Array, trajectory: HandMotion, scene: Scene, level: Scalar) -> HandMotion:
+    return trajectory + level * unit_noise(key, trajectory, scene)
+
+
+@shape_checked
+def denoised_by_diffusion(
+    key: Array,
+    denoise: Denoise,
+    trajectory: HandMotion,
+    scene: Scene,
+    level: Array,
+    fresh: Array,
+    steps: int,
+) -> HandMotion:
+    """Algorithm 1. The input counts as most of the noise at `level`; the share `fresh` is added."""
+
+    def step(noisy: Array, share: Array) -> tuple[Array, None]:
+        clean = denoise(noisy, level * share)
+        # DDIM: the noise that was found is kept, at the next level.
+        return clean + (1 - 1 / (steps * share)) * (noisy - clean), None
+
+    start = diffused(key, trajectory, scene, fresh * level)
+    return jax.lax.scan(step, start, jnp.arange(steps, 0, -1) / steps)[0]
+
+
 @dataclass(frozen=True)
-class GeneOHConfig:
+class GeneOHConfig(MethodConfig):
     method: ClassVar[str] = "geneoh"
-    any_skeleton: ClassVar[bool] = False
-    needs_fps: ClassVar[bool] = True
-    uses_place: ClassVar[bool] = False
-    removes_tremor: ClassVar[bool] = False
-    reads_confidence: ClassVar[bool] = False
+    command: ClassVar[str] = "denoise IN -o OUT --object MESH --object-poses FILE --object-model"
+    use_instead: ClassVar[str] = "GeneOH needs the object: use denoise_grasp, or denoise --object."
 
     width: int = 24
     # Of a velocity's error in mm per frame, beside 1 for a position's.
@@ -38,7 +86,10 @@ class GeneOHConfig:
         check_number("model.width", self.width, 1)
         check_number("model.velocity_weight", self.velocity_weight, 0)
 
-    def denoise(self, params: Any, stage: str, scene: Scene, noisy: Array, level: Array) -> Array:
+    @shape_checked
+    def denoise(
+        self, params: Any, stage: str, scene: Scene, noisy: HandMotion, level: Scalar
+    ) -> HandMotion:
         network, level = STAGES[stage](self.width), jnp.clip(level, *LEVELS)
         return jnp.asarray(network.apply({"params": params[stage]}, noisy, scene, level))
 
@@ -77,15 +128,16 @@ class Schedule(NamedTuple):
     fresh: Any = 0.1  # the share of each level that is added as new noise
 
 
+@shape_checked
 def progressively(
     config: GeneOHConfig,
     params: Any,
     key: Array,
-    joints: Array,
+    joints: HandMotion,
     scene: Scene,
     schedule: Schedule,
     steps: int,
-) -> Array:
+) -> HandMotion:
     """What the three stages, one after the other, add to the canonical trajectory."""
     start = trajectory = canonical(joints, scene)
     for stage, level, own_key in zip(

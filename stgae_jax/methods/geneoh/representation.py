@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from stgae_jax.motion.geometry import direction, length
+from stgae_jax.motion.shapes import HandMotion, HandPoints, Motion, Points, shape_checked
 
 FPS = 30.0
 CONTACT_POINTS = 768
@@ -23,10 +25,10 @@ _FADING = 20.0  # 1 / k in the paper's e^(-k d)
 class Scene(NamedTuple):
     """A point p of the object lies at `rotations[k] @ p + translations[k]`."""
 
-    rotations: Any  # (K, 3, 3)
-    translations: Any  # (K, 3)
-    points: Any  # (P, 3) the generalised contact points, in the object's axes
-    normals: Any  # (P, 3)
+    rotations: Float[Any, "T 3 3"]
+    translations: Float[Any, "T 3"]
+    points: Float[Any, "P 3"]  # the generalised contact points, in the object's axes
+    normals: Float[Any, "P 3"]
 
 
 class Spatial(NamedTuple):
@@ -45,7 +47,8 @@ class Temporal(NamedTuple):
     parting: Array  # e⊥
 
 
-def contact_points(joints: Any, points: Any, normals: Any) -> tuple[Any, Any]:
+@shape_checked
+def contact_points(joints: HandPoints, points: Any, normals: Any) -> tuple[Any, Any]:
     """Of surface points in a random order, the first that the hand comes near, then the nearest.
 
     All is in the object's axes, as NumPy or JAX arrays.
@@ -57,18 +60,21 @@ def contact_points(joints: Any, points: Any, normals: Any) -> tuple[Any, Any]:
     return points[chosen], normals[chosen]
 
 
-def canonical(joints: Array, scene: Scene) -> Array:
+@shape_checked
+def canonical(joints: Motion, scene: Scene) -> Motion:
     """The hand's trajectory in the object's axes, about the contact points' centre."""
     own = jnp.matmul(joints - scene.translations[:, None], scene.rotations, precision="highest")
     return own - scene.points.mean(0)
 
 
-def in_world(trajectory: Array, scene: Scene) -> Array:
+@shape_checked
+def in_world(trajectory: Float[Array, "T ... 3"], scene: Scene) -> Points:
     own, back = trajectory + scene.points.mean(0), scene.rotations.swapaxes(1, 2)
     return jnp.matmul(own, back, precision="highest") + scene.translations[:, None]
 
 
-def spatial_relations(trajectory: Array, scene: Scene, all_pairs: bool = False) -> Spatial:
+@shape_checked
+def spatial_relations(trajectory: HandMotion, scene: Scene, all_pairs: bool = False) -> Spatial:
     """(K, 21, 3) each, from the contact points nearest to each joint, blended.
 
     With `all_pairs`, the offsets are the paper's (P, K, 21, 3).
@@ -84,7 +90,8 @@ def spatial_relations(trajectory: Array, scene: Scene, all_pairs: bool = False) 
     return Spatial(blend[..., :3], direction(blend[..., 3:]), trajectory - blend[..., :3])
 
 
-def temporal_relations(trajectory: Array, scene: Scene, spatial: Spatial) -> Temporal:
+@shape_checked
+def temporal_relations(trajectory: HandMotion, scene: Scene, spatial: Spatial) -> Temporal:
     """For the same pairs as `spatial`, with K - 1 frames."""
     points, normals = (
         jnp.broadcast_to(x, spatial.offsets.shape)[..., :-1, :, :] for x in spatial[:2]

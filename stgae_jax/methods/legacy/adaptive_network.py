@@ -1,42 +1,23 @@
 """Two stages decide which samples to trust, and two more refine the smoothed result."""
 
-from typing import Any, NamedTuple
-
-import chex
 import flax.linen as nn
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stgae_jax.methods import structure
-from stgae_jax.methods.interface import Tracking
-from stgae_jax.methods.layers import blends, embed, pool, upsample, weights_from
-from stgae_jax.methods.structure import across_joints
-from stgae_jax.methods.time_filters import bend, low_passes, smooth, typical, velocity
-from stgae_jax.methods.vectors import along, centre, dot, log_length, norm, scaled, share_along
-from stgae_jax.methods.wiener.hourglass import FRAME_MULTIPLE, Block
-from stgae_jax.motion.geometry import HAND_SPREAD, is_moving, length, spread
-from stgae_jax.motion.graph import neighbours
-from stgae_jax.motion.skeleton import Skeleton, ancestry, anchors, parent_or_self
-from stgae_jax.motion.temporal import running_median
+from stgae_jax.interface import Tracking
+from stgae_jax.methods.wiener.hourglass import Block
+from stgae_jax.methods.wiener.network import Window, normalised_window
+from stgae_jax.motion.geometry import is_moving
+from stgae_jax.motion.shapes import shape_checked
+from stgae_jax.motion.skeleton import Skeleton, ancestry, anchors, neighbours
+from stgae_jax.motion.vectors import along, centre, dot, log_length, norm, scaled, share_along
+from stgae_jax.nn import structure
+from stgae_jax.nn.layers import blends, embed, pool, upsample, weights_from
+from stgae_jax.nn.structure import across_joints
+from stgae_jax.nn.time_filters import bend, low_passes, smooth, typical, velocity
 
 CUTOFFS = np.array([1.0, 2.0, 3.3, 5.5, 10.0])  # Hz
-
-
-class Window(NamedTuple):
-    raw: Array  # (3, N, T), centred, in mm of an ordinary hand
-    missing: Array  # (N, T)
-    fps: Array
-    skeleton: Skeleton
-    train: bool
-
-    def bones(self, x: Array) -> Array:
-        return x - x[:, parent_or_self(self.skeleton)]
-
-    def measured(self, x: Any) -> Any:
-        """Each stage has its own loss, so training need not differentiate what it is handed."""
-        return jax.lax.stop_gradient(x) if self.train else x
 
 
 class AdaptiveFilter(nn.Module):
@@ -44,18 +25,11 @@ class AdaptiveFilter(nn.Module):
     width: int
 
     @nn.compact
+    @shape_checked
     def __call__(self, tracking: Tracking, train: bool = False) -> list[Array]:
         """Each stage's (3, N, T) correction to the joints; the last is the result."""
-        chex.assert_shape(tracking.joints, (None, len(self.skeleton), 3))
-        chex.assert_is_divisible(len(tracking.joints), FRAME_MULTIPLE)
-        joints = tracking.joints - tracking.joints.mean((0, 1))
-        median = running_median(joints, 3)
-        # Points that nearly coincide have no size, so their motion sets the scale.
-        size = jnp.maximum(spread(median), length(jnp.diff(joints, axis=0)).mean() / 2)
-        unit = jnp.where(size > 0, size, 1) / HAND_SPREAD
-        window = Window(joints.T / unit, tracking.missing.T, tracking.fps, self.skeleton, train)
-
-        estimate, estimates = median.T / unit, []
+        window, estimate, unit = normalised_window(tracking, self.skeleton, 3, train)
+        estimates = []
         h = embed(_raw_features(window, tracking.remove_tremor), self.width, "raw")
         stages = (
             Trust(context=True, name="trust_1"),

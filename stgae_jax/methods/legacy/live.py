@@ -1,43 +1,39 @@
 """The first live model: today's filter without its history, and with other noise and loss."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from stgae_jax.errors import check_choice, check_number
-from stgae_jax.methods.interface import Clip, Method, Tracking
+from stgae_jax.interface import Clip, Method, Tracking
 from stgae_jax.methods.legacy.noise import KINDS
-from stgae_jax.methods.live.kalman import live_method, live_tracking
+from stgae_jax.methods.live.method import live_method, live_tracking
 from stgae_jax.methods.live.network import LiveFilter
-from stgae_jax.methods.vectors import norm
-from stgae_jax.motion.noise.clock import unsteady_clock
+from stgae_jax.motion.noise.failures import unsteady_clock
 from stgae_jax.motion.noise.family import mixed_noise
 from stgae_jax.motion.skeleton import Skeleton
+from stgae_jax.motion.vectors import norm
+from stgae_jax.nn.objective import AnySkeletonConfig
 
 _ERROR_FLOOR = 0.25  # mm: errors well below it no longer matter
 _JITTER_WEIGHT = 0.15
 
 
 @dataclass(frozen=True)
-class LiveConfig:
+class LiveConfig(AnySkeletonConfig):
     method: ClassVar[str] = "live"
-    any_skeleton: ClassVar[bool] = True
-    needs_fps: ClassVar[bool] = True
-    uses_place: ClassVar[bool] = False
-    removes_tremor: ClassVar[bool] = True
     reads_confidence: ClassVar[bool] = False
+    kinds: ClassVar = KINDS
 
     width: int = 48
     # The kinds of noise to mix into clean clips.
     noise: tuple[str, ...] = tuple(KINDS)
 
-    def __post_init__(self) -> None:
-        check_number("model.width", self.width, 1)
-        for name in self.noise:
-            check_choice("kind of noise", name, KINDS)
+    def initial_weights(self, start_from: str) -> str | Path:
+        return Path(__file__).with_name("live.npz") if start_from == "live" else start_from
 
     def build(self, skeleton: Skeleton) -> Method:
         def make_noisy(key: Array, clip: Clip) -> tuple[Tracking, Array]:

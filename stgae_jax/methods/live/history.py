@@ -8,8 +8,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
-from stgae_jax.methods.vectors import dot
+from stgae_jax.motion.shapes import Scalar, shape_checked
+from stgae_jax.motion.vectors import dot
 
 BANDS = np.array([3.0, 4.6, 7.0, 10.5], np.float32)  # Hz
 _BANDWIDTH = 0.2  # of a band's rate
@@ -23,10 +25,10 @@ class History(NamedTuple):
     slow: Array  # (3, P) the running mean of the samples' steps
     waves: Array  # (2, 3, bands, P) a resonator's two phases, for each band
     means: Array  # (bands + CUES, P) of each band's log power, and of the cues
-    surest: Array  # the highest confidence
+    max_confidence: Array  # the highest confidence
 
 
-class Heard(NamedTuple):
+class BandFeatures(NamedTuple):
     features: list[Array]  # (P,) each
     steps: list[Array]  # (3, P) each: the step that each band's rhythm foretold for this frame
 
@@ -36,9 +38,14 @@ def empty_history(parts: int) -> History:
     return History(*map(jnp.zeros, shapes))
 
 
-def heard(
-    history: History, step: Array, cues: list[Array], seconds: Array, novelty: Array
-) -> tuple[History, Heard]:
+@shape_checked
+def update_history(
+    history: History,
+    step: Float[Array, "3 P"],
+    cues: list[Array],
+    seconds: Scalar,
+    averaging_rate: Array,
+) -> tuple[History, BandFeatures]:
     """Take in the (3, P) step of the samples, and more features whose running means matter."""
     angles = 2 * np.pi * BANDS[:, None] * seconds
     keep, cos, sin = jnp.exp(-_BANDWIDTH * angles), jnp.cos(angles), jnp.sin(angles)
@@ -50,7 +57,7 @@ def heard(
     # As powers of places rather than of steps, white noise is as strong in each band.
     power = (dot(waves[0], waves[0]) + dot(waves[1], waves[1])) / ((1 - keep) * (1 - cos) + 1e-6)
     now = jnp.concatenate([jnp.log(power + 0.02**2) / 4, jnp.stack(cues)])
-    means = history.means + jnp.maximum(novelty, jnp.minimum(seconds / _MEMORY, 1)) * (
+    means = history.means + jnp.maximum(averaging_rate, jnp.minimum(seconds / _MEMORY, 1)) * (
         now - history.means
     )
     slow = step + jnp.exp(-seconds / _SLOW) * (history.slow - step)
@@ -61,4 +68,4 @@ def heard(
         *means[bands:],
     ]
     steps = list(jnp.unstack(2 * real, axis=1))
-    return History(slow, waves, means, history.surest), Heard(features, steps)
+    return History(slow, waves, means, history.max_confidence), BandFeatures(features, steps)

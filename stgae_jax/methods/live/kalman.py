@@ -1,121 +1,193 @@
-"""The live model as a `Method`: the noise that it learns from, and its loss."""
+"""The Kalman filter's state space, and its update, which shares an innovation out over that.
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
-from typing import ClassVar
+A move of the hand is (3, N + 2) parts: a change of each bone, then a shift and a turn. In these
+terms a lost finger travels with its hand. A turn is given as the distance that it moves a point at
+`HAND_SPREAD` from the centre, so that all parts are in millimetres.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jaxtyping import Float
 
-from stgae_jax.errors import check_choice, check_number
-from stgae_jax.methods.examples import WORST_JOINTS, log_error, noisy_example
-from stgae_jax.methods.interface import Clip, Live, Method, Sample, Tracking, Variables
-from stgae_jax.methods.live.network import LAGS, Frame, LiveFilter
-from stgae_jax.methods.live.parts import Pose
-from stgae_jax.methods.live.session import new_session, step
-from stgae_jax.methods.live.tracker import Track, empty_track, follow, shown_path
-from stgae_jax.methods.vectors import norm
-from stgae_jax.motion.gaps import find_missing
-from stgae_jax.motion.geometry import HAND_SPREAD, length, spread
-from stgae_jax.motion.noise.clock import unsteady_clock
-from stgae_jax.motion.noise.family import KINDS
-from stgae_jax.motion.skeleton import Skeleton
+from stgae_jax.motion.geometry import HAND_SPREAD
+from stgae_jax.motion.linear import solver_of
+from stgae_jax.motion.shapes import FrameVectors, shape_checked
+from stgae_jax.motion.skeleton import Skeleton, ancestry
+from stgae_jax.motion.vectors import along, cross, dot, scaled
 
-_LAG_WEIGHTS = (1.0, *[0.1] * LAGS)
-_FLOORS = 0.25, 0.06  # mm, and mm per frame
-_BIAS_FLOOR = 0.4  # beside a tracker's bias, this share of it in position error matters little
-_MOST_BIAS = 2.0  # times the jitter: a steady tracker gives no excuse to lag, whatever its bias
-
-Cost = Callable[[Array, Array, Tracking], Array]
-"""A (3, T, N) miss in mm, (T, N) ones where a joint is shown, the input -> a loss."""
+_AXES = np.eye(3, dtype=np.float32)[..., None]
 
 
-@dataclass(frozen=True)
-class KalmanConfig:
-    method: ClassVar[str] = "kalman"
-    any_skeleton: ClassVar[bool] = True
-    needs_fps: ClassVar[bool] = True
-    uses_place: ClassVar[bool] = False
-    removes_tremor: ClassVar[bool] = True
-    reads_confidence: ClassVar[bool] = True
+class Pose(NamedTuple):
+    skeleton: Skeleton
+    arms: Array  # (3, N) from the hand's centre to each joint
 
-    width: int = 48
-    # The kinds of noise to mix into clean clips. Live, a leap cannot be told from a jab.
-    noise: tuple[str, ...] = tuple(name for name in KINDS if name != "leaps")
+    @property
+    def lines(self) -> np.ndarray:
+        return ancestry(self.skeleton).astype(np.float32)
 
-    def __post_init__(self) -> None:
-        check_number("model.width", self.width, 1)
-        for name in self.noise:
-            check_choice("kind of noise", name, KINDS)
+    @shape_checked
+    def bones(self, vectors: FrameVectors) -> FrameVectors:
+        """Each joint's vector less its parent's. A root keeps its own."""
+        is_parent = np.array(self.skeleton.parents)[:, None] == np.arange(len(self.skeleton))
+        return vectors @ (np.eye(len(self.skeleton), dtype=np.float32) - is_parent).T
 
-    def build(self, skeleton: Skeleton) -> Method:
-        def make_noisy(key: Array, clip: Clip) -> tuple[Tracking, Array]:
-            clock_key, noise_key = jax.random.split(key)
-            intervals = None
-            if clip.tracked is None:
-                clean, intervals = unsteady_clock(clock_key, clip.clean, clip.fps)
-                clip = clip._replace(clean=clean)
-            mix, confidence, bias = noisy_example(noise_key, clip, skeleton, self.noise)
-            tracking = live_tracking(mix.noisy, clip.fps, intervals)
-            bias = jnp.fmin(bias, _MOST_BIAS * jnp.nanmean(length(mix.noisy - mix.moved)))
-            # The network keeps a tremor, which a later step removes on request.
-            return tracking._replace(confidence=confidence, bias=bias), mix.moved
+    @shape_checked
+    def moves(self, parts: Float[Array, "3 P"]) -> FrameVectors:
+        """How far the parts move each joint, for a small turn."""
+        bones, shift, turn = split(parts)
+        return bones @ self.lines.T + shift + cross(turn / HAND_SPREAD, self.arms)
 
-        return live_method(LiveFilter(skeleton, self.width), make_noisy, _cost)
+    @shape_checked
+    def pulls(self, forces: FrameVectors) -> Float[Array, "3 P"]:
+        """The transpose of `moves`."""
+        torque = cross(self.arms / HAND_SPREAD, forces)
+        return join(forces @ self.lines, _total(forces), _total(torque))
 
-
-def live_tracking(noisy: Array, fps: Array, intervals: Array | None) -> Tracking:
-    missing = find_missing(noisy)
-    joints = jnp.where(missing[..., None], 0, noisy)
-    return Tracking(joints, missing, fps, jnp.array(False), intervals)
+    @shape_checked
+    def parts(self, moves: FrameVectors, seen: Float[Array, " N"]) -> Float[Array, "3 P"]:
+        """Roughly the parts of a move, for a network to look at."""
+        share = seen / jnp.maximum(seen.sum(), 1)
+        shift = _total(share * moves)
+        own = seen * (moves - shift)
+        return join(self.bones(own), shift, _total(share * cross(self.arms / HAND_SPREAD, own)))
 
 
-def live_method(
-    network: LiveFilter, make_noisy: Callable[[Array, Clip], tuple[Tracking, Array]], cost: Cost
-) -> Method:
-    def init(key: Array) -> Variables:
-        count = len(network.skeleton)
-        vectors, ones, one = jnp.zeros((3, count)), jnp.ones(count), jnp.ones(())
-        frame = Frame(Pose(network.skeleton, vectors), vectors, ones, ones, one, one, ones)
-        return dict(network.init(key, empty_track(network).memory, frame))
+def join(bones: Array, shift: Array, turn: Array) -> Array:
+    return jnp.concatenate([bones, shift, turn], -1)
 
-    def loss(
-        variables: Variables, tracking: Tracking, clean: Array, phase: Array, key: Array | None
-    ) -> tuple[Array, Variables]:
-        def take(track: Track, frame: tuple[Array, Array, Array, Array]) -> tuple[Track, tuple]:
-            sample = Sample(*frame[:3], tracking.fps, frame[3])
-            track = follow(network, variables, track, sample)[0]
-            return track, (
-                shown_path(track, network.skeleton),
-                track.presence.known * track.presence.here,
-            )
 
-        intervals, confidence = tracking.intervals, tracking.confidence
-        frames = (
-            tracking.joints.mT,
-            ~tracking.missing,
-            jnp.full(len(clean), 1 / tracking.fps) if intervals is None else intervals,
-            jnp.ones(clean.shape[:2]) if confidence is None else confidence,
+def split(parts: Array) -> list[Array]:
+    return jnp.split(parts, [parts.shape[-1] - 2, parts.shape[-1] - 1], -1)
+
+
+def of_bones(bones: Array) -> Array:
+    """Parts with no shift and no turn."""
+    return jnp.pad(bones, [(0, 0)] * (bones.ndim - 1) + [(0, 2)])
+
+
+def turning(vectors: Array, turn: Array) -> Array:
+    """How a turn of any size moves vectors, by Cayley's formula."""
+    half = turn / (2 * HAND_SPREAD)
+    across = cross(half, vectors)
+    return 2 / (1 + dot(half, half)) * (across + cross(half, across))
+
+
+def _total(x: Array) -> Array:
+    return x.sum(-1, keepdims=True)
+
+
+@shape_checked
+def rigid_basis(joints: FrameVectors, weights: Float[Array, " N"]) -> tuple[Array, Array]:
+    """(6, 3, N) shifts and turns of about unit size, and the radius at which a turn has that."""
+    share = weights / jnp.maximum(weights.sum(), 1)
+    arms = joints - (share * joints).sum(1, keepdims=True)
+    radius = jnp.sqrt(2 / 3 * (share * dot(arms, arms)).sum() + 1e-6)
+    rotations = [cross(jnp.asarray(axis), arms / radius) for axis in _AXES]
+    return jnp.concatenate(
+        [jnp.broadcast_to(_AXES, (3, *arms.shape)), jnp.stack(rotations)]
+    ), radius
+
+
+@shape_checked
+def rigid_move(
+    basis: Float[Array, "6 3 N"], move: FrameVectors, weights: Float[Array, " N"]
+) -> Float[Array, "6"]:
+    """(6,) the least-squares fit of the basis to a (3, N) move."""
+    weighted = (basis * weights / jnp.maximum(weights.sum(), 1)).reshape(6, -1)
+    factor = jnp.linalg.cholesky(weighted @ basis.reshape(6, -1).T + 1e-4 * np.eye(6))
+    return jax.scipy.linalg.cho_solve((factor, True), weighted @ move.reshape(-1))
+
+
+class Covariance(NamedTuple):
+    """A 3 x 3 covariance for each of P vectors: a ball, drawn out in some directions."""
+
+    ball: Array  # (P,) variances
+    directions: list[tuple[Array, Array]]  # (P,) variances along (3, P) directions
+    shapes: list[tuple[Array, Array]]  # (P,) multiples of one (3, 3) covariance
+
+    def times(self, x: Array) -> Array:
+        terms = [
+            scaled(variance * dot(direction, x), direction)
+            for variance, direction in self.directions
+        ]
+        terms += [scaled(variance, along(shape, x)) for variance, shape in self.shapes]
+        return sum(terms, scaled(self.ball, x))
+
+    def blocks(self) -> Array:
+        """(3, 3, P)."""
+        terms = [
+            variance * direction[:, None] * direction for variance, direction in self.directions
+        ]
+        terms += [variance * shape[..., None] for variance, shape in self.shapes]
+        return sum(terms, self.ball * np.eye(3, dtype=np.float32)[..., None])
+
+
+class Covariances(NamedTuple):
+    """The covariances of one frame."""
+
+    parts: Covariance  # of each part's predicted move
+    synergies: Array  # (3, N) bone moves that go together, within a finger and across the hand
+    joint_noise: Array  # (N,) of a move of one joint alone
+    noise: Covariance  # of each sample
+    shared: Covariance  # of noise that all samples have in common
+
+
+@shape_checked
+def fuse(
+    pose: Pose, covariances: Covariances, innovation: FrameVectors, seen: Float[Array, " N"]
+) -> Float[Array, "3 P"]:
+    """The most likely (3, N + 2) parts behind the (3, N) difference from a prediction."""
+    groups = _finger_groups(pose)
+
+    def explained(forces: Array) -> tuple[Array, Array]:
+        pulls = pose.pulls(forces)
+        together = dot(covariances.synergies, split(pulls)[0]) @ (groups.T @ groups)
+        bones = scaled(together, covariances.synergies) + pose.bones(
+            scaled(covariances.joint_noise, forces)
         )
-        paths, shown = jax.lax.scan(take, empty_track(network), frames)[1]
-        truth, scale = clean.transpose(2, 0, 1), HAND_SPREAD / (spread(clean) + 1e-6)
-        misses = (
-            scale * (paths[lag:, lag].swapaxes(0, 1) - truth[:, : len(clean) - lag])
-            for lag in range(LAGS + 1)
-        )
-        costs = jnp.stack([cost(miss, shown[: miss.shape[1]], tracking) for miss in misses])
-        return jnp.average(costs, weights=jnp.array(_LAG_WEIGHTS)), {}
+        parts = covariances.parts.times(pulls) + of_bones(bones)
+        noise = covariances.noise.times(forces) + covariances.shared.times(split(pulls)[1])
+        return parts, seen * (pose.moves(parts) + noise)
 
-    live = Live(partial(new_session, network), partial(step, network), LAGS)
-    return Method(init, make_noisy, loss, live)
+    solver = solver_of(_covariance(pose, jax.lax.stop_gradient(covariances), groups, seen))
+
+    def solve(_: object, x: Array) -> Array:
+        return solver(x.reshape(-1)).reshape(x.shape)
+
+    # Gradients go through the product with the matrix, which is cheaper than through its making.
+    forces = jax.lax.custom_linear_solve(
+        lambda x: explained(seen * x)[1], seen * innovation, solve, symmetric=True
+    )
+    return explained(seen * forces)[0]
 
 
-def _cost(miss: Array, shown: Array, tracking: Tracking) -> Array:
-    # Most frames that a user sees come long after the first.
-    weight = shown * jnp.minimum(1, 0.3 + jnp.arange(len(shown)) / 20)[:, None]
-    position = (weight * norm(miss, 0.005)).mean(0)
-    speed = (weight[1:] * shown[:-1] * norm(jnp.diff(miss, axis=1), 0.005)).mean(0)
-    floors = _FLOORS[0] + _BIAS_FLOOR * tracking.bias, _FLOORS[1]
-    return log_error(position, speed, floors, tracking.bias, WORST_JOINTS)
+def _finger_groups(pose: Pose) -> np.ndarray:
+    """(G, N): the bones of each finger, and with less weight, all bones."""
+    fingers = pose.lines.T[pose.lines.sum(1) == 2]
+    return np.vstack([fingers, np.full((1, len(pose.skeleton)), 0.6, np.float32)])
+
+
+def _covariance(pose: Pose, covariances: Covariances, groups: np.ndarray, seen: Array) -> Array:
+    """(3N, 3N) of the innovation. A lost sample stands apart, with a variance of 1."""
+    count, lines = len(pose.skeleton), pose.lines
+    bones, shift, turn = split(covariances.parts.blocks())
+    own = seen * covariances.noise.blocks() + np.eye(3)[..., None] * (
+        seen * covariances.joint_noise + 1 - seen
+    )
+    levers = jnp.stack([cross(axis, pose.arms / HAND_SPREAD) for axis in jnp.eye(3)[..., None]])
+    synergies = (groups[:, None] * covariances.synergies) @ lines.T
+    shifts = np.eye(3, dtype=np.float32)[..., None] * np.ones(count, np.float32)
+    left = jnp.concatenate([levers, shifts, synergies])
+    shift += covariances.shared.blocks()
+    weighted = [jnp.tensordot(b[..., 0], x, 1) for b, x in ((turn, levers), (shift, shifts))]
+    right = jnp.concatenate([*weighted, synergies])
+    left, right = ((seen * x).reshape(len(x), -1) for x in (left, right))
+
+    inherited = (seen[:, None] * lines)[:, None] * bones[:, None] @ lines.T * seen
+    separate = np.eye(count, dtype=np.float32)[:, None] * own[:, None]
+    return (inherited + separate).reshape(3 * count, -1) + left.T @ right

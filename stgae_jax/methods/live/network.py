@@ -8,20 +8,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
+from jaxtyping import Float
 
-from stgae_jax.methods.confidence import confidence_features, confidence_shares
-from stgae_jax.methods.layers import GraphConv
-from stgae_jax.methods.live.fusion import Doubts, Scatter, fuse
-from stgae_jax.methods.live.history import History, empty_history, heard
-from stgae_jax.methods.live.parts import Pose, join, of_bones, split, turning
-from stgae_jax.methods.vectors import along, centre, dot, log_length, norm, scaled, share_along
-from stgae_jax.motion.graph import neighbours
-from stgae_jax.motion.skeleton import Skeleton
+from stgae_jax.methods.live.history import History, empty_history, update_history
+from stgae_jax.methods.live.kalman import (
+    Covariance,
+    Covariances,
+    Pose,
+    fuse,
+    join,
+    of_bones,
+    split,
+    turning,
+)
+from stgae_jax.motion.shapes import FrameVectors, shape_checked
+from stgae_jax.motion.skeleton import Skeleton, neighbours
+from stgae_jax.motion.vectors import along, centre, dot, log_length, norm, scaled, share_along
+from stgae_jax.nn.layers import GraphConv
+from stgae_jax.nn.objective import confidence_features, confidence_shares
 
 LAGS = 4
 """For this many frames, a frame's estimate goes on improving."""
 
-_HABITS = np.array([0.15, 1.0], np.float32)  # seconds over which the usual poses are averaged
+_MEAN_POSE_SECONDS = np.array(
+    [0.15, 1.0], np.float32
+)  # seconds over which the usual poses are averaged
 _MOST_HELD = 0.99
 _LEAST_FORGETTING = 0.02  # so that no memory outlasts a training clip
 
@@ -36,26 +47,33 @@ class Memory(NamedTuple):
     residual: Array  # (3, N): its samples, less its estimate
     sample_step: Array  # (3, N): its samples, less those before
     rest: Array  # (N,) the bones' usual lengths
-    habits: Array  # (2, 3, N) the usual bones, turned along with the hand
-    noise_shape: Array  # (3, 3) the directions in which surprises lie
+    mean_bones: Array  # (2, 3, N) the usual bones, turned along with the hand
+    noise_shape: Array  # (3, 3) the directions in which innovations lie
     history: History | None = None
     held: Array | None = None  # (3, N + 2): what is shown, less the estimate
 
 
 class Frame(NamedTuple):
     pose: Pose  # the last estimate
-    offset: Array  # (3, N) the samples, less the last estimate
-    seen: Array  # (N,) ones and zeros
-    novelty: Array  # (N,) this frame's weight in a running mean
+    offset: FrameVectors  # the samples, less the last estimate
+    seen: Float[Array, " N"]  # ones and zeros
+    averaging_rate: Float[Array, " N"]  # this frame's weight in a running mean
     interval: Array  # the usual seconds between frames
     pace: Array  # this frame's seconds, over the usual
-    confidence: Array  # (N,)
+    confidence: Float[Array, " N"]
 
 
 def empty_memory(network: "LiveFilter") -> Memory:
     joints, width = len(network.skeleton), network.width
     parts, vectors = [(3, joints + 2)] * 3, [(3, joints)] * 2
-    shapes = [(joints, width), *parts, *vectors, (joints,), (len(_HABITS), 3, joints), (3, 3)]
+    shapes = [
+        (joints, width),
+        *parts,
+        *vectors,
+        (joints,),
+        (len(_MEAN_POSE_SECONDS), 3, joints),
+        (3, 3),
+    ]
     arrays: list[Any] = [jnp.zeros(shape) for shape in shapes]
     if not network.has_history:
         return Memory(*arrays)
@@ -68,13 +86,17 @@ class LiveFilter(nn.Module):
     has_history: bool = True  # release 0.1's model has none, and shows its estimate as it is
 
     @nn.compact
+    @shape_checked
     def __call__(self, memory: Memory, frame: Frame) -> tuple[Memory, Array, Array, Array]:
         """The next memory, each joint's move, and for revising the past, weights and vectors."""
         pose, seen, count = frame.pose, frame.seen, len(self.skeleton)
         is_root = np.array(self.skeleton.parents) < 0
         bones = pose.bones(pose.arms)
-        rest = memory.rest + (frame.novelty == 1) * (norm(bones) - memory.rest)
-        drifts = [of_bones((frame.novelty < 1) * (bones - habit)) for habit in memory.habits]
+        rest = memory.rest + (frame.averaging_rate == 1) * (norm(bones) - memory.rest)
+        drifts = [
+            of_bones((frame.averaging_rate < 1) * (bones - mean_bone))
+            for mean_bone in memory.mean_bones
+        ]
         stretch = of_bones(bones * ~is_root * (rest / norm(bones, 1.0) - 1))
         axis = _main_axis(memory.noise_shape)
 
@@ -87,16 +109,20 @@ class LiveFilter(nn.Module):
 
         looks = stop_gradient((memory, frame.offset, miss, sample_step))
         features = _sample_features(*looks, frame, axis, rest, drifts)
-        history, sureness, rhythms = memory.history, jnp.ones(count), list[Array]()
+        history, confidence, rhythms = memory.history, jnp.ones(count), list[Array]()
         if history is not None:
             seconds = frame.pace * frame.interval
-            sureness, surest = confidence_shares(frame.confidence, seen > 0, history.surest)
-            history = history._replace(surest=surest)
+            confidence, max_confidence = confidence_shares(
+                frame.confidence, seen > 0, history.max_confidence
+            )
+            history = history._replace(max_confidence=max_confidence)
             step = pose.parts(stop_gradient(sample_step), seen)
             cues = _noise_cues(looks[0], looks[3], frame, axis)
-            history, (spectrum, rhythms) = heard(history, step, cues, seconds, frame.novelty.min())
+            history, (spectrum, rhythms) = update_history(
+                history, step, cues, seconds, frame.averaging_rate.min()
+            )
             features[0].extend(spectrum)
-            features[1].extend(confidence_features(sureness))
+            features[1].extend(confidence_features(confidence))
         h = _embed(features, self.width, "samples")
         h += nn.Dense(self.width, use_bias=False, name="recall")(memory.hidden)
         h = Block(self.skeleton, name="weigh_2")(Block(self.skeleton, name="weigh_1")(h))
@@ -105,12 +131,14 @@ class LiveFilter(nn.Module):
         *gains, lasting, keen = jnp.unstack(jnp.tanh(steering))
         hints = [memory.velocity, memory.acceleration, memory.correction, stretch]
         hints += [(1 - frame.pace) * memory.velocity, 0.1 * drifts[0], 0.03 * drifts[1]]
-        foreseen = _blend(gains, hints + rhythms)
-        surprise = miss - pose.moves(foreseen) - scaled(lasting[:count], memory.residual)
-        ways = [_way(x, 0.1) for x in stop_gradient([memory.velocity, drifts[1]])]
-        doubts = _doubts(levels, keen, pose, ways, axis, _way(sample_bones, 1.0), sureness)
-        fused = fuse(pose, doubts, surprise, seen)
-        left = seen * (miss - pose.moves(foreseen + fused))
+        predicted = _blend(gains, hints + rhythms)
+        innovation = miss - pose.moves(predicted) - scaled(lasting[:count], memory.residual)
+        directions = [_direction(x, 0.1) for x in stop_gradient([memory.velocity, drifts[1]])]
+        covariances = _covariances(
+            levels, keen, pose, directions, axis, _direction(sample_bones, 1.0), confidence
+        )
+        fused = fuse(pose, covariances, innovation, seen)
+        left = seen * (miss - pose.moves(predicted + fused))
 
         features = _fit_features(*stop_gradient((memory, fused, left)), frame, axis, rest)
         held = memory.held
@@ -121,10 +149,10 @@ class LiveFilter(nn.Module):
         kept, *rates = jnp.unstack(nn.sigmoid(2 * weights[:5] + np.c_[[-1.5, 1, -0.5, -1, -1]]))
         taken = pose.bones(scaled(kept[:count], left))
         correction = scaled(1 + 0.5 * jnp.tanh(weights[5]), fused) + of_bones(taken)
-        change = foreseen + correction
+        change = predicted + correction
         move = coasted + pose.moves(change)
         if held is not None:
-            held = _held_back(weights[7:], held - correction, coast + foreseen, axis)
+            held = _held_back(weights[7:], held - correction, coast + predicted, axis)
 
         # Only moves that a sample has confirmed may add speed, so a lost hand comes to rest.
         learned = scaled(1.5 * rates[1] / jnp.maximum(frame.pace, 1), correction)
@@ -136,8 +164,12 @@ class LiveFilter(nn.Module):
 
         new_bones = stop_gradient(pose.bones(pose.arms + move - centre(move)))
         turn = stop_gradient(turn + split(change)[2])
-        habits = jnp.stack([habit + turning(habit, turn) for habit in memory.habits])
-        habit_rates = jnp.maximum(frame.novelty, 1 - jnp.exp(-frame.interval / _HABITS)[:, None])
+        mean_bones = jnp.stack(
+            [mean_bone + turning(mean_bone, turn) for mean_bone in memory.mean_bones]
+        )
+        mean_rates = jnp.maximum(
+            frame.averaging_rate, 1 - jnp.exp(-frame.interval / _MEAN_POSE_SECONDS)[:, None]
+        )
         memory = Memory(
             memory.hidden + forget * (jnp.tanh(fresh) - memory.hidden),
             velocity,
@@ -145,16 +177,16 @@ class LiveFilter(nn.Module):
             correction,
             seen * (frame.offset - move),
             stop_gradient(sample_step),
-            rest + frame.novelty * seen * (norm(new_bones) - rest),
-            habits + habit_rates[:, None] * (new_bones - habits),
-            _shape_with(memory.noise_shape, stop_gradient(miss), frame.novelty.min()),
+            rest + frame.averaging_rate * seen * (norm(new_bones) - rest),
+            mean_bones + mean_rates[:, None] * (new_bones - mean_bones),
+            _shape_with(memory.noise_shape, stop_gradient(miss), frame.averaging_rate.min()),
             history,
             held,
         )
         bent = split(change)[0] @ pose.lines.T
-        news = stop_gradient(jnp.stack([bent, move - coasted - bent]))
-        hindsight = nn.Dense(5 * LAGS, kernel_init=nn.initializers.zeros, name="revise")(0.3 * h)
-        return memory, move, jnp.tanh(hindsight.T).reshape(5, LAGS, count), news
+        updates = stop_gradient(jnp.stack([bent, move - coasted - bent]))
+        smoothing = nn.Dense(5 * LAGS, kernel_init=nn.initializers.zeros, name="revise")(0.3 * h)
+        return memory, move, jnp.tanh(smoothing.T).reshape(5, LAGS, count), updates
 
 
 class Block(nn.Module):
@@ -163,7 +195,7 @@ class Block(nn.Module):
     skeleton: Skeleton
 
     @nn.compact
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Float[Array, "N C"]) -> Float[Array, "N C"]:
         width = x.shape[-1]
         hand = nn.Dense(width, use_bias=False, name="hand")(x.mean(0, keepdims=True))
         h = GraphConv(width, name="graph")(x[:, None], neighbours(self.skeleton))[:, 0]
@@ -173,37 +205,39 @@ class Block(nn.Module):
 def _held_back(weights: Array, behind: Array, expected: Array, axis: Array) -> Array:
     """The estimate must take each correction at once. What is shown may spread it over frames."""
     across, deep = jnp.unstack(_MOST_HELD * nn.sigmoid(4 * weights[:2] - 1))
-    doubt, deep_doubt = jnp.unstack(nn.sigmoid(3 * weights[2:] - 1.5))
-    flat, depth = (behind - scaled(x, expected) for x in (doubt, deep_doubt))
+    damping, depth_damping = jnp.unstack(nn.sigmoid(3 * weights[2:] - 1.5))
+    flat, depth = (behind - scaled(x, expected) for x in (damping, depth_damping))
     return scaled(across, flat - along(axis, flat)) + scaled(deep, along(axis, depth))
 
 
-def _doubts(
+def _covariances(
     levels: Array,
     keen: Array,
     pose: Pose,
-    ways: list[Array],
+    directions: list[Array],
     axis: Array,
     sample_bones: Array,
-    sureness: Array,
-) -> Doubts:
+    confidence: Array,
+) -> Covariances:
     count = len(pose.skeleton)
     starts = np.c_[[-2.0, -1, -1, -3, -1, -1, -3, 0, -1, -3]]
-    ball, swing, onward, back, *gestures, stray, noise, deep, outward = jnp.unstack(
+    ball, swing, onward, back, *synergies, joint_noise, noise, deep, outward = jnp.unstack(
         jnp.exp(5 * jnp.tanh((3 * levels + starts) / 5))
     )
-    bone = of_bones(_way(pose.bones(pose.arms), 1.0))
-    gesture = _blend([jnp.sqrt(x) for x in gestures], ways) * (1 + keen)
-    return Doubts(
-        Scatter(ball + swing, [(-swing, bone), (onward, ways[0]), (back, ways[1])], []),
-        gesture[:, :count],
-        stray[:count],
-        Scatter(
-            noise[:count] / jnp.maximum(sureness, 0.02),
+    bone = of_bones(_direction(pose.bones(pose.arms), 1.0))
+    synergy = _blend([jnp.sqrt(x) for x in synergies], directions) * (1 + keen)
+    return Covariances(
+        Covariance(
+            ball + swing, [(-swing, bone), (onward, directions[0]), (back, directions[1])], []
+        ),
+        synergy[:, :count],
+        joint_noise[:count],
+        Covariance(
+            noise[:count] / jnp.maximum(confidence, 0.02),
             [(outward[:count], sample_bones)],
             [(deep[:count], axis)],
         ),
-        Scatter(noise[count : count + 1], [], [(deep[count : count + 1], axis)]),
+        Covariance(noise[count : count + 1], [], [(deep[count : count + 1], axis)]),
     )
 
 
@@ -238,7 +272,7 @@ def _sample_features(
         strain / jnp.sqrt(strain**2 + 4),
         jnp.log((rest + 5) / 35),
         2 * (1 - seen),
-        jnp.log(frame.novelty * 32) / 2,
+        jnp.log(frame.averaging_rate * 32) / 2,
         jnp.asarray(parent == joint, float),
         jnp.asarray(child == joint, float),
     ]
@@ -255,7 +289,7 @@ def _noise_cues(memory: Memory, sample_step: Array, frame: Frame, axis: Array) -
     """The size, colour and direction of the samples' unsteadiness, for each part."""
     pose = frame.pose
     step, before = (pose.parts(x, frame.seen) for x in (sample_step, memory.sample_step))
-    bones = _way(pose.bones(pose.arms), 1.0)
+    bones = _direction(pose.bones(pose.arms), 1.0)
     stretching = jnp.log(dot(split(step)[0], bones) ** 2 + 0.02**2) / 4
     jolt = step - before
     cues = [log_length(jolt), log_length(step), of_bones(stretching)]
@@ -297,7 +331,7 @@ def _blend(weights: Sequence[Array], vectors: Sequence[Array]) -> Array:
     return sum(rest, first)
 
 
-def _way(x: Array, floor: float) -> Array:
+def _direction(x: Array, floor: float) -> Array:
     return x / norm(x, floor)
 
 
@@ -315,5 +349,5 @@ def _main_axis(shape: Array) -> Array:
 
 
 def _shape_with(shape: Array, miss: Array, rate: Array) -> Array:
-    ways = _way(miss, 0.05)
-    return shape + rate * ((ways[:, None] * ways).mean(-1) - shape)
+    directions = _direction(miss, 0.05)
+    return shape + rate * ((directions[:, None] * directions).mean(-1) - shape)

@@ -9,13 +9,18 @@ import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
-from stgae_jax.errors import InputError, check_number
-from stgae_jax.methods.interface import Clip, Method, Variables
-from stgae_jax.methods.pahmt.camera import detected, random_camera
-from stgae_jax.methods.pahmt.keypoints import Keypoints
-from stgae_jax.methods.pahmt.lifting import OUTPUTS, estimates, pose_of
-from stgae_jax.methods.pahmt.network import Architecture, Discriminator, Network
-from stgae_jax.motion.arms import WRIST, ArmPose, joints_of
+from stgae_jax.errors import InputError, check_fields
+from stgae_jax.interface import Clip, Method, MethodConfig, Variables
+from stgae_jax.kinematics.arms import WRIST, ArmPose, joints_of
+from stgae_jax.methods.pahmt.keypoints import Keypoints, detected, random_camera
+from stgae_jax.methods.pahmt.network import (
+    OUTPUTS,
+    Architecture,
+    Discriminator,
+    Network,
+    estimates,
+    pose_of,
+)
 from stgae_jax.motion.geometry import length
 from stgae_jax.motion.skeleton import Skeleton
 
@@ -23,13 +28,10 @@ WINDOW = 32
 
 
 @dataclass(frozen=True)
-class PahmtConfig:
+class PahmtConfig(MethodConfig):
     method: ClassVar[str] = "pahmt"
-    any_skeleton: ClassVar[bool] = False
-    needs_fps: ClassVar[bool] = True
-    uses_place: ClassVar[bool] = False
-    removes_tremor: ClassVar[bool] = False
-    reads_confidence: ClassVar[bool] = False
+    command: ClassVar[str] = "lift IN -o OUT.bvh --model"
+    use_instead: ClassVar[str] = "PAHMT lifts a video's keypoints: use lift."
 
     # "ahmt" has no spatial transformer, and "cnn" has convolutions in place of the temporal one.
     architecture: Architecture = "pahmt"
@@ -47,10 +49,10 @@ class PahmtConfig:
     tumbled: float = 0.25
 
     def __post_init__(self) -> None:
-        for name in ("temporal_width", "temporal_layers", "spatial_width", "spatial_layers"):
-            check_number(f"model.{name}", getattr(self, name), 1)
-        for name in ("smooth_weight", "kinematics_weight", "adversarial_weight", "tumbled"):
-            check_number(f"model.{name}", getattr(self, name), 0)
+        check_fields(
+            self, "model", "temporal_width temporal_layers spatial_width spatial_layers", 1
+        )
+        check_fields(self, "model", "smooth_weight kinematics_weight adversarial_weight tumbled", 0)
         if self.temporal_width % 4 or self.spatial_width % min(self.spatial_width, 16):
             raise InputError("model.temporal_width must divide by 4, and spatial_width by 16.")
 
@@ -91,7 +93,9 @@ class PahmtConfig:
             total += self.smooth_weight * _l1(jnp.diff(made, axis=0))
             total += self.kinematics_weight * kinematics
             if key is not None and self.adversarial_weight:
-                total += self.adversarial_weight * _contest(params["discriminator"], made, real)
+                total += self.adversarial_weight * _adversarial_loss(
+                    params["discriminator"], made, real
+                )
             return total, {}
 
         return Method(init, partial(filmed, tumbled=self.tumbled), loss, None)
@@ -117,12 +121,14 @@ def _l1(misses: Array) -> Array:
     return 2 * jnp.abs(misses[..., :13]).mean() + jnp.abs(misses[..., 13:]).mean()
 
 
-def _contest(params: Any, made: Array, real: Array) -> Array:
+def _adversarial_loss(params: Any, made: Array, real: Array) -> Array:
     """Eq. 14. Each of the two gets only the gradient of its own loss."""
 
-    def doubt(params: Any, motion: Array, sign: int) -> Array:
-        judge: Any = partial(Discriminator().apply, {"params": params})
-        return jax.nn.softplus(-sign * jax.vmap(judge, 1)(motion)).mean()
+    def cross_entropy(params: Any, motion: Array, sign: int) -> Array:
+        discriminate: Any = partial(Discriminator().apply, {"params": params})
+        return jax.nn.softplus(-sign * jax.vmap(discriminate, 1)(motion)).mean()
 
-    judging = doubt(params, real, 1) + doubt(params, stop_gradient(made), -1)
-    return doubt(stop_gradient(params), made, 1) + judging
+    discriminator_loss = cross_entropy(params, real, 1) + cross_entropy(
+        params, stop_gradient(made), -1
+    )
+    return cross_entropy(stop_gradient(params), made, 1) + discriminator_loss

@@ -1,16 +1,29 @@
-"""The temporal and spatial transformers, the CNN baseline, the head and the discriminator."""
+"""From keypoints to a pose: the two transformers, the CNN baseline and the discriminator.
 
-from typing import Literal
+Each side passes through the one network, the right one mirrored.
+"""
 
-import chex
+from collections.abc import Callable
+from typing import Any, Literal
+
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jaxtyping import Float
 
-from stgae_jax.motion.temporal import lagged
+from stgae_jax.kinematics.anatomy import HIGH, LOW, POINTS, RELAXED
+from stgae_jax.kinematics.arms import MIRRORS, ArmPose, axes_from, from_bones, unit
+from stgae_jax.methods.pahmt.keypoints import Keypoints
+from stgae_jax.motion.geometry import length
+from stgae_jax.motion.shapes import Scalar, shape_checked
+from stgae_jax.motion.temporal import blur, lagged
 
 Architecture = Literal["pahmt", "ahmt", "cnn"]
+_VECTORS = 7  # the shoulder line, upper arm, forearm, up, elbow hinge, hand, back of the hand
+OUTPUTS = 3 * _VECTORS + 21
+_RELAXED_LOGITS = np.log((RELAXED - LOW) / (HIGH - RELAXED))
 
 
 class Network(nn.Module):
@@ -22,8 +35,8 @@ class Network(nn.Module):
     outputs: int
 
     @nn.compact
-    def __call__(self, tokens: Array) -> Array:
-        chex.assert_shape(tokens, (None, None, 3))
+    @shape_checked
+    def __call__(self, tokens: Float[Array, "T J 3"]) -> Float[Array, "T C"]:
         (frames, joints, _), (width, narrow) = tokens.shape, self.widths
         h = _conv(nn.gelu(_conv(tokens.reshape(frames, -1), 2 * width, 3)), width, 1)
         if self.architecture == "cnn":
@@ -49,7 +62,8 @@ class Discriminator(nn.Module):
     """(T, F) poses -> the logit that their motion is real."""
 
     @nn.compact
-    def __call__(self, poses: Array) -> Array:
+    @shape_checked
+    def __call__(self, poses: Float[Array, "T C"]) -> Scalar:
         h = jnp.hstack([poses[1:], jnp.arcsinh(10 * jnp.diff(poses, axis=0))])
         for width in (32, 32, 32):
             h = nn.leaky_relu(_conv(h, width, 3)[::2], 0.2)
@@ -79,3 +93,51 @@ def _conv(x: Array, width: int, taps: int, **options: object) -> Array:
     """Along time, as one matrix product."""
     stacked = x if taps == 1 else jnp.hstack(lagged(x, range(-(taps // 2), taps // 2 + 1)))
     return nn.Dense(width, **options)(stacked)  # type: ignore[arg-type]
+
+
+@shape_checked
+def estimates(
+    network: Callable[[Array], Array], keypoints: Keypoints, other_hand: bool
+) -> Float[Array, "T 2 C"]:
+    """(T, 2, OUTPUTS), which can be blended and interpolated."""
+
+    def side(own: Keypoints, other: Keypoints) -> Array:
+        steady = blur(own.arms, jnp.float32(1.5))
+        palm = own.hands[:, 5::4].mean(1)
+        # The image is turned so that the hand points along x, and the answer is turned back.
+        along = unit(blur(2 * palm + steady[:, 2, :2], jnp.float32(2)) + 1e-3)
+        rotations = axes_from(
+            jnp.pad(along, ((0, 0), (0, 1))), along @ np.array([[0, 1, 0], [-1, 0, 0]], np.float32)
+        )
+        up = jnp.broadcast_to(np.array([0, -1, 0], np.float32), (len(palm), 1, 3))
+        tokens = [_hand_tokens(own), own.arms, other.arms[:, 1:] * MIRRORS[1], up]
+        tokens += [_hand_tokens(other) * MIRRORS[1]] if other_hand else []
+        vectors, fingers = jnp.split(
+            network(2 * jnp.hstack(tokens) @ rotations), [3 * _VECTORS], -1
+        )
+        hinge = jnp.cross(steady[:, 2:], steady[:, 1:2])
+        first = jnp.hstack([steady, 0.5 * up, 1.5 * hinge, steady[:, 2:], 0.3 * (hinge + up)])
+        vectors = first + vectors.reshape(len(first), -1, 3) @ rotations.swapaxes(1, 2)
+        return jnp.hstack([vectors.reshape(len(first), -1), 2 * fingers])
+
+    return jax.vmap(side, 1, 1)(keypoints, jax.tree.map(lambda x: x[:, ::-1], keypoints))
+
+
+@shape_checked
+def pose_of(found: Float[Any, "T 2 C"]) -> ArmPose:
+    """NumPy or JAX."""
+    xp = found.__array_namespace__()
+    vectors = found[..., :-21].reshape(len(found), 2, _VECTORS, 3)
+    across, upper, lower, up, hinge, hand, back = (vectors[:, :, i] for i in range(_VECTORS))
+    torso = axes_from(across[:, 0] - across[:, 1] * MIRRORS[1], (up * MIRRORS).sum(1))
+    fingers = LOW + (HIGH - LOW) * (1 + xp.tanh((found[..., -21:] + _RELAXED_LOGITS) / 2)) / 2
+    return from_bones(torso, axes_from(upper, hinge), lower, axes_from(hand, back), fingers)
+
+
+def _hand_tokens(side: Keypoints) -> Array:
+    """Where the paper pads x and y with zero: a miss, the box's size, and the bones' lengths."""
+    logs, seen = jnp.log(jnp.where(side.sizes > 0, side.sizes, 1)), side.sizes > 0
+    growth = seen * (logs - logs.sum() / jnp.maximum(seen.sum(), 1))
+    bones = length(side.hands - side.hands[:, list(POINTS.parents)])[:, 2:]
+    third = jnp.column_stack([side.missed, 2 * growth, 3 * bones - 0.6])
+    return jnp.concatenate([1.5 * side.hands, third[..., None]], -1)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from stgae_jax.errors import InputError, check_number
-from stgae_jax.motion.graph import PARTITIONS, Partition
+from stgae_jax.motion.skeleton import PARTITIONS, Partition
 
 
 @dataclass(frozen=True)

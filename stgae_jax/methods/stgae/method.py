@@ -1,33 +1,34 @@
 """STGAE as a `Method`: Algorithm 1 for noise, and the losses of Section 3.4."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from stgae_jax.errors import check_number
-from stgae_jax.methods.interface import Clip, Framing, Method, Tracking, Variables, Windowed
+from stgae_jax.interface import Clip, Framing, Method, MethodConfig, Tracking, Variables, Windowed
 from stgae_jax.methods.stgae.config import Architecture
 from stgae_jax.methods.stgae.network import STGAE
-from stgae_jax.methods.stgae.precision import REMAINDERS, in_float64
 from stgae_jax.motion.corruption import corrupt
 from stgae_jax.motion.measures import mse_edges, mse_pose
 from stgae_jax.motion.skeleton import Skeleton
 
 WINDOW = 36
+REMAINDERS = "remainders"
 
 
 @dataclass(frozen=True)
-class StgaeConfig(Architecture):
+class StgaeConfig(Architecture, MethodConfig):
     """The network's options, with the noise and the loss weights that train it."""
 
     method: ClassVar[str] = "stgae"
-    any_skeleton: ClassVar[bool] = False
     needs_fps: ClassVar[bool] = False
     uses_place: ClassVar[bool] = True
-    removes_tremor: ClassVar[bool] = False
-    reads_confidence: ClassVar[bool] = False
+    config_file: ClassVar[str] = "paper"
 
     sigma_o: float = 0.1
     sigma_s: float = 0.1
@@ -74,3 +75,30 @@ class StgaeConfig(Architecture):
 
         windows = Windowed(denoise, lambda fps: Framing(WINDOW, WINDOW // 2))
         return Method(init, algorithm_1, loss, windows)
+
+
+def with_remainders(variables: Variables) -> Variables:
+    """Each float64 weight as a float32 and a float32 remainder.
+
+    The authors' attention is so sharp that rounding their weights moves the output by 0.05 mm.
+    """
+    rounded = jax.tree.map(lambda x: np.asarray(x, np.float32), variables)
+    remainders = jax.tree.map(lambda x, near: (x - near).astype(np.float32), variables, rounded)
+    return rounded | {REMAINDERS: remainders}
+
+
+def in_float64(apply: Callable[..., Any]) -> Callable[[Variables, Array], Array]:
+    """`apply` on the exact weights, in float64 whatever JAX is set to. Its derivative is not."""
+
+    # Both wrappers keep transformations from tracing the inside again, in float32.
+    @jax.custom_jvp
+    @jax.custom_batching.sequential_vmap
+    def precise(variables: Variables, joints: Array) -> Array:
+        remainders = variables[REMAINDERS]
+        rounded = {name: variables[name] for name in remainders}
+        with jax.enable_x64(True):
+            exact = jax.tree.map(lambda x, rest: jnp.float64(x) + rest, rounded, remainders)
+            return apply(exact, jnp.float64(joints)).astype(joints.dtype)
+
+    precise.defjvp(lambda inputs, change: (precise(*inputs), jax.jvp(apply, inputs, change)[1]))
+    return precise

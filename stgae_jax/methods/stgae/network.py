@@ -2,18 +2,24 @@
 
 from collections.abc import Callable
 
-import chex
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from stgae_jax.methods.interface import BATCH_AXES, Variables
-from stgae_jax.methods.layers import GraphConv, TemporalConv, pad_to_multiple, pool, upsample
+from stgae_jax.interface import BATCH_AXES, Variables
 from stgae_jax.methods.stgae.config import Architecture
-from stgae_jax.methods.stgae.normalisation import NORMALISATIONS
-from stgae_jax.motion.graph import adjacency, normalised
-from stgae_jax.motion.skeleton import Skeleton
+from stgae_jax.motion.geometry import spread
+from stgae_jax.motion.shapes import Features, JointMatrix, Motion, shape_checked
+from stgae_jax.motion.skeleton import Skeleton, adjacency, anchors, normalised
+from stgae_jax.motion.temporal import running_median
+from stgae_jax.nn.layers import GraphConv, TemporalConv, pad_to_multiple, pool, upsample
+
+Normalised = tuple[Array, Callable[[Array], Array]]
+
+_KNEE = 0.01  # of the hand's size: deviations beyond it are compressed
+_RADIUS = 5  # frames
+_LIMIT = 20.0  # keeps sinh finite while the network is still wild
 
 
 def _batch_norm(name: str, train: bool, scale: float = 1.0) -> nn.BatchNorm:
@@ -34,7 +40,7 @@ class Attention(nn.Module):
     width: int
 
     @nn.compact
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Features) -> Array:
         shape = (len(self.config.partitions), self.width)
         query, key = (nn.DenseGeneral(shape, name=name)(x) for name in ("query", "key"))
         if self.config.attention == "frame":
@@ -52,7 +58,8 @@ class Block(nn.Module):
     resample: Callable[[Array], Array] | None
 
     @nn.compact
-    def __call__(self, x: Array, graph: Array, train: bool) -> Array:
+    @shape_checked
+    def __call__(self, x: Features, graph: Array, train: bool) -> Array:
         dropout = nn.Dropout(self.config.dropout, deterministic=not train)
         if "C" in self.config.adjacency:
             width = self.features // 4 or self.features
@@ -82,8 +89,8 @@ class STGAE(nn.Module):
     skeleton: Skeleton
 
     @nn.compact
-    def __call__(self, joints: Array, train: bool = False) -> Array:
-        chex.assert_shape(joints, (None, len(self.skeleton), 3))
+    @shape_checked
+    def __call__(self, joints: Motion, train: bool = False) -> Motion:
         config = self.config
         x, restore = NORMALISATIONS[config.normalisation](joints, self.skeleton)
         resampling: dict[int, Callable[..., Array]] = dict.fromkeys(config.pool_blocks, pool)
@@ -110,10 +117,44 @@ class STGAE(nn.Module):
         return graph.swapaxes(0, 1)
 
 
-def learned_adjacency(network: STGAE, variables: Variables, joints: Array) -> Array:
+def learned_adjacency(network: STGAE, variables: Variables, joints: Motion) -> JointMatrix:
     """(N, N): what the middle block's graph is for this clip, over all partitions."""
     _, sown = network.apply(variables, joints, mutable="intermediates")
     (graph,) = sown["intermediates"][f"block_{(len(network.config.channels) + 1) // 2}"][
         "adjacency"
     ]
     return graph.reshape(-1, *graph.shape[-3:]).mean(0).sum(1)
+
+
+def unchanged(joints: Motion, skeleton: Skeleton) -> Normalised:
+    return joints, lambda x: x
+
+
+@shape_checked
+def about_root(joints: Motion, skeleton: Skeleton) -> Normalised:
+    """Positions about the root, in units of the hand's size."""
+    root, size = joints[:, anchors(skeleton)], spread(joints) + 1e-12
+    return (joints - root) / size, lambda x: root + size * x
+
+
+@shape_checked
+def compressed(joints: Motion, skeleton: Skeleton) -> Normalised:
+    """Each joint's deviation from its running median, on an asinh scale.
+
+    Averaging pairs of frames and repeating them hides which of the two held a spike, so the
+    hourglass readily cancels only half of one. On this scale, half of a spike is nearly all of it.
+    """
+    local, restore = about_root(joints, skeleton)
+    # Mirrored ends would count an outlier twice, so they take the nearest whole window's median.
+    inset = min(_RADIUS, (len(local) - 1) // 2)
+    centre = running_median(local, _RADIUS)[
+        jnp.arange(len(local)).clip(inset, len(local) - 1 - inset)
+    ]
+
+    def expand(x: Array) -> Array:
+        return restore(centre + _KNEE * jnp.sinh(jnp.clip(x, -_LIMIT, _LIMIT)))
+
+    return jnp.arcsinh((local - centre) / _KNEE), expand
+
+
+NORMALISATIONS = {"compressed": compressed, "root": about_root, "none": unchanged}

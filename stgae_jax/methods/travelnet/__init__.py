@@ -1,1 +1,1 @@
-"""TravelNet (Zhao, Zhao and Wang, ICCV 2021): motion as key poses, and the ways between them."""
+"""TravelNet (Zhao, Zhao and Wang, ICCV 2021): keyframe extraction and in-betweening."""

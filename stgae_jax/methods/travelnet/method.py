@@ -9,15 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
+from jaxtyping import Float
 
-from stgae_jax.errors import check_number
-from stgae_jax.methods.interface import Clip, Method, Variables
-from stgae_jax.methods.travelnet.decoder import POSES, Decoder, allowance, at_shares, excess
-from stgae_jax.methods.travelnet.encoder import Encoder, clusters_of, misfits
-from stgae_jax.methods.travelnet.examples import jittered, sampled
-from stgae_jax.motion.hand.anatomy import STANDARD, Shape, as_shape, flat_shape
-from stgae_jax.motion.hand.collision import gaussian_overlap
-from stgae_jax.motion.hand.kinematics import posed
+from stgae_jax.errors import check_fields, check_number
+from stgae_jax.interface import Clip, Method, MethodConfig, Variables
+from stgae_jax.kinematics.anatomy import HIGH, LOW, STANDARD, Shape, as_shape, flat_shape
+from stgae_jax.kinematics.collision import gaussian_overlap
+from stgae_jax.kinematics.forward import forward_kinematics
+from stgae_jax.methods.travelnet.network import (
+    POSES,
+    Decoder,
+    Encoder,
+    allowance,
+    at_shares,
+    clusters_of,
+    excess,
+    misfits,
+)
+from stgae_jax.motion.shapes import AngleMotion, shape_checked
 from stgae_jax.motion.skeleton import Skeleton
 
 _IN_BETWEEN_WEIGHT = 0.75  # λ in Eq. 4
@@ -25,13 +34,12 @@ _TUNING_FRAMES, _TUNING_KEYS = 40, 6
 
 
 @dataclass(frozen=True)
-class TravelNetConfig:
+class TravelNetConfig(MethodConfig):
     method: ClassVar[str] = "travelnet"
-    any_skeleton: ClassVar[bool] = False
-    needs_fps: ClassVar[bool] = True
-    uses_place: ClassVar[bool] = False
-    removes_tremor: ClassVar[bool] = False
-    reads_confidence: ClassVar[bool] = False
+    command: ClassVar[str] = "keyposes IN -o OUT.csv --model"
+    use_instead: ClassVar[str] = (
+        "TravelNet cleans whole recordings: use denoise, with no lookahead."
+    )
 
     decoder_width: int = 16
     # Each level doubles the poses, up to 33, and refines them in this many passes.
@@ -45,28 +53,26 @@ class TravelNetConfig:
     depth_weight: float = 1.0
 
     def __post_init__(self) -> None:
-        for name in ("decoder_width", "passes", "encoder_width"):
-            check_number(f"model.{name}", getattr(self, name), 1)
-        for name in ("smooth_weight", "collision_weight", "depth_weight"):
-            check_number(f"model.{name}", getattr(self, name), 0)
+        check_fields(self, "model", "decoder_width passes encoder_width", 1)
+        check_fields(self, "model", "smooth_weight collision_weight depth_weight", 0)
         check_number("model.levels", self.levels, 1, 4)
 
-    def decode(self, params: Any, starts: Array, ends: Array, shape: Shape) -> Array:
+    def decode(
+        self, params: Any, starts: Float[Array, "M 21"], ends: Float[Array, "M 21"], shape: Shape
+    ) -> Array:
         """(M, 21) twice -> (M, POSES, 21)."""
         decoder, own = Decoder(self.decoder_width, self.levels, self.passes), params["decoder"]
         move: Any = partial(decoder.apply, {"params": own})
         return jax.vmap(move, (0, 0, None))(starts, ends, shape)
 
-    def encode(self, params: Any, angles: Array, widening: Array | float = 1.0) -> Any:
+    def encode(self, params: Any, angles: AngleMotion, widening: Array | float = 1.0) -> Any:
         return Encoder(self.encoder_width).apply({"params": params["encoder"]}, angles, widening)
 
     def build(self, skeleton: Skeleton) -> Method:
         def init(key: Array) -> Variables:
             one, other = jax.random.split(key)
-            decoder, poses = (
-                Decoder(self.decoder_width, self.levels, self.passes),
-                jnp.zeros((8, 21)),
-            )
+            decoder = Decoder(self.decoder_width, self.levels, self.passes)
+            poses = jnp.zeros((8, 21))
             params = {
                 "decoder": decoder.init(one, poses[0], poses[1], STANDARD)["params"],
                 "encoder": Encoder(self.encoder_width).init(other, poses)["params"],
@@ -132,7 +138,7 @@ def _encoder_loss(config: TravelNetConfig, params: Any, example: Example) -> Arr
     squares = jnp.sum((poses[:, None] - example.keys) ** 2, -1)
     # Small moves count as much as large ones.
     chamfer = (squares.min(1).mean() + squares.min(0).mean()) / (example.keys.var(0).sum() + 0.05)
-    overlap = gaussian_overlap(posed(poses[::4], example.shape).points).mean()
+    overlap = gaussian_overlap(forward_kinematics(poses[::4], example.shape).points).mean()
     return chamfer + config.collision_weight * overlap
 
 
@@ -158,6 +164,37 @@ def _tuning_loss(config: TravelNetConfig, params: Any, example: Example) -> Arra
 def _motion_loss(config: TravelNetConfig, made: Array, truth: Array, shape: Shape) -> Array:
     """L_1 + w_T L_T + w_C L_C."""
     travel = _IN_BETWEEN_WEIGHT * jnp.abs(jnp.diff(made, axis=0)).sum(-1).mean()
-    overlap = gaussian_overlap(posed(made[2::4], shape).points).mean()
+    overlap = gaussian_overlap(forward_kinematics(made[2::4], shape).points).mean()
     miss = jnp.abs(made - truth).sum(-1).mean()
     return miss + config.smooth_weight * travel + config.collision_weight * overlap
+
+
+@shape_checked
+def sampled(key: Array, montage: AngleMotion, moves: int, frames: int) -> tuple[Array, Array]:
+    """The montage there and back, each move in its own time. Also the keys that it passes."""
+    time_key, ease_key, size_key = jax.random.split(key, 3)
+    durations = jnp.exp(0.6 * jax.random.normal(time_key, (2 * moves,)))
+    arrivals = jnp.append(0, jnp.cumsum(durations)) / durations.sum()
+    progress = jnp.interp(np.linspace(0, 1, frames), arrivals, np.arange(2 * moves + 1.0))
+    ease = jax.random.uniform(ease_key) ** 0.3
+    progress -= ease * jnp.sin(2 * np.pi * progress) / (2 * np.pi)
+    # Most captured moves are much smaller than those between two poses of the archive.
+    size = jnp.exp(jax.random.uniform(size_key, minval=np.log(0.15), maxval=0))
+    montage = montage[0] + size * (montage - montage[0])
+    keys = montage[:: (len(montage) - 1) // moves]
+    return at_shares(montage, 1 - jnp.abs(progress / moves - 1)), keys
+
+
+@shape_checked
+def jittered(key: Array, angles: AngleMotion) -> AngleMotion:
+    """Eq. 6: bursts of about five frames are multiplied by masks. All frames get a light hiss."""
+    level_key, start_key, length_key, mask_key, hiss_key = jax.random.split(key, 5)
+    share, strength, hiss = jax.random.uniform(level_key, (3,))
+    frames, bursts = np.arange(len(angles)), len(angles) // 10
+    starts = jax.random.uniform(start_key, (bursts, 1), maxval=len(angles))
+    lengths = jnp.maximum(3 + 2 * jax.random.normal(length_key, (bursts, 1)), 1)
+    used = np.arange(bursts)[:, None] < share**2 * bursts
+    hit = (used & (frames >= starts) & (frames < starts + lengths)).any(0)
+    masks = 1 + hit[:, None] * (0.1 + 0.5 * strength) * jax.random.normal(mask_key, angles.shape)
+    noise = 0.04 * hiss**2 * jax.random.normal(hiss_key, angles.shape)
+    return jnp.clip(angles * masks + noise, LOW, HIGH)

@@ -2,10 +2,11 @@
 
 import flax.linen as nn
 from jax import Array
+from jaxtyping import Float
 
-from stgae_jax.methods.layers import GraphConv, TemporalConv, pool, upsample
-from stgae_jax.motion.graph import neighbours
-from stgae_jax.motion.skeleton import Skeleton
+from stgae_jax.motion.shapes import Features, shape_checked
+from stgae_jax.motion.skeleton import Skeleton, neighbours
+from stgae_jax.nn.layers import GraphConv, TemporalConv, pool, upsample
 
 POOLING = 4
 FRAME_MULTIPLE = POOLING**2
@@ -17,7 +18,8 @@ class Block(nn.Module):
     skeleton: Skeleton
 
     @nn.compact
-    def __call__(self, x: Array) -> Array:
+    @shape_checked
+    def __call__(self, x: Features) -> Features:
         width = x.shape[-1]
         hand = nn.Dense(width, use_bias=False, name="hand")(x.mean(0, keepdims=True))
         h = GraphConv(width, name="graph")(x, neighbours(self.skeleton))
@@ -33,7 +35,8 @@ class Hourglass(nn.Module):
     skeleton: Skeleton
 
     @nn.compact
-    def __call__(self, quick: Array, slow: Array) -> tuple[Array, Array]:
+    @shape_checked
+    def __call__(self, quick: Features, slow: Float[Array, "N _ D"]) -> tuple[Array, Array]:
         slow += nn.Dense(slow.shape[-1], name="in")(pool(quick, POOLING))
         slow = Block(self.skeleton, name="down")(slow)
         slowest = pool(slow, POOLING)

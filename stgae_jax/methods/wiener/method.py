@@ -8,19 +8,26 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from stgae_jax.errors import check_choice, check_number
-from stgae_jax.methods.examples import WORST_JOINTS, distortion, log_error, noisy_example
-from stgae_jax.methods.interface import Clip, Framing, Method, Tracking, Variables, Windowed
-from stgae_jax.methods.time_filters import velocity
-from stgae_jax.methods.vectors import norm
+from stgae_jax.interface import Clip, Framing, Method, Tracking, Variables, Windowed
 from stgae_jax.methods.wiener.hourglass import FRAME_MULTIPLE
 from stgae_jax.methods.wiener.network import WienerFilter
 from stgae_jax.methods.wiener.tremor import find_tremor
 from stgae_jax.motion.corruption import corrupt
-from stgae_jax.motion.gaps import fill_gaps, find_missing
+from stgae_jax.motion.gaps import fill_gaps
 from stgae_jax.motion.geometry import HAND_SPREAD, is_moving, spread
+from stgae_jax.motion.missing import find_missing
 from stgae_jax.motion.noise.family import KINDS
+from stgae_jax.motion.shapes import Motion, shape_checked
 from stgae_jax.motion.skeleton import Skeleton
+from stgae_jax.motion.vectors import norm
+from stgae_jax.nn.objective import (
+    WORST_JOINTS,
+    AnySkeletonConfig,
+    distortion,
+    log_error,
+    noisy_example,
+)
+from stgae_jax.nn.time_filters import velocity
 
 _STAGE_WEIGHTS = (0.08, 0.15, 0.3, 1.0)
 _FLOORS = 0.12, 0.05  # mm, and mm per frame
@@ -30,22 +37,12 @@ _SHORT_SHARE, _FEWEST = 0.06, 7
 
 
 @dataclass(frozen=True)
-class WienerConfig:
+class WienerConfig(AnySkeletonConfig):
     method: ClassVar[str] = "wiener"
-    any_skeleton: ClassVar[bool] = True
-    needs_fps: ClassVar[bool] = True
-    uses_place: ClassVar[bool] = False
-    removes_tremor: ClassVar[bool] = True
-    reads_confidence: ClassVar[bool] = True
 
     width: int = 24
     # The kinds of noise to mix into clean clips. With none, it is STGAE's Algorithm 1 as published.
     noise: tuple[str, ...] = tuple(KINDS)
-
-    def __post_init__(self) -> None:
-        check_number("model.width", self.width, 1)
-        for name in self.noise:
-            check_choice("kind of noise", name, KINDS)
 
     def build(self, skeleton: Skeleton) -> Method:
         network = WienerFilter(skeleton, self.width)
@@ -84,8 +81,9 @@ class WienerConfig:
         return windowed_method(network, make_noisy, loss, denoise, _framing)
 
 
+@shape_checked
 def bridged_tracking(
-    noisy: Array, skeleton: Skeleton, fps: Array, remove_tremor: Array
+    noisy: Motion, skeleton: Skeleton, fps: Array, remove_tremor: Array
 ) -> Tracking:
     missing = find_missing(noisy)
     return Tracking(fill_gaps(noisy, missing, skeleton), missing, fps, remove_tremor)

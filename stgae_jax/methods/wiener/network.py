@@ -9,41 +9,66 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
-from stgae_jax.methods import structure
-from stgae_jax.methods.confidence import confidence_features, confidence_shares
-from stgae_jax.methods.interface import Tracking
-from stgae_jax.methods.layers import blend, blends, embed, upsample, weights_from
-from stgae_jax.methods.structure import across_joints
-from stgae_jax.methods.time_filters import bend, low_passes, smooth, spline_modes, typical, velocity
-from stgae_jax.methods.vectors import along, centre, dot, log_length, norm, scaled, share_along
+from stgae_jax.interface import Tracking
 from stgae_jax.methods.wiener.hourglass import FRAME_MULTIPLE, POOLING, Block, Hourglass
 from stgae_jax.motion.geometry import HAND_SPREAD, is_moving, length, spread
-from stgae_jax.motion.graph import neighbours
-from stgae_jax.motion.skeleton import Skeleton, ancestry, parent_or_self
+from stgae_jax.motion.shapes import JointMatrix, Scalar, TrackMask, Tracks, shape_checked
+from stgae_jax.motion.skeleton import Skeleton, ancestry, neighbours, parent_or_self
 from stgae_jax.motion.temporal import running_median
+from stgae_jax.motion.vectors import along, centre, dot, log_length, norm, scaled, share_along
+from stgae_jax.nn import structure
+from stgae_jax.nn.layers import blend, blends, embed, upsample, weights_from
+from stgae_jax.nn.objective import confidence_features, confidence_shares
+from stgae_jax.nn.structure import across_joints
+from stgae_jax.nn.time_filters import bend, low_passes, smooth, spline_modes, typical, velocity
 
 _TAKEN_CUTOFFS, _LEFT_CUTOFFS = np.array([3.0, 6.0]), np.array([1.0, 2.0, 4.0, 8.0])  # Hz
 
 
 class Window(NamedTuple):
-    raw: Array  # (3, N, T), centred, in mm of an ordinary hand
-    missing: Array  # (N, T)
-    confidence: Array  # (N, T), as a share of the window's highest
+    raw: Tracks  # centred, in mm of an ordinary hand
+    missing: TrackMask
+    confidence: Float[Array, "N T"]  # as a share of the window's highest
     fps: Array
     skeleton: Skeleton
     train: bool
 
-    def bones(self, x: Array) -> Array:
+    def bones(self, x: Tracks) -> Tracks:
         return x - x[:, parent_or_self(self.skeleton)]
 
     def measured(self, x: Any) -> Any:
         """Each stage has its own loss, so training need not differentiate what it is handed."""
         return jax.lax.stop_gradient(x) if self.train else x
 
-    def coupling(self, estimate: Array, wrong: Array | None = None) -> Array:
+    def coupling(self, estimate: Tracks, wrong: TrackMask | None = None) -> JointMatrix:
         lines = ancestry(self.skeleton).astype(np.float32)
         return structure.coupling(estimate, lines @ lines.T, wrong)
+
+
+def normalised_window(
+    tracking: Tracking, skeleton: Skeleton, radius: int, train: bool
+) -> tuple[Window, Tracks, Scalar]:
+    """Also its running median, and the length of its millimetre in the user's unit."""
+    chex.assert_is_divisible(len(tracking.joints), FRAME_MULTIPLE)
+    joints, missing = tracking.joints - tracking.joints.mean((0, 1)), tracking.missing
+    median, shares = running_median(joints, radius), jnp.ones(missing.shape)
+    # Points that nearly coincide have no size, so their motion sets the scale.
+    size = jnp.maximum(spread(median), length(jnp.diff(joints, axis=0)).mean() / 2)
+    unit = jnp.where(size > 0, size, 1) / HAND_SPREAD
+    if tracking.confidence is not None:
+        shares = confidence_shares(tracking.confidence, ~missing)[0]
+    window = Window(joints.T / unit, missing.T, shares.T, tracking.fps, skeleton, train)
+    return window, median.T / unit, unit
+
+
+class Structure(NamedTuple):
+    """What the last two stages know of a window from the first two."""
+
+    credible: Tracks  # what smoothing took from the samples that deserve belief
+    coupled: JointMatrix
+    noise_shape: Float[Array, "3 3 N 1"]
 
 
 class Hidden(NamedTuple):
@@ -61,34 +86,23 @@ class WienerFilter(nn.Module):
     width: int
 
     @nn.compact
+    @shape_checked
     def __call__(self, tracking: Tracking, train: bool = False) -> Outcome:
-        chex.assert_shape(tracking.joints, (None, len(self.skeleton), 3))
-        chex.assert_is_divisible(len(tracking.joints), FRAME_MULTIPLE)
-        joints = tracking.joints - tracking.joints.mean((0, 1))
-        median = running_median(joints, 2)
-        # Points that nearly coincide have no size, so their motion sets the scale.
-        size = jnp.maximum(spread(median), length(jnp.diff(joints, axis=0)).mean() / 2)
-        unit = jnp.where(size > 0, size, 1) / HAND_SPREAD
-        raw, missing = joints.T / unit, tracking.missing.T
-        window = Window(raw, missing, _shares(tracking).T, tracking.fps, self.skeleton, train)
-
-        first, wrongness, hidden = Detect(self.width, name="detect")(
-            window, median.T / unit, tracking.remove_tremor
-        )
-        wrong = missing | (wrongness > 0)
+        window, median, unit = normalised_window(tracking, self.skeleton, 2, train)
+        detect = Detect(self.width, name="detect")
+        first, wrongness, hidden = detect(window, median, tracking.remove_tremor)
+        wrong = window.missing | (wrongness > 0)
         second, credible, hidden = Mend(name="mend")(window, window.measured(first), wrong, hidden)
-        estimate = window.measured(second)
-        coupled = window.coupling(estimate)
-        noise_shape = structure.error_shape(window.measured(credible))
-        restored, hidden = Spectrum(name="spectrum")(
-            window, estimate, credible, coupled, noise_shape, hidden
+        estimate, noise_shape = (
+            window.measured(second),
+            structure.error_shape(window.measured(credible)),
         )
-        last = Refine(name="refine")(
-            window, estimate + restored, credible, restored, wrong, coupled, noise_shape, hidden
-        )
+        known = Structure(credible, window.coupling(estimate), noise_shape)
+        restored, hidden = Spectrum(name="spectrum")(window, estimate, known, hidden)
+        last = Refine(name="refine")(window, estimate + restored, restored, wrong, known, hidden)
         moves = is_moving(tracking.joints)[:, None]
         stages = first, second, estimate + restored, last
-        return Outcome([moves * unit * (x - raw) for x in stages], wrongness)
+        return Outcome([moves * unit * (x - window.raw) for x in stages], wrongness)
 
 
 class Detect(nn.Module):
@@ -97,8 +111,9 @@ class Detect(nn.Module):
     width: int
 
     @nn.compact
+    @shape_checked
     def __call__(
-        self, window: Window, median: Array, remove_tremor: Array | bool
+        self, window: Window, median: Tracks, remove_tremor: Array | bool
     ) -> tuple[Array, Array, Hidden]:
         raw, bone = window.raw, norm(window.bones(window.raw))
         step, jolt = velocity(raw), bend(raw)
@@ -145,8 +160,9 @@ class Mend(nn.Module):
     """
 
     @nn.compact
+    @shape_checked
     def __call__(
-        self, window: Window, estimate: Array, wrong: Array, hidden: Hidden
+        self, window: Window, estimate: Tracks, wrong: TrackMask, hidden: Hidden
     ) -> tuple[Array, Array, Hidden]:
         follow = _follow(window, estimate, wrong, lambda: window.coupling(estimate, wrong))
         springs = structure.springs(estimate + follow)
@@ -172,15 +188,11 @@ class Spectrum(nn.Module):
     """
 
     @nn.compact
+    @shape_checked
     def __call__(
-        self,
-        window: Window,
-        estimate: Array,
-        credible: Array,
-        coupled: Array,
-        noise_shape: Array,
-        hidden: Hidden,
-    ) -> tuple[Array, Hidden]:
+        self, window: Window, estimate: Tracks, known: Structure, hidden: Hidden
+    ) -> tuple[Tracks, Hidden]:
+        credible, coupled, noise_shape = known
         frames, width = estimate.shape[-1], hidden.slow.shape[-1]
         modes, cycles = spline_modes(frames)
         hertz = cycles * window.fps
@@ -225,17 +237,17 @@ class Refine(nn.Module):
     """Add a weighted sum of corrections for each frame, each a vector that turns with the hand."""
 
     @nn.compact
+    @shape_checked
     def __call__(
         self,
         window: Window,
-        estimate: Array,
-        credible: Array,
-        restored: Array,
-        wrong: Array,
-        coupled: Array,
-        noise_shape: Array,
+        estimate: Tracks,
+        restored: Tracks,
+        wrong: TrackMask,
+        known: Structure,
         hidden: Hidden,
-    ) -> Array:
+    ) -> Tracks:
+        credible, coupled, noise_shape = known
         estimate, credible, restored = window.measured((estimate, credible, restored))
         follow = _follow(window, estimate, wrong, lambda: coupled)
         springs = structure.springs(estimate + follow)
@@ -273,12 +285,6 @@ class Refine(nn.Module):
         # Weights that change from frame to frame leave a roughness of their own.
         (score,) = weights_from(quick, 1, "trust")
         return smooth(estimate + 0.5 * step, _trust(window, score + 0.9), window.fps)
-
-
-def _shares(tracking: Tracking) -> Array:
-    if tracking.confidence is None:
-        return jnp.ones(tracking.missing.shape)
-    return confidence_shares(tracking.confidence, ~tracking.missing)[0]
 
 
 def _follow(window: Window, estimate: Array, wrong: Array, coupled: Callable[[], Array]) -> Array:

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stgae_jax.methods.time_filters import low_passes
 from stgae_jax.motion.geometry import length
+from stgae_jax.motion.shapes import Motion, shape_checked
 from stgae_jax.motion.skeleton import Skeleton, anchors
+from stgae_jax.nn.time_filters import low_passes
 
 _RATES = np.arange(3.75, 12.6, 0.25)  # Hz
 _SLOW, _QUICK = 2.3, 3.8  # Hz: below the first is the pose, and above the second mostly shake
@@ -19,12 +20,13 @@ _LEAST_SHARE = 0.65  # of all other quick motion: a weaker shake is more likely 
 _STEADY = 0.28  # seconds over which a tremor's rate and strength hold
 
 
-def find_tremor(joints: Array, skeleton: Skeleton, fps: Array) -> Array:
+@shape_checked
+def find_tremor(joints: Motion, skeleton: Skeleton, fps: Array) -> Motion:
     """The shake, to be subtracted."""
     pose = low_passes(joints.T, fps, np.array([_SLOW]), order=12)[0].T
-    ways = _rigid_ways(jax.lax.stop_gradient(pose - pose[:, anchors(skeleton)]))
+    basis = _rigid_basis(jax.lax.stop_gradient(pose - pose[:, anchors(skeleton)]))
     moves = jnp.linalg.solve(
-        ways.mT @ ways + 1e-3 * jnp.eye(6), ways.mT @ (joints - pose).reshape(len(joints), -1, 1)
+        basis.mT @ basis + 1e-3 * jnp.eye(6), basis.mT @ (joints - pose).reshape(len(joints), -1, 1)
     )[..., 0]
 
     time = jnp.arange(len(joints)) / fps
@@ -37,7 +39,7 @@ def find_tremor(joints: Array, skeleton: Skeleton, fps: Array) -> Array:
     # A complex pattern lets the shake run round an ellipse.
     pattern = _main_direction(jax.lax.stop_gradient(envelope))
     shake = 2 * (carrier * (envelope @ pattern.conj())[:, None] * pattern).real
-    return _belief(jax.lax.stop_gradient(shake), fixed) * (ways @ shake[..., None]).reshape(
+    return _belief(jax.lax.stop_gradient(shake), fixed) * (basis @ shake[..., None]).reshape(
         joints.shape
     )
 
@@ -48,14 +50,14 @@ def _belief(shake: Array, moves: Array) -> Array:
     return jax.nn.sigmoid(4 * jnp.log((found + 1e-20) / (_LEAST_SHARE * rest + 1e-20)))
 
 
-def _rigid_ways(pose: Array) -> Array:
+def _rigid_basis(pose: Array) -> Array:
     """(T, 3N, 6): shifts, and turns about the root, made orthonormal on average."""
     arms = pose / (length(pose).mean() + 1e-12)
-    turns = jnp.cross(jnp.eye(3), arms[:, :, None]).mT
-    ways = jnp.concatenate([jnp.broadcast_to(jnp.eye(3), turns.shape), turns], -1)
-    ways = ways.reshape(len(pose), -1, 6)
-    overlap = (ways.mT @ ways).mean(0) + 1e-3 * jnp.eye(6)
-    return ways @ jnp.linalg.inv(jnp.linalg.cholesky(overlap)).T
+    rotations = jnp.cross(jnp.eye(3), arms[:, :, None]).mT
+    basis = jnp.concatenate([jnp.broadcast_to(jnp.eye(3), rotations.shape), rotations], -1)
+    basis = basis.reshape(len(pose), -1, 6)
+    overlap = (basis.mT @ basis).mean(0) + 1e-3 * jnp.eye(6)
+    return basis @ jnp.linalg.inv(jnp.linalg.cholesky(overlap)).T
 
 
 def _carrier(signal: Array, nearby: Array, fps: Array) -> Array:

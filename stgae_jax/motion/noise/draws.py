@@ -5,7 +5,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from stgae_jax.motion.shapes import Mask
 from stgae_jax.motion.skeleton import Skeleton, ancestry
+
+_LEAD = 256  # frames before the first in which a span may have begun
 
 
 def log_uniform(key: Array, *ranges: tuple[float, float]) -> Array:
@@ -54,9 +57,22 @@ def episodes(
     per_second: ArrayLike,
     longest: ArrayLike,
     whole: ArrayLike = 0.0,
-) -> Array:
+) -> Mask:
     """(T, N) booleans: random branches, each for a random span."""
     span_key, branch_key = jax.random.split(key)
     when = spans(span_key, frames, fps, per_second, longest)
     who = branches(branch_key, skeleton, when.shape[1], whole)
     return when.astype(float) @ who.astype(float) > 0
+
+
+def lost_spans(
+    key: Array, shape: tuple[int, int], fps: Array, share: Array, seconds: tuple[float, float]
+) -> Mask:
+    """(T, N) booleans: each joint on its own, in spans that cover about `share` of the frames."""
+    frames = jnp.arange(-_LEAD, shape[0])[:, None]
+    begins, lengths = jax.random.uniform(key, (2, len(frames), shape[1]))
+    shortest, longest = seconds[0] * fps, seconds[1] * fps
+    # Spans begin at random and may overlap, so what stays seen falls exponentially.
+    rate = -jnp.log1p(-share) / ((shortest + longest) / 2)
+    ends = frames + jnp.round(shortest + lengths * (longest - shortest))
+    return (jax.lax.cummax(jnp.where(begins < rate, ends, -_LEAD)) > frames)[_LEAD:]

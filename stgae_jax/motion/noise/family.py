@@ -12,6 +12,7 @@ from jax.custom_batching import sequential_vmap
 
 from stgae_jax.motion.geometry import HAND_SPREAD, spread
 from stgae_jax.motion.noise import failures, scatter
+from stgae_jax.motion.shapes import Motion, shape_checked
 from stgae_jax.motion.skeleton import Skeleton, anchors
 
 
@@ -52,20 +53,21 @@ _BESIDE_A_TRACKER = 0.12  # the share of a real tracker's clips that get simulat
 
 
 class Mix(NamedTuple):
-    noisy: Array
-    moved: Array  # the true motion, with any tremor
-    steady: Array  # the same without it
+    noisy: Motion
+    moved: Motion  # the true motion, with any tremor
+    steady: Motion  # the same without it
     remove_tremor: Array  # whether a user would ask for that
 
 
+@shape_checked
 def mixed_noise(
     key: Array,
-    clean: Array,
+    clean: Motion,
     skeleton: Skeleton,
     fps: Array,
     kinds: Kinds,
     allowed: Collection[str],
-    error: Array | None = None,
+    error: Motion | None = None,
 ) -> Mix:
     """(T, N, 3) motion of any size, under a random mix of the allowed kinds.
 
@@ -115,14 +117,15 @@ def choose_kinds(key: Array, kinds: Kinds, allowed: Collection[str]) -> dict[str
     return chosen
 
 
+@shape_checked
 def apply_kinds(
     key: Array,
-    joints: Array,
+    joints: Motion,
     skeleton: Skeleton,
     fps: Array,
     kinds: Kinds,
     chosen: dict[str, Array],
-) -> Array:
+) -> Motion:
     """Each kind whose entry in `chosen` is true, in turn."""
     for (name, kind), kind_key in zip(
         kinds.items(), jax.random.split(key, len(kinds)), strict=True

@@ -7,16 +7,17 @@ from jax import Array
 
 from stgae_jax.motion.geometry import direction, rotate
 from stgae_jax.motion.noise.draws import coloured, episodes, log_uniform
+from stgae_jax.motion.shapes import Motion
 from stgae_jax.motion.skeleton import Skeleton, ancestry, anchors, parent_or_self
 
 
-def hiss(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Array:
+def hiss(key: Array, joints: Motion, skeleton: Skeleton, fps: Array) -> Motion:
     """A good tracker: light white noise."""
     size_key, noise_key = jax.random.split(key)
     return joints + log_uniform(size_key, (0.15, 1.5)) * jax.random.normal(noise_key, joints.shape)
 
 
-def jitter(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Array:
+def jitter(key: Array, joints: Motion, skeleton: Skeleton, fps: Array) -> Motion:
     """A camera: worse along one axis, partly shared by the whole hand, with spikes."""
     keys = jax.random.split(key, 4)
     size, shared, own_depth, shared_depth, spikes, spike = log_uniform(
@@ -27,14 +28,14 @@ def jitter(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Array:
     return joints + noise + spiked * spike * jax.random.normal(keys[3], joints.shape)
 
 
-def depth(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Array:
+def depth(key: Array, joints: Motion, skeleton: Skeleton, fps: Array) -> Motion:
     """One camera: 4 to 10 times the noise along its axis."""
     size_key, noise_key = jax.random.split(key)
     size, shared, ratio = log_uniform(size_key, (0.25, 1.5), (0.1, 2), (4, 10))
     return joints + _camera_noise(noise_key, joints, size, size * shared, ratio, ratio)
 
 
-def heavy_tails(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Array:
+def heavy_tails(key: Array, joints: Motion, skeleton: Skeleton, fps: Array) -> Motion:
     """Noise whose size has a power-law tail, for whole joints or for single coordinates."""
     keys = jax.random.split(key, 3)
     size, tail, coin = log_uniform(keys[0], (0.5, 3), (1.5, 4), (0.5, 2))
@@ -43,7 +44,7 @@ def heavy_tails(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Ar
     return joints + size * scale * jax.random.normal(keys[2], joints.shape)
 
 
-def bursts(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Array:
+def bursts(key: Array, joints: Motion, skeleton: Skeleton, fps: Array) -> Motion:
     """A finger or the hand is very noisy for a moment."""
     keys = jax.random.split(key, 3)
     size, rate, longest, whole = log_uniform(keys[0], (3, 25), (0.3, 3), (0.15, 1), (0.05, 1))
@@ -51,7 +52,7 @@ def bursts(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Array:
     return joints + size * during[..., None] * jax.random.normal(keys[2], joints.shape)
 
 
-def correlated(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Array:
+def correlated(key: Array, joints: Motion, skeleton: Skeleton, fps: Array) -> Motion:
     """Noise that lasts for some frames, and adds up along each finger."""
     size_key, noise_key = jax.random.split(key)
     size, hertz, slope, root = log_uniform(size_key, (0.6, 3.5), (1, 8), (0.8, 1.6), (0.3, 1.5))
@@ -60,22 +61,22 @@ def correlated(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Arr
     return joints + inherited @ noise
 
 
-def wander(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Array:
+def wander(key: Array, joints: Motion, skeleton: Skeleton, fps: Array) -> Motion:
     """A pose estimator: errors at every time scale, which swell when it is unsure."""
     keys = jax.random.split(key, 4)
     size, hertz, slope, inherit, swell = log_uniform(
         keys[0], (1.5, 9), (0.1, 0.8), (0.55, 1.1), (0.15, 1), (0.15, 0.7)
     )
     noise = coloured(keys[1], joints.shape, fps, hertz, slope)
-    doubt = jnp.exp(swell * coloured(keys[2], joints.shape[:2], fps, 0.5, 1.2))
-    noise *= (doubt * doubt[:, :1] ** 0.5)[..., None]
+    uncertainty = jnp.exp(swell * coloured(keys[2], joints.shape[:2], fps, 0.5, 1.2))
+    noise *= (uncertainty * uncertainty[:, :1] ** 0.5)[..., None]
     own = jnp.eye(len(skeleton))
     noise = (own + inherit * (ancestry(skeleton) - own)) @ noise
     # A constant offset cannot be told from the hand's shape.
     return joints + size / (1 + inherit) * (noise - noise.mean(0))
 
 
-def bone_drift(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Array:
+def bone_drift(key: Array, joints: Motion, skeleton: Skeleton, fps: Array) -> Motion:
     """Bones grow and shrink, each alone and all together."""
     size_key, noise_key = jax.random.split(key)
     own, together, hertz = log_uniform(size_key, (0.015, 0.1), (0.005, 0.08), (0.2, 3))
@@ -85,7 +86,7 @@ def bone_drift(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Arr
     return joints + ancestry(skeleton) @ (bones * (stretch - stretch.mean(0)))
 
 
-def wobble(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Array:
+def wobble(key: Array, joints: Motion, skeleton: Skeleton, fps: Array) -> Motion:
     """A headset: a hand model with fixed bones, whose angles and place are a little unsteady."""
     size_key, noise_key = jax.random.split(key)
     bend, turn, shift, hertz, jointly = log_uniform(
@@ -95,13 +96,13 @@ def wobble(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Array:
     lines, roots = ancestry(skeleton), joints[:, anchors(skeleton)]
     # The bones of the palm hardly move against each other.
     bending = (lines.sum(1) > min(2, lines.sum(1).max() - 2))[:, None]
-    turns = bend * (noise[:, 2:] + jointly * (lines @ (bending * noise[:, 2:]))) / (1 + jointly)
+    rotations = bend * (noise[:, 2:] + jointly * (lines @ (bending * noise[:, 2:]))) / (1 + jointly)
     bones = joints - joints[:, parent_or_self(skeleton)]
-    bones = rotate(bones, bending * turns + turn * noise[:, :1])
+    bones = rotate(bones, bending * rotations + turn * noise[:, :1])
     return roots + lines @ bones + shift * noise[:, 1:2]
 
 
-def pose_jitter(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Array:
+def pose_jitter(key: Array, joints: Motion, skeleton: Skeleton, fps: Array) -> Motion:
     """A hand that is fitted to each frame: its angles, pose, size or depth are unsteady."""
     keys = jax.random.split(key, 4)
     bend, turn, shift, size, deep, hertz = log_uniform(
@@ -112,16 +113,16 @@ def pose_jitter(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Ar
     noise = coloured(keys[2], (len(joints), len(skeleton) + 3, 3), fps, hertz * fps / 30, 1)
     lines, roots = ancestry(skeleton), joints[:, anchors(skeleton)]
     bending = (lines.sum(1) > min(2, lines.sum(1).max() - 2))[:, None]
-    turns = bends * bend * (lines @ (bending * noise[:, 3:])) + shakes * turn * noise[:, :1]
-    bones = rotate(joints - joints[:, parent_or_self(skeleton)], turns)
+    rotations = bends * bend * (lines @ (bending * noise[:, 3:])) + shakes * turn * noise[:, :1]
+    bones = rotate(joints - joints[:, parent_or_self(skeleton)], rotations)
     loose = np.array(skeleton.parents)[:, None] < 0
-    arms = lines @ jnp.where(loose, rotate(joints - roots, turns), bones)
+    arms = lines @ jnp.where(loose, rotate(joints - roots, rotations), bones)
     depth = sways * deep * noise[:, 2:3, 1:2] * direction(jax.random.normal(keys[3], (3,)))
     growth = 1 + flickers * size * noise[:, 2:3, :1]
     return roots + growth * arms + shakes * shift * noise[:, 1:2] + depth
 
 
-def tremor(key: Array, joints: Array, skeleton: Skeleton, fps: Array) -> Array:
+def tremor(key: Array, joints: Motion, skeleton: Skeleton, fps: Array) -> Motion:
     """The hand shakes and twists at 4-12 Hz, and the rate and strength wander."""
     keys = jax.random.split(key, 3)
     above, shift, twist, second, unsteady = log_uniform(

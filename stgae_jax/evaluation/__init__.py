@@ -1,1 +1,0 @@
-"""How well each kind of model does on its test set, beside baselines."""

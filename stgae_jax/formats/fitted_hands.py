@@ -1,0 +1,102 @@
+"""The physical hand fitted to each hand of a file, and written as BVH."""
+
+import re
+from typing import BinaryIO, NamedTuple
+
+import numpy as np
+
+from stgae_jax.errors import InputError
+from stgae_jax.formats.bvh.writing import Node, write_bvh
+from stgae_jax.formats.files import check_size
+from stgae_jax.formats.numbers import formatter
+from stgae_jax.formats.recording import Recording, in_image_coordinates, timeline, to_square_pixels
+from stgae_jax.kinematics import rig
+from stgae_jax.kinematics.anatomy import FLAT, POINTS
+from stgae_jax.kinematics.fitting import fit_hand
+from stgae_jax.kinematics.forward import forward_kinematics, rotations_from_flat
+from stgae_jax.kinematics.hand import Hand, resampled
+from stgae_jax.motion.layouts import HAND_LAYOUTS
+from stgae_jax.motion.skeleton import layout_name
+
+_POOR_FIT = 0.3  # of a finger bone's length
+
+
+class Take(NamedTuple):
+    name: str
+    hand: Hand
+    frames: np.ndarray  # (T,) rising whole numbers
+    times: np.ndarray | None  # (T,) rising seconds
+    fps: float | None
+
+    def at(self, rows: np.ndarray) -> "Take":
+        times = None if self.times is None else self.times[rows]
+        return self._replace(hand=self.hand.at(rows), frames=self.frames[rows], times=times)
+
+
+def fit_recording(recording: Recording, aspect: float | None) -> tuple[list[Take], list[str]]:
+    """And notes, which say how well each hand fits."""
+    parts = [part for part in recording.parts if layout_name(part.skeleton) in HAND_LAYOUTS]
+    if not parts:
+        raise InputError(f"No hand was found. Give --skeleton: {', '.join(HAND_LAYOUTS)}.")
+    if recording.origin.content.planar:
+        raise InputError("It has no depth, and angles need three dimensions.")
+    takes, notes, times = [], list(recording.notes), timeline(recording)
+    if aspect is None and in_image_coordinates(recording):
+        notes.append("These look like image coordinates. For true angles, give --aspect.")
+    for part in parts:
+        joints = recording.joints[:, part.points] * to_square_pixels(aspect)
+        if np.isnan(joints).all() and len(parts) > 1:
+            notes.append(f"{part.name} is never seen, and is left out.")
+            continue
+        hand = fit_hand(joints, part.skeleton)
+        takes.append(Take(part.name, hand, np.arange(len(hand)), times, recording.fps))
+        notes += _quality(part.name, hand, joints, recording.unit)
+    if not takes:
+        raise InputError("No hand is seen in any frame.")
+    if len(recording.clips) > 1:
+        notes.append(f"Its {len(recording.clips)} clips follow each other with no pause.")
+    return takes, notes
+
+
+def _quality(name: str, hand: Hand, joints: np.ndarray, unit: str | None) -> list[str]:
+    misses = np.linalg.norm(hand.joints() - joints, axis=-1)[hand.seen][:, hand.is_on_hand]
+    miss, absent = np.nanmean(misses), np.sum(~hand.seen)
+    away = f"{miss:.2g} {unit or 'units'} ({miss / hand.shape.lengths.mean():.0%} of a finger bone)"
+    notes = [f"{name}: shaped as a {hand.side} hand, {away} from the joints."]
+    if {"left": "right", "right": "left"}[hand.side] in name:
+        notes.append("So the axes or the video are mirrored, which does the fit no harm.")
+    if absent:
+        notes.append(f"It is not seen in {absent:,} frames, which are interpolated.")
+    if miss > _POOR_FIT * hand.shape.lengths.mean():
+        notes.append("That is a poor fit. Check --skeleton, and run stgae denoise first.")
+    return notes
+
+
+def write_rigged(file: BinaryIO, takes: list[Take]) -> None:
+    """Several hands hang from one origin, since most programs read only one root."""
+    fps, clocks = takes[0].fps, [take.times for take in takes if take.times is not None]
+    if fps is None or len(clocks) < len(takes):
+        raise InputError("BVH must state its frame rate, which is not known. Give --fps.")
+    start, stop = min(times[0] for times in clocks), max(times[-1] for times in clocks)
+    frames = round((stop - start) * fps) + 1
+    check_size(frames, 21 * len(takes))
+    nodes: list[Node] = []
+    rotations, offsets, several = [], [], len(takes) > 1
+    if several:
+        nodes.append(Node("origin", -1, np.zeros(3), translates=True))
+        rotations, offsets = [np.tile(np.eye(3), (frames, 1, 1))], [np.zeros((frames, 3))]
+    for take, times in zip(takes, clocks, strict=True):
+        hand, first = resampled(take.hand, times, start + np.arange(frames) / fps), len(nodes)
+        rest = forward_kinematics(FLAT, hand.shape).points * hand.mirror
+        world = hand.mirror[:, None] * rotations_from_flat(hand.angles, hand.shape) * hand.mirror
+        prefix = re.sub(r"[\s{}]", "_", take.name) + "_" if several else ""
+        nodes.append(Node(prefix + "wrist", several - 1, rest[0], translates=True))
+        rotations.append(hand.rotation)
+        for point, parent in enumerate(POINTS.parents[1:], 1):
+            name = prefix + POINTS.names[point] if point in POINTS.parents else None
+            nodes.append(Node(name, first + parent, rest[point] - rest[parent]))
+            rotations.append(world[:, parent].swapaxes(-1, -2) @ world[:, point])
+        offsets += [hand.position] * 21
+    write_bvh(
+        file, nodes, rig.Pose(np.stack(rotations), np.stack(offsets)), fps, formatter(rest, "")
+    )

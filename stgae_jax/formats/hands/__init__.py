@@ -1,1 +1,0 @@
-"""Files of the physical hand: tables of angles, and BVH with fixed bones."""

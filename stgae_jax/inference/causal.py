@@ -1,0 +1,311 @@
+"""A model as a pure causal step: one frame in, and one out, `lookahead` frames behind."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from stgae_jax.errors import InputError
+from stgae_jax.inference.gating import TrackStatus, empty_status, gate
+from stgae_jax.inference.models import Model
+from stgae_jax.inference.options import (
+    Options,
+    checked_lookahead,
+    inference_of,
+    smoothing_frames,
+    traced_confidence,
+    with_strength,
+)
+from stgae_jax.interface import (
+    Causal,
+    Estimate,
+    MethodConfig,
+    Sample,
+    Tracking,
+    Variables,
+    Windowed,
+)
+from stgae_jax.motion.gaps import fill_gaps
+from stgae_jax.motion.missing import LARGEST, find_unusable
+from stgae_jax.motion.skeleton import Skeleton, check_motion
+from stgae_jax.motion.vectors import centre, dot
+
+_MAX_LAG = 0.12  # of the hand's size: a steadied hand that falls this far behind catches up
+HostStep = Callable[[Variables, Array, np.ndarray | Array], tuple[Array, Array]]
+"""variables, state, message -> state, frame. See `message`."""
+
+
+@dataclass(frozen=True)
+class Program:
+    """All that a compiled step depends on."""
+
+    config: MethodConfig
+    skeleton: Skeleton
+    depth: int  # the most look-ahead
+    window: tuple[int, bool] | None  # of a windowed model: its frames, and `remove_tremor`
+
+    @property
+    def model(self) -> Causal:
+        inference = self.config.build(self.skeleton).inference
+        if isinstance(inference, Causal):
+            return inference
+        assert inference and self.window
+        return sliding(inference, self.skeleton, *self.window)
+
+
+class Settings(NamedTuple):
+    """Passed as values, so that they share one compiled step."""
+
+    fps: Any
+    lookahead: Any
+    remove_tremor: Any
+    strength: Any
+    max_gap: Any
+
+
+_HEADER = len(Settings._fields) + 2
+
+
+class Queue(NamedTuple):
+    """The frames that wait for their look-ahead, the newest first."""
+
+    estimates: Array  # (depth + 1, 3, N)
+    samples: Array  # the same, where `seen`
+    seen: Array  # (depth + 1, N)
+    shown: Array  # (depth + 1, N) 0 for a joint that comes out as NaN
+
+
+class State(NamedTuple):
+    """Float32 arrays, all zeros before the first frame."""
+
+    model: Any
+    queue: Queue
+    since_seen: Array  # (N,) 1 plus the seconds since each joint was seen; 0 if it never was
+    smoothed: Array  # (3, N) the last frame out
+    was_shown: Array  # (N,)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class LiveDenoiser:
+    """(T, N, 3) -> (T, N, 3), by a scan over `step`. The leaves are the weights."""
+
+    variables: Variables = field(repr=False)
+    program: Program = field(metadata={"static": True}, repr=False)
+    settings: Settings = field(metadata={"static": True})
+
+    def initial_state(self) -> State:
+        """The state before the first frame."""
+        return initial_state(self.program)
+
+    def step(
+        self,
+        state: State,
+        frame: ArrayLike,
+        seconds: ArrayLike | None = None,
+        confidence: ArrayLike | None = None,
+    ) -> tuple[State, Array]:
+        """Take in an (N, 3) frame, which came `seconds` after the last (by default, 1 / fps).
+
+        Returns the next state, and the clean frame from `lookahead` frames ago: NaN until then.
+        """
+        frame = jnp.asarray(frame, jnp.float32)
+        check_frame(frame.shape, self.program.skeleton)
+        seconds = jnp.float32(1 / self.settings.fps if seconds is None else seconds)
+        sure = traced_confidence(confidence, frame.shape[:1], self.program.config)
+        return _step(self.program, self.variables, self.settings, state, frame, sure, seconds, True)
+
+    def __call__(self, joints: ArrayLike, confidence: ArrayLike | None = None) -> Array:
+        joints = jnp.asarray(joints, jnp.float32)
+        check_motion(joints.shape, self.program.skeleton)
+        return _scan(
+            self, joints, traced_confidence(confidence, joints.shape[:2], self.program.config)
+        )
+
+
+def make_live_denoiser(model: Model, options: Options, lookahead: int | None) -> LiveDenoiser:
+    """With no `lookahead`, as many frames as the model gains from."""
+    skeleton, fps, remove_tremor, strength, max_gap = options
+    inference = inference_of(model, skeleton)
+    window = (
+        (inference.framing(fps).window, remove_tremor) if isinstance(inference, Windowed) else None
+    )
+    program = Program(model.config, skeleton, 0, window)
+    lags = program.model.lags
+    lookahead = lags if lookahead is None else checked_lookahead(lookahead)
+    settings = Settings(
+        fps, lookahead, remove_tremor, strength, np.inf if max_gap is None else max_gap
+    )
+    return LiveDenoiser(model.variables, replace(program, depth=max(lookahead, lags)), settings)
+
+
+def check_frame(shape: tuple[int, ...], skeleton: Skeleton) -> None:
+    if len(shape) != 2 or shape[1] != 3:
+        raise InputError(f"A frame must have the shape ({len(skeleton)}, 3), not {shape}.")
+    check_motion((1, *shape), skeleton)
+
+
+def initial_state(program: Program) -> State:
+    count, frames = len(program.skeleton), program.depth + 1
+    queue = Queue(*map(jnp.zeros, [(frames, 3, count)] * 2 + [(frames, count)] * 2))
+    state = State(program.model.start(), queue, *map(jnp.zeros, [count, (3, count), count]))
+    return jax.tree.map(jnp.float32, state)
+
+
+def advance(
+    program: Program,
+    variables: Variables,
+    settings: Settings,
+    state: State,
+    frame: Array,
+    confidence: Array,
+    seconds: Array,
+    arrives: Array | bool,
+) -> tuple[State, Array]:
+    """Where no frame `arrives`, the queue only moves on: that is how a recording ends."""
+    seen = ~find_unusable(frame) & (confidence != 0)
+    seconds = jnp.where(seconds > 0, jnp.minimum(seconds, 1e3), 0)
+    sample = Sample(
+        jnp.where(seen, frame.T, 0), seen, seconds, jnp.float32(settings.fps), confidence
+    )
+    state = state._replace(
+        queue=jax.tree.map(lambda x: jnp.concatenate([x[:1], x[:-1]]), state.queue)
+    )
+
+    def update() -> State:
+        remove_tremor = jnp.asarray(settings.remove_tremor, bool)
+        # A GPU's default of fewer bits would cost millimetres.
+        with jax.default_matmul_precision("highest"):
+            model, (path, seen, here) = program.model.step(
+                variables, state.model, sample, remove_tremor
+            )
+        since_seen = jnp.where(seen, 1, state.since_seen + (state.since_seen > 0) * seconds)
+        shown = here & (jnp.where(since_seen > 0, since_seen - 1.001, LARGEST) <= settings.max_gap)
+        news = path, sample.joints[None], seen[None], shown[None]
+        queue = Queue(
+            *(jnp.append(a, b[len(a) :], 0) for a, b in zip(news, state.queue, strict=True))
+        )
+        return jax.tree.map(
+            jnp.float32, state._replace(model=model, queue=queue, since_seen=since_seen)
+        )
+
+    return _output(jax.lax.cond(arrives, update, lambda: state), settings)
+
+
+def _output(state: State, settings: Settings) -> tuple[State, Array]:
+    estimate, sample, seen, shown = (x[settings.lookahead] for x in state.queue)
+    result = with_strength(sample, estimate, seen > 0, settings.strength)
+    behind, arms = state.was_shown * (state.smoothed - result), result - centre(result)
+    max_lag = _MAX_LAG**2 * dot(arms, arms).mean() + 1e-30
+    frames = smoothing_frames(settings.strength, settings.fps)
+    result += frames / (frames + 1 + (frames + 1) * dot(behind, behind) / max_lag) * behind
+    state = state._replace(smoothed=result.astype(jnp.float32), was_shown=shown)
+    return state, jnp.where(shown > 0, state.smoothed, jnp.nan).T
+
+
+_step = jax.jit(advance, static_argnums=(0, 2, 7))
+
+
+@jax.jit
+def _scan(denoiser: LiveDenoiser, joints: Array, confidence: Array) -> Array:
+    settings = denoiser.settings
+    step = partial(advance, denoiser.program, denoiser.variables, settings)
+    frames = jnp.pad(joints, ((0, settings.lookahead), (0, 0), (0, 0)))
+    sure = jnp.pad(confidence, ((0, settings.lookahead), (0, 0)))
+    return jax.lax.scan(
+        lambda state, x: step(state, x[0], x[1], jnp.float32(1 / settings.fps), x[2]),
+        denoiser.initial_state(),
+        (frames, sure, jnp.arange(len(frames)) < len(joints)),
+    )[1][settings.lookahead :]
+
+
+@lru_cache(maxsize=64)
+def _shapes(program: Program) -> State:
+    return jax.eval_shape(partial(initial_state, program))
+
+
+def state_size(program: Program) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(_shapes(program)))
+
+
+def flat_advance(
+    program: Program, variables: Variables, settings: Settings, state: Array, *inputs: Any
+) -> tuple[Array, Array]:
+    """`advance` with the state as one vector, for callers outside JAX."""
+    leaves, tree = jax.tree.flatten(_shapes(program))
+    pieces = jnp.split(state, np.cumsum([math.prod(leaf.shape) for leaf in leaves])[:-1])
+    whole = jax.tree.unflatten(
+        tree, [x.reshape(y.shape) for x, y in zip(pieces, leaves, strict=True)]
+    )
+    whole, clean = advance(program, variables, settings, whole, *inputs)
+    return jnp.concatenate([x.ravel() for x in jax.tree.leaves(whole)]), clean
+
+
+def message(
+    settings: Settings, frame: np.ndarray, confidence: np.ndarray, seconds: float, arrives: bool
+) -> np.ndarray:
+    """All that the host sends for one step, in one array, since each transfer has its cost."""
+    with np.errstate(over="ignore"):
+        return np.concatenate(
+            [(*settings, seconds, arrives), confidence, frame.ravel()], dtype=np.float32
+        )
+
+
+def message_size(program: Program) -> int:
+    return _HEADER + 4 * len(program.skeleton)
+
+
+@lru_cache(maxsize=64)
+def host_step(program: Program) -> HostStep:
+    @jax.jit
+    def step(variables: Variables, state: Array, message: Array) -> tuple[Array, Array]:
+        fps, lookahead, remove_tremor, strength, max_gap, seconds, arrives = message[:_HEADER]
+        settings = Settings(fps, lookahead.astype(int), remove_tremor > 0, strength, max_gap)
+        confidence, frame = jnp.split(message[_HEADER:], [len(program.skeleton)])
+        inputs = frame.reshape(-1, 3), confidence, seconds, arrives > 0
+        return flat_advance(program, variables, settings, state, *inputs)
+
+    return step
+
+
+class Slide(NamedTuple):
+    status: TrackStatus
+    joints: Array  # (W, N, 3) with gaps bridged, the oldest first
+    seen: Array  # (W, N)
+    path: Array  # (W / 2 + 1, 3, N) estimates, the newest first
+
+
+def sliding(model: Windowed, skeleton: Skeleton, window: int, remove_tremor: bool) -> Causal:
+    """Estimates improve up to the window's middle frame."""
+    count, lags = len(skeleton), window // 2 + 1
+
+    def start() -> Slide:
+        shapes = [(window, count, 3), (window, count), (lags, 3, count)]
+        return Slide(empty_status(count), *map(jnp.zeros, shapes))
+
+    def step(
+        variables: Variables, slide: Slide, sample: Sample, _: Array
+    ) -> tuple[Slide, Estimate]:
+        status, measurement = gate(slide.status, skeleton, slide.joints[:-3:-1].mT, sample, False)
+        newest = (measurement.start + measurement.offset).T
+        # A joint's first sample stands for all frames before it.
+        starts = status.ages == 0
+        joints = jnp.where(starts[:, None], newest, jnp.append(slide.joints[1:], newest[None], 0))
+        seen = jnp.maximum(starts, jnp.append(slide.seen[1:], measurement.seen[None], 0))
+        # The oldest frame anchors a gap that is longer than the window.
+        missing = (seen == 0).at[0].set(False)
+        joints = fill_gaps(joints, missing, skeleton)
+
+        clean = model.denoise(variables, Tracking(joints, missing, sample.fps, remove_tremor))
+        reached = jnp.arange(lags)[:, None, None] <= status.ages
+        path = jnp.where(reached, clean[::-1][:lags].mT, jnp.roll(slide.path, 1, 0))
+        return Slide(status, joints, seen, path), Estimate(path, measurement.seen, status.here)
+
+    return Causal(start, step, lags - 1)

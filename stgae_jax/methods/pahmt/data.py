@@ -1,0 +1,136 @@
+"""PAHMT's examples: arms from BVH files or generated, with fingers from elsewhere if need be."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from numpy.random import Generator
+from scipy.spatial.transform import Rotation
+
+from stgae_jax.datasets.config import DataConfig
+from stgae_jax.datasets.fingers import FPS, draw_fingers, fitted_hands, played
+from stgae_jax.datasets.signals import drift, reaches
+from stgae_jax.datasets.sources import files_in, is_test, recorded
+from stgae_jax.datasets.windows import Sequence
+from stgae_jax.errors import InputError
+from stgae_jax.kinematics import arms
+from stgae_jax.kinematics.anatomy import Shape
+from stgae_jax.kinematics.arms import ArmPose
+from stgae_jax.methods.pahmt.bvh_arms import Recorded, read_arms
+from stgae_jax.motion.skeleton import Skeleton
+
+_RIG = Skeleton(arms.PARENTS, arms.NAMES)
+# Most recorded arms hang, and people who film their hands raise them.
+_GENERATED, _MIXED = 0.25, 0.35  # shares of the examples
+
+
+def sources(config: DataConfig, test: bool) -> tuple[list[Recorded], list[Sequence]]:
+    """The bodies and the hands of one split. With no body named for testing, the last tenth is."""
+    if not config.path:
+        return [], []
+    files = files_in(Path(config.path), config)
+    rigs = [file for file in files if file.suffix.lower() == ".bvh"]
+    if not rigs:
+        raise InputError(f"{config.path} has no BVH file, and PAHMT learns arms from those.")
+    held_out = [file for file in rigs if is_test(file, "", config)]
+    held_out = held_out or rigs[max(int(len(rigs) * (1 - config.test)), 1) :]
+    if config.test_path:
+        held_out = files_in(Path(config.test_path), replace(config, suffixes=(".bvh",)))
+    bodies = map(read_arms, held_out if test else [x for x in rigs if x not in held_out])
+    # Only files that are asked for by name lend their fingers.
+    donors = [x for x in files if x not in rigs and any(map(x.resolve().match, config.files))]
+    hands = [hand for file in donors for hand in recorded(str(file), config)]
+    hands = [hand for hand in hands if hand.subject not in config.generated.fingers_left_out]
+    return (
+        [body for body in bodies if len(body.pose.torso) > 1],
+        [hand for hand in hands if is_test(hand.file, hand.subject, config) == test],
+    )
+
+
+def examples(config: DataConfig, seed: int) -> list[Sequence]:
+    bodies, donors = sources(config, test=False)
+    hands, plan = fitted_hands(donors), config.generated
+    rng, frames = np.random.default_rng([seed, 0]), max(plan.frames, config.window)
+    chances = np.array([len(body.pose.torso) for body in bodies], float) ** 0.7
+
+    def replayed() -> tuple[ArmPose, Shape | None]:
+        body = bodies[rng.choice(len(bodies), p=chances / chances.sum())]
+        return _replayed(rng, body.pose, frames), body.shape
+
+    def example() -> Sequence:
+        kind, shape = rng.random(), None
+        if not bodies or kind < _GENERATED:
+            pose = generate_arms(rng, frames)
+        else:
+            pose, shape = replayed()
+            # A few people's habits are soon learned by heart, and fit no one else.
+            if kind > 1 - _MIXED and shape is None:
+                pose = _mixed(rng, pose, replayed()[0])
+            if kind > 1 - _MIXED or shape is None:
+                pose = _varied(rng, pose, rng.uniform(0.2, 1.2))
+        if shape is None:
+            left, right = (draw_fingers(rng, hands, plan.fingers_share, frames) for _ in "lr")
+            pose, shape = pose._replace(fingers=np.stack([left[0], right[0]], 1)), left.shape
+        return as_sequence(rng, pose, shape)
+
+    return [example() for _ in range(plan.sequences)]
+
+
+def as_sequence(rng: Generator, pose: ArmPose, shape: Shape) -> Sequence:
+    """Its joints are those of a person with other proportions than the rig's."""
+    joints = arms.joints_of(pose, shape, arms.LENGTHS * rng.lognormal(0, 0.08, 4))
+    extras = {name: x.astype(np.float32) for name, x in pose._asdict().items()}
+    return Sequence(joints.reshape(1, -1, 48, 3).astype(np.float32), _RIG, FPS, extras=extras)
+
+
+def generate_arms(rng: Generator, frames: int) -> ArmPose:
+    """Gestures before the chest, or wide ones. The fingers are left at zero."""
+    time, pace, wide = np.arange(frames) / FPS, rng.uniform(0.3, 1.5), rng.random() < 0.5
+
+    def curves(low: list[float], high: list[float]) -> np.ndarray:
+        moves = reaches(rng, time, pace, len(low)) + 0.05 * drift(rng, time, 1, 3, len(low))
+        return low + np.subtract(high, low) * (moves[0] + rng.uniform(0.2, 1) * (moves - moves[0]))
+
+    def rotations(order: str, low: list[float], high: list[float]) -> np.ndarray:
+        return Rotation.from_euler(order, curves(low, high), degrees=True).as_matrix()
+
+    def side() -> tuple[np.ndarray, ...]:
+        highest = 70 if wide else 40 if rng.random() < 0.3 else -35
+        arm = rotations("YZX", [-90, -85, -60], [10 + 15 * wide, highest, 30])
+        elbow = curves([0 if wide else 0.3], [rng.uniform(0.8, 2.4) if wide else 2.4])[:, 0]
+        return arm, elbow, rotations("XZY", [-80, -55, -25], [90, 55, 20])
+
+    both = (np.stack(x, 1) for x in zip(side(), side(), strict=True))
+    torso = rotations("YXZ", [-25, -5, -8], [25, 20, 8])
+    return ArmPose(torso, *both, np.zeros((frames, 2, 21)))  # type: ignore[call-arg]
+
+
+def _replayed(rng: Generator, pose: ArmPose, frames: int) -> ArmPose:
+    flat = np.hstack([x.reshape(len(x), -1) for x in pose])
+    parts = np.split(played(rng, flat, frames, rng.uniform(0.6, 1.6)), np.cumsum([9, 18, 2, 18]), 1)
+    blended = [new.reshape(-1, *old.shape[1:]) for new, old in zip(parts, pose, strict=True)]
+    return ArmPose(
+        *(arms.axes_from(x[..., 0], x[..., 1]) if x.shape[-1] == 3 else x for x in blended)
+    )
+
+
+def _mixed(rng: Generator, pose: ArmPose, other: ArmPose) -> ArmPose:
+    """With one of the other's arms, or its wrists, or its torso."""
+    part = rng.integers(3)
+    if part == 0:
+        limbs = (np.stack([a[:, 0], b[:, 1]], 1) for a, b in zip(pose[1:], other[1:], strict=True))
+        return ArmPose(pose.torso, *limbs)
+    return pose._replace(wrists=other.wrists) if part == 1 else pose._replace(torso=other.torso)
+
+
+def _varied(rng: Generator, pose: ArmPose, amount: float) -> ArmPose:
+    time = np.arange(len(pose.torso)) / FPS
+
+    def turned(rotations: np.ndarray, spread: list[float]) -> np.ndarray:
+        change = rng.standard_normal(6) + 0.6 * drift(rng, time, 0.6, 3, 6)
+        change = Rotation.from_rotvec(amount * change.reshape(-1, 3) * spread).as_matrix()
+        return rotations @ change.reshape(rotations.shape)
+
+    elbows = np.clip(pose.elbows + amount * rng.normal(0.1, 0.4, 2), 0, 2.6)
+    wrists = turned(pose.wrists, [0.5, 0.15, 0.3])
+    return pose._replace(arms=turned(pose.arms, [0.3, 0.3, 0.3]), elbows=elbows, wrists=wrists)

@@ -1,0 +1,84 @@
+"""Which samples count as missing. Each function takes NumPy or JAX arrays."""
+
+import warnings
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from stgae_jax.errors import InputError
+from stgae_jax.motion.shapes import AnyMask, AnyMotion, shape_checked
+
+if TYPE_CHECKING:
+    pass
+
+if TYPE_CHECKING:
+    import jax
+
+AnyArray = TypeVar("AnyArray", np.ndarray, "jax.Array")
+
+LARGEST = 1e15
+"""A coordinate beyond this stands for "lost": its square would soon overflow."""
+
+_PROBES = 200  # frames
+_BLOCK = 4096  # frames that NumPy takes at once, to save memory
+_ABSURD = 300  # times the distance within which nine in ten samples lie
+_ABSURD_LIVE = 30  # times the hand's size
+
+
+@shape_checked
+def find_missing(joints: Float[Any, "... 3"]) -> Any:
+    """(T, N, 3) -> (T, N): a joint is missing if any coordinate is NaN or infinite."""
+    finite = joints.__array_namespace__().isfinite(joints)
+    return ~(finite[..., 0] & finite[..., 1] & finite[..., 2])
+
+
+def find_unusable(joints: Any) -> Any:
+    """As `find_missing`, and also samples beyond `LARGEST`."""
+    return ~(abs(joints) < LARGEST).all(-1)
+
+
+def find_strays(distances: Any, nearest: Any, size: Any) -> Any:
+    """`find_lost` without the future: from each sample's distance to its last estimate."""
+    return (size > 0) & (distances > 2 * nearest + _ABSURD_LIVE * size)
+
+
+@shape_checked
+def find_lost(joints: AnyMotion) -> AnyMask:
+    """As `find_missing`, and also samples so far from all others that they stand for "lost"."""
+    xp: Any = joints.__array_namespace__()
+    missing, step = find_missing(joints), len(joints) // _PROBES + 1
+    probes = xp.where(missing[::step, :, None], xp.nan, joints[::step]).reshape(-1, 3)
+    with warnings.catch_warnings(action="ignore"):
+        centre = xp.nanmedian(probes, axis=0)
+        usual = xp.nanquantile(xp.abs(probes - centre).max(-1), 0.9)
+        reach = xp.where((usual > 0) & (joints.shape[1] > 2), _ABSURD * usual, xp.inf)
+        # A hand that travels that far is also seen on its way.
+        far, travels, size = [], False, _BLOCK if xp is np else len(joints)
+        for start in range(0, len(joints), size):
+            block = joints[start : start + size]
+            x, y, z = (xp.abs(block[..., axis] - centre[axis]) for axis in range(3))
+            distance = xp.maximum(xp.maximum(x, y), z)
+            far.append(distance > reach)
+            travels |= ((distance > reach / 3) & (distance <= reach)).any(0)
+    return missing | (xp.concatenate(far) & xp.logical_not(travels))
+
+
+def as_numbers(joints: ArrayLike) -> np.ndarray:
+    """Float64 if they have more than 32 bits, else float32. What is masked becomes NaN."""
+    import jax  # reading a file, which needs the rest of this module, goes without
+
+    if isinstance(joints, jax.core.Tracer):
+        raise InputError("This takes concrete arrays. Under jit, vmap or grad, use load(...).")
+    try:
+        if np.ma.isMaskedArray(joints):
+            joints = np.ma.filled(np.ma.asarray(joints, float), np.nan)
+        motion = np.asarray(joints)
+        if motion.dtype.kind not in "fiuO":
+            raise TypeError
+        return motion.astype(float if motion.dtype.itemsize > 4 else np.float32, copy=False)
+    except (TypeError, ValueError):
+        raise InputError(
+            "Joints must be numbers in an array whose last axis is x, y, z. NaN marks a lost joint."
+        ) from None

@@ -1,0 +1,1 @@
+"""The Flax layers, differentiable filters and losses that several methods share."""

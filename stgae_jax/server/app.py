@@ -1,0 +1,172 @@
+"""The server: a stream for each connection, and the demo's files."""
+
+import asyncio
+import logging
+import re
+import signal
+import ssl
+from collections import deque
+from contextlib import suppress
+from dataclasses import replace
+from http import HTTPStatus
+from pathlib import Path
+from urllib.parse import parse_qs
+
+import jax
+from websockets.asyncio.server import ServerConnection, serve
+from websockets.exceptions import ConnectionClosed
+from websockets.frames import CloseCode
+from websockets.http11 import Request, Response
+
+from stgae_jax.errors import InputError
+from stgae_jax.formats.files import PathLike
+from stgae_jax.inference.causal import LiveDenoiser
+from stgae_jax.inference.models import open_model
+from stgae_jax.inference.options import checked_lookahead, checked_options
+from stgae_jax.inference.stream import HostState, stream_denoiser
+from stgae_jax.server import protocol
+from stgae_jax.server.access import Access, is_loopback
+from stgae_jax.server.compiler import Compiler
+
+_TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css"}
+_PAGE = {f"/{x.name}": x for x in (Path(__file__).parent / "page").iterdir() if x.suffix in _TYPES}
+_POLICY = "default-src 'self'; img-src data:; frame-ancestors 'none'"
+_WAITING_MESSAGES = 8
+
+
+class Server:
+    def __init__(self, model: PathLike, access: Access, most_connections: int) -> None:
+        opened = open_model(model, live=True)
+        self._model = opened._replace(variables=jax.device_put(opened.variables))
+        self._compiler = Compiler(self._model.variables)
+        self._access, self._places = access, most_connections
+
+    async def run(self, host: str, port: int, secure: ssl.SSLContext | None) -> None:
+        """Serve until interrupted or terminated."""
+        # The library logs a traceback for each client that knocks and leaves.
+        logging.getLogger("websockets").addFilter(lambda record: "handshake" not in record.msg)
+        try:
+            server = await serve(
+                self._serve_client,
+                host,
+                port,
+                ssl=secure,
+                process_request=self._screen,
+                logger=logging.getLogger("websockets"),
+                compression=None,
+                max_size=protocol.MOST_BYTES,
+                max_queue=_WAITING_MESSAGES,
+                ping_timeout=90,
+                close_timeout=1,
+                server_header=None,
+            )
+        except OSError as error:
+            raise InputError(
+                f"Cannot listen on {host}, port {port}: {error.strerror or error}. "
+                "Try another --port or --host."
+            ) from None
+        async with server:
+            with suppress(NotImplementedError):
+                asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, server.close)
+            self._announce(host, next(iter(server.sockets)).getsockname()[1], bool(secure))
+            await server.wait_closed()
+
+    def _announce(self, host: str, port: int, secure: bool) -> None:
+        name = f"[{host}]" if ":" in host else host
+        name = "THIS-MACHINE" if host in ("", "0.0.0.0", "::") else name
+        place, token = f"{'s' * secure}://{name}:{port}", self._access.token and "token=YOUR-TOKEN"
+        query = "&".join(filter(None, ["skeleton=mediapipe21&fps=30", token]))
+        lines = [f"Demo:   http{place}/{f'#{token}' if token else ''}"]
+        lines += [f"Stream: ws{place}{protocol.PATH}?{query}"]
+        if not (secure or is_loopback(host)):
+            lines += ["With no --cert, all of this is unencrypted, and headsets refuse WebXR."]
+        print(*lines, "Ctrl-C stops it.", sep="\n", flush=True)
+
+    def _screen(self, connection: ServerConnection, request: Request) -> Response | None:
+        """An answer to anything but a stream that may open."""
+        path, _, query = request.path.partition("?")
+        if path != protocol.PATH:
+            return _page_file(connection, "/index.html" if path == "/" else path)
+        host, bearer = (",".join(request.headers.get_all(x)) for x in ("Host", "Authorization"))
+        token = parse_qs(query).get("token", [bearer.removeprefix("Bearer ")])[0]
+        origin = ",".join(request.headers.get_all("Origin")) or None
+        if refusal := self._access.refusal(host, origin, token):
+            return connection.respond(refusal[0], refusal[1] + "\n")
+        return None
+
+    async def _serve_client(self, connection: ServerConnection) -> None:
+        with suppress(ConnectionClosed):
+            if not self._places:
+                full = InputError("The server has its most connections. See --max-connections.")
+                return await _turn_away(connection, full, CloseCode.TRY_AGAIN_LATER)
+            self._places -= 1
+            # A client that leaves should not hold its place while its step compiles.
+            work = asyncio.create_task(self._stream(connection))
+            closed = asyncio.create_task(connection.wait_closed())
+            try:
+                await asyncio.wait([work, closed], return_when=asyncio.FIRST_COMPLETED)
+                if work.done():
+                    work.result()
+            except InputError as error:
+                await _turn_away(connection, error, CloseCode.POLICY_VIOLATION)
+            finally:
+                self._places += 1
+                work.cancel()
+                closed.cancel()
+
+    def _denoiser_for(self, query: str) -> LiveDenoiser:
+        *query_fields, lookahead = protocol.read_query(query)
+        try:
+            options = checked_options(self._model, *query_fields)  # type: ignore[arg-type]
+        except InputError as error:
+            advice = re.sub(r"\(on the command line, --\w+\)", "in the URL", str(error))
+            raise InputError(advice) from None
+        if lookahead is not None:
+            checked_lookahead(lookahead, protocol.MOST_LOOKAHEAD)
+        denoiser = stream_denoiser(self._model, options, lookahead)
+        # With one depth, every look-ahead shares a compiled step.
+        depth = max(denoiser.program.depth, protocol.MOST_LOOKAHEAD)
+        return replace(denoiser, program=replace(denoiser.program, depth=depth))
+
+    async def _stream(self, connection: ServerConnection) -> None:
+        """A message is read only once the last reply is sent, so a slow client holds up itself."""
+        assert connection.request
+        denoiser = self._denoiser_for(connection.request.path.partition("?")[2])
+        batcher = await self._compiler.batcher_for(denoiser.program)
+        host_state = HostState(denoiser)
+        state = batcher.first_state
+        times: deque[float | None] = deque(maxlen=host_state.lookahead + 1)
+
+        async def answer(message: str | bytes) -> str | bytes:
+            nonlocal state
+            try:
+                joints, time = protocol.read_message(message, len(denoiser.program.skeleton))
+                sent = host_state.encode(joints, time)
+            except InputError as error:
+                return protocol.write_error(error)
+            state, clean = await batcher.step(state, sent)
+            ready = host_state.decode(clean)
+            times.append(time)
+            return protocol.write_reply(message, ready, times[0] if len(ready) else None)
+
+        async for message in connection:
+            await connection.send(await answer(message))
+            # A client with bad messages waiting would otherwise never give way.
+            await asyncio.sleep(0)
+
+
+async def _turn_away(connection: ServerConnection, error: InputError, code: CloseCode) -> None:
+    """After the handshake, since a browser's script cannot read an HTTP refusal."""
+    await connection.send(protocol.write_error(error))
+    await connection.close(code, str(error).encode(errors="replace")[:120].decode(errors="ignore"))
+
+
+def _page_file(connection: ServerConnection, path: str) -> Response:
+    if path not in _PAGE:
+        missing = f"Nothing is here. The demo is at /, and streams are at {protocol.PATH}.\n"
+        return connection.respond(HTTPStatus.NOT_FOUND, missing)
+    response = connection.respond(HTTPStatus.OK, _PAGE[path].read_text("utf-8"))
+    del response.headers["Content-Type"]
+    response.headers["Content-Type"] = f"{_TYPES[_PAGE[path].suffix]}; charset=utf-8"
+    response.headers["Content-Security-Policy"] = _POLICY
+    return response

@@ -1,0 +1,77 @@
+"""The streams of one skeleton, stepped together.
+
+A call into XLA costs nearly as much as a step. So the frames that come during one call all go into
+the next, which runs in a thread while the event loop reads and writes. No frame waits for company.
+"""
+
+import asyncio
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from stgae_jax.inference.causal import HostStep, Program, message_size, state_size
+from stgae_jax.inference.threads import jit_for_one_core, usable_cores
+from stgae_jax.interface import Variables
+
+_TOGETHER = 8
+
+
+class StepRequest(NamedTuple):
+    state: np.ndarray
+    message: np.ndarray
+    result: asyncio.Future[tuple[np.ndarray, np.ndarray]]
+
+
+class Batcher:
+    def __init__(self, program: Program, step: HostStep, variables: Variables) -> None:
+        """This compiles."""
+
+        def steps(variables: Variables, rows: Array) -> tuple[Array, Array]:
+            """Each row is: whether it is in use, a state, and a message."""
+
+            def one(row: Array) -> tuple[Array, Array]:
+                used, state, message = jnp.split(row, (1, 1 + len(self.first_state)))
+                idle = state, jnp.zeros((len(program.skeleton), 3), jnp.float32)
+                return jax.lax.cond(used[0], lambda: step(variables, state, message), lambda: idle)
+
+            return jax.lax.map(one, rows)
+
+        self.first_state = np.zeros(state_size(program), np.float32)
+        self._steps, self._variables = jit_for_one_core(steps), variables
+        self._width = 1 + len(self.first_state) + message_size(program)
+        self._requests: list[StepRequest] = []
+        self._workers: set[asyncio.Task] = set()
+        self._most_workers = usable_cores()  # more than XLA has threads, so that it never waits
+        self._run([])
+
+    async def step(self, state: np.ndarray, message: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The next state, and the clean frame."""
+        request = StepRequest(state, message, asyncio.get_running_loop().create_future())
+        self._requests.append(request)
+        self._workers = {worker for worker in self._workers if not worker.done()}
+        if len(self._workers) < self._most_workers:
+            self._workers.add(asyncio.create_task(self._work()))
+        return await request.result
+
+    async def _work(self) -> None:
+        while self._requests:
+            requests, self._requests = self._requests[:_TOGETHER], self._requests[_TOGETHER:]
+            try:
+                results = await asyncio.to_thread(self._run, requests)
+                for request, result in zip(requests, results, strict=False):
+                    if not request.result.done():  # its client may have left
+                        request.result.set_result(result)
+            except Exception as error:
+                for request in requests:
+                    if not request.result.done():
+                        request.result.set_exception(error)
+
+    def _run(self, requests: list[StepRequest]) -> list[tuple[np.ndarray, np.ndarray]]:
+        rows = np.empty((_TOGETHER, self._width), np.float32)
+        rows[:, 0] = 0
+        for row, request in zip(rows, requests, strict=False):
+            np.concatenate([np.ones(1, np.float32), request.state, request.message], out=row)
+        return list(zip(*map(np.asarray, self._steps(self._variables, rows)), strict=True))

@@ -1,0 +1,5 @@
+from runs import assert_learns
+
+
+def test_its_loss_falls_and_every_weight_learns(root, tmp_path):
+    assert_learns(root, "live", tmp_path)
