@@ -6,7 +6,7 @@ BIN := .venv/bin
 demo: .venv/.installed
 	$(BIN)/stgae demo
 
-test: .venv/.installed-dev $(if $(shell command -v npm),.venv/node_modules/iwer)
+test: .venv/.installed-dev $(if $(shell command -v npm),.venv/node_modules/three)
 	$(BIN)/pytest --numprocesses=2 --dist=loadfile
 
 bench: .venv/.installed-dev
@@ -21,9 +21,9 @@ lint: .venv/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# The emulated headset that the demo page is tested with.
-.venv/node_modules/iwer: | $(BIN)/python
-	npm install --silent --no-save --ignore-scripts --prefix .venv iwer@2.5.0
+# The emulated headset that the demo page is tested with, and another reader of BVH.
+.venv/node_modules/three: | $(BIN)/python
+	npm install --silent --no-save --ignore-scripts --prefix .venv iwer@2.5.0 three@0.180.0
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -33,5 +33,5 @@ $(BIN)/python:
 	touch $@
 
 .venv/.installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable ".[dev,export,grasp,h5,mujoco,serve]"
+	$(BIN)/pip install --quiet --editable ".[dev,export,formats,grasp,h5,mujoco,serve]"
 	touch $@ .venv/.installed

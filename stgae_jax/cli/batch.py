@@ -11,10 +11,15 @@ from stgae_jax.errors import InputError, check_choice
 _FILE_OPTIONS = ("model", "skeleton", "object", "object_poses", "object_model", "wrist")
 
 
+class UnreadableError(InputError):
+    """An input could not be opened, so nothing was done with it."""
+
+
 class Job(NamedTuple):
     source: Path
     target: Path
     name: Path | None  # in a batch, its place under an output folder
+    optional: bool = False  # found in a folder, and of a type that need not hold motion
 
     def beside(self, option: Path | None, suffix: str) -> Path | None:
         """Where a further output goes: in a batch, the option names a folder."""
@@ -34,6 +39,7 @@ def add_batch_options(parser: argparse.ArgumentParser) -> None:
 
 
 def plan_jobs(arguments: argparse.Namespace) -> list[Job]:
+    from stgae_jax.formats.frame_folder import frame_files
     from stgae_jax.formats.registry import FORMATS, format_of
 
     output, inputs = Path(arguments.output), arguments.inputs
@@ -44,15 +50,27 @@ def plan_jobs(arguments: argparse.Namespace) -> list[Job]:
     if len(inputs) == 1 and not inputs[0].is_dir() and not to_folder:
         format_of(output)
         return [Job(inputs[0], output, None)]
+    if len(inputs) == 1 and not suffix and inputs[0].is_dir() and frame_files(inputs[0]):
+        if output.suffix and not to_folder:
+            format_of(output)
+        return [Job(inputs[0], output, None)]
     if output.is_file() or (output.suffix.lower() in FORMATS and not output.is_dir()):
         raise InputError(f"For several files, or with --to, -o must be a folder, not {output}.")
     jobs = []
     for given in inputs:
-        found = _recordings_in(given, output, FORMATS) if given.is_dir() else [given]
-        for source in found:
-            name = source.relative_to(given) if given.is_dir() else Path(source.name)
-            jobs.append(Job(source, output / (name.with_suffix(suffix) if suffix else name), name))
-    return jobs
+        searched = given.is_dir() and not frame_files(given)
+        for source in _recordings_in(given, output, FORMATS) if searched else [given]:
+            name = source.relative_to(given) if searched else Path(source.absolute().name)
+            optional = searched and source.is_file() and format_of(source).general
+            target = output / (name.with_suffix(suffix) if suffix else name)
+            jobs.append(Job(source, target, name, optional))
+    return _without_twins(jobs)
+
+
+def _without_twins(jobs: list[Job]) -> list[Job]:
+    """DeepLabCut saves each recording both as CSV and as HDF5."""
+    taken = {job.target for job in jobs if not job.optional}
+    return [job for job in jobs if not (job.optional and job.target in taken)]
 
 
 def plan_jobs_as(arguments: argparse.Namespace, suffixes: tuple[str, ...]) -> list[Job]:
@@ -62,6 +80,7 @@ def plan_jobs_as(arguments: argparse.Namespace, suffixes: tuple[str, ...]) -> li
     jobs = plan_jobs(arguments)
     if jobs[0].name and not arguments.to:
         jobs = [job._replace(target=job.target.with_suffix(suffixes[0])) for job in jobs]
+        jobs = _without_twins(jobs)
     check_choice("type of output", jobs[0].target.suffix.lower(), suffixes)
     return jobs
 
@@ -99,6 +118,9 @@ def run_jobs(jobs: list[Job], work: Callable[[Job], list[str]]) -> None:
         except InputError as error:
             if len(jobs) == 1:
                 raise error.about(job.source) from None
+            if job.optional and isinstance(error, UnreadableError):
+                tqdm.write(f"Passed over {error}", sys.stderr)
+                continue
             tqdm.write(str(error.about(job.source)), sys.stderr)
             failures += 1
     if failures:
@@ -108,16 +130,24 @@ def run_jobs(jobs: list[Job], work: Callable[[Job], list[str]]) -> None:
 
 
 def _recordings_in(folder: Path, output: Path, suffixes: Iterable[str]) -> list[Path]:
-    """Not hidden files, nor the results of an earlier run inside the folder."""
+    """Files, and folders of frames. Not hidden ones, nor the results of an earlier run inside."""
+    from stgae_jax.formats.frame_folder import frame_files
+
     nested = output.resolve() != folder.resolve() and output.resolve().is_relative_to(
         folder.resolve()
     )
-    found = [
+    visible = [
         path
         for path in sorted(folder.rglob("*"))
-        if path.is_file() and path.suffix.lower() in suffixes
         if not any(part.startswith(".") for part in path.relative_to(folder).parts)
         if not (nested and path.resolve().is_relative_to(output.resolve()))
+    ]
+    folders = {path: set(frame_files(path).values()) for path in visible if path.is_dir()}
+    found = [
+        path
+        for path in visible
+        if folders.get(path) or (path.is_file() and path.suffix.lower() in suffixes)
+        if path not in folders.get(path.parent, ())
     ]
     if not found:
         raise InputError(f"{folder} has no file of the types {', '.join(suffixes)}.")

@@ -95,6 +95,8 @@ class Manifest:
 
 def _stamp(path: Path) -> object:
     with suppress(OSError):
+        if path.is_dir():
+            return [_stamp(file) for file in sorted(path.iterdir())]
         facts = path.stat()
         return str(path.resolve()), facts.st_size, facts.st_mtime_ns
     return None

@@ -1,6 +1,7 @@
 """Clean recordings, and write them back in their own format or in another."""
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -20,20 +21,15 @@ from stgae_jax.cli.file_options import (
     parse_aspect,
     read_file,
 )
-from stgae_jax.cli.processes import add_process_options, rank_of
-from stgae_jax.errors import InputError
+from stgae_jax.cli.processes import add_process_options, claim_gpus, rank_of
+from stgae_jax.errors import InputError, check_number
 from stgae_jax.registry import provided_by
 
 if TYPE_CHECKING:
     from stgae_jax.formats.recording import Recording
     from stgae_jax.inference.models import Model
-from dataclasses import replace
-from typing import TYPE_CHECKING
-
-from stgae_jax.errors import check_number
-
-if TYPE_CHECKING:
     from stgae_jax.motion.moving_object import MovingObject
+
 
 # These say which files are cleaned, and not how.
 _NOT_SETTINGS = ("inputs", "output", "force", "processes", "process_id", "slurm")
@@ -58,6 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     jobs, aspect, rank = plan_jobs(arguments), parse_aspect(arguments.aspect), rank_of(arguments)
+    claim_gpus(arguments)
 
     import numpy as np
 

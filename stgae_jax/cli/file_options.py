@@ -2,19 +2,19 @@
 
 import argparse
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from stgae_jax.cli.batch import UnreadableError
 from stgae_jax.errors import InputError
+from stgae_jax.formats.files import existing_file
 
 if TYPE_CHECKING:
     from stgae_jax.formats.recording import Recording
-from collections.abc import Iterable
-
-from stgae_jax.formats.files import existing_file
 
 ASPECT_HELP = "for image coordinates: width over height, as 16:9, 1280x720 or 1.78"
-_NAMES = ("skeleton", "fps", "unit", "time_unit", "min_confidence", "order", "camera")
+_NAMES = ("skeleton", "fps", "unit", "time_unit", "min_confidence", "order", "camera", "columns")
 
 
 def add_file_options(parser: argparse.ArgumentParser) -> None:
@@ -24,6 +24,7 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
     add("--unit", help="mm, cm or m: what the numbers are in, for formats that state it")
     add("--time-unit", help="s, ms, us, ns or ticks: what the time stamps are in")
     add("--min-confidence", type=float, default=0.3, help="less counts as missing (default: 0.3)")
+    add("--columns", help="the coordinates' columns, as 2-64, 'tip_*' or 2-64:xyc (c: confidence)")
     add("--order", help="axes: a frame is all x, all y, all z; points: it is x, y, z for each")
     add(
         "--camera",
@@ -34,9 +35,20 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
 
 
 def read_file(path: Path, arguments: argparse.Namespace, **overrides: Any) -> "Recording":
-    from stgae_jax.formats.reading import read
+    """And say how it was read, unless that is all the command does."""
+    from tqdm import tqdm
 
-    return read(path, **{name: getattr(arguments, name) for name in _NAMES} | overrides)
+    from stgae_jax.formats.reading import read
+    from stgae_jax.formats.recording import how_read
+
+    try:
+        recording = read(path, **{name: getattr(arguments, name) for name in _NAMES} | overrides)
+    except InputError as error:
+        # A caller may act on a more exact type.
+        raise UnreadableError(*error.args) if type(error) is InputError else error from None
+    if arguments.command != "info":
+        tqdm.write(how_read(recording))
+    return recording
 
 
 def parse_aspect(text: str | None) -> float | None:
@@ -53,7 +65,7 @@ def is_table_of_angles(path: Path, columns: Iterable[str] = ()) -> bool:
     """Whether its start has any of these columns, or by default the name of any angle."""
     from stgae_jax.kinematics.anatomy import ANGLE_NAMES
 
-    if existing_file(path).suffix.lower() not in (".csv", ".tsv", ".txt"):
+    if path.is_dir() or existing_file(path).suffix.lower() not in (".csv", ".tsv", ".txt"):
         return False
     with path.open("rb") as file:
         start = file.read(4096).replace(b"\0", b"").lower()

@@ -32,6 +32,7 @@ def _facts(recording: "Recording") -> dict[str, Any]:
     counts = np.bincount(origin.losses.ravel(), minlength=len(Loss)).tolist()
     return {
         "format": origin.content.kind,
+        "arrangement": origin.content.arrangement,
         "frames": len(recording.joints),
         "clips": len(recording.clips),
         "points": len(recording.names),
@@ -59,7 +60,7 @@ def _sentences(facts: dict[str, Any]) -> str:
     rate = f"{facts['fps']:g} fps, " if facts["fps"] else ""
     missing = [f"{count:,} {how.replace('_', ' ')}" for how, count in facts["missing"].items()]
     rows = [
-        ("format", facts["format"]),
+        ("format", ": ".join(filter(None, (facts["format"], facts["arrangement"])))),
         ("frames", f"{facts['frames']:,}" + f", in {facts['clips']} clips" * (facts["clips"] > 1)),
         ("rate", rate + facts["fps_found"]),
         ("points", f"{facts['points']} in {facts['axes']}D; unit: {facts['unit'] or 'not stated'}"),

@@ -4,6 +4,7 @@ import argparse
 import ctypes
 import os
 import platform
+import re
 from typing import NamedTuple
 
 from stgae_jax.errors import InputError
@@ -41,11 +42,34 @@ def rank_of(arguments: argparse.Namespace) -> Rank:
     return Rank(*given)
 
 
+def claim_gpus(arguments: argparse.Namespace) -> list[int] | None:
+    """Under SLURM, hide all but this task's share of its node's GPUs. Before any use of JAX.
+
+    Returns their indices from then on. JAX by itself would take the one at SLURM_LOCALID, which
+    a task that was given its own GPU does not have.
+    """
+    visible = [gpu for gpu in os.environ.get("CUDA_VISIBLE_DEVICES", "").split(",") if gpu]
+    if not arguments.slurm or not visible:
+        return None
+    if "SLURM_GPUS_PER_TASK" not in os.environ:
+        # Such as "4(x2),3": the number of tasks on each node.
+        groups = re.findall(
+            r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", "1")
+        )
+        tasks = [int(count) for count, nodes in groups for _ in range(int(nodes or 1))]
+        share = max(1, len(visible) // tasks[int(os.environ.get("SLURM_NODEID", 0)) % len(tasks)])
+        first = int(os.environ.get("SLURM_LOCALID", 0)) * share % len(visible)
+        visible = visible[first : first + share]
+        os.environ["CUDA_VISIBLE_DEVICES"] = ",".join(visible)
+    return list(range(len(visible)))
+
+
 def connect_processes(arguments: argparse.Namespace) -> None:
     """Before any use of JAX. Waits until all the processes have come."""
     import jax
 
     rank, address = rank_of(arguments), arguments.coordinator
+    gpus = claim_gpus(arguments)
     if rank.among == 1:
         if address and arguments.processes is None and not arguments.slurm:
             raise InputError("--coordinator needs --processes and --process-id.")
@@ -61,6 +85,7 @@ def connect_processes(arguments: argparse.Namespace) -> None:
             address,
             rank.among,
             rank.number,
+            gpus,
             cluster_detection_method="slurm" if arguments.slurm else "deactivate",
             # JAX would listen on every interface.
             coordinator_bind_address=address if host.startswith(_LOOPBACK) else None,

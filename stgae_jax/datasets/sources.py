@@ -101,7 +101,10 @@ def _donors(config: GeneratedConfig) -> list[Sequence]:
 
 def recorded(location: str, config: DataConfig) -> list[Sequence]:
     """The sequences of a file or a folder, cut wherever a joint is missing."""
-    path, suffixes = Path(location), config.suffixes or FORMATS
+    path, suffixes = (
+        Path(location),
+        config.suffixes or [suffix for suffix, x in FORMATS.items() if not x.general],
+    )
     sequences = [
         whole
         for file in files_in(path, config)
@@ -122,7 +125,7 @@ def files_in(path: Path, config: DataConfig) -> list[Path]:
         raise InputError(f"No file or folder {path}. Check data.path and data.test_path.")
     if not path.is_dir():
         return [path]
-    suffixes = config.suffixes or FORMATS
+    suffixes = config.suffixes or [suffix for suffix, x in FORMATS.items() if not x.general]
     files = sorted(file for file in path.rglob("*") if file.suffix.lower() in suffixes)
     return [file for file in files if any(map(file.resolve().match, config.files))] or files
 

@@ -6,7 +6,7 @@ parameters stay exactly as they are.
 
 import io
 import warnings
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -19,23 +19,35 @@ from stgae_jax.formats.recording import Content, Recording
 
 _BLOCK = 512  # bytes
 _MODEL_OUTPUTS = ("ANGLES", "FORCES", "MOMENTS", "POWERS", "SCALARS", "REACTIONS")
-_MOST_LABELS = 255
+_MOST_LABELS, _MOST_IN_HEADER = 255, 65535
 
 
 def read_c3d(path: Path) -> Content:
     import c3d
 
     data = path.read_bytes()
+
+    class Reader(c3d.Reader):
+        """The library's own count wraps round at the 16 bits of the header."""
+
+        first_frame = 1
+
+        @cached_property
+        def last_frame(self) -> int:
+            first, last = int(super().first_frame), int(super().last_frame)
+            return last - first + 1 if last != _MOST_IN_HEADER else _frames_stored(data, self)
+
     try:
         # It warns of every file that has no analog channel.
         with warnings.catch_warnings(action="ignore"):
-            reader = c3d.Reader(io.BytesIO(data))
+            reader = Reader(io.BytesIO(data))
             # Analog values are not needed, and the library fails on some files' scales for them.
             reader.get_analog_transform = lambda: (1, 0)
             count, declared = int(reader.point_used), int(reader.frame_count)
             check_size(declared, count)
             points = np.array([frame[1][:, :4] for frame in reader.read_frames()])
-            labels = [label for key in ("LABELS", "LABELS2") for label in _strings(reader, key)]
+            more = (f"LABELS{n}" for n in range(2, count // _MOST_LABELS + 3))
+            labels = [label for key in ("LABELS", *more) for label in _strings(reader, key)]
             units = [length_unit(unit) for unit in _strings(reader, "UNITS")]
             outputs = {label for key in _MODEL_OUTPUTS for label in _strings(reader, key) if label}
     except InputError:
@@ -49,6 +61,7 @@ def read_c3d(path: Path) -> Content:
     joints = np.where(points[..., 3:] < 0, np.nan, points[..., :3])
     names = unique_names(label or f"point_{i}" for i, label in enumerate(labels))
     content = Content("C3D", joints, partial(_rewrite, data, reader), names)
+    content.all_positions = True
     content.unit = units[0] if units else None
     content.fps = float(f"{reader.point_rate:.7g}") if 0 < reader.point_rate < np.inf else None
     content.not_positions = [
@@ -92,14 +105,25 @@ def _strings(reader: Any, key: str) -> list[str]:
     return [piece.decode(errors="replace").strip(" \0") for piece in pieces]
 
 
+def _words_in_frame(reader: Any) -> int:
+    """Four for each point (x, y, z, residual), and then the analog samples."""
+    return 4 * int(reader.point_used) + int(reader.analog_used) * int(reader.analog_per_frame)
+
+
+def _frames_stored(data: bytes, reader: Any) -> int:
+    """Without the zeros that fill the last block."""
+    size = max(1, _words_in_frame(reader) * (4 if reader.point_scale < 0 else 2))
+    body = data[(int(reader.header.data_block) - 1) * _BLOCK :]
+    used = max(len(body.rstrip(b"\0")), len(body) - _BLOCK)
+    return min(-(-used // size), len(body) // size)
+
+
 def _rewrite(
     data: bytes, reader: Any, file: BinaryIO, joints: np.ndarray, changed: np.ndarray
 ) -> None:
-    """A frame is four words for each point (x, y, z, residual), and then the analog samples."""
     scale, processor = float(reader.point_scale), reader.proc_type
     word = np.dtype("f4" if scale < 0 else "i2").newbyteorder(">" if processor == "MIPS" else "<")
-    frames, count = changed.shape
-    width = 4 * count + int(reader.analog_used) * int(reader.analog_per_frame)
+    frames, width = len(changed), _words_in_frame(reader)
     result = bytearray(data)
     start = (int(reader.header.data_block) - 1) * _BLOCK
     words = np.frombuffer(result, word, frames * width, start).reshape(frames, width)

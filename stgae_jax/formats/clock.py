@@ -14,6 +14,7 @@ _METRIC = ("s", "ms", "us", "ns")
 # These units are 1000 apart, so at most one of them gives a rate in this range.
 _USUAL_RATES = (4.5, 2000.0)
 _AGREEMENT = 1.25
+_CAMERA_RATES = (15, 24, 25, 30, 50, 60, 72, 90, 120)
 
 
 class Clock(NamedTuple):
@@ -28,6 +29,8 @@ def find_clock(content: Content, fps: float | None, time_unit: str | None) -> Cl
     notes: list[str] = []
     stamps, numbers = _whole(content.stamps, "time stamps", notes), content.frame_numbers
     numbers, unit = _whole(numbers, "frame numbers", notes), time_unit or content.stamp_unit
+    if numbers is not None and not np.ptp(numbers):
+        numbers = None
     source = "as given" if fps else "from the file's header"
     fps, time = fps or content.fps, None
     if stamps is not None and len(stamps) > 1:
@@ -76,10 +79,13 @@ def _whole(values: np.ndarray | None, what: str, notes: list[str]) -> np.ndarray
 
 def _likely_unit(ticks: float, fps: float | None) -> str:
     if fps:
-        return min(_METRIC, key=lambda unit: abs(np.log(ticks / SECONDS[unit] / fps)))
+        return min(SECONDS, key=lambda unit: abs(np.log(ticks / SECONDS[unit] / fps)))
     for unit in _METRIC:
         if _USUAL_RATES[0] <= ticks / SECONDS[unit] <= _USUAL_RATES[1]:
             return unit
+    # Kinect counts in 100 ns.
+    if np.isclose(ticks / SECONDS["ticks"], _CAMERA_RATES, rtol=0.02).any():
+        return "ticks"
     raise InputError(
         f"Its time stamps are {1 / ticks:.4g} apart, which is no usual frame rate in "
         f"{', '.join(_METRIC)}. Give --time-unit (ticks are 100 ns), or --fps."

@@ -1,6 +1,8 @@
 """Users' files: opened with clear errors, bounded in size, and written whole or not at all."""
 
 import os
+import shutil
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -41,6 +43,23 @@ def written_whole(path: PathLike) -> Iterator[BinaryIO]:
     finally:
         if draft.exists():
             draft.unlink()
+
+
+def unpack_whole(path: PathLike, archive: BinaryIO) -> None:
+    """Put a ZIP archive's files into a folder, once all are written. Its other files stay."""
+    path = Path(path).absolute()
+    draft = path.parent / f".{path.name}.{os.getpid()}.part"
+    try:
+        zipfile.ZipFile(archive).extractall(draft)
+        if not path.exists():
+            draft.rename(path)
+            return
+        for file in draft.iterdir():
+            file.replace(path / file.name)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from None
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
 
 
 def check_version(found: float, known: int, what: object) -> None:

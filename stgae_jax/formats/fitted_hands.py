@@ -90,7 +90,7 @@ def write_rigged(file: BinaryIO, takes: list[Take]) -> None:
         rest = forward_kinematics(FLAT, hand.shape).points * hand.mirror
         world = hand.mirror[:, None] * rotations_from_flat(hand.angles, hand.shape) * hand.mirror
         prefix = re.sub(r"[\s{}]", "_", take.name) + "_" if several else ""
-        nodes.append(Node(prefix + "wrist", several - 1, rest[0], translates=True))
+        nodes.append(Node(prefix + "wrist", several - 1, np.zeros(3), translates=True))
         rotations.append(hand.rotation)
         for point, parent in enumerate(POINTS.parents[1:], 1):
             name = prefix + POINTS.names[point] if point in POINTS.parents else None

@@ -21,7 +21,8 @@ _TIME_UNITS = {
     "ns": ("ns", "nsec", "nano", "nanosec", "nanosecond"),
 }
 _SIDES = {"l": "left", "lh": "left", "r": "right", "rh": "right"}
-_DIRECTIONS_AND_SIZES = ("forward", "fwd", "up", "dir", "ori", "color", "colour", "size", "mag")
+_NO_PLACES = ("ori", "color", "colour", "size", "mag")
+_DIRECTIONS = ("forward", "fwd", "up", "dir")
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 RATE = re.compile(
@@ -36,7 +37,7 @@ FRAME = re.compile(
 )
 ROTATION = re.compile(r"rot|quat|orient|euler|angle")
 _NO_POSITION = re.compile(
-    r"veloc|^vel|vel$|acceler|^acc$|gyro|force|moment|normal$|direction|scale|box"
+    r"veloc|^vel|vel$|acceler|^acc$|gyro|force|moment|normal$|^normal(?!i)|direction|scale|box"
 )
 
 
@@ -56,7 +57,12 @@ def sided(name: str) -> str:
 
 def holds_no_position(name: str) -> bool:
     pieces = words(name) or [""]
-    return any(map(_NO_POSITION.search, pieces)) or pieces[-1] in _DIRECTIONS_AND_SIZES
+    return any(map(_NO_POSITION.search, pieces)) or pieces[-1] in _NO_PLACES
+
+
+def may_be_direction(name: str) -> bool:
+    """Only the numbers can tell: `Hand_up` is also a marker's name."""
+    return (words(name) or [""])[-1] in _DIRECTIONS
 
 
 def length_unit(text: str) -> str | None:

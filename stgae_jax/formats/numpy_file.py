@@ -1,5 +1,7 @@
 """Recordings in .npy and .npz files."""
 
+import math
+from collections.abc import Callable
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -8,8 +10,8 @@ import numpy as np
 
 from stgae_jax.errors import InputError, check_number
 from stgae_jax.formats.arrays import read_arrays, write_arrays
-from stgae_jax.formats.files import check_size, check_version
-from stgae_jax.formats.missing import add_confidence
+from stgae_jax.formats.files import MAX_POINTS, check_size, check_version
+from stgae_jax.formats.missing import add_confidence, confidence_scope
 from stgae_jax.formats.naming import (
     RATE,
     ROTATION,
@@ -20,58 +22,85 @@ from stgae_jax.formats.naming import (
     unique_names,
 )
 from stgae_jax.formats.parts.by_shape import shape_cost
-from stgae_jax.formats.recording import Content, Declared, Recording
+from stgae_jax.formats.recording import Content, Declared, Hints, Recording, stored_joints
+from stgae_jax.formats.unnamed import MATRIX_FIELDS, Reading, find_reading, holds, in_fields
 from stgae_jax.motion.skeleton import Skeleton, check_motion, kind_of, layout_name
 
 FORMAT_VERSION = 1
-# MediaPipe Holistic, flattened with or without the face, starts with 33 x (x, y, z, visibility).
-_HOLISTIC_WIDTHS = (258, 1662)
 _FEWEST_POINTS = 5  # in an array that is not called "joints": (T, 3, 3) holds rotations
 
 
-def read_numpy(path: Path, skeleton_size: int | None) -> Content:
-    arrays = read_arrays(path)
-    if (version := arrays.get("format_version")) is not None:
-        check_version(check_number("format_version", version, 0), FORMAT_VERSION, "It")
-    columns = {name: _columns(arrays[name], skeleton_size) for name in _motion_names(arrays)}
-    blocks = [arrays[name].reshape(len(arrays[name]), -1)[:, c] for name, c in columns.items()]
-    if len({block.shape[::2] for block in blocks}) > 1:
-        raise _unclear(arrays)
-    stacked = np.concatenate(blocks, 1)
-    axes = min(stacked.shape[2], 3)
+Arrays = dict[str, np.ndarray]
 
-    def rewrite(file: BinaryIO, joints: np.ndarray, changed: np.ndarray) -> None:
-        updated, new = np.where(changed[..., None], joints[..., :axes], stacked[..., :axes]), {}
-        bounds = np.cumsum([len(c) for c in columns.values()])[:-1]
-        for (name, c), points in zip(columns.items(), np.split(updated, bounds, 1), strict=True):
-            kind = arrays[name].dtype if arrays[name].dtype.kind == "f" else float
-            new[name] = arrays[name].astype(kind, order="C")
-            new[name].reshape(len(points), -1)[:, c[:, :axes]] = points
+
+def read_numpy(path: Path, hints: Hints) -> Content:
+    arrays = read_arrays(path)
+
+    def save(file: BinaryIO, new: Arrays) -> None:
         if path.suffix.lower() == ".npy":
             np.save(file, new["joints"])
         else:
             write_arrays(file, arrays | new)
 
+    return motion_in(arrays, hints, save)
+
+
+def motion_in(arrays: Arrays, hints: Hints, save: Callable[[BinaryIO, Arrays], None]) -> Content:
+    """`save` gets the arrays that have changed."""
+    if (version := arrays.get("format_version")) is not None:
+        check_version(check_number("format_version", version, 0), FORMAT_VERSION, "It")
+    own = "format_version" in arrays or "parents" in arrays
+    time_axes = {name: 0 if own else _time_axis(arrays[name]) for name in _motion_names(arrays)}
+    frames = {name: np.moveaxis(arrays[name], axis, 0) for name, axis in time_axes.items()}
+    readings = {name: _reading(array, hints) for name, array in frames.items()}
+    blocks = [
+        frames[name].reshape(len(frames[name]), -1)[:, r.axes] for name, r in readings.items()
+    ]
+    if len({block.shape[::2] for block in blocks}) > 1:
+        raise _unclear(arrays)
+    stacked = np.concatenate(blocks, 1)
+    axes, bounds = stacked.shape[2], np.cumsum([block.shape[1] for block in blocks])[:-1]
+    check_size(*stacked.shape[:2])
+
+    def rewrite(file: BinaryIO, joints: np.ndarray, changed: np.ndarray) -> None:
+        updated, new = np.where(changed[..., None], joints[..., :axes], stacked), {}
+        for name, points in zip(readings, np.split(updated, bounds, 1), strict=True):
+            kind = frames[name].dtype if frames[name].dtype.kind == "f" else float
+            array = frames[name].astype(kind, order="C")
+            array.reshape(len(points), -1)[:, readings[name].axes] = points
+            new[name] = np.moveaxis(array, 0, time_axes[name])
+        save(file, new)
+
     joints = np.zeros((*stacked.shape[:2], 3), np.float32 if stacked.dtype == np.float32 else float)
-    joints[..., :axes] = stacked[..., :axes]
+    joints[..., :axes] = stacked
     content = Content("NumPy arrays", joints, rewrite, planar=axes == 2, arrays=arrays)
-    content.axes_named = "format_version" in arrays or "parents" in arrays
-    if stacked.shape[2] == 4:
-        add_confidence(content, "visibility", stacked[..., 3])
+    name, reading = next(iter(readings.items()))
+    content.axes_named = own or hints.columns is not None or reading.fields != "xyz"
+    content.all_positions = own or hints.columns is not None or "joints" in arrays
+    content.arrangement = str(reading) if frames[name].ndim == 2 else reading.in_words()
+    if time_axes[name]:
+        content.arrangement += f", with the frames along axis {time_axes[name]}"
     if len(blocks) > 1:
-        content.names = [f"{name}_{i}" for name, c in columns.items() for i in range(len(c))]
+        content.names = [f"{name}_{i}" for name, r in readings.items() for i in range(len(r.axes))]
+    if all(reading.confidence is not None for reading in readings.values()):
+        sure = [frames[x].reshape(len(joints), -1)[:, r.confidence] for x, r in readings.items()]
+        add_confidence(content, "visibility", np.hstack(sure))
     _add_description(content, arrays)
     return content
 
 
 def export_npy(file: BinaryIO, recording: Recording) -> None:
-    np.save(file, recording.joints[..., : 2 if recording.origin.content.planar else 3])
+    np.save(file, stored_joints(recording))
 
 
 def export_npz(file: BinaryIO, recording: Recording) -> None:
+    write_arrays(file, as_arrays(recording))
+
+
+def as_arrays(recording: Recording) -> dict[str, Any]:
     arrays: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
-        "joints": recording.joints[..., : 2 if recording.origin.content.planar else 3],
+        "joints": stored_joints(recording),
         "joint_names": recording.names,
         "offsets": [0, *(clip.stop for clip in recording.clips)],
     }
@@ -80,7 +109,7 @@ def export_npz(file: BinaryIO, recording: Recording) -> None:
     for part in recording.parts:
         if np.array_equal(part.points, range(len(recording.names))):
             arrays["parents"] = part.skeleton.parents
-    write_arrays(file, arrays)
+    return arrays
 
 
 def _motion_names(arrays: dict[str, np.ndarray]) -> list[str]:
@@ -94,8 +123,14 @@ def _motion_names(arrays: dict[str, np.ndarray]) -> list[str]:
     shaped = [
         n
         for n, s in shapes.items()
-        if len(s) > 2 and s[-1] in (2, 3, 4) and s[-2] >= _FEWEST_POINTS
+        if (len(s) > 2 and s[-1] in (2, 3, 4) and s[-2] >= _FEWEST_POINTS)
+        or _matrix_fields(arrays[n])
     ]
+    # A camera's one pose is no motion.
+    longest = max((shapes[name][0] for name in shaped), default=0)
+    shaped = [name for name in shaped if shapes[name][0] == longest or shapes[name][-2:] != (4, 4)]
+    if any(shapes[name][-2:] != (4, 4) for name in shaped):
+        shaped = [name for name in shaped if shapes[name][-2:] != (4, 4)]
     # Beside arrays of points, a flat one is more likely a model's parameters.
     flat = [n for n, s in shapes.items() if len(s) == 2 and s[1] >= 3 * _FEWEST_POINTS]
     if not shaped and len(flat) != 1:
@@ -110,34 +145,61 @@ def _unclear(arrays: dict[str, np.ndarray]) -> InputError:
     )
 
 
-def _columns(array: np.ndarray, skeleton_size: int | None) -> np.ndarray:
-    """(P, 2 to 4): where each point's numbers are in a flattened frame."""
+def _time_axis(array: np.ndarray) -> int:
+    """The first, unless only another leaves frames that hold a hand or a body."""
     if array.dtype.kind not in "fiu":
         raise InputError(f"Joints must be numbers, not {array.dtype}.")
-    if not array.size or array.ndim not in (2, 3, 4):
+    if not array.size or array.ndim not in (2, 3, 4, 5):
         check_motion(array.shape)
-    places = np.arange(array[0].size)
-    check_size(len(array), len(places) // 4)
-    if array.ndim > 2:
-        strides = [array.shape[-1]] if array.shape[-1] in (2, 3, 4) else []
-    elif len(places) in _HOLISTIC_WIDTHS:
-        return np.concatenate([places[:132].reshape(-1, 4)[:, :3], places[132:].reshape(-1, 3)])
-    else:
-        strides = _flat_strides(array, skeleton_size)
-    if not strides:
-        check_motion(array.shape)
-    check_size(len(array), len(places) // strides[0])
-    return places.reshape(-1, strides[0])
+    longest = int(np.argmax(array.shape))
+    if not longest or array.ndim == 2 or _matrix_fields(array):
+        return 0
+
+    def cost(axis: int) -> float:
+        frames = np.moveaxis(array, axis, 0)
+        places = _places(frames.shape[1:])
+        if places is None or len(places) > MAX_POINTS:
+            return np.inf
+        frames = frames[:: len(frames) // 100 + 1]
+        return shape_cost(frames.reshape(len(frames), -1)[:, places])
+
+    return longest if cost(0) == np.inf > cost(longest) else 0
 
 
-def _flat_strides(array: np.ndarray, skeleton_size: int | None) -> list[int]:
-    """How many numbers a point may have, the likeliest first: 42 are 14 x 3, or 21 x 2."""
-    costs = {}
-    for stride in (stride for stride in (3, 2, 4) if array.shape[1] % stride == 0):
-        points = array.reshape(len(array), -1, stride)
-        fits = skeleton_size and points.shape[1] % skeleton_size == 0
-        costs[stride] = 0 if fits else shape_cost(points)
-    return [s for s in sorted(costs, key=lambda s: costs[s]) if s == 3 or costs[s] < np.inf]
+def _matrix_fields(array: np.ndarray) -> str:
+    """Where the translation is, if these are 4 x 4 poses."""
+    if array.ndim < 3 or array.shape[-2:] != (4, 4):
+        return ""
+    poses = array[:: len(array) // 100 + 1].reshape(-1, 16)
+    return next((fields for fields in MATRIX_FIELDS if holds(fields, poses)), "")
+
+
+def _places(shape: tuple[int, ...]) -> np.ndarray | None:
+    """(P, 2 to 4): where each point's numbers are in a flattened frame of this shape."""
+    places = np.arange(math.prod(shape)).reshape(shape)
+    for axis in (-1, -2):
+        if shape[axis] in (2, 3, 4):
+            return np.moveaxis(places, axis, -1).reshape(-1, shape[axis])
+    return None
+
+
+def _reading(frames: np.ndarray, hints: Hints) -> Reading:
+    check_size(len(frames), frames[0].size // 16)
+    flat = frames.reshape(len(frames), -1)
+    if frames.ndim == 2 or hints.columns is not None:
+        return find_reading(flat, hints)
+    if fields := _matrix_fields(frames):
+        return in_fields(np.arange(flat.shape[1]), fields)
+    places = _places(frames.shape[1:])
+    if places is not None and frames.shape[-1] not in (2, 3, 4):
+        # Points across the last axis must prove themselves: (T, 2, 63) is two flat hands.
+        places = places if shape_cost(flat[:: len(flat) // 100 + 1][:, places]) < np.inf else None
+    if places is None:
+        if frames.shape[-1] < 5 or hints.joints == frames.shape[-1]:
+            check_motion(frames.shape)
+        return find_reading(flat, hints)
+    indexed = places.shape[1] == 4 and holds("ixyz", flat[:100, places.ravel()])
+    return in_fields(places.ravel(), "ixyz" if indexed else "xyzc"[: places.shape[1]])
 
 
 def _add_description(content: Content, arrays: dict[str, np.ndarray]) -> None:
@@ -150,6 +212,9 @@ def _add_description(content: Content, arrays: dict[str, np.ndarray]) -> None:
     for name, array in arrays.items():
         if name in ("joint_names", "names") and array.shape == (count,):
             content.names = unique_names(array.astype(str).tolist())
+        elif array.shape == (frames, count) and array.dtype.kind in "fbiu":
+            if confidence_scope(name) in ("", "s", "keypoints", "joints", "points"):
+                add_confidence(content, name, array)
         elif name in ("unit", "units"):
             content.unit = length_unit(str(array))
         elif RATE.fullmatch(squashed(name)):
@@ -163,7 +228,7 @@ def _add_description(content: Content, arrays: dict[str, np.ndarray]) -> None:
     if "parents" in arrays:
         skeleton = Skeleton(arrays["parents"])
         check_motion(content.joints.shape, skeleton)
-        layout = layout_name(skeleton)
+        layout = layout_name(Skeleton(skeleton.parents, content.names))
         skeleton = Skeleton.named(layout) if layout else Skeleton(skeleton.parents, content.names)
         content.parts = [Declared(kind_of(skeleton), skeleton, np.arange(count))]
 

@@ -11,12 +11,14 @@ import numpy as np
 from stgae_jax.errors import InputError, check_choice, check_number
 from stgae_jax.formats.clock import SECONDS, find_clock
 from stgae_jax.formats.coordinates import (
-    axis_by_axis,
+    axis_orders,
     read_axis_by_axis,
     read_through_camera,
+    with_fields_given,
     with_numbers_judged,
 )
 from stgae_jax.formats.files import PathLike, check_bytes, check_size, existing_file
+from stgae_jax.formats.frame_folder import frame_files, read_frames
 from stgae_jax.formats.missing import (
     check_confidence,
     loss_notes,
@@ -27,7 +29,16 @@ from stgae_jax.formats.missing import (
 from stgae_jax.formats.naming import unique_names
 from stgae_jax.formats.parts.by_shape import cost_as, sampled, whole_parts
 from stgae_jax.formats.parts.search import find_parts
-from stgae_jax.formats.recording import MILLIMETRES, Content, Origin, Part, Recording
+from stgae_jax.formats.positions import positions_of
+from stgae_jax.formats.recording import (
+    MILLIMETRES,
+    Columns,
+    Content,
+    Hints,
+    Origin,
+    Part,
+    Recording,
+)
 from stgae_jax.formats.registry import format_of
 from stgae_jax.formats.text import read_text
 from stgae_jax.motion.clock import FPS_RANGE
@@ -46,11 +57,12 @@ def read(
     min_confidence: float = 0.3,
     order: Literal["points", "axes"] | None = None,
     camera: Sequence[float] | None = None,
+    columns: Columns | None = None,
 ) -> Recording:
-    """Read a table, JSON, NumPy, TRC, C3D, BVH or NYU file. No option is needed if the file tells.
+    """Read a recording in any of the supported formats. No option is needed if the file tells.
 
     Args:
-        path: the file. Its suffix gives the format.
+        path: a file, whose suffix gives the format, or a folder with a file for each frame.
         skeleton: a `Skeleton`, a layout's name or a JSON file, in place of what is found.
         fps: frames per second, in place of the file's own.
         unit: "mm", "cm" or "m": what the file's numbers are in. They are not converted.
@@ -58,6 +70,8 @@ def read(
         min_confidence: a sample that the file gives less confidence is missing.
         order: "axes" if each frame holds all x, then all y, then all z; "points" if it does not.
         camera: (fx, fy, cx, cy), for a file of (u, v, depth).
+        columns: which columns are the coordinates. Either a list of names or of indices from 0,
+            or the text that `--columns` takes, such as "2-64", "tip_*" or "2-64:xyc".
 
     Returns:
         The `Recording`, in the file's own unit and axes.
@@ -85,12 +99,19 @@ def read(
     for (what, known), value in zip(choices.items(), (unit, time_unit, order), strict=True):
         if value is not None:
             check_choice(what, value, known)
-    path = existing_file(path)
+    frames = frame_files(Path(path)) if Path(path).is_dir() else {}
+    path = Path(path) if frames else existing_file(path)
+    hints = Hints(len(given) if given else None, order, columns)
     try:
         check_bytes(path.stat().st_size)
-        content = with_numbers_judged(format_of(path).read(path, len(given) if given else None))
-        if order == "axes":
+        content = read_frames(frames, hints) if frames else format_of(path).read(path, hints)
+        if columns is not None and not content.arrangement:
+            content = with_fields_given(content, columns)
+        elif camera is None and order != "axes":
+            content = with_numbers_judged(content)
+        if order == "axes" and "all x" not in content.arrangement:
             content = read_axis_by_axis(content)
+        content = positions_of(content)
         if camera is not None:
             content = read_through_camera(content, camera)
         losses = plain_losses(content, min_confidence)
@@ -118,7 +139,7 @@ def read(
         parts,
         clock.clips,
         (*content.notes, *clock.notes, *loss_notes(content, losses)),
-        Origin(path.suffix.lower(), content, losses, clock.source),
+        Origin(path, "" if frames else path.suffix.lower(), content, losses, clock.source),
     )
 
 
@@ -144,9 +165,9 @@ def _check_order(content: Content, losses: np.ndarray, parts: Sequence[Part]) ->
         cost_as(part.skeleton, joints[:, part.points]) < np.inf for part in hands
     ):
         return
-    other = axis_by_axis(joints)
-    fits = [cost_as(part.skeleton, other[:, part.points]) < np.inf for part in hands]
-    if any(fits) or (not hands and whole_parts(other)):
+    others = [joints.reshape(len(joints), -1)[:, order] for order in axis_orders(joints)]
+    fits = [cost_as(part.skeleton, x[:, part.points]) < np.inf for part in hands for x in others]
+    if any(fits) or (not hands and any(map(whole_parts, others))):
         raise InputError(
             "Taken as x, y, z for each point, its bones are those of no hand; taken as all x, then "
             "all y, then all z, they are. The header or the column order is wrong. Give "

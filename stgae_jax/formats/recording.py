@@ -1,18 +1,31 @@
 """What a format's reader finds in a file, and the recording that is made of it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
+from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
 from stgae_jax.errors import check_number
-from stgae_jax.motion.skeleton import Skeleton
+from stgae_jax.motion.skeleton import Skeleton, described
 
+Columns = str | Sequence[str | int]
 Rewrite = Callable[[BinaryIO, np.ndarray, np.ndarray], None]
-"""file, (T, P, 3) joints, (T, P) changed -> the original file, with those samples replaced."""
+"""file, (T, P, 3) joints, (T, P) changed -> the original file, with those samples replaced.
+
+A folder of frames is written as a ZIP archive of its files.
+"""
 MILLIMETRES = {"mm": 1, "cm": 10, "m": 1000}
+
+
+class Hints(NamedTuple):
+    """What the user says about a file, which its reader then need not guess."""
+
+    joints: int | None = None  # the size of the skeleton
+    order: str | None = None
+    columns: Columns | None = None
 
 
 class Declared(NamedTuple):
@@ -38,6 +51,8 @@ class Content:
     clip_starts: list[int] = field(default_factory=list)
     confidence: np.ndarray | None = None  # (T, P) from 0 to 1, NaN where not given
     confidence_names: list[str] = field(default_factory=list)
+    arrangement: str = ""  # for people, if it was inferred or given: "x, y for each point"
+    all_positions: bool = False  # the format or the user vouches for every point
     axes_named: bool = True  # if not, a point's third number may be something other than z
     planar: bool = False  # only x and y are stored; z is 0
     parts: list[Declared] = field(default_factory=list)
@@ -73,7 +88,8 @@ class Part:
 class Origin:
     """What writing a recording back into its own file needs."""
 
-    suffix: str
+    path: Path
+    suffix: str  # empty for a folder of frames
     content: Content
     losses: np.ndarray  # (T, P) of Loss
     rate_source: str
@@ -129,6 +145,11 @@ def loose_points(recording: Recording) -> np.ndarray:
     return np.setdiff1d(range(len(recording.names)), taken + recording.origin.content.not_positions)
 
 
+def stored_joints(recording: Recording) -> np.ndarray:
+    """Without z, if the file had none."""
+    return recording.joints[..., : 2 if recording.origin.content.planar else 3]
+
+
 def timeline(recording: Recording) -> np.ndarray | None:
     """Seconds that rise from frame to frame, also over a cut."""
     if recording.fps is None:
@@ -139,6 +160,17 @@ def timeline(recording: Recording) -> np.ndarray | None:
     steps[steps <= 0] = 0.01 / recording.fps
     steps[[clip.start for clip in recording.clips]] = 1 / recording.fps
     return recording.time[0] + np.cumsum(steps) - steps[0]
+
+
+def how_read(recording: Recording) -> str:
+    """One line for people."""
+    content, (frames, points, _) = recording.origin.content, recording.joints.shape
+    parts = [f"{part.name}: {described(part.skeleton)}" for part in recording.parts]
+    how = content.kind + f" ({content.arrangement})" * bool(content.arrangement)
+    return (
+        f"Read {recording.origin.path} as {how}: {frames:,} frames of {points} points in "
+        f"{2 if content.planar else 3}D; {'; '.join(parts) or 'no known skeleton'}."
+    )
 
 
 def to_square_pixels(aspect: float | None) -> np.ndarray:

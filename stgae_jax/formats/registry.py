@@ -10,22 +10,26 @@ from stgae_jax.formats.bvh.reading import read_bvh
 from stgae_jax.formats.bvh.writing import export_bvh
 from stgae_jax.formats.c3d_file import export_c3d, read_c3d
 from stgae_jax.formats.files import PathLike
+from stgae_jax.formats.hdf5_file import export_hdf5, read_hdf5
 from stgae_jax.formats.landmarks.document import export_json
 from stgae_jax.formats.landmarks.file import read_json
 from stgae_jax.formats.numpy_file import export_npy, export_npz, read_numpy
 from stgae_jax.formats.nyu_file import export_mat, read_mat
-from stgae_jax.formats.recording import Content, Recording
+from stgae_jax.formats.pose_file import export_pose, read_pose
+from stgae_jax.formats.recording import Content, Hints, Recording
+from stgae_jax.formats.tables.excel import export_excel, read_excel
 from stgae_jax.formats.tables.export import export_table
 from stgae_jax.formats.tables.file import read_table
+from stgae_jax.formats.tables.parquet import export_parquet, read_parquet
 from stgae_jax.formats.trc_file import export_trc, read_trc
 
 
 class Format(NamedTuple):
-    # The path, and the size of the skeleton that the user gave, if any.
-    read: Callable[[Path, int | None], Content]
+    read: Callable[[Path, Hints], Content]
     export: Callable[[BinaryIO, Recording], None]
     needs: tuple[str, ...] = ()  # what a new file must state
     drops: tuple[str, ...] = ()  # what it cannot hold
+    general: bool = False  # in a folder of recordings, such a file may hold anything else
 
 
 def _table(separator: str) -> Format:
@@ -33,7 +37,7 @@ def _table(separator: str) -> Format:
 
 
 def _json(one_per_line: bool) -> Format:
-    return Format(lambda path, _: read_json(path), partial(export_json, one_per_line=one_per_line))
+    return Format(read_json, partial(export_json, one_per_line=one_per_line))
 
 
 _TIMING = ("time stamps", "cuts between clips")
@@ -47,9 +51,12 @@ FORMATS = {
     ".ndjson": _json(True),
     ".npy": Format(read_numpy, export_npy, drops=("names", "rate", *_TIMING)),
     ".npz": Format(read_numpy, export_npz),
-    ".trc": Format(
-        lambda path, _: read_trc(path), export_trc, ("fps", "unit"), ("cuts where time runs on",)
-    ),
+    ".parquet": Format(read_parquet, export_parquet, general=True),
+    ".xlsx": Format(read_excel, export_excel, general=True),
+    ".h5": Format(read_hdf5, export_hdf5, general=True),
+    ".hdf5": Format(read_hdf5, export_hdf5, general=True),
+    ".pose": Format(lambda path, _: read_pose(path), export_pose, ("fps",), _TIMING, True),
+    ".trc": Format(lambda path, _: read_trc(path), export_trc, ("fps", "unit"), _TIMING[1:]),
     ".c3d": Format(lambda path, _: read_c3d(path), export_c3d, ("fps", "unit"), _TIMING),
     ".bvh": Format(lambda path, _: read_bvh(path), export_bvh, ("fps",), _TIMING),
     ".mat": Format(lambda path, _: read_mat(path), export_mat, drops=("rate", *_TIMING)),

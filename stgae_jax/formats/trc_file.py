@@ -18,7 +18,7 @@ from stgae_jax.formats.naming import (
     unique_names,
 )
 from stgae_jax.formats.numbers import formatter, parse_number, unquoted
-from stgae_jax.formats.recording import Content, Recording
+from stgae_jax.formats.recording import Content, Recording, timeline
 from stgae_jax.formats.tables.arrangement import Arrangement
 from stgae_jax.formats.tables.columns import Sheet
 from stgae_jax.formats.tables.file import rewrite_rows
@@ -69,7 +69,11 @@ def read_trc(path: Path) -> Content:
         lambda c: grid.column(rows, c),
         lambda row: f"line {rows[row] + 1}",
     )
-    content = Arrangement(sheet).content(partial(rewrite_rows, grid, np.array(rows), blank=_GAP))
+    written = grid
+    if frames != len(rows) and "numframes" in settings:
+        written = _with_frame_count(grid, top[keys + 1], [*settings].index("numframes"), len(rows))
+    content = Arrangement(sheet).content(partial(rewrite_rows, written, np.array(rows), blank=_GAP))
+    content.all_positions = True
     content.kind, content.names = "TRC", unique_names(map(from_text_cell, names))
     content.unit = length_unit(settings.get("units", ""))
     content.fps = fps if fps and 0 < fps < np.inf else None
@@ -85,7 +89,9 @@ def read_trc(path: Path) -> Content:
 def export_trc(file: BinaryIO, recording: Recording) -> None:
     frames, count, _ = recording.joints.shape
     fps, spell = f"{recording.fps:g}", formatter(recording.joints, _GAP)
-    time = np.arange(frames) / (recording.fps or 1) if recording.time is None else recording.time
+    # OpenSim refuses times that do not rise.
+    time = timeline(recording)
+    assert time is not None
     # Most readers part the names at any white space.
     names = unique_names(re.sub(r"\s", "_", name) for name in recording.names)
 
@@ -100,6 +106,13 @@ def export_trc(file: BinaryIO, recording: Recording) -> None:
             yield [frame, f"{seconds:.6f}", *spell(pose.ravel().tolist())]
 
     file.writelines(("\t".join(map(str, cells)) + "\n").encode() for cells in lines())
+
+
+def _with_frame_count(grid: Grid, row: int, setting: int, count: int) -> Grid:
+    place = [place for place, cell in enumerate(grid.cells(row)) if cell][setting]
+    lines = list(grid.text.lines)
+    lines[row] = grid.edited(lines[row], [place], [str(count)])
+    return grid._replace(text=grid.text._replace(lines=lines))
 
 
 def _is_frame(grid: Grid, row: int) -> bool:

@@ -1,12 +1,13 @@
 """Saving a `Recording`: into the file that it came from, or as a new file of another format."""
 
+import io
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from stgae_jax.errors import InputError
-from stgae_jax.formats.files import PathLike, written_whole
+from stgae_jax.formats.files import PathLike, unpack_whole, written_whole
 from stgae_jax.formats.parts.by_shape import sampled
 from stgae_jax.formats.recording import MILLIMETRES, Recording
 from stgae_jax.formats.registry import format_of
@@ -23,7 +24,8 @@ def write(path: PathLike, recording: Recording) -> None:
     In another, the file holds the points with their names, times and unit, as far as it can.
 
     Args:
-        path: where to save it. A file that is there is replaced.
+        path: where to save it. A file that is there is replaced. A folder of frames is written
+            back to a path without a suffix.
         recording: what `read` or `denoise_recording` returned. Its `joints` may have other values.
 
     Raises:
@@ -43,7 +45,7 @@ def write(path: PathLike, recording: Recording) -> None:
         ('wrist', 'thumb_cmc')
         >>> folder.cleanup()
     """
-    target, origin = format_of(path), recording.origin
+    origin = recording.origin
     joints = np.asarray(recording.joints)
     check_motion(joints.shape)
     if joints.shape != origin.content.joints.shape:
@@ -53,12 +55,17 @@ def write(path: PathLike, recording: Recording) -> None:
         )
     missing = ~np.isfinite(joints).all(-1)
     joints = np.where(missing[..., None], np.nan, joints)
-    if Path(path).suffix.lower() == origin.suffix:
+    if _in_own_form(path, recording):
         # What stays missing keeps the file's own spelling of that.
         changed = np.where(missing, origin.losses == 0, (joints != origin.content.joints).any(-1))
-        with written_whole(path) as file:
-            origin.content.rewrite(file, joints, changed)
+        if origin.suffix:
+            with written_whole(path) as file:
+                origin.content.rewrite(file, joints, changed)
+        else:
+            origin.content.rewrite(archive := io.BytesIO(), joints, changed)
+            unpack_whole(path, archive)
         return
+    target = format_of(path)
     if "fps" in target.needs and recording.fps is None:
         raise InputError(f"{path} must state its frame rate, which is not known. Give --fps.")
     unit = _stated_unit(recording) if "unit" in target.needs else recording.unit
@@ -68,9 +75,9 @@ def write(path: PathLike, recording: Recording) -> None:
 
 def conversion_notes(path: PathLike, recording: Recording) -> list[str]:
     """What a person should know about writing a recording in this path's format."""
-    target, suffix = format_of(path), Path(path).suffix.lower()
-    if suffix == recording.origin.suffix:
+    if _in_own_form(path, recording):
         return []
+    target, suffix = format_of(path), Path(path).suffix.lower()
     steps = (
         np.zeros(1) if recording.time is None else np.diff(recording.time) * (recording.fps or 1)
     )
@@ -79,16 +86,23 @@ def conversion_notes(path: PathLike, recording: Recording) -> list[str]:
         "rate": recording.fps is not None,
         "time stamps": recording.time is not None and (np.abs(steps - 1) > 0.2).any(),
         "cuts between clips": len(recording.clips) > 1,
-        "cuts where time runs on": np.sum(steps < 0) < len(recording.clips) - 1,
     }
     notes = []
     if dropped := [what for what in target.drops if has[what]]:
         notes.append(f"A {suffix} file cannot hold the {', '.join(dropped)}.")
+    if suffix == ".bvh":
+        notes.append("A .bvh file gives each bone one length, so joints move where theirs varied.")
     if "unit" in target.needs and recording.unit is None:
         unit = _stated_unit(recording)
         why = "arbitrary units" if unit == _UNKNOWN_UNIT else "judged by the hand's size"
         notes.append(f"The unit is written as {unit!r} ({why}). To state it, give --unit.")
     return notes
+
+
+def _in_own_form(path: PathLike, recording: Recording) -> bool:
+    path, origin = Path(path), recording.origin
+    as_folder = not origin.suffix and (path.is_dir() or path.name == origin.path.name)
+    return as_folder or path.suffix.lower() == origin.suffix
 
 
 def _stated_unit(recording: Recording) -> str:

@@ -21,12 +21,14 @@ _ALONG_FINGER = {
     "intermediate": 2, "mid": 2.1, "upper": 2.7, "dip": 3, "distal": 3, "outer": 3.4, "tip": 4,
 }  # fmt: skip
 _ALONG_THUMB = {
-    "root": 0.6, "metacarpal": 1, "cmc": 1, "inner": 1.3, "base": 1.8, "mcp": 2, "proximal": 2,
-    "outer": 2.6, "ip": 3, "distal": 3, "mid": 3.2, "tip": 4,
+    "root": 0.6, "trapezium": 0.6, "metacarpal": 1, "cmc": 1, "inner": 1.3, "base": 1.8,
+    "mcp": 2, "proximal": 2, "outer": 2.6, "ip": 3, "distal": 3, "mid": 3.2, "tip": 4,
 }  # fmt: skip
 _PALM: dict[str, dict[str, float]] = {
     "sensor": {},
+    "forearm": {},
     "wrist": {"wrist": 1.0},
+    "forearm_wrist": {"wrist": 1.0},
     "palm": {"wrist": 0.4, "middle_mcp": 0.6},
     "wrist_a": {"wrist": 1.0, "little_mcp": 0.3, "index_mcp": -0.3},
     "wrist_b": {"wrist": 1.0, "little_mcp": -0.3, "index_mcp": 0.3},
@@ -80,13 +82,22 @@ def _joined(groups: Sequence[Sequence[str]]) -> list[str]:
     return [name for group in groups for name in group]
 
 
-def _mediapipe_and_mano() -> dict[str, Layout]:
+def _four_joints_a_finger() -> dict[str, Layout]:
     fingers = _fingers("cmc mcp ip tip", "mcp pip dip tip")
-    chains = [["wrist", *finger] for finger in fingers]
-    mano = _joined([fingers[i][:3] for i in (1, 2, 4, 3, 0)]) + [finger[3] for finger in fingers]
+    chains, tips = [["wrist", *finger] for finger in fingers], [finger[3] for finger in fingers]
+    mano = _joined([fingers[i][:3] for i in (1, 2, 4, 3, 0)]) + tips
+    fpha = [finger[0] for finger in fingers] + _joined([finger[1:] for finger in fingers])
+    aria = [fingers[0][1:], *fingers[1:]]
     return {
         "mediapipe21": _layout(["wrist", *_joined(fingers)], chains),
         "mano21": _layout(["wrist", *mano], chains),
+        "msra21": _layout(["wrist", *_joined(fingers[1:]), *fingers[0]], chains),
+        "fpha21": _layout(["wrist", *fpha], chains),
+        "shrec22": _layout(["wrist", "palm", *_joined(fingers)], [["wrist", "palm"], *chains]),
+        "aria21": _layout(
+            [*tips, "wrist", *_joined([finger[:-1] for finger in aria]), "palm"],
+            [["wrist", "palm"], *(["wrist", *finger] for finger in aria)],
+        ),
     }
 
 
@@ -95,11 +106,21 @@ def _headsets() -> dict[str, Layout]:
         "metacarpal proximal distal tip", "metacarpal proximal intermediate distal tip"
     )
     names, chains = _joined(fingers), [["wrist", *finger] for finger in fingers]
+    ovr = [["thumb_trapezium", *fingers[0]], *(finger[1:] for finger in fingers[1:4]), fingers[4]]
+    stub, forearm = ["wrist", "forearm_wrist"], ["forearm_wrist", "forearm"]
+    # LeapC has no wrist among its bones, so the others hang from the middle finger's base.
+    hub = fingers[2][0]
     return {
         "openxr26": _layout(["palm", "wrist", *names], [["wrist", "palm"], *chains]),
         "unity26": _layout(["wrist", "palm", *names], [["wrist", "palm"], *chains]),
         "webxr25": _layout(["wrist", *names], chains),
-        # Leap gives the sensor's place too, and leaves out the thumb's metacarpal of no length.
+        "arkit27": _layout(["wrist", *names, *forearm], [["wrist", *forearm], *chains]),
+        "ovr24": _layout(
+            [*stub, *_joined([finger[:-1] for finger in ovr]), *(finger[-1] for finger in ovr)],
+            [stub, *(["wrist", *finger] for finger in ovr)],
+        ),
+        "leapc24": _layout(names, [f if f[0] == hub else [hub, *f] for f in fingers]),
+        # One exporter's order, with the sensor's place first. It is not LeapC's.
         "leap26": _layout(["sensor", "wrist", *names], chains),
     }
 
@@ -138,6 +159,15 @@ def _bodies() -> dict[str, Layout]:
     eyes = " ".join(
         f"{side}_eye{x}" for side in ("left", "right") for x in ("_inner", "", "_outer")
     )
+    coco, head = f"nose *_eye *_ear {limbs} *_hip *_knee *_ankle", "nose *_eye *_ear"
+    leg, foot = "*_hip *_knee *_ankle", "*_big_toe *_small_toe *_heel"
+    feet = "*_ankle *_big_toe *_small_toe, *_ankle *_heel"
+
+    def each(joints: str, sides: str = "left right") -> str:
+        return " ".join(joints.replace("*", side) for side in sides.split())
+
+    arms, legs, face = (each(x, "right left") for x in (limbs, leg, "*_eye"))
+    face += " right_ear left_ear"
     return {
         "mediapipe33": _body(
             f"nose {eyes} *_ear mouth_* {limbs} *_pinky *_index *_thumb "
@@ -145,8 +175,24 @@ def _bodies() -> dict[str, Layout]:
             f"{trunk}, nose *_eye_inner *_eye *_eye_outer *_ear, nose mouth_*, *_wrist *_pinky, "
             "*_wrist *_index, *_wrist *_thumb, *_ankle *_heel *_foot_index",
         ),
-        "coco17": _body(
-            f"nose *_eye *_ear {limbs} *_hip *_knee *_ankle", f"{trunk}, nose *_eye *_ear"
+        "coco17": _body(coco, f"{trunk}, {head}"),
+        "coco23": _body(f"{coco} {each(foot)}", f"{trunk}, {head}, {feet}"),
+        "halpe26": _body(
+            f"{coco} head neck pelvis {foot}",
+            f"pelvis {leg}, pelvis neck nose head, neck {limbs}, {head}, {feet}",
+        ),
+        "body25": _body(
+            f"nose neck {arms} pelvis {legs} {face} {each(foot)}",
+            f"pelvis {leg}, pelvis neck {head}, neck {limbs}, {feet}",
+        ),
+        "openpose18": _body(
+            f"nose neck {arms} {legs} {face}", f"neck {leg}, neck {head}, neck {limbs}"
+        ),
+        "kinect25": _body(
+            f"pelvis spine neck head {each(limbs + ' *_hand')} {each(leg + ' *_foot')} thorax "
+            + each("*_hand_tip *_thumb"),
+            f"pelvis {leg} *_foot, pelvis spine thorax neck head, "
+            f"thorax {limbs} *_hand *_hand_tip, *_wrist *_thumb",
         ),
         "h36m17": _body(
             "pelvis right_hip right_knee right_ankle left_hip left_knee left_ankle spine thorax "
@@ -162,8 +208,20 @@ def _bodies() -> dict[str, Layout]:
     }
 
 
-HAND_LAYOUTS, BODY_LAYOUTS = _mediapipe_and_mano() | _headsets() | _nyu(), _bodies()
+def _whole_body(body: Layout, hand: Layout) -> Layout:
+    """COCO-WholeBody: a body with feet, 68 points of the face without bones, and two hands."""
+    names, parents = [*body.names, *(f"face_{i}" for i in range(68))], [*body.parents, *[-1] * 68]
+    for side in ("left", "right"):
+        parents += [
+            len(names) + x if x >= 0 else names.index(f"{side}_wrist") for x in hand.parents
+        ]
+        names += [f"{side}_hand_{name}" for name in hand.names]
+    return Layout(tuple(names), tuple(parents), body.symmetry)
+
+
+HAND_LAYOUTS, BODY_LAYOUTS = _four_joints_a_finger() | _headsets() | _nyu(), _bodies()
 LAYOUTS = HAND_LAYOUTS | BODY_LAYOUTS
+LAYOUTS["wholebody133"] = _whole_body(LAYOUTS["coco23"], LAYOUTS["mediapipe21"])
 _SOURCE = LAYOUTS["mediapipe21"].names
 
 

@@ -97,8 +97,9 @@ def as_skeleton(skeleton: Skeleton | str) -> Skeleton:
 
 def layout_name(skeleton: Skeleton) -> str | None:
     """The named layout that has this skeleton's parents, if any."""
-    matches = (name for name, layout in LAYOUTS.items() if layout.parents == skeleton.parents)
-    return next(matches, None)
+    matches = [name for name, layout in LAYOUTS.items() if layout.parents == skeleton.parents]
+    # MSRA's hand has MediaPipe's parents, with the thumb last.
+    return min(matches, key=lambda name: LAYOUTS[name].names != skeleton.names, default=None)
 
 
 def described(skeleton: Skeleton) -> str:

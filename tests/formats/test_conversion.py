@@ -67,7 +67,7 @@ def test_a_damaged_file_is_read_or_refused_but_never_crashes(
         assert path.name in str(error)
 
 
-@pytest.mark.parametrize("suffix", [".csv", ".json", ".jsonl", ".npz", ".trc"])
+@pytest.mark.parametrize("suffix", [".csv", ".json", ".jsonl", ".npz", ".parquet", ".xlsx", ".h5"])
 def test_clips_times_and_unit_carry_over(tmp_path, pair, suffix):
     time = np.arange(30) % 18 / 50 + 0.003 * (np.arange(30) % 3)
     sj.write(tmp_path / f"copy{suffix}", recorded(tmp_path, pair[:, 0], time=time))
@@ -75,6 +75,11 @@ def test_clips_times_and_unit_carry_over(tmp_path, pair, suffix):
     assert (copy.clips, copy.unit) == ((slice(0, 18), slice(18, 30)), "mm")
     assert_allclose(copy.time, time, atol=1e-6)
     assert copy.parts[0].skeleton == sj.Skeleton.named("mediapipe21")
+
+
+def test_a_trcs_time_runs_on_over_a_cut(tmp_path, pair):
+    sj.write(tmp_path / "a.trc", recorded(tmp_path, pair[:, 0], time=np.arange(30) % 18 / 50))
+    assert_allclose(sj.read(tmp_path / "a.trc").time, np.arange(30) / 50)
 
 
 def test_a_name_like_a_formula_stays_text(tmp_path, pair):

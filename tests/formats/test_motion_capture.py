@@ -107,10 +107,10 @@ def test_dec_floats_are_what_the_library_decodes():
     assert_array_equal(DEC_to_IEEE_BYTES(_as_dec(values).tobytes()), values)
 
 
-def test_a_hand_becomes_a_bvh_that_another_reader_opens(tmp_path, gappy, pair):
-    gappy.joints = pair[:, 0]
+def test_a_hand_becomes_a_bvh_that_another_reader_opens(tmp_path, gappy, rigid):
+    gappy.joints = rigid[:, 0]
     sj.write(tmp_path / "hand.bvh", gappy)
-    assert_allclose(by_bvhio(tmp_path / "hand.bvh", gappy.names, 30), pair[:, 0], atol=0.01)
+    assert_allclose(by_bvhio(tmp_path / "hand.bvh", gappy.names, 30), rigid[:, 0], atol=0.01)
 
 
 @given(seed=st.integers(0, 999), order=st.permutations("XYZ"))
@@ -154,3 +154,41 @@ def test_trc_with_a_wrong_count_ragged_rows_and_doubled_line_ends(opened):
     assert (recording.names, recording.unit, recording.fps) == (("left toe", "heel"), "m", 100)
     assert_array_equal(recording.joints, [[[np.nan] * 3, [4, 5, 6]], [[1, 2, 3], [np.nan] * 3]])
     assert "frame count" in recording.notes[0]
+
+
+def test_a_trc_written_back_states_its_true_frame_count(tmp_path, gappy):
+    sj.write(path := tmp_path / "a.trc", gappy)
+    path.write_text(path.read_text().replace("\t30\t21\t", "\t99\t21\t"))
+    sj.write(path, sj.read(path))
+    theirs = TRCData()
+    theirs.load(path)
+    assert theirs["NumFrames"] == 30
+
+
+def by_ezc3d(path, frames, count):
+    file, joints = ezc3d.c3d(), np.random.default_rng(0).normal(0, 99, (frames, count, 3))
+    file["parameters"]["POINT"]["RATE"]["value"] = [100]
+    file["parameters"]["POINT"]["LABELS"]["value"] = [f"m{i}" for i in range(count)]
+    file["data"]["points"] = np.vstack([joints.T, np.ones((1, count, frames))])
+    file.write(str(path))
+    return joints
+
+
+def test_a_c3d_has_more_frames_than_its_header_can_count(tmp_path):
+    joints = by_ezc3d(path := tmp_path / "a.c3d", 70_000, 2)
+    recording = sj.read(path)
+    assert_allclose(recording.joints, joints, 1e-6)
+    np.save(tmp_path / "a.npy", joints)
+    sj.write(tmp_path / "new.c3d", sj.read(tmp_path / "a.npy", fps=100, unit="mm"))
+    recording.joints += 1
+    sj.write(path, recording)
+    for name, shift in (("a.c3d", 1), ("new.c3d", 0)):
+        theirs = ezc3d.c3d(str(tmp_path / name))["data"]["points"][:3].T
+        # ezc3d reads no further than the header counts.
+        assert_allclose(theirs[:65_535], joints[:65_535] + shift, atol=1e-3)
+        assert_allclose(sj.read(tmp_path / name).joints, joints + shift, atol=1e-3)
+
+
+def test_a_c3ds_labels_go_on_over_several_parameters(tmp_path):
+    by_ezc3d(tmp_path / "a.c3d", 3, 600)
+    assert sj.read(tmp_path / "a.c3d").names == tuple(f"m{i}" for i in range(600))

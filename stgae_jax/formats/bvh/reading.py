@@ -13,7 +13,7 @@ from stgae_jax.formats.files import check_nesting, check_size
 from stgae_jax.formats.naming import unique_names
 from stgae_jax.formats.numbers import parse_number
 from stgae_jax.formats.recording import Content, Declared
-from stgae_jax.formats.tables.arrangement import Edit
+from stgae_jax.formats.tables.columns import Edit
 from stgae_jax.formats.tables.file import rewrite_rows
 from stgae_jax.formats.tables.grid import SPACES, Grid
 from stgae_jax.formats.text import is_remark, read_text

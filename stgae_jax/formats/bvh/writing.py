@@ -57,21 +57,32 @@ def write_bvh(
 
 
 def export_bvh(file: BinaryIO, recording: Recording) -> None:
-    """Each joint also has position channels, since a tracker's bones change their length."""
+    """Rotations on fixed bones. Only roots have position channels, and no offset.
+
+    Blender puts such a channel in the offset's place, and three.js adds the two.
+    """
     if missing := np.sum(~np.isfinite(recording.joints).all(-1)):
         raise InputError(
             f"BVH cannot hold a missing joint, and {missing:,} samples are missing. Fill them "
             "with stgae denoise and a larger --max-gap, or write .trc or .c3d."
         )
     names, parents, targets = _tree(recording)
+    hung = len(names) > len(recording.names)
+    roots, turns = [parent < 0 or (hung and parent == 0) for parent in parents], [True] * len(names)
+    turns[0] = not hung
     rest = targets[:, 0] - np.where(np.less(parents, 0)[:, None], 0, targets[parents, 0])
-    still = rig.Pose(
-        np.tile(np.eye(3), (*targets.shape[:2], 1, 1)),
-        np.repeat(rest[:, None], targets.shape[1], 1),
-    )
-    pose = rig.fitted(parents, still, targets, [True] * len(names), [True] * len(names))
-    rest[0] = 0
-    nodes = [Node(*node, translates=True) for node in zip(names, parents, rest, strict=True)]
+    rest[roots] = 0
+
+    def fitted(translates: list[bool]) -> rig.Pose:
+        unturned = np.tile(np.eye(3), (*targets.shape[:2], 1, 1))
+        still = rig.Pose(unturned, np.repeat(rest[:, None], targets.shape[1], 1))
+        return rig.fitted(parents, still, targets, turns, translates)
+
+    # Each bone's usual place in its parent's axes, from a fit in which all may stretch.
+    rest = np.median(fitted([True] * len(names)).offsets, 1)
+    rest[roots] = 0
+    pose = fitted(roots)
+    nodes = [Node(*node) for node in zip(names, parents, rest, roots, strict=True)]
     write_bvh(file, nodes, pose, recording.fps or 1, formatter(recording.joints, ""))
 
 

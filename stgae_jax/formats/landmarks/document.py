@@ -12,7 +12,7 @@ import numpy as np
 from stgae_jax.errors import InputError
 from stgae_jax.formats.files import MAX_NESTING, check_nesting
 from stgae_jax.formats.numbers import decimals_for, parse_number
-from stgae_jax.formats.recording import Recording
+from stgae_jax.formats.recording import Recording, stored_joints
 from stgae_jax.formats.text import Text, is_remark, read_text
 
 # Strings are matched too, so that nothing inside one is taken for a comma.
@@ -112,7 +112,7 @@ def export_json(file: BinaryIO, recording: Recording, one_per_line: bool) -> Non
 
 def _frames(recording: Recording, clip: slice) -> Iterator[dict[str, Any]]:
     """Frames are numbered from 0 in each clip, which marks the cuts."""
-    joints = recording.joints[..., : 2 if recording.origin.content.planar else 3]
+    joints = stored_joints(recording)
     decimals, numbers = decimals_for(recording.joints), recording.origin.content.frame_numbers
     for index, frame in enumerate(range(clip.start, clip.stop)):
         known = numbers is not None and np.isfinite(numbers[frame])

@@ -3,61 +3,73 @@
 import copy
 import json
 import math
+import re
+from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path as FilePath
 from typing import Any, BinaryIO
 
 import numpy as np
 
+from stgae_jax.errors import InputError
 from stgae_jax.formats.files import check_size
 from stgae_jax.formats.landmarks.document import Document, as_number, read_document
 from stgae_jax.formats.landmarks.records import as_records, read_records
-from stgae_jax.formats.landmarks.series import Series, find_clips
-from stgae_jax.formats.landmarks.tree import Path, put, samples
+from stgae_jax.formats.landmarks.series import Series, find_clips, frame_number
+from stgae_jax.formats.landmarks.tree import Lists, Path, flat_lists, put, samples
 from stgae_jax.formats.missing import add_confidence
 from stgae_jax.formats.naming import FRAME, RATE, length_unit, names_time, squashed, unique_names
 from stgae_jax.formats.numbers import decimals_for, parse_timestamp
-from stgae_jax.formats.recording import Content
+from stgae_jax.formats.parts.by_shape import shape_cost
+from stgae_jax.formats.recording import Content, Hints
+from stgae_jax.formats.unnamed import Reading, find_reading
 
+_PROBES = 300
+_POINT_KEY = re.compile(r"point|landmark|joint(?!.?angle)|marker|face|hand|pos|coord|vert")
 Address = tuple[int, Path]  # which of a clip's series, and where in its frames
 
 
-def read_json(path: FilePath) -> Content:
+def read_json(path: FilePath, hints: Hints) -> Content:
     document = read_document(path)
     if document.one_per_line and len(document.root) == 1 and isinstance(document.root[0], list):
         document = document._replace(root=document.root[0], one_per_line=False)
-    content = _as_table(document) or _as_tree(document)
+    content = _as_table(document, hints) or read_tree(document.root, hints, document.write)
     content.kind = "JSON Lines" if document.one_per_line else "JSON"
     return content
 
 
-def _as_table(document: Document) -> Content | None:
+def _as_table(document: Document, hints: Hints) -> Content | None:
     root = document.root
     if table := as_records(root):
-        return read_records(table[0], lambda file, new: document.write(file, table[1](new)))
+        return read_records(table[0], hints, lambda file, new: document.write(file, table[1](new)))
     tables = {key: table for key, value in members_of(root).items() if (table := as_records(value))}
     if len(tables) != 1:
         return None
     ((key, (records, restore)),) = tables.items()
     content = read_records(
-        records, lambda file, new: document.write(file, root | {key: restore(new)})
+        records, hints, lambda file, new: document.write(file, root | {key: restore(new)})
     )
     add_settings(content, root)
     return content
 
 
-def _as_tree(document: Document) -> Content:
-    clips, skipped = find_clips(document.root), set[str]()
+def read_tree(
+    tree: Any, hints: Hints, save: Callable[[BinaryIO, Any], None], are_frames: bool = False
+) -> Content:
+    clips, skipped = find_clips(tree, are_frames), set[str]()
     frames = _side_by_side(clips)
+    lists, unclear = _read_lists(frames, hints)
     examples: dict[Address, int] = {}
     found = []
     for number, frame in enumerate(frames):
         for place, node in enumerate(frame):
-            for sample in samples(node, skipped):
+            for sample in samples(node, skipped, lists=lists):
                 if np.isfinite(sample.position).any():
                     examples.setdefault((place, sample.path), number)
                 found.append((number, (place, sample.path), sample))
         check_size(len(frames), len(examples))
+    if not examples:
+        raise unclear[0] if unclear else InputError("None of its points has a value.")
     axes = max((len(sample.position) for *_, sample in found), default=3)
     addresses = _ordered({address for _, address, s in found if len(s.position) == axes}, found)
     check_size(len(frames), len(addresses))
@@ -74,21 +86,29 @@ def _as_tree(document: Document) -> Content:
                 sure[name][number, points[address]] = value
 
     def rewrite(file: BinaryIO, joints: np.ndarray, changed: np.ndarray) -> None:
-        root, rounded = copy.deepcopy(document.root), joints.round(decimals_for(joints))
-        copies = find_clips(root)
+        root, rounded = copy.deepcopy(tree), joints.round(decimals_for(joints))
+        copies = find_clips(root, are_frames)
         edited = [list(frame) for frame in _side_by_side(copies)]
         for number, point in np.argwhere(changed):
             (place, path), position = addresses[point], rounded[number, point, :axes].tolist()
             example = frames[examples[place, path]][place]
-            edited[number][place] = put(edited[number][place], example, path, position)
+            edited[number][place] = put(edited[number][place], example, path, position, lists)
         for clip in copies:
             own, edited = edited[: len(clip[0].keys)], edited[len(clip[0].keys) :]
             for place, series in enumerate(clip):
                 series.store([frame[place] for frame in own])
-        document.write(file, root)
+        save(file, root)
 
     content = Content("JSON", joints, rewrite, _names(addresses, clips[0]), planar=axes == 2)
     content.axes_named = '"z"' in json.dumps(frames[next(iter(examples.values()))]).lower()
+    readings = [reading for reading in lists.values() if reading]
+    if readings:
+        content.arrangement = "; ".join(dict.fromkeys(x.in_words() for x in readings))
+        content.axes_named = hints.columns is not None or all(x.fields != "xyz" for x in readings)
+    if others := [str(count) for count, reading in lists.items() if not reading]:
+        content.notes.append(
+            f"Lists of {', '.join(others)} numbers are no points, and stay as they are."
+        )
     for name, values in sure.items():
         add_confidence(content, name, values)
     if skipped:
@@ -96,6 +116,35 @@ def _as_tree(document: Document) -> Content:
     add_clock(content, clips)
     add_settings(content, clips[0][0].around | clips[0][0].heads()[0])
     return content
+
+
+def _read_lists(frames: list[tuple[Any, ...]], hints: Hints) -> tuple[Lists, list[InputError]]:
+    """And why some are not read. Beside points, a list must prove that it holds more of them."""
+    rows: dict[int, list[list[float | None]]] = defaultdict(list)
+    vouched = set()
+    # Most files have none, which a few frames show.
+    probes = frames[:: len(frames) // _PROBES + 1]
+    any_seen = any(next(samples(list(frame), set()), None) for frame in probes)
+    if any_seen and not any(next(flat_lists(list(frame)), None) for frame in probes):
+        frames = []
+    for path, numbers in (found for frame in frames for found in flat_lists(list(frame))):
+        rows[len(numbers)].append([as_number(number) for number in numbers])
+        if _POINT_KEY.search(str(path).lower()):
+            vouched.add(len(numbers))
+    lists, unclear, formed = dict[int, Reading | None](), [], set()
+    for count, table in rows.items():
+        values, lists[count] = np.array(table, float), None
+        try:
+            reading = lists[count] = find_reading(values, hints)
+        except InputError as error:
+            unclear.append(error)
+            continue
+        points = values[:, reading.axes]
+        if len(reading.axes) == 1 or min(shape_cost(points), shape_cost(points[..., :2])) < np.inf:
+            formed.add(count)
+    if formed:
+        lists = {count: x if count in formed | vouched else None for count, x in lists.items()}
+    return lists, unclear
 
 
 def _side_by_side(clips: list[list[Series]]) -> list[tuple[Any, ...]]:
@@ -184,7 +233,9 @@ def add_clock(content: Content, clips: list[list[Series]]) -> None:
 def _seconds(value: Any) -> float:
     if (number := as_number(value)) is not None:
         return number
-    return parse_timestamp(value) if isinstance(value, str) else math.nan
+    return (
+        np.fmax(parse_timestamp(value), frame_number(value)) if isinstance(value, str) else math.nan
+    )
 
 
 def add_settings(content: Content, members: dict[str, Any]) -> None:
@@ -199,6 +250,11 @@ def add_settings(content: Content, members: dict[str, Any]) -> None:
             content.fps = number
         elif name in ("unit", "units") and isinstance(value, str):
             content.unit = length_unit(value)
+        elif name == "keypointid2name" and isinstance(value, dict) and value:
+            people, rest = divmod(content.joints.shape[1], len(value))
+            owners = [f"person{i + 1}_" * (people > 1) for i in range(0 if rest else people)]
+            names = unique_names(f"{owner}{x}" for owner in owners for x in value.values())
+            content.names = names or content.names
         elif (
             name.endswith("names")
             and isinstance(value, list)

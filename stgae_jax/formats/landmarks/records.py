@@ -8,9 +8,9 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from stgae_jax.formats.landmarks.document import as_number
-from stgae_jax.formats.recording import Content
-from stgae_jax.formats.tables.arrangement import Arrangement, Edit
-from stgae_jax.formats.tables.columns import Sheet, find_points
+from stgae_jax.formats.recording import Content, Hints
+from stgae_jax.formats.tables.columns import Edit, Sheet, find_points
+from stgae_jax.formats.tables.sheet import read_sheet
 
 Records = list[dict[str, Any]]
 
@@ -55,7 +55,7 @@ def _as_columns(index: list[str], records: Records) -> dict[str, Any]:
 
 
 def read_records(
-    records: list[dict[str, Any]], save: Callable[[BinaryIO, list[Any]], None]
+    records: list[dict[str, Any]], hints: Hints, save: Callable[[BinaryIO, list[Any]], None]
 ) -> Content:
     header = _header(records)
     numbers = [[as_number(record.get(key)) for key in header] for record in records]
@@ -71,7 +71,7 @@ def read_records(
         edited, added = list(records), defaultdict(list)
         for row, columns, values, copies in edits:
             cells = {
-                header[c]: x if np.isfinite(x) else None
+                header[c]: x if isinstance(x, str) or np.isfinite(x) else None
                 for c, x in zip(columns, values, strict=True)
             }
             if copies is None:
@@ -81,7 +81,7 @@ def read_records(
                 added[row].append(dict.fromkeys(header) | copied | cells)
         save(file, [new for row, record in enumerate(edited) for new in (record, *added[row])])
 
-    return Arrangement(sheet).content(write)
+    return read_sheet(sheet, hints, write)
 
 
 def _header(records: list[dict[str, Any]]) -> list[str]:

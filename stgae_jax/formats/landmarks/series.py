@@ -1,5 +1,6 @@
 """Which lists in a JSON tree run over time."""
 
+import json
 import re
 from typing import Any, NamedTuple
 
@@ -13,7 +14,8 @@ from stgae_jax.formats.landmarks.tree import is_flat, label_of, other_kind, samp
 from stgae_jax.formats.naming import FRAME, names_time, squashed, words
 
 _FRAME_KEY = re.compile(r"\D*(\d+(?:\.\d+)?)\D*")
-_MOST_HANDS = 4
+_IMAGE_NAME = re.compile(r"(\d+)\D*\.(jpe?g|png|bmp)$", re.IGNORECASE)
+_MOST_HANDS, _MOST_POINTS = 4, 600
 _PROBES = 30
 
 
@@ -51,8 +53,27 @@ def is_clock(key: str) -> bool:
     return bool(FRAME.fullmatch(squashed(key)) or names_time(key)[0])
 
 
-def find_clips(root: Any) -> list[list[Series]]:
-    """Each clip's series, which run side by side."""
+def frame_number(value: Any) -> float:
+    """Also from an image's name, as AlphaPose gives it."""
+    if (number := as_number(value)) is not None:
+        return number
+    name = isinstance(value, str) and _IMAGE_NAME.search(value)
+    return float(name[1]) if name else np.nan
+
+
+def is_one_frame(root: Any) -> bool:
+    if isinstance(root, dict) and "people" in root:
+        return True
+    clocks = re.findall(r'"([^"]+)":', json.dumps(root))
+    if sum(map(is_clock, clocks)) > 2 * _MOST_HANDS or _holds_frames(root):
+        return False
+    return sum(1 for _ in samples(root, set())) <= _MOST_POINTS
+
+
+def find_clips(root: Any, are_frames: bool = False) -> list[list[Series]]:
+    """Each clip's series, which run side by side. `are_frames` says that of the root's items."""
+    if are_frames and _most_points(root):
+        return [[Series("", root, [[key] for key in range(len(root))], False, None, {})]]
     clips = _clips(root, "", {}, 0)
     if not clips:
         raise InputError(
@@ -111,8 +132,16 @@ def _listed(name: str, records: list[Any], around: dict[str, Any]) -> Series:
     frames = None
     if all(members[index] for index in kept):
         clock = next(filter(is_clock, sorted(usual)), "")
-        counter = np.array([as_number(members[i].get(clock)) for i in kept], float)
-        frames = group_into_frames(counter, [label_of(members[i]) for i in kept], places[kept])
+        counter = np.array([frame_number(members[i].get(clock)) for i in kept], float)
+        if (
+            "keypoints" in usual
+            and 1 < len(set(counter)) < len(kept)
+            and np.isfinite(counter).all()
+        ):
+            # A record for each person, of whom there may be many.
+            frames = np.cumsum(np.diff(counter, prepend=counter[0]) != 0)
+        else:
+            frames = group_into_frames(counter, [label_of(members[i]) for i in kept], places[kept])
     cuts = range(1, len(kept)) if frames is None else np.flatnonzero(np.diff(frames)) + 1
     keys = [group.tolist() for group in np.split(np.array(kept, int), cuts)] if kept else []
     return Series(name, records, keys, frames is not None, None, around)

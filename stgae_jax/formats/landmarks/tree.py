@@ -3,23 +3,33 @@
 import copy
 import math
 import re
-from collections.abc import Iterator
-from functools import lru_cache
+from collections.abc import Iterator, Mapping
+from functools import lru_cache, partial
 from itertools import zip_longest
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from stgae_jax.errors import InputError
 from stgae_jax.formats.files import check_nesting
 from stgae_jax.formats.landmarks.document import as_number
 from stgae_jax.formats.missing import confidence_scope, truth_value
 from stgae_jax.formats.naming import ROTATION, distinct_labels, holds_no_position, squashed, words
+from stgae_jax.formats.unnamed import Reading, in_fields
 
 Path = tuple[str | int, ...]
 """Keys, places in lists, and the labels of lists' items."""
 
-_NO_POINTS = re.compile(r"resolution|shape|connections?|edges|bones|parents|rect|roi")
+Lists = Mapping[int, Reading | None]
+"""How a file's flat lists of each length are read, or None if they are no points."""
+
+_NO_POINTS = re.compile(
+    r"resolution|shape|connections?|edges|bones|links|parents|rect|roi|meta|colors"
+)
 _SHORTEST_FLAT = 15  # numbers: five points
+_ONE_POINT = {2: "xy", 3: "xyz", 4: "xyzc", 7: "xyz----"}
 LABEL_KEYS = ("handedness", "side", "hand", "label", "name", "joint", "jointname", "type")
+_TRACK_KEYS = ("idx", "track_id")  # AlphaPose's and MMPose's
 _DEEPEST_SIDE = 4
 
 
@@ -35,6 +45,7 @@ def samples(
     path: Path = (),
     sure: dict[str, float] | None = None,
     labels: list[str] | None = None,
+    lists: Lists | None = None,
 ) -> Iterator[Sample]:
     """Every point under a node. The keys of rotations that are passed over go into `skipped`."""
     check_nesting(len(path))
@@ -49,15 +60,61 @@ def samples(
                 place = (*path, index) if listed else path
                 yield Sample(place, tuple(_coordinate(x, place) for x in numbers), sure)
             return
-    elif is_flat(node):
-        yield from _flat_samples(node, path, sure)
+    elif is_flat(node) or _is_matrix(node):
+        yield from _flat_samples(node, path, sure, lists)
         return
     sides = listed_sides(node)[1]
     for step, child in children(node, labels):
         if isinstance(step, str) and (kind := other_kind(step)):
             skipped.update([step] if kind == "rotation" else [])
-        elif isinstance(child, dict | list):
-            yield from samples(child, skipped, (*path, step), sure, sides)
+        elif isinstance(child, dict | list) and not _repeats_position(node, child):
+            scores = _scores_beside(node, child)
+            for sample in samples(child, skipped, (*path, step), sure, sides, lists):
+                place = sample.path[-1]
+                if scores and isinstance(place, int) and place < len(scores):
+                    sample = sample._replace(confidences=sure | {"score": _truth(scores[place])})
+                yield sample
+
+
+def flat_lists(node: Any, path: Path = ()) -> Iterator[tuple[Path, list[Any]]]:
+    """Those under a node that are long enough to need a `Reading`."""
+    check_nesting(len(path))
+    if is_flat(node) or _is_matrix(node):
+        numbers = [holder[place] for holder, place in _slots(node)]
+        if len(numbers) >= _SHORTEST_FLAT and not _openpose_fields(path):
+            yield path, numbers
+    elif not (isinstance(node, dict) and _axes(node)):
+        for step, child in children(node):
+            if isinstance(child, dict | list) and not (isinstance(step, str) and other_kind(step)):
+                yield from flat_lists(child, (*path, step))
+
+
+def _scores_beside(node: Any, points: Any) -> list[Any]:
+    """MMPose lists the keypoints' scores apart from them."""
+    for key, value in node.items() if isinstance(node, dict) else ():
+        if _is_list_of_scores(key) and is_flat(value) and len(value) == len(points):
+            return value
+    return []
+
+
+def _repeats_position(node: Any, child: Any) -> bool:
+    """WebXR gives a pose both as a position and as a matrix."""
+    if not (isinstance(node, dict) and "position" in node):
+        return False
+    return (len(child) == 16 and is_flat(child)) or _is_matrix(child)
+
+
+def _is_matrix(node: Any) -> bool:
+    """A 4 x 4 pose, by rows or by columns."""
+    if not (isinstance(node, list) and len(node) == 4):
+        return False
+    square = all(is_flat(row) and len(row) == 4 for row in node)
+    return square and [0, 0, 0, 1] in (node[3], [row[3] for row in node])
+
+
+def _slots(node: list[Any]) -> list[tuple[list[Any], int]]:
+    rows = node if node and isinstance(node[0], list) else [node]
+    return [(row, place) for row in rows for place in range(len(row))]
 
 
 def is_flat(node: Any) -> bool:
@@ -69,35 +126,43 @@ def is_flat(node: Any) -> bool:
     )
 
 
-def put(node: Any, example: Any, path: Path, position: list[float]) -> Any:
+def put(
+    node: Any, example: Any, path: Path, position: list[float], lists: Lists, at: Path = ()
+) -> Any:
     """The node with a point set. What it lacks is made after `example`, which has that point."""
-    holds_numbers = is_flat(example) or (isinstance(example, dict) and bool(_axes(example)))
+    listed = is_flat(example) or _is_matrix(example)
+    holds_numbers = listed or (isinstance(example, dict) and bool(_axes(example)))
     if type(node) is not type(example) or not node:
         node = _emptied(example) if holds_numbers or not path else type(example)()
     if holds_numbers or not path:
-        _set_position(node, example, path, position)
+        _set_position(
+            node, example, path, position, _reading(example, at, lists) if listed else None
+        )
         return node
     step, rest = path[0], path[1:]
+    into = partial(put, position=position, lists=lists, at=(*at, step))
     model, present = dict(children(example))[step], dict(children(node))
     if isinstance(node, dict):
         if not node:
             node |= {
-                k: x for k, x in example.items() if squashed(k) in LABEL_KEYS and isinstance(x, str)
+                key: x
+                for key, x in example.items()
+                if key in _TRACK_KEYS or (squashed(key) in LABEL_KEYS and isinstance(x, str))
             }
         key, sides = listed_sides(example)
         if rest and rest[0] in sides and isinstance(model, list):
             model = model[sides.index(str(rest[0]))]
             place = _place_of_side(node, key, str(rest[0]), example[key][sides.index(str(rest[0]))])
-            node[step] = put(node.get(step), [model] * (place + 1), (place, *rest[1:]), position)
+            node[step] = into(node.get(step), [model] * (place + 1), (place, *rest[1:]))
         else:
-            node[step] = put(node.get(step), model, rest, position)
+            node[step] = into(node.get(step), model, rest)
     elif isinstance(step, int):
         node += [None] * (step + 1 - len(node))
-        node[step] = put(node[step], model, rest, position)
+        node[step] = into(node[step], model, rest)
     elif step in present:
-        put(present[step], model, rest, position)
+        into(present[step], model, rest)
     else:
-        node.append(put(None, model, rest, position))
+        node.append(into(None, model, rest))
     return node
 
 
@@ -111,18 +176,22 @@ def _place_of_side(node: dict[str, Any], key: str, side: str, entry: Any) -> int
 
 def _emptied(example: Any) -> Any:
     """A point, or numbers for many, with no value."""
+    if _is_matrix(example):
+        return copy.deepcopy(example)
     if isinstance(example, list):
         return [None] * len(example)
     measured = [key for key in example if key in _axes(example) or _is_confidence(key)]
     return copy.deepcopy(example) | dict.fromkeys(measured)
 
 
-def _set_position(node: Any, example: Any, path: Path, position: list[float]) -> None:
+def _set_position(
+    node: Any, example: Any, path: Path, position: list[float], reading: Reading | None
+) -> None:
     slots: list[tuple[Any, Any]]
-    if isinstance(node, list):
+    if reading:
         node += [None] * (len(example) - len(node))
-        start = int(path[0]) * _flat_stride(example) if path else 0
-        slots = [(node, place) for place in range(start, len(node))[:3]]
+        every = _slots(node)
+        slots = [every[column] for column in reading.axes[int(path[0]) if path else 0]]
     elif path:
         for key in _axes(example):
             column = node.get(key) or []
@@ -136,30 +205,40 @@ def _set_position(node: Any, example: Any, path: Path, position: list[float]) ->
         holder[place] = str(number) if isinstance(old, str) and number is not None else number
 
 
-def _flat_samples(node: list[Any], path: Path, sure: dict[str, float]) -> Iterator[Sample]:
-    stride = _flat_stride(node)
-    if not stride:
+def _flat_samples(
+    node: list[Any], path: Path, sure: dict[str, float], lists: Lists | None
+) -> Iterator[Sample]:
+    if not (reading := _reading(node, path, lists)):
         return
-    numbers = [_coordinate(item, path) for item in node]
-    # OpenPose ends each point with its confidence.
-    openpose = any("keypoints_" in str(step) for step in path)
-    size = 2 if any("keypoints_2d" in str(step) for step in path) else min(stride, 3)
-    for index, start in enumerate(range(0, len(node), stride)):
-        extra = numbers[start + size : start + stride]
-        own = {"confidence" if openpose else "visibility": extra[0]} if len(extra) == 1 else {}
-        place = path if len(node) == stride else (*path, index)
-        yield Sample(place, tuple(numbers[start : start + size]), sure | own)
+    numbers = [_coordinate(holder[place], path) for holder, place in _slots(node)]
+    name = "confidence" if _openpose_fields(path) else "visibility"
+    for index, columns in enumerate(reading.axes.tolist()):
+        own = {} if reading.confidence is None else {name: numbers[reading.confidence[index]]}
+        place = path if len(reading.axes) == 1 else (*path, index)
+        yield Sample(place, tuple(numbers[column] for column in columns), sure | own)
 
 
-def _flat_stride(node: list[Any]) -> int:
-    """How many numbers each point has, or 0 if these are no points."""
-    count = len(node)
-    if count in (2, 3, 4, 7):
-        return count
+def _reading(node: list[Any], path: Path, lists: Lists | None) -> Reading | None:
+    """Without `lists` it only serves to count points."""
+    count = 16 if isinstance(node[0], list) else len(node)
     if count < _SHORTEST_FLAT:
-        return 0
-    # OpenPose's hands, bodies and faces have 21, 25 and 70 points.
-    return 4 if count in (84, 100, 280) else 2 if count == 42 else 3 * (count % 3 == 0)
+        return _in_fields(count, _ONE_POINT.get(count, ""))
+    if (fields := _openpose_fields(path)) or lists is None:
+        return _in_fields(
+            count,
+            fields or ("xyz" + "-" * 13 if count == 16 else "xyz" if count % 3 == 0 else "xy"),
+        )
+    return lists.get(count)
+
+
+@lru_cache(256)
+def _in_fields(count: int, fields: str) -> Reading | None:
+    return in_fields(np.arange(count - count % len(fields)), fields) if fields else None
+
+
+def _openpose_fields(path: Path) -> str:
+    key = str(path[-1]) if path else ""
+    return "xyc" if key.endswith("keypoints_2d") else "xyzc" if key.endswith("keypoints_3d") else ""
 
 
 def _axes(node: dict[str, Any]) -> list[str]:
@@ -191,12 +270,17 @@ def _is_confidence(key: str) -> bool:
 
 
 @lru_cache(4096)
+def _is_list_of_scores(key: str) -> bool:
+    return confidence_scope(key) in ("", "s", "keypoints", "keypointss")
+
+
+@lru_cache(4096)
 def other_kind(key: str) -> str | None:
     """What a key holds, if it cannot be positions."""
     if any(map(ROTATION.match, words(key))):
         return "rotation"
     other = holds_no_position(key) or any(map(_NO_POINTS.fullmatch, words(key)))
-    return "other" if other or confidence_scope(key) == "" else None
+    return "other" if other or _is_list_of_scores(key) else None
 
 
 def children(node: Any, labels: list[str] | None = None) -> list[tuple[str | int, Any]]:
@@ -215,6 +299,10 @@ def children(node: Any, labels: list[str] | None = None) -> list[tuple[str | int
 def label_of(item: Any) -> str:
     if not isinstance(item, dict):
         return ""
+    for key in _TRACK_KEYS if "keypoints" in item else ():
+        number = as_number(item[key][0] if is_flat(item.get(key)) else item.get(key))
+        if number is not None and 0 <= number < 1e9:
+            return f"person {number:.0f}"
     texts = {squashed(key): value for key, value in item.items() if isinstance(value, str)}
     return next((texts[key] for key in LABEL_KEYS if key in texts), "")
 

@@ -17,25 +17,33 @@ Hand = dict[tuple[str, float], int]
 
 _FINGER_NAMES = {name: name for name in FINGERS} | {
     "mid": "middle", "pinky": "little", "pinkie": "little", "small": "little",
+    "forefinger": "index",
 }  # fmt: skip
 _RANKS = {
     "metacarpal": 0, "meta": 0, "cmc": 0, "base": 0.5, "mcp": 1, "proximal": 1, "prox": 1,
     "knuckle": 1, "pip": 2, "intermediate": 2, "inter": 2, "middle": 2, "mid": 2, "ip": 2.5,
-    "dip": 3, "distal": 3, "dist": 3, "tip": 99, "end": 99,
+    "dip": 3, "distal": 3, "dist": 3, "tip": 99, "end": 99, "trapezium": -1, "mp": 1,
+    "intermediatebase": 2, "intermediatetip": 3,
 }  # fmt: skip
 _FINGER_JOINT = re.compile(
-    rf"(.*?)({'|'.join(_FINGER_NAMES)})(?:finger)?(?:phalanx)?({'|'.join(_RANKS)}|\d+)(.*)"
+    rf"(.*?)({'|'.join(_FINGER_NAMES)})(?:finger)?(?:phalanx)?"
+    rf"({'|'.join(sorted(_RANKS, key=len, reverse=True))}|\d+)(.*)"
 )
-_PALM_JOINT = re.compile(r"(.*?)(wrist|palm)(?:root)?(.*)")
+_PALM_JOINT = re.compile(r"(.*?)(wrist|palm|(?<=hand)root)(?:root)?(.*)")
+_FOREARM_JOINT = re.compile(r"(.*?)forearm(stub|wrist|arm)(.*)")
 _FILLER = re.compile(r"hands?|joints?|phalanx|position|landmarks?|coordinates|keypoints?")
 # Where two layouts have the same joints, the first is used unless the file has the other's order.
-_HAND_LAYOUTS = ("mediapipe21", "mano21", "openxr26", "unity26", "webxr25")
+_HAND_LAYOUTS = (
+    "mediapipe21", "mano21", "msra21", "fpha21", "shrec22", "aria21", "openxr26", "unity26",
+    "webxr25", "arkit27", "ovr24", "leapc24",
+)  # fmt: skip
 BY_NAME = "by the points' names"
 
 _LIMBS = (("hip", "shoulder", "elbow", "wrist"), ("hip", "knee", "ankle", "heel", "footindex"))
 # The first of these that a file has, and no earlier joint took, is used.
 _SPELLINGS = {
-    "pelvis": "pelvis hips hip root", "spine": "spine torso", "thorax": "thorax chest neck",
+    "pelvis": "pelvis hips hip root midhip spinebase", "spine": "spine torso spinemid",
+    "thorax": "thorax chest spineshoulder neck",
     "neck": "neck neckbase necknose nose", "head": "head headtop", "spine1": "spine1 torso",
     "spine2": "spine2 spine", "spine3": "spine3 chest", "collar": "collar clavicle thorax",
     "ankle": "ankle foot", "foot": "foot toe", "wrist": "wristpose wrist",
@@ -94,6 +102,7 @@ def _hands(free: dict[int, str]) -> Iterator[Part]:
             layout = min(fits, key=lambda name: fits[name] != sorted(fits[name]))
             yield Part(hand_name(owner), Skeleton.named(layout), np.array(fits[layout]), BY_NAME)
         else:
+            chains.pop("forearm", None)
             root = chains.pop("wrist", None) or chains.pop("palm", [])
             yield from_chains(hand_name(owner), [root + chain for chain in chains.values()], True)
 
@@ -107,8 +116,11 @@ def _sorted_into_hands(free: dict[int, str]) -> dict[str, Hand]:
             if after in ("end", "endsite"):
                 rank, after = rank + 0.5, ""
             hands[_FILLER.sub("", before + after)].setdefault((_FINGER_NAMES[finger], rank), point)
+        elif match := _FOREARM_JOINT.fullmatch(name):
+            hands[_FILLER.sub("", match[1] + match[3])]["forearm", match[2] == "arm"] = point
         elif match := _PALM_JOINT.fullmatch(name):
             before, joint, after = match.groups()
+            joint = joint.replace("root", "wrist")
             hand = hands[_FILLER.sub("", before + after)]
             # A body's wrist yields to the hand's own.
             if (joint, 0) not in hand or "hand" in name:

@@ -8,9 +8,15 @@ import numpy as np
 from stgae_jax.motion.layouts import LAYOUTS
 from stgae_jax.motion.skeleton import Skeleton, kind_of
 
-_FRAMES = 200
+_FRAMES = 100
 _MOST_PARTS = 8
-_HOLISTIC_POINTS = (54, 75, 543, 553)  # a body with one hand or two, and perhaps a face
+# By the number of points: the body that comes before a face and hands.
+_BODY_FIRST = dict.fromkeys((54, 75, 543, 553), "mediapipe33") | {
+    59: "coco17", 65: "coco23", 133: "coco23", 68: "halpe26", 136: "halpe26", 67: "body25",
+    137: "body25",
+}  # fmt: skip
+# `_fit` tells the first two from their twins. Without names, leap26 would pass for OpenXR.
+_NOT_TRIED = ("msra21", "unity26", "leap26", "wholebody133")
 _LONGEST = 0.8  # a bone, as a share of the distance between any two points; at random it is 1
 _LEAST_STRAIGHT = 0.25  # the cosine between a bone and the next; at random it is -0.5
 # A body bends at its hips and shoulders. It is known by its short bones and equal sides.
@@ -29,23 +35,30 @@ def sampled(joints: np.ndarray) -> np.ndarray:
     return joints[frames[:: len(frames) // _FRAMES + 1]].astype(float)
 
 
+def medians(values: np.ndarray) -> np.ndarray:
+    """Along the first axis, without NaN. `np.nanmedian` takes ten times as long on these."""
+    counts, ordered = np.sum(~np.isnan(values), 0, keepdims=True), np.sort(values, 0)
+    return np.take_along_axis(ordered, np.concatenate([(counts - 1) // 2, counts // 2]), 0).mean(0)
+
+
 def cost_as(skeleton: Skeleton, joints: np.ndarray) -> float:
     """Low for a part in this layout, infinite for what cannot be one, NaN if nothing is seen."""
-    joints = sampled(joints)
+    if not len(joints := sampled(joints)):
+        return np.nan
     parents, children = np.transpose(skeleton.bones)
     bones = joints[:, children] - joints[:, parents]
     inner, outer = np.nonzero(children[:, None] == parents)
     with warnings.catch_warnings(action="ignore"):
         lengths = np.linalg.norm(bones, axis=-1)
-        usual = np.nanmedian(lengths, 0)
+        usual = medians(lengths)
         if np.isnan(usual).all():
             return np.nan
-        apart = np.nanmedian(np.linalg.norm(joints[:, :, None] - joints[:, None], axis=-1), 0)
+        apart = medians(np.linalg.norm(joints[:, :, None] - joints[:, None], axis=-1))
         shortness = np.nanmean(usual) / np.nanmean(apart[np.triu_indices(len(skeleton), 1)])
-        unsteadiness = np.nanmean(np.nanmedian(np.abs(lengths - usual), 0)) / np.nanmean(usual)
+        unsteadiness = np.nanmean(medians(np.abs(lengths - usual))) / np.nanmean(usual)
         directions = bones / lengths[..., None]
         cosines = np.sum(directions[:, inner] * directions[:, outer], -1)
-        straightness = np.nanmean(np.nanmedian(cosines, 0)) if len(inner) else 1
+        straightness = np.nanmean(medians(cosines)) if len(inner) else 1
         plausible = shortness < _LONGEST and straightness > _LEAST_STRAIGHT
         if kind_of(skeleton) == "body":
             plausible = shortness < _LONGEST_IN_BODY and unsteadiness < _MOST_UNSTEADY
@@ -61,8 +74,7 @@ def whole_parts(joints: np.ndarray) -> list[Fit]:
     joints[(joints == joints[..., :1]).all(-1) & (joints != 0).any(-1)] = np.nan
     joints = sampled(np.where(joints.any((1, 2), keepdims=True), joints, np.nan))
     best, lowest = [], np.inf
-    # Leap's files name their points, and without names it would pass for OpenXR.
-    for layout in (name for name in LAYOUTS if name != "leap26"):
+    for layout in (name for name in LAYOUTS if name not in _NOT_TRIED):
         count, rest = divmod(joints.shape[1], len(LAYOUTS[layout].parents))
         if not rest and 0 < count <= _MOST_PARTS:
             fits = [
@@ -76,12 +88,14 @@ def whole_parts(joints: np.ndarray) -> list[Fit]:
 
 
 def shape_cost(joints: np.ndarray) -> float:
-    """How well `whole_parts` fit: less is better, and infinite is not at all."""
-    return min((fit.cost for fit in whole_parts(joints) if np.isfinite(fit.cost)), default=np.inf)
+    """How well hands and bodies fit all the points: less is better, infinite is not at all."""
+    fits = (parts_by_shape if joints.shape[1] in _BODY_FIRST else whole_parts)(joints[..., :3])
+    costs = [fit.cost for fit in fits if np.isfinite(fit.cost)]
+    return float(np.mean(costs)) if costs else np.inf
 
 
 def parts_by_shape(joints: np.ndarray) -> list[Fit]:
-    """As `whole_parts`, or else MediaPipe hands at either end, and its body before a face."""
+    """As `whole_parts`, or else MediaPipe hands at either end, and a body before a face."""
     if fits := whole_parts(joints):
         return fits
     free, size = np.arange(joints.shape[1]), len(LAYOUTS["mediapipe21"].parents)
@@ -92,10 +106,10 @@ def parts_by_shape(joints: np.ndarray) -> list[Fit]:
             free = np.setdiff1d(free, fit.points)
             if not np.isnan(fit.cost):
                 fits.append(fit)
-    body = free[: len(LAYOUTS["mediapipe33"].parents)]
-    beside = joints.shape[1] in _HOLISTIC_POINTS and len(free) >= len(body) > size
-    if beside and (fit := _fit("mediapipe33", joints, body)).cost < np.inf:
-        fits.append(fit)
+    if layout := _BODY_FIRST.get(joints.shape[1]):
+        body = np.arange(len(LAYOUTS[layout].parents))
+        if np.isin(body, free).all() and (fit := _fit(layout, joints, body)).cost < np.inf:
+            fits.append(fit)
     return sorted(fits, key=lambda fit: fit.points[0])
 
 
@@ -110,7 +124,11 @@ def _lopsidedness(skeleton: Skeleton, apart: np.ndarray) -> float:
 
 def _fit(layout: str, joints: np.ndarray, points: np.ndarray) -> Fit:
     hand = sampled(joints[:, points])
-    if layout in ("openxr26", "unity26"):
+    if layout == "mediapipe21":
+        # The thumb starts much nearer to the wrist than a finger does.
+        first, last = np.nansum(np.linalg.norm(hand[:, [1, 17]] - hand[:, :1], axis=-1), 0)
+        layout = "msra21" if first > 1.3 * last > 0 else layout
+    elif layout == "openxr26":
         # Both bones are steady either way. The wrist is the farther from the middle knuckle.
         first, second = np.nansum(np.linalg.norm(hand[:, :2] - hand[:, 12:13], axis=-1), 0)
         layout = "unity26" if first > second else "openxr26"

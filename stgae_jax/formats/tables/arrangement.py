@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from typing import BinaryIO, NamedTuple
+from typing import BinaryIO
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from stgae_jax.formats.missing import add_confidence, confidence_scope
 from stgae_jax.formats.naming import sided, unique_names
 from stgae_jax.formats.recording import Content
 from stgae_jax.formats.tables.columns import (
+    Edit,
     Sheet,
     are_sides,
     find_points,
@@ -24,26 +25,16 @@ from stgae_jax.formats.tables.columns import (
 from stgae_jax.formats.tables.frames import sort_rows
 
 
-class Edit(NamedTuple):
-    """New values for a row's cells, or for a new row that follows it."""
-
-    row: int
-    columns: Sequence[int]
-    values: list[float]
-    # For a new row: the row that each of its other cells is copied from.
-    copies: dict[int, int] | None = None
-
-
 class Arrangement:
     def __init__(self, sheet: Sheet) -> None:
         self._sheet = sheet
-        self._points, self._notes = find_points(sheet.header)
+        self._points, self._notes = find_points(sheet.header, sheet.values)
         if not self._points:
             raise InputError("No columns are named like coordinates, such as wrist_x and wrist_y.")
         self._columns = np.array([point.columns for point in self._points])
         self._check_numbers()
         self._free = np.setdiff1d(range(len(sheet.header)), self._columns).tolist()
-        roles = self._roles = find_roles(sheet, self._free, len(self._points) <= 2)
+        roles = self._roles = find_roles(sheet, self._free, len(self._points))
         self._stamps: np.ndarray | None = None
         self._stamp_unit: str | None = None
         if roles.time is not None:

@@ -5,7 +5,8 @@ An x is a coordinate if its name also occurs with a y in its place.
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -23,10 +24,11 @@ from stgae_jax.formats.naming import (
     words,
 )
 from stgae_jax.formats.numbers import parse_timestamp
+from stgae_jax.formats.parts.by_shape import medians
 
 _BRACKETS = re.compile(r"\s*[(\[]([^)\]]*)[)\]]\s*$")
 _POSITION = re.compile(r"[\W_]*(?:(?<![a-z])pos|Pos|POS|(?i:position))(?![a-z])")
-_EDGES = "_ .:/-"
+_EDGES = "_ .:/-#"
 _CLIP = re.compile(
     r"(clip|trial|take|sequence|seq|session|video|recording|episode)(id|idx|index|no|number|name)?"
 )
@@ -35,7 +37,7 @@ _OWNER = re.compile(
 )
 _KIND = re.compile(r"label|type|part|group|class|category|individuals?")
 _JOINT = re.compile(
-    r"(landmark|lm|joint|point|marker|keypoint|node|bodypart|bone)(id|idx|index|no|number|name)?"
+    r"(landmark|lm|joint|point|marker|keypoint|node|bodypart|bone)(id|idx|index|no|number|name|type)?"
 )
 _FINGER = re.compile(r"(finger|digit)(id|idx|index|name|type)?")
 _MAYBE_JOINT = re.compile(r"name|label|id|idx|index")
@@ -59,15 +61,28 @@ class _Vector(NamedTuple):
     unit: str | None
 
 
-def find_points(header: Sequence[str]) -> Points:
+def find_points(
+    header: Sequence[str], values: np.ndarray | None = None, vouched: bool = False
+) -> Points:
+    """Unless they are `vouched` for, names such as "velocity" are no points, if `values` agree.
+
+    A # before the axis vouches for that column.
+    """
     vectors = _vectors(header)
     stems = {squashed(vector.before + vector.after) for vector in vectors}
     points, rotations, others = list[Point](), list[int](), list[int]()
-    for vector in vectors:
+    doubted = [
+        not (vouched or vector.before.endswith("#"))
+        and (_is_rotation(vector, stems) or holds_no_position(_point_name(vector)))
+        for vector in vectors
+    ]
+    if values is not None:
+        doubted = _still_doubted(vectors, doubted, values)
+    for vector, doubt in zip(vectors, doubted, strict=True):
         name, columns = _point_name(vector), vector.columns
-        if _is_rotation(vector, stems):
+        if doubt and _is_rotation(vector, stems):
             rotations += columns.values()
-        elif holds_no_position(name) or not {"x", "y"} <= set(columns):
+        elif doubt or not {"x", "y"} <= set(columns):
             others += columns.values()
         else:
             points.append(
@@ -81,6 +96,26 @@ def find_points(header: Sequence[str]) -> Points:
         if columns
     ]
     return Points([point for point in points if len(point.columns) == axes], notes)
+
+
+def _still_doubted(vectors: list[_Vector], doubted: list[bool], values: np.ndarray) -> list[bool]:
+    """What travels with another point is a point too, even if it is called Box1 or Rotator."""
+    spatial = [i for i, vector in enumerate(vectors) if set(vector.columns) == set("xyz")]
+    if all(doubted[i] for i in spatial) or not any(doubted[i] for i in spatial) or len(values) < 10:
+        return doubted
+    columns = np.array([[vectors[i].columns[axis] for axis in "xyz"] for i in spatial])
+    tracks = values[:: len(values) // 100 + 1][:, columns]
+    tracks[~tracks.any(-1)] = np.nan
+    known, result = tracks[:, [not doubted[i] for i in spatial]], list(doubted)
+
+    def travel(x: np.ndarray) -> np.ndarray:
+        return medians(np.linalg.norm(x - medians(x), axis=-1))
+
+    reach = travel(known)
+    for place, index in enumerate(spatial):
+        if doubted[index]:
+            result[index] = not (travel(known - tracks[:, place, None]) < 0.4 * reach).any()
+    return result
 
 
 def _vectors(header: Sequence[str]) -> list[_Vector]:
@@ -138,6 +173,14 @@ class Sheet(NamedTuple):
     text: Callable[[int], list[str]]  # a column's cells
     place: Callable[[int], str]  # a row, for people: "line 7"
 
+    def of_rows(self, rows: list[int]) -> "Sheet":
+        def text(column: int) -> list[str]:
+            cells = self.text(column)
+            return [cells[row] for row in rows]
+
+        values, wordy = self.values[rows], self.wordy[rows]
+        return Sheet(self.header, values, wordy, cache(text), lambda row: self.place(rows[row]))
+
 
 class Roles(NamedTuple):
     frame: int | None
@@ -148,17 +191,27 @@ class Roles(NamedTuple):
     joints: list[int]  # together they name a long table's joint
 
 
-def find_roles(sheet: Sheet, free: Sequence[int], one_point: bool) -> Roles:
+def names_a_role(name: str) -> bool:
+    patterns = (FRAME, RATE, _CLIP, _OWNER, _KIND, _JOINT, _FINGER)
+    return names_time(name)[0] or any(pattern.fullmatch(squashed(name)) for pattern in patterns)
+
+
+def find_roles(sheet: Sheet, free: Sequence[int], points: int) -> Roles:
+    """`points` is how many each row has."""
     names = {column: squashed(sheet.header[column]) for column in free}
 
     def named(pattern: re.Pattern[str]) -> list[int]:
         return [column for column, name in names.items() if pattern.fullmatch(name)]
 
     def most_varied(columns: list[int]) -> int | None:
-        return max(columns, key=lambda c: len(np.unique(_as_stamps(sheet, c))), default=None)
+        """One that never changes is no clock."""
+        counts = {column: len(np.unique(_as_stamps(sheet, column))) for column in columns}
+        varied = [column for column in columns if counts[column] > 1 or len(sheet.values) == 1]
+        return max(varied, key=lambda column: counts[column], default=None)
 
     joints = []
-    if one_point:
+    # A row for each bone has both its ends, and may repeat the palm.
+    if points <= 2 or (points <= 5 and named(_FINGER) and named(_JOINT)):
         # A long table's joints come round again; a column that numbers the rows does not.
         half = len(sheet.values) / 2
         repeating = [c for c in named(_MAYBE_JOINT) if 1 < len(set(sheet.text(c))) <= half]
@@ -212,3 +265,17 @@ def _as_stamps(sheet: Sheet, column: int) -> np.ndarray:
     if sheet.wordy[:, column].mean() > 0.5:
         return np.array([parse_timestamp(cell) for cell in sheet.text(column)])
     return sheet.values[:, column]
+
+
+class Edit(NamedTuple):
+    """New values for a row's cells, or for a new row that follows it."""
+
+    row: int
+    columns: Sequence[int]
+    values: Sequence[float | str]
+    # For a new row: the row that each of its other cells is copied from.
+    copies: dict[int, int] | None = None
+
+
+Undo = Callable[[Iterator[Edit], np.ndarray], Iterator[Edit]]
+"""Edits of a sheet, and all the new joints -> edits of the sheet that it was made from."""

@@ -12,7 +12,7 @@ from stgae_jax.errors import check_choice
 from stgae_jax.formats.files import PathLike, written_whole
 from stgae_jax.formats.naming import as_text_cell
 from stgae_jax.formats.numbers import formatter
-from stgae_jax.formats.recording import Recording
+from stgae_jax.formats.recording import Recording, stored_joints
 
 FLAGS = ("measured", "replaced", "filled", "missing")
 MEASURED, REPLACED, FILLED, MISSING = range(len(FLAGS))
@@ -20,12 +20,21 @@ MEASURED, REPLACED, FILLED, MISSING = range(len(FLAGS))
 
 def export_table(file: BinaryIO, recording: Recording, separator: str) -> None:
     """A wide table with a header."""
+    spell, joints = formatter(recording.joints, ""), stored_joints(recording)
+    rows = (spell(pose.ravel().tolist()) for pose in joints)
+    write_frames(file, recording, _coordinate_names(recording), rows, separator)
+
+
+def table_columns(recording: Recording) -> dict[str, np.ndarray]:
+    """The same table, for formats that hold numbers."""
+    columns = stored_joints(recording).reshape(len(recording.joints), -1).T
+    return _clock(recording) | dict(zip(_coordinate_names(recording), columns, strict=True))
+
+
+def _coordinate_names(recording: Recording) -> list[str]:
     axes = "xy" if recording.origin.content.planar else "xyz"
     unit = f" ({recording.unit})" if recording.unit else ""
-    spell = formatter(recording.joints, "")
-    rows = (spell(pose[:, : len(axes)].ravel().tolist()) for pose in recording.joints)
-    names = [f"{name}_{axis}{unit}" for name in recording.names for axis in axes]
-    write_frames(file, recording, names, rows, separator)
+    return [f"{name}_{axis}{unit}" for name in recording.names for axis in axes]
 
 
 def write_frames(
@@ -36,6 +45,16 @@ def write_frames(
     separator: str = ",",
 ) -> None:
     """A row for each frame, after its clip, number and time as far as they are known."""
+    clock = _clock(recording)
+    writer = csv.writer(codecs.getwriter("utf-8")(file), delimiter=separator, lineterminator="\n")
+    writer.writerow([*clock, *map(as_text_cell, names)])
+    for timing, row in zip(
+        zip(*(x.tolist() for x in clock.values()), strict=True), rows, strict=True
+    ):
+        writer.writerow([*timing, *row])
+
+
+def _clock(recording: Recording) -> dict[str, np.ndarray]:
     frames = np.arange(len(recording.joints))
     clock: dict[str, np.ndarray] = {}
     if len(recording.clips) > 1:
@@ -45,12 +64,7 @@ def write_frames(
     clock["frame"] = numbers.astype(np.int64) if numbers is not None and whole else frames
     if (time := recording.time) is not None or recording.fps:
         clock["time (s)"] = np.round(frames / (recording.fps or 1) if time is None else time, 9)
-    writer = csv.writer(codecs.getwriter("utf-8")(file), delimiter=separator, lineterminator="\n")
-    writer.writerow([*clock, *map(as_text_cell, names)])
-    for timing, row in zip(
-        zip(*(x.tolist() for x in clock.values()), strict=True), rows, strict=True
-    ):
-        writer.writerow([*timing, *row])
+    return clock
 
 
 def check_flags_path(path: PathLike) -> None:

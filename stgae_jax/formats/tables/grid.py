@@ -11,7 +11,8 @@ import numpy as np
 
 from stgae_jax.errors import InputError
 from stgae_jax.formats.numbers import parse_column, parse_number, unquoted
-from stgae_jax.formats.text import Text
+from stgae_jax.formats.tables.vectors import VECTOR
+from stgae_jax.formats.text import Text, is_remark
 
 SPACES = ""
 """The separator of a table whose cells stand between runs of white space."""
@@ -21,7 +22,8 @@ _SPACED_CELL = re.compile(r'\s*(?:"[^"]*"|\S+)')
 _COMMA_NUMBER = re.compile(r"[^,]*\d,\d+(e[+-]?\d+)?-?", re.IGNORECASE)
 _SAMPLE_LINES = 60
 _CELLS_AT_ONCE = 500_000
-_LONGEST_QUOTE = 50  # lines
+_LONGEST_QUOTE = 200  # lines: a printed hand of MediaPipe's has 105
+_DEEPEST_BRACKETS = 4
 _SAMPLED = 20  # lines that tell which columns hold text
 
 
@@ -29,8 +31,11 @@ class Grid(NamedTuple):
     text: Text
     separator: str
     decimal_comma: bool
+    has_vectors: bool = False  # then a separator in brackets parts no cells
 
     def raw_cells(self, line: str) -> list[str]:
+        if self.has_vectors:
+            return _bracketed_cell(self.separator).findall(line + self.separator)
         if self.separator == SPACES:
             return _SPACED_CELL.findall(line)
         if '"' not in line:
@@ -47,7 +52,10 @@ class Grid(NamedTuple):
         for start in range(0, len(rows), size):
             span = slice(start, start + size)
             lines = [self.text.lines[row] for row in rows[span]]
-            if block := parse_block(lines, self.separator, self.decimal_comma):
+            block = (
+                None if self.has_vectors else parse_block(lines, self.separator, self.decimal_comma)
+            )
+            if block:
                 for whole, part in zip((values, wordy), block, strict=True):
                     whole[span, : part.shape[1]] = part[:, :width]
                 continue
@@ -66,7 +74,9 @@ class Grid(NamedTuple):
         end = places.stop if isinstance(places, range) else max(places, default=0) + 1
         cells += [" nan" if spaced else ""] * (end - len(cells))
         wrapped = any(mark in line for mark in '" \t\xa0' if mark != self.separator)
-        if not (spaced or wrapped or (self.decimal_comma and self.separator == ",")):
+        if not (
+            spaced or wrapped or self.has_vectors or (self.decimal_comma and self.separator == ",")
+        ):
             if isinstance(places, range):
                 cells[places.start : end] = texts
             else:
@@ -76,8 +86,12 @@ class Grid(NamedTuple):
         for place, new in zip(places, texts, strict=True):
             old = cells[place]
             core = old.strip()
-            if core[:1] == '"' or (not spaced and self.separator in new):
-                new = f'"{new}"'
+            # Unity prints vectors without quotes, whatever parts the cells.
+            bare = self.has_vectors and core[-1:] in (")", "]")
+            if core[:1] == '"':
+                new += core[:-1][len(core[:-1].rstrip()) :]
+            if core[:1] == '"' or (not (spaced or bare) and (self.separator in new or "\n" in new)):
+                new = '"{}"'.format(new.replace('"', '""'))
             cells[place] = old.replace(core, new) if core else old + new
         return self.separator.join(cells) + (line[len(line.rstrip()) :] if spaced else "")
 
@@ -88,7 +102,14 @@ def as_grid(text: Text) -> Grid:
     sample = text.lines[:: len(text.lines) // _SAMPLE_LINES + 1]
     longest = max(text.lines, key=len)
     sample = [line[:20_000] for line in (*sample, longest)]
-    found = {}
+    with_vectors = [line for line in sample if VECTOR.search(line) and not is_remark(line)]
+    has_vectors, found = len(with_vectors) > max(1, len(sample) / 20), {}
+    if has_vectors:
+        grids = [Grid(text, separator, False, True) for separator in _SEPARATORS[:-1]]
+        grid = max(grids, key=lambda grid: sum(len(grid.raw_cells(x)) for x in with_vectors))
+        cells = [unquoted(cell) for line in with_vectors for cell in grid.raw_cells(line)]
+        commas = any(_COMMA_NUMBER.fullmatch(cell) for cell in cells if is_number(cell))
+        return grid._replace(decimal_comma=commas)
     for separator in _SEPARATORS:
         split = [Grid(text, separator, False).raw_cells(line) for line in sample]
         found[separator] = [
@@ -113,6 +134,14 @@ def is_number(cell: str) -> bool:
 def _quoted_cell(separator: str) -> re.Pattern[str]:
     mark = re.escape(separator)
     return re.compile(rf'( *"(?:[^"]|"")*" *|[^{mark}]*){mark}')
+
+
+@cache
+def _bracketed_cell(separator: str) -> re.Pattern[str]:
+    mark, group = re.escape(separator), "(?!)"
+    for _ in range(_DEEPEST_BRACKETS):
+        group = rf"[(\[{{](?:[^()\[\]{{}}]++|{group})*+[)\]}}]"
+    return re.compile(rf'( *"(?:[^"]|"")*+" *|(?:{group}|[^{mark}])*+){mark}')
 
 
 def _with_quoted_lines_joined(text: Text) -> Text:

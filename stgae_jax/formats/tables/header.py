@@ -10,6 +10,7 @@ from stgae_jax.formats.naming import RATE, from_text_cell, length_unit, squashed
 from stgae_jax.formats.numbers import parse_number
 from stgae_jax.formats.tables.columns import find_points
 from stgae_jax.formats.tables.grid import SPACES, Grid, is_number
+from stgae_jax.formats.tables.vectors import VECTOR
 
 _LONGEST_PREAMBLE = 300  # lines
 _MOST_HEADER_ROWS = 7
@@ -17,7 +18,7 @@ _SETTING = re.compile(r"([^\W\d][\w ()]*?)\s*[:=]\s*(\S+)")
 
 
 class Header(NamedTuple):
-    names: list[str]  # empty if no row names coordinates
+    names: list[str]  # empty if no row names the columns
     body: range  # the lines that may hold data
     fps: float | None
     unit: str | None
@@ -33,11 +34,12 @@ def find_header(grid: Grid) -> Header:
         row: len(find_points(cells).points)
         for row, cells in rows.items()
         if sum(map(is_number, cells[:40])) < len(cells[:40]) / 2
+        if not (grid.has_vectors and VECTOR.search(lines[row]))
     }
     row = max(counts, key=lambda row: counts[row], default=None)
     if row is None or not counts[row]:
         start = _first_data_row(grid, rows, section)
-        names, body = [], range(start, section.stop)
+        names, body = _titles(grid, rows, start), range(start, section.stop)
     else:
         above = [rows.get(i, []) for i in range(row - 1, row - _MOST_HEADER_ROWS, -1)]
         names, body, start = _qualified(rows[row], above), range(row + 1, section.stop), row
@@ -82,9 +84,25 @@ def _first_data_row(grid: Grid, rows: dict[int, list[str]], section: range) -> i
         numbers = [parse_number(cell) for cell in filled if is_number(cell)]
         counting = len(numbers) > 5 and numbers == list(range(len(numbers)))
         remark = grid.text.lines[row].lstrip().startswith("#")
-        if len(numbers) >= 2 and len(numbers) > 0.6 * len(filled) and not (counting or remark):
-            return row
+        numeric = len(numbers) >= 2 and len(numbers) > 0.6 * len(filled) and not counting
+        if not remark and (numeric or (grid.has_vectors and VECTOR.search(grid.text.lines[row]))):
+            return _with_lost_frames(rows, row) if grid.has_vectors else row
     return section.start
+
+
+def _with_lost_frames(rows: dict[int, list[str]], row: int) -> int:
+    """Rows that have a frame's number may come before the first vector."""
+    while row and any(map(is_number, rows[row - 1][:2])) and len(rows[row - 1]) > 1:
+        row -= 1
+    return row
+
+
+def _titles(grid: Grid, rows: dict[int, list[str]], start: int) -> list[str]:
+    """The row above the data, if it has a word for each column, though none names an axis."""
+    above = next((rows[row] for row in range(start - 1, -1, -1) if any(rows.get(row, ()))), [])
+    words = [cell for cell in above if cell and not is_number(cell)]
+    filled = len(above) - above.count("") >= 0.8 * len(above)
+    return above if words and filled and abs(len(above) - len(rows.get(start, ()))) <= 1 else []
 
 
 def _holds_units(cells: Sequence[str]) -> bool:
