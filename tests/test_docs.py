@@ -34,7 +34,8 @@ def test_the_gallery_runs(root, hand, tmp_path, monkeypatch):
     image[20:25] = np.nan
     header = ",".join(f"{axis}{joint}" for joint in range(21) for axis in "xyz")
     np.savetxt("landmarks.csv", image.reshape(-1, 63), delimiter=",", header=header, comments="")
-    body = np.random.default_rng(0).random((40, 75, 3)).tolist()
+    pose = np.random.default_rng(0).random((40, 33, 3))
+    body = np.hstack([pose, image[30:70], image[70:110]]).tolist()
     parts = {"pose": slice(33), "left_hand": slice(33, 54), "right_hand": slice(54, 75)}
     frames = [{f"{name}_landmarks": x[span] for name, span in parts.items()} for x in body]
     (tmp_path / "holistic.json").write_text(json.dumps(frames))

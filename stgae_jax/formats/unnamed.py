@@ -187,7 +187,13 @@ def _spare(sample: np.ndarray) -> np.ndarray:
     steps = np.diff(sample, axis=0)
     rising = (np.mean(~(steps < 0), 0) >= 0.9) & (np.mean(steps > 0, 0) >= 0.2)
     constant = np.fmin.reduce(sample) == np.fmax.reduce(sample)
-    return ~(sample % 1 > 0).any(0) | rising | _scores(sample) | constant
+    whole = ~(sample % 1 > 0).any(0)
+    return (
+        (whole & (len(sample) >= _FEWEST_ROWS or not whole.all()))
+        | rising
+        | _scores(sample)
+        | constant
+    )
 
 
 def _scores(sample: np.ndarray) -> np.ndarray:

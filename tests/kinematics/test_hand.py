@@ -74,7 +74,7 @@ def test_the_gaussian_overlap_pushes_fingers_apart_at_any_size():
 
 def test_a_simulated_move_arrives_without_a_collision():
     simulator = Simulator(STANDARD)
-    start = simulator.settled(crossed())
+    start = simulator.depenetrated(crossed())
     assert simulator.penetration(crossed()) > 10 > 20 * simulator.penetration(start)
     path = simulator.move(start, FLAT, 9)
     np.testing.assert_allclose(path[[0, -1]], [start, FLAT], atol=1e-6)

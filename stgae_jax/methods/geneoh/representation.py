@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Float
 
 from stgae_jax.motion.geometry import direction, length
-from stgae_jax.motion.shapes import HandMotion, HandPoints, Motion, Points, shape_checked
+from stgae_jax.motion.shapes import HandMotion, HandPoints, shape_checked
 
 FPS = 30.0
 CONTACT_POINTS = 768
@@ -61,14 +61,14 @@ def contact_points(joints: HandPoints, points: Any, normals: Any) -> tuple[Any, 
 
 
 @shape_checked
-def canonical(joints: Motion, scene: Scene) -> Motion:
+def canonical(joints: Float[Array, "... T N 3"], scene: Scene) -> Float[Array, "... T N 3"]:
     """The hand's trajectory in the object's axes, about the contact points' centre."""
     own = jnp.matmul(joints - scene.translations[:, None], scene.rotations, precision="highest")
     return own - scene.points.mean(0)
 
 
 @shape_checked
-def in_world(trajectory: Float[Array, "T ... 3"], scene: Scene) -> Points:
+def in_world(trajectory: Float[Array, "... T N 3"], scene: Scene) -> Float[Array, "... T N 3"]:
     own, back = trajectory + scene.points.mean(0), scene.rotations.swapaxes(1, 2)
     return jnp.matmul(own, back, precision="highest") + scene.translations[:, None]
 
