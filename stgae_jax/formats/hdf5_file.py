@@ -145,8 +145,8 @@ def _deeplabcut(arrays: Arrays, labels: dict[str, bytes], hints: Hints, save: Sa
     def write(file: BinaryIO, _: np.ndarray, edits: Iterator[Edit]) -> None:
         new = arrays[name].copy()
         cells = new["values_block_0"] if stored else new
-        for row, places, numbers, _ in edits:
-            cells[row, list(places)] = numbers
+        for edit in edits:
+            cells[edit.row, list(edit.columns)] = edit.values
         save(file, {name: new})
 
     def text(column: int) -> list[str]:

@@ -48,8 +48,8 @@ def parse_number(cell: str, decimal_comma: bool = False) -> float | None:
 
 def parse_column(cells: Sequence[str], decimal_comma: bool) -> tuple[np.ndarray, np.ndarray]:
     """The numbers, and which cells hold other text."""
-    # In a file of decimal commas, a column without any keeps its decimal points.
-    decimal_comma = decimal_comma and any("," in cell for cell in cells)
+    # In a file of decimal commas, a column without any keeps its decimal points, if it has such.
+    decimal_comma = decimal_comma and any("," in cell or cell.count(".") > 1 for cell in cells)
     try:
         if not decimal_comma:
             return np.array([float(cell or "nan") for cell in cells]), np.zeros(len(cells), bool)

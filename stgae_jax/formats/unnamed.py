@@ -235,7 +235,7 @@ def holds(fields: str, values: np.ndarray) -> bool:
         return bool(len(known) and np.mean(np.abs(known - usual) < 0.02) > 0.8)
 
     checks = {
-        "c": lambda x: _could_be_confidence(x),
+        "c": lambda x: np.isfinite(x).any() and _could_be_confidence(x),
         "q": lambda x: mostly(np.linalg.norm(x, axis=-1), 1),
         "i": lambda x: x.shape[1] > 4 and np.mean(np.diff(medians(x[..., 0])) == 1) > 0.9,
         "0": lambda x: mostly(np.abs(x).max(-1), 0),

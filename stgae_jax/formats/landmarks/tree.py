@@ -70,9 +70,9 @@ def samples(
         elif isinstance(child, dict | list) and not _repeats_position(node, child):
             scores = _scores_beside(node, child)
             for sample in samples(child, skipped, (*path, step), sure, sides, lists):
-                place = sample.path[-1]
-                if scores and isinstance(place, int) and place < len(scores):
-                    sample = sample._replace(confidences=sure | {"score": _truth(scores[place])})
+                last = sample.path[-1]
+                if scores and isinstance(last, int) and last < len(scores):
+                    sample = sample._replace(confidences=sure | {"score": _truth(scores[last])})
                 yield sample
 
 

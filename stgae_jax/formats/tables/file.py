@@ -48,7 +48,9 @@ def read_grid(
         names = ["", *names]
     named = bool(find_points(names).points)
     used = np.flatnonzero(np.isfinite(values).any(0)).max(initial=0) + 1
-    width = max(len(names), used if named else widest)
+    filled = np.flatnonzero((~np.isnan(values) | wordy).any(0)).max(initial=0) + 1
+    # One empty cell at the end is a stray separator. More may be a joint that is never seen.
+    width = max(len(names), used if named else filled if widest == filled + 1 else widest)
     column = cache(partial(grid.column, rows.tolist()))
     sheet = Sheet(
         names + [""] * (width - len(names)),

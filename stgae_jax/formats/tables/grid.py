@@ -108,8 +108,8 @@ def as_grid(text: Text) -> Grid:
         grids = [Grid(text, separator, False, True) for separator in _SEPARATORS[:-1]]
         grid = max(grids, key=lambda grid: sum(len(grid.raw_cells(x)) for x in with_vectors))
         cells = [unquoted(cell) for line in with_vectors for cell in grid.raw_cells(line)]
-        commas = any(_COMMA_NUMBER.fullmatch(cell) for cell in cells if is_number(cell))
-        return grid._replace(decimal_comma=commas)
+        comma = any(_COMMA_NUMBER.fullmatch(cell) for cell in cells if is_number(cell))
+        return grid._replace(decimal_comma=comma)
     for separator in _SEPARATORS:
         split = [Grid(text, separator, False).raw_cells(line) for line in sample]
         found[separator] = [

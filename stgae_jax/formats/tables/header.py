@@ -84,6 +84,7 @@ def _first_data_row(grid: Grid, rows: dict[int, list[str]], section: range) -> i
         numbers = [parse_number(cell) for cell in filled if is_number(cell)]
         counting = len(numbers) > 5 and numbers == list(range(len(numbers)))
         remark = grid.text.lines[row].lstrip().startswith("#")
+        remark = remark and parse_number(grid.cells(row)[0]) is None
         numeric = len(numbers) >= 2 and len(numbers) > 0.6 * len(filled) and not counting
         if not remark and (numeric or (grid.has_vectors and VECTOR.search(grid.text.lines[row]))):
             return _with_lost_frames(rows, row) if grid.has_vectors else row
@@ -99,7 +100,10 @@ def _with_lost_frames(rows: dict[int, list[str]], row: int) -> int:
 
 def _titles(grid: Grid, rows: dict[int, list[str]], start: int) -> list[str]:
     """The row above the data, if it has a word for each column, though none names an axis."""
-    above = next((rows[row] for row in range(start - 1, -1, -1) if any(rows.get(row, ()))), [])
+    before, above = [[], [], *(rows[row] for row in range(start) if any(rows.get(row, ())))][-2:]
+    # A row of units repeats itself.
+    if len(before) == len(above) and len(set(above)) < len(set(before)) / 2:
+        above = before
     words = [cell for cell in above if cell and not is_number(cell)]
     filled = len(above) - above.count("") >= 0.8 * len(above)
     return above if words and filled and abs(len(above) - len(rows.get(start, ()))) <= 1 else []

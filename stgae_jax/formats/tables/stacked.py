@@ -29,12 +29,14 @@ def with_axes_side_by_side(sheet: Sheet) -> tuple[Sheet, Undo] | None:
     if [axes[row] for row in rows] != [*order] * (len(rows) // len(order)):
         raise InputError(f"Its rows are axes, but not every frame has {', '.join(order)} in turn.")
     groups = rows.reshape(-1, len(order))
-    alike = np.all(np.ptp(np.nan_to_num(sheet.values[groups]), axis=1) == 0, 0)
+    # What belongs to a whole frame is the same in all its rows.
+    values = np.nan_to_num(sheet.values[groups])
+    others = ~np.ptp(values, axis=1).any(0) & (values > 0).any((0, 1))
     spread = [
         column
         for column, name in enumerate(sheet.header)
         if not names_a_role(name) and sheet.wordy[rows, column].mean() < 0.5
-        if name or column >= alike.argmin()
+        if not others[column] and (name or np.isfinite(sheet.values[:, column]).any())
     ]
     firsts, width = sheet.of_rows(groups[:, 0].tolist()), len(sheet.header)
     names = [sheet.header[column] or f"point_{i}" for i, column in enumerate(spread)]
@@ -67,7 +69,7 @@ def with_axes_side_by_side(sheet: Sheet) -> tuple[Sheet, Undo] | None:
 
 def _axes_of_rows(sheet: Sheet) -> list[str]:
     """From a column that names them, or else because every third row makes a hand."""
-    for column in np.flatnonzero(sheet.wordy.mean(0) > 0.5):
+    for column in np.flatnonzero(sheet.wordy.mean(0) > 0.5).tolist():
         cells = [cell.lower() for cell in sheet.text(column)]
         if {"x", "y"} <= set(cells[:4]) and np.mean(np.isin(cells, ["x", "y", "z"])) > 0.5:
             return cells
@@ -126,7 +128,7 @@ def _period(places: np.ndarray, joints: int | None) -> int | None:
     if joints and joints > 1 and count % joints == 0 and count <= 2 * joints:
         return joints
     lags = np.arange(3, min(_MOST_POINTS, count // 2) + 1)
-    steps = np.array([_step(places, lag) for lag in lags])
+    steps = np.array([_step(places, lag) for lag in lags.tolist()])
     if not np.isfinite(steps).any():
         return None
     period = int(lags[np.argmax(steps <= 1.3 * np.nanmin(steps))])
