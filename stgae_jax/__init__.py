@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from stgae_jax.inference.denoiser import Denoiser as Denoiser
     from stgae_jax.inference.denoiser import load as load
     from stgae_jax.inference.recordings import denoise_recording as denoise_recording
+    from stgae_jax.inference.rotations import denoise_rotations as denoise_rotations
     from stgae_jax.inference.stream import Stream as Stream
     from stgae_jax.kinematics.fitting import fit_hand as fit_hand
     from stgae_jax.kinematics.hand import Hand as Hand
@@ -37,6 +38,7 @@ _HOMES = {
     "corrupt": "motion.corruption",
     "denoise": "inference.denoise",
     "denoise_recording": "inference.recordings",
+    "denoise_rotations": "inference.rotations",
     "fit_hand": "kinematics.fitting",
     "load": "inference.denoiser",
     "read": "formats.reading",

@@ -2,6 +2,7 @@
 
 import argparse
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -46,6 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--strength", type=float, default=1.0, help="below 1 keeps more detail, above is steadier")
     add("--max-gap", type=float, default=1.0, help="longer gaps stay missing (default: 1 second)")
     add("--aspect", help=ASPECT_HELP)
+    add("--rotations", action="store_true", help="the file holds joint rotations, not points")
     add("--keep-slots", action="store_true", help="do not put back hands that traded slots")
     add_object_options(parser)
     add_file_options(parser)
@@ -76,6 +78,8 @@ def run(arguments: argparse.Namespace) -> None:
     model, thing = open_model(arguments.model), read_object(arguments, len(jobs))
 
     def clean(job: Job) -> list[str]:
+        if arguments.rotations:
+            return _clean_rotations(job, model, arguments)
         recording = _read_for(model, job.source, arguments)
         if thing:
             thing.check_frames(len(recording.joints))
@@ -124,6 +128,46 @@ def run(arguments: argparse.Namespace) -> None:
     if len(left) < len(own):
         print(f"Skipping {len(own) - len(left)} of {len(own)} files as done. --force redoes them.")
     run_jobs(left, clean_and_note)
+
+
+def _clean_rotations(job: Job, model: "Model", arguments: argparse.Namespace) -> list[str]:
+    import numpy as np
+
+    from stgae_jax.formats.reading import read_rotations
+    from stgae_jax.formats.rotations import as_triples, from_triples
+    from stgae_jax.formats.writing import in_own_form, write
+    from stgae_jax.inference.denoise import denoise
+    from stgae_jax.inference.recordings import clean_rotations
+    from stgae_jax.kinematics.rotation_forms import as_matrices, in_form_of
+
+    for option in ("report", "flags", "object", "aspect", "skeleton", "camera", "order"):
+        if getattr(arguments, option):
+            raise InputError(f"--{option} is for points, so it does not go with --rotations.")
+    if not model.config.any_skeleton:
+        raise InputError("This model cannot clean rotations. The default model can.")
+    recording, triples = read_rotations(
+        job.source, arguments.fps, arguments.time_unit, arguments.columns
+    )
+    if not in_own_form(job.target, recording):
+        raise InputError(
+            f"Rotations are written in their own format, and {job.target} has another."
+        )
+    values, joints = from_triples(recording.joints[:, triples]), recording.joints.copy()
+    clean = partial(
+        denoise, remove_tremor=arguments.remove_tremor, strength=arguments.strength, model=model
+    )
+    before = as_matrices(values)
+    after = clean_rotations(recording, before, clean, arguments.max_gap)
+    lost, left = (np.isnan(x[..., 0, 0]) for x in (before, after))
+    cleaned = as_triples(in_form_of(after, values))
+    joints[:, triples] = np.where(left[..., None, None], joints[:, triples], cleaned)
+    write(job.target, replace(recording, joints=joints))
+    form = ("rotation vectors", "quaternions", "rotation matrices")[triples.shape[1] - 1]
+    return [
+        f"{job.target}: {len(joints):,} frames of {len(triples)} joints, read as {form}.",
+        f"Samples: {np.sum(lost & ~left):,} filled, {left.sum():,} left missing.",
+        *recording.notes,
+    ]
 
 
 def _read_for(model: "Model", path: Path, arguments: argparse.Namespace) -> "Recording":

@@ -83,9 +83,13 @@ def of_points(content: Content, sources: np.ndarray, names: list[str] | None = N
         joints = np.where(sources[:, None] < 0, content.joints, new[:, places])
         content.rewrite(file, joints, changed[:, places] & (sources >= 0))
 
-    names = names or content.names
+    names, rotations = names or content.names, content.rotations
+    if rotations:
+        owners = np.append(np.where(sources < 0, -1, places), -1)
+        rotations = rotations._replace(points=owners[rotations.points])
     return replace(
         content,
+        rotations=rotations,
         joints=content.joints[:, kept],
         confidence=None if content.confidence is None else content.confidence[:, kept],
         names=names and [names[point] for point in kept],
@@ -106,10 +110,7 @@ def with_numbers_judged(content: Content) -> Content:
         and np.mean(np.diff(firsts) == 1) > 0.9
         and len(set(y)) > len(firsts)
     ):
-        raise InputError(
-            "The first number of each point is its index, not its x. Save x, y, z alone, or give "
-            "--columns :-xy."
-        )
+        return _without_first(content)
     if not _third_is_score(np.where(seen[..., None], joints, np.nan)):
         return content
     content.notes.append(
@@ -132,6 +133,16 @@ def with_fields_given(content: Content, columns: Columns) -> Content:
         )
     content.all_positions = True
     return content if columns == ":xyz" else _with_third_as_confidence(content)
+
+
+def _without_first(content: Content) -> Content:
+    def rewrite(file: BinaryIO, new: np.ndarray, changed: np.ndarray) -> None:
+        indices = np.fmax.reduce(content.joints[..., :1]) + np.zeros_like(new[..., :1])
+        content.rewrite(file, np.concatenate([indices, new[..., :2]], -1), changed)
+
+    joints = np.roll(content.joints, -1, -1) * np.array([1, 1, 0], np.int8)
+    how = "index, x, y for each point"
+    return replace(content, joints=joints, planar=True, rewrite=rewrite, arrangement=how)
 
 
 def _with_third_as_confidence(content: Content) -> Content:

@@ -8,9 +8,9 @@ import numpy as np
 from stgae_jax.errors import InputError
 from stgae_jax.formats.naming import sided, squashed, words
 from stgae_jax.formats.recording import Content, Loss, Part
-from stgae_jax.motion.missing import find_unusable
+from stgae_jax.motion.missing import PLACEHOLDERS, find_unusable
 
-_PLACEHOLDERS = (0, -1, 999, -999, 9999, -9999, 99999, -99999, 999999, 9999999, -9999999)
+FILLED_CONFIDENCE = 0.5  # for formats whose own tools hide a point that has none
 _FLAT = 0.05  # of its usual width: a hand this narrow has collapsed into a line or a point
 _NEGATED = r"lost|missing|occluded|invalid"
 _CONFIDENCE = re.compile(
@@ -31,7 +31,7 @@ def plain_losses(content: Content, min_confidence: float) -> np.ndarray:
     if content.confidence is not None:
         losses[content.confidence < min_confidence] = Loss.LOW_CONFIDENCE
     if not content.computed:
-        alike = (joints == joints[..., :1]).all(-1) & np.isin(joints[..., 0], _PLACEHOLDERS)
+        alike = (joints == joints[..., :1]).all(-1) & np.isin(joints[..., 0], PLACEHOLDERS)
         alike |= find_unusable(joints)
         losses[alike] = Loss.PLACEHOLDER
         losses[:, content.not_positions] = Loss.NONE

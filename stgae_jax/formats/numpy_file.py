@@ -1,6 +1,8 @@
 """Recordings in .npy and .npz files."""
 
 import math
+import re
+import warnings
 from collections.abc import Callable
 from itertools import pairwise
 from pathlib import Path
@@ -22,11 +24,14 @@ from stgae_jax.formats.naming import (
     unique_names,
 )
 from stgae_jax.formats.parts.by_shape import shape_cost
-from stgae_jax.formats.recording import Content, Declared, Hints, Recording, stored_joints
+from stgae_jax.formats.recording import Content, Declared, Hints, Recording, Turn, stored_joints
+from stgae_jax.formats.rotations import add_turns, refuse_rotations
 from stgae_jax.formats.unnamed import MATRIX_FIELDS, Reading, find_reading, holds, in_fields
+from stgae_jax.kinematics.rotation_forms import are_rotations
 from stgae_jax.motion.skeleton import Skeleton, check_motion, kind_of, layout_name
 
 FORMAT_VERSION = 1
+_MOST_HANDS = 4
 _FEWEST_POINTS = 5  # in an array that is not called "joints": (T, 3, 3) holds rotations
 
 
@@ -50,12 +55,19 @@ def motion_in(arrays: Arrays, hints: Hints, save: Callable[[BinaryIO, Arrays], N
     if (version := arrays.get("format_version")) is not None:
         check_version(check_number("format_version", version, 0), FORMAT_VERSION, "It")
     own = "format_version" in arrays or "parents" in arrays
-    time_axes = {name: 0 if own else _time_axis(arrays[name]) for name in _motion_names(arrays)}
+    names = _rotation_names(arrays) if hints.rotations else _motion_names(arrays)
+    if len(names) == 1 and not (own or hints.rotations) and _is_stack_of_clips(arrays[names[0]]):
+        return _clips_in(arrays, names[0], hints, save)
+    time_axes = {name: 0 if own or hints.rotations else _time_axis(arrays[name]) for name in names}
     frames = {name: np.moveaxis(arrays[name], axis, 0) for name, axis in time_axes.items()}
     readings = {name: _reading(array, hints) for name, array in frames.items()}
-    blocks = [
-        frames[name].reshape(len(frames[name]), -1)[:, r.axes] for name, r in readings.items()
-    ]
+    # After each array's points come its rotations' triples.
+    turns = {name: reading.turns() for name, reading in readings.items()}
+    turned = len({x.shape[1] for x in turns.values()}) == 1 and all(x.size for x in turns.values())
+    columns = [(name, reading.axes) for name, reading in readings.items()]
+    count = sum(len(places) for _, places in columns)
+    columns += [(name, x.reshape(-1, 3)) for name, x in turns.items() if turned]
+    blocks = [frames[name].reshape(len(frames[name]), -1)[:, places] for name, places in columns]
     if len({block.shape[::2] for block in blocks}) > 1:
         raise _unclear(arrays)
     stacked = np.concatenate(blocks, 1)
@@ -64,28 +76,31 @@ def motion_in(arrays: Arrays, hints: Hints, save: Callable[[BinaryIO, Arrays], N
 
     def rewrite(file: BinaryIO, joints: np.ndarray, changed: np.ndarray) -> None:
         updated, new = np.where(changed[..., None], joints[..., :axes], stacked), {}
-        for name, points in zip(readings, np.split(updated, bounds, 1), strict=True):
+        for (name, places), points in zip(columns, np.split(updated, bounds, 1), strict=True):
             kind = frames[name].dtype if frames[name].dtype.kind == "f" else float
-            array = frames[name].astype(kind, order="C")
-            array.reshape(len(points), -1)[:, readings[name].axes] = points
-            new[name] = np.moveaxis(array, 0, time_axes[name])
-        save(file, new)
+            if name not in new:
+                new[name] = frames[name].astype(kind, order="C")
+            new[name].reshape(len(points), -1)[:, places] = points
+        save(file, {name: np.moveaxis(x, 0, time_axes[name]) for name, x in new.items()})
 
     joints = np.zeros((*stacked.shape[:2], 3), np.float32 if stacked.dtype == np.float32 else float)
     joints[..., :axes] = stacked
-    content = Content("NumPy arrays", joints, rewrite, planar=axes == 2, arrays=arrays)
+    content = Content("NumPy arrays", joints[:, :count], rewrite, planar=axes == 2, arrays=arrays)
     name, reading = next(iter(readings.items()))
     content.axes_named = own or hints.columns is not None or reading.fields != "xyz"
     content.all_positions = own or hints.columns is not None or "joints" in arrays
     content.arrangement = str(reading) if frames[name].ndim == 2 else reading.in_words()
     if time_axes[name]:
         content.arrangement += f", with the frames along axis {time_axes[name]}"
-    if len(blocks) > 1:
+    if len(readings) > 1:
         content.names = [f"{name}_{i}" for name, r in readings.items() for i in range(len(r.axes))]
     if all(reading.confidence is not None for reading in readings.values()):
         sure = [frames[x].reshape(len(joints), -1)[:, r.confidence] for x, r in readings.items()]
         add_confidence(content, "visibility", np.hstack(sure))
     _add_description(content, arrays)
+    if turned:
+        triples = np.arange(count, joints.shape[1]).reshape(count, -1).tolist()
+        add_turns(content, joints, [Turn(tuple(x), point) for point, x in enumerate(triples)])
     return content
 
 
@@ -138,11 +153,49 @@ def _motion_names(arrays: dict[str, np.ndarray]) -> list[str]:
     return shaped or flat
 
 
+def _rotation_names(arrays: Arrays) -> list[str]:
+    """As SMPL-X, MANO and their estimators call them."""
+    named = [
+        name for name in arrays if re.search("pose|rot|quat|orient|theta|^joints$", name.lower())
+    ]
+    names = [name for name in named if arrays[name].dtype.kind == "f" and arrays[name].ndim > 1]
+    names = [name for name in names if name != "joints"] or names or _motion_names(arrays)
+    longest = max(len(arrays[name]) for name in names)
+    return [name for name in names if len(arrays[name]) == longest]
+
+
 def _unclear(arrays: dict[str, np.ndarray]) -> InputError:
     return InputError(
         "It is not clear which array holds the joints. Call it 'joints'. "
-        f"It has: {', '.join(arrays) or 'none'}."
+        f"It has: {', '.join(arrays) or 'none'}. For rotations, give --rotations."
     )
+
+
+def _is_stack_of_clips(array: np.ndarray) -> bool:
+    """(clips, frames, ...), in which the second axis is too long and too smooth to be hands."""
+    flat_frames = array.ndim == 3 and array.shape[2] >= 3 * _FEWEST_POINTS
+    with_points = array.ndim == 4 and array.shape[2] >= _FEWEST_POINTS and array.shape[3] < 5
+    if array.dtype.kind != "f" or not (flat_frames or with_points) or min(array.shape[:2]) < 2:
+        return False
+    # ST-GCN's (3, frames, points, people) has the axes first.
+    if array.shape[1] <= _MOST_HANDS or (array.shape[0] == 3 and array.shape[-1] < 3):
+        return False
+    with warnings.catch_warnings(action="ignore"):
+        across, along = (np.nanmean(np.abs(np.diff(array[:40, :40], axis=x))) for x in (0, 1))
+    return bool(along < across)
+
+
+def _clips_in(
+    arrays: Arrays, name: str, hints: Hints, save: Callable[[BinaryIO, Arrays], None]
+) -> Content:
+    shape = arrays[name].shape
+    joined = arrays | {name: arrays[name].reshape(-1, *shape[2:])}
+    content = motion_in(
+        joined, hints, lambda file, new: save(file, {name: new[name].reshape(shape)})
+    )
+    content.clip_starts = list(range(0, len(content.joints), shape[1]))
+    content.arrangement += f", in {shape[0]} clips"
+    return content
 
 
 def _time_axis(array: np.ndarray) -> int:
@@ -186,10 +239,15 @@ def _places(shape: tuple[int, ...]) -> np.ndarray | None:
 def _reading(frames: np.ndarray, hints: Hints) -> Reading:
     check_size(len(frames), frames[0].size // 16)
     flat = frames.reshape(len(frames), -1)
-    if frames.ndim == 2 or hints.columns is not None:
-        return find_reading(flat, hints)
-    if fields := _matrix_fields(frames):
+    if hints.columns is None and (fields := _matrix_fields(frames)):
         return in_fields(np.arange(flat.shape[1]), fields)
+    quaternions = frames.shape[-1] == 4 and are_rotations(
+        frames[:: len(frames) // 100 + 1].reshape(-1, 4)
+    )
+    if frames.ndim == 2 or hints.columns is not None or hints.rotations:
+        return find_reading(flat, hints)
+    if quaternions and (frames[..., :3] < 0).any():
+        raise refuse_rotations("quaternions")
     places = _places(frames.shape[1:])
     if places is not None and frames.shape[-1] not in (2, 3, 4):
         # Points across the last axis must prove themselves: (T, 2, 63) is two flat hands.
@@ -198,6 +256,12 @@ def _reading(frames: np.ndarray, hints: Hints) -> Reading:
         if frames.shape[-1] < 5 or hints.joints == frames.shape[-1]:
             check_motion(frames.shape)
         return find_reading(flat, hints)
+    if frames.ndim == 4 and frames.shape[1] == 3 and frames.shape[3] == 2:
+        sample, other = (
+            flat[:: len(flat) // 100 + 1],
+            np.arange(flat.shape[1]).reshape(frames.shape[1:]).T.reshape(-1, 3),
+        )
+        places = min(places, other, key=lambda x: shape_cost(sample[:, x]))
     indexed = places.shape[1] == 4 and holds("ixyz", flat[:100, places.ravel()])
     return in_fields(places.ravel(), "ixyz" if indexed else "xyzc"[: places.shape[1]])
 

@@ -7,12 +7,9 @@ import numpy as np
 
 from stgae_jax.errors import InputError, import_extra
 from stgae_jax.formats.files import check_size
-from stgae_jax.formats.missing import add_confidence
+from stgae_jax.formats.missing import FILLED_CONFIDENCE, add_confidence
 from stgae_jax.formats.naming import unique_names
 from stgae_jax.formats.recording import Content, Recording, stored_joints
-
-# A confidence of 0 hides a point from the format's own tools.
-_FILLED_CONFIDENCE = 0.5
 
 
 def read_pose(path: Path) -> Content:
@@ -31,7 +28,7 @@ def read_pose(path: Path) -> Content:
     def rewrite(file: BinaryIO, joints: np.ndarray, changed: np.ndarray) -> None:
         marks, new = changed.reshape(sure.shape), joints[..., :axes].reshape(data.shape)
         seen = np.isfinite(new).all(-1)
-        confidence = np.where(marks, seen * np.where(sure > 0, sure, _FILLED_CONFIDENCE), sure)
+        confidence = np.where(marks, seen * np.where(sure > 0, sure, FILLED_CONFIDENCE), sure)
         points = np.where(marks[..., None], np.nan_to_num(new), data)
         # The library writes the newest version's body under any header.
         pose.header.version = _module(".pose_header").VERSION

@@ -40,6 +40,7 @@ from stgae_jax.formats.recording import (
     Recording,
 )
 from stgae_jax.formats.registry import format_of
+from stgae_jax.formats.rotations import check_no_rotations, rotation_triples, with_rotations_apart
 from stgae_jax.formats.text import read_text
 from stgae_jax.motion.clock import FPS_RANGE
 from stgae_jax.motion.skeleton import Skeleton, as_skeleton
@@ -100,11 +101,14 @@ def read(
         if value is not None:
             check_choice(what, value, known)
     frames = frame_files(Path(path)) if Path(path).is_dir() else {}
+    if Path(path).is_dir() and not frames:
+        raise InputError(f"{path} is a folder, but not of a file for each frame. Read each file.")
     path = Path(path) if frames else existing_file(path)
     hints = Hints(len(given) if given else None, order, columns)
     try:
         check_bytes(path.stat().st_size)
         content = read_frames(frames, hints) if frames else format_of(path).read(path, hints)
+        content = with_rotations_apart(content)
         if columns is not None and not content.arrangement:
             content = with_fields_given(content, columns)
         elif camera is None and order != "axes":
@@ -117,6 +121,8 @@ def read(
         losses = plain_losses(content, min_confidence)
         check_confidence(content, losses)
         parts = find_parts(content, _without(content.joints, losses), given)
+        if columns is None and path.suffix.lower() not in (".trc", ".c3d"):
+            check_no_rotations(content, parts)
         if order is None:
             _check_order(content, losses, parts)
         clock = find_clock(content, fps, time_unit)
@@ -141,6 +147,27 @@ def read(
         (*content.notes, *clock.notes, *loss_notes(content, losses)),
         Origin(path, "" if frames else path.suffix.lower(), content, losses, clock.source),
     )
+
+
+def read_rotations(
+    path: PathLike, fps: float | None, time_unit: str | None, columns: Columns | None
+) -> tuple[Recording, np.ndarray]:
+    """A recording of a file's triples, and the (J, 1 to 3) of them that are each rotation."""
+    fps = None if fps is None else check_number("fps", fps, *FPS_RANGE)
+    if time_unit is not None:
+        check_choice("time unit", time_unit, SECONDS)
+    frames = frame_files(Path(path)) if Path(path).is_dir() else {}
+    path, hints = (
+        Path(path) if frames else existing_file(path),
+        Hints(columns=columns, rotations=True),
+    )
+    check_bytes(path.stat().st_size)
+    content = read_frames(frames, hints) if frames else format_of(path).read(path, hints)
+    clock, losses = find_clock(content, fps, time_unit), np.isnan(content.joints).any(-1) * 1
+    origin = Origin(path, "" if frames else path.suffix.lower(), content, losses, clock.source)
+    names, notes = tuple(_names_from((), losses.shape[1])), tuple(clock.notes)
+    recording = Recording(content.joints, names, *clock[:2], None, (), clock.clips, notes, origin)
+    return recording, rotation_triples(content)
 
 
 def _without(joints: np.ndarray, losses: np.ndarray) -> np.ndarray:

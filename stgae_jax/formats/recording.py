@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from stgae_jax.errors import check_number
 from stgae_jax.motion.skeleton import Skeleton, described
 
 Columns = str | Sequence[str | int]
-Rewrite = Callable[[BinaryIO, np.ndarray, np.ndarray], None]
+Rewrite = Callable[[Any, np.ndarray, np.ndarray], None]
 """file, (T, P, 3) joints, (T, P) changed -> the original file, with those samples replaced.
 
 A folder of frames is written as a ZIP archive of its files.
@@ -26,6 +26,7 @@ class Hints(NamedTuple):
     joints: int | None = None  # the size of the skeleton
     order: str | None = None
     columns: Columns | None = None
+    rotations: bool = False  # the file holds rotations, and they alone are wanted
 
 
 class Declared(NamedTuple):
@@ -34,6 +35,18 @@ class Declared(NamedTuple):
     name: str
     skeleton: Skeleton
     points: np.ndarray
+
+
+class Turn(NamedTuple):
+    """A rotation among a reader's points. See `rotations`."""
+
+    triples: tuple[int, ...]
+    point: int  # the position that it belongs to, or -1
+
+
+class Rotations(NamedTuple):
+    values: np.ndarray  # (T, J, 4) quaternions or (T, J, 3, 3) matrices
+    points: np.ndarray  # (J,) as in `Turn`
 
 
 @dataclass
@@ -60,6 +73,8 @@ class Content:
     computed: bool = False  # positions follow from rotations, so no value stands for a lost joint
     arrays: dict[str, np.ndarray] = field(default_factory=dict)  # all that an .npz holds
     notes: list[str] = field(default_factory=list)
+    turns: list[Turn] = field(default_factory=list)
+    rotations: Rotations | None = None
 
 
 class Loss(IntEnum):
@@ -71,6 +86,14 @@ class Loss(IntEnum):
     LOW_CONFIDENCE = 3
     FROZEN = 4
     COLLAPSED = 5
+
+
+class Event(IntEnum):
+    """What cleaning did to a whole hand."""
+
+    NONE = 0
+    SWAPPED = 1
+    DROPPED = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +116,9 @@ class Origin:
     content: Content
     losses: np.ndarray  # (T, P) of Loss
     rate_source: str
+    # What cleaning adds.
+    events: np.ndarray | None = None  # (T, P) of Event
+    rotations: np.ndarray | None = None  # in place of the content's values
 
 
 @dataclass(eq=False)

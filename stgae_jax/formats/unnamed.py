@@ -16,6 +16,8 @@ import numpy as np
 from stgae_jax.errors import InputError
 from stgae_jax.formats.parts.by_shape import medians, shape_cost
 from stgae_jax.formats.recording import Columns, Hints
+from stgae_jax.formats.rotations import refuse_rotations
+from stgae_jax.kinematics.rotation_forms import are_rotations
 
 # What each point's numbers may be: c a confidence, q part of a quaternion, i its index, 0 and 1
 # those constants of a 4 x 4 matrix, r part of its rotation, and - anything.
@@ -45,6 +47,15 @@ class Reading(NamedTuple):
         first, last = self._span()
         return f"{self.in_words()}, in columns {first}-{last}"
 
+    def turns(self) -> np.ndarray:
+        """(P, 0, 2 or 3, 3) columns: each point's rotation as triples, if it has one."""
+        places = [place for place, field in enumerate(self.fields) if field in "qr"]
+        places = places + places[-1:] * 2 if len(places) == 4 else places
+        triples = np.array(places, int).reshape(-1, 3) - self.fields.index("x")
+        # A matrix that is stored by columns.
+        triples = triples.T if self.fields == MATRIX_FIELDS[1] else triples
+        return self.axes[:, 0, None, None] + triples
+
     def option(self) -> str:
         """What asks for this reading."""
         first, last = self._span()
@@ -70,6 +81,8 @@ def find_reading(values: np.ndarray, hints: Hints, names: Sequence[str] = ()) ->
         reading = in_fields(chosen, fields or _PLAIN)
         return _best_by_axis(values, reading) if hints.order == "axes" else reading
     numeric = np.array([c for c in range(values.shape[1]) if not names or names[c] != "label"], int)
+    if triples := _as_rotations(values, numeric, hints.rotations):
+        return triples
     if len(numeric) in _HOLISTIC_WIDTHS and not hints.order:
         pose, rest = numeric[:_HOLISTIC_POSE].reshape(-1, 4), numeric[_HOLISTIC_POSE:]
         if _could_be_confidence(values[:, pose[:, 3]]):
@@ -84,6 +97,28 @@ def find_reading(values: np.ndarray, hints: Hints, names: Sequence[str] = ()) ->
         readings = list(rivals.values())
         sized = [r for r in readings if hints.joints and len(r.axes) % hints.joints == 0]
         return _winner(sample, sized or readings, numeric)
+
+
+def _as_rotations(values: np.ndarray, numeric: np.ndarray, wanted: bool) -> Reading | None:
+    """Triples as `rotations` takes them, if they are wanted. If not, quaternions are refused."""
+    sample = values[:: len(values) // _ROWS + 1, numeric].astype(float)
+    with warnings.catch_warnings(action="ignore"):
+        spare = _spare(sample)
+    leads = [n for n in range(min(_MOST_LEADING, len(numeric) - 2)) if spare[:n].all()]
+    for lead in leads:
+        nines = (len(numeric) - lead) % 9 == 0 and len(sample) > 1
+        if nines and not wanted and are_rotations(sample[:, lead:].reshape(-1, 9)):
+            raise refuse_rotations("rotation matrices")
+        if (len(numeric) - lead) % 4 == 0 and are_rotations(sample[:, lead:].reshape(-1, 4)):
+            if not wanted and len(numeric) > 4 and (sample < 0).any():
+                raise refuse_rotations("quaternions")
+            if wanted:
+                columns = numeric[lead:].reshape(-1, 4)[:, [0, 1, 2, 3, 3, 3]]
+                return in_fields(columns.ravel(), _PLAIN)
+    fitting = [lead for lead in leads if (len(numeric) - lead) % 3 == 0]
+    if wanted and not fitting:
+        raise InputError(f"Its {len(numeric)} columns are no rotations. Name them with --columns.")
+    return in_fields(numeric[fitting[0] :], _PLAIN) if wanted else None
 
 
 def chosen_columns(columns: Columns, names: Sequence[str]) -> tuple[np.ndarray, str]:
@@ -208,7 +243,10 @@ def _odd(sample: np.ndarray) -> np.ndarray:
     repeats = np.convolve(same.all(0), [1, 1]) > 0 if same.size else False
     steps = np.diff(sample, axis=0) if len(sample) > 8 else np.zeros_like(sample)
     exact = (np.abs(steps - medians(steps)) < 0.01 * medians(steps)).all(0)
-    marks = _whole(sample) & ~repeats, exact
+    # Scaling by the largest coordinate leaves that one at 1.
+    largest = np.fmax.reduce(np.abs(sample))
+    scaled = (largest == 1) & (np.nanquantile(largest, 0.9) <= 1)
+    marks = _whole(sample) & ~repeats & ~scaled, exact
     # A wrist that rests at the origin has small numbers too, on all its axes.
     small = ~(np.abs(sample) > 3).any(0)
     alone = np.convolve(small, [1, 1, 1])[1:-1] == 1
@@ -217,6 +255,8 @@ def _odd(sample: np.ndarray) -> np.ndarray:
 
 def _of_one_kind(sample: np.ndarray, odd: np.ndarray, reading: Reading) -> bool:
     """An odd column among the coordinates shows that they are out of step."""
+    if any(_counts_up(sample[:, axis]) for axis in reading.axes.T):
+        return False
     odd, third = odd[reading.axes], np.abs(sample[:, reading.axes[:, 2:]])
     # Beside pixels, the third number may be a score or in another unit throughout.
     return not odd[:, :2].any() and not (odd.any() and (third > 3).any())
@@ -237,11 +277,17 @@ def holds(fields: str, values: np.ndarray) -> bool:
     checks = {
         "c": lambda x: np.isfinite(x).any() and _could_be_confidence(x),
         "q": lambda x: mostly(np.linalg.norm(x, axis=-1), 1),
-        "i": lambda x: x.shape[1] > 4 and np.mean(np.diff(medians(x[..., 0])) == 1) > 0.9,
+        "i": lambda x: _counts_up(x[..., 0]),
         "0": lambda x: mostly(np.abs(x).max(-1), 0),
         "1": lambda x: mostly(x[..., 0], 1),
     }
     return all(check(field(letter)) for letter, check in checks.items() if letter in fields)
+
+
+def _counts_up(values: np.ndarray) -> bool:
+    """Whether (rows, P) are the points' indices."""
+    steps = np.diff(values, axis=1)
+    return bool(values.shape[1] > 4 and np.mean(steps[np.isfinite(steps)] == 1) > 0.9)
 
 
 def _could_be_confidence(values: np.ndarray) -> bool:
@@ -260,6 +306,11 @@ def _winner(sample: np.ndarray, readings: list[Reading], numeric: np.ndarray) ->
         [_skeleton_cost(sample, r) if x else np.inf for r, x in zip(readings, near, strict=True)]
     )
     if np.isfinite(costs).any():
+        # Numbers that prove to be quaternions or the like leave nothing to doubt.
+        proven = [bool(set(reading.fields) & set("qi")) for reading in readings] & np.isfinite(
+            costs
+        )
+        costs = np.where(proven | ~proven.any(), costs, np.inf)
         scores = costs * np.where(np.isfinite(gaps), gaps + 1e-300, 1)
         best = [readings[i] for i in np.argsort(scores) if scores[i] < _CLEAR * scores.min()]
         if len(best) > 1:

@@ -3,6 +3,7 @@
 import io
 from dataclasses import replace
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from stgae_jax.formats.files import PathLike, unpack_whole, written_whole
 from stgae_jax.formats.parts.by_shape import sampled
 from stgae_jax.formats.recording import MILLIMETRES, Recording
 from stgae_jax.formats.registry import format_of
+from stgae_jax.formats.rotations import WithRotations
 from stgae_jax.motion.skeleton import check_motion
 
 _HAND_SPREAD = (25, 90)  # mm from their centre, for the joints of the smallest and largest hands
@@ -55,14 +57,19 @@ def write(path: PathLike, recording: Recording) -> None:
         )
     missing = ~np.isfinite(joints).all(-1)
     joints = np.where(missing[..., None], np.nan, joints)
-    if _in_own_form(path, recording):
+    if in_own_form(path, recording):
         # What stays missing keeps the file's own spelling of that.
         changed = np.where(missing, origin.losses == 0, (joints != origin.content.joints).any(-1))
+
+        def rewrite(file: BinaryIO) -> None:
+            target = file if origin.rotations is None else WithRotations(file, origin.rotations)
+            origin.content.rewrite(target, joints, changed)
+
         if origin.suffix:
             with written_whole(path) as file:
-                origin.content.rewrite(file, joints, changed)
+                rewrite(file)
         else:
-            origin.content.rewrite(archive := io.BytesIO(), joints, changed)
+            rewrite(archive := io.BytesIO())
             unpack_whole(path, archive)
         return
     target = format_of(path)
@@ -75,7 +82,7 @@ def write(path: PathLike, recording: Recording) -> None:
 
 def conversion_notes(path: PathLike, recording: Recording) -> list[str]:
     """What a person should know about writing a recording in this path's format."""
-    if _in_own_form(path, recording):
+    if in_own_form(path, recording):
         return []
     target, suffix = format_of(path), Path(path).suffix.lower()
     steps = (
@@ -99,7 +106,7 @@ def conversion_notes(path: PathLike, recording: Recording) -> list[str]:
     return notes
 
 
-def _in_own_form(path: PathLike, recording: Recording) -> bool:
+def in_own_form(path: PathLike, recording: Recording) -> bool:
     path, origin = Path(path), recording.origin
     as_folder = not origin.suffix and (path.is_dir() or path.name == origin.path.name)
     return as_folder or path.suffix.lower() == origin.suffix

@@ -39,7 +39,11 @@ from stgae_jax.motion.vectors import centre, dot
 
 _MAX_LAG = 0.12  # of the hand's size: a steadied hand that falls this far behind catches up
 HostStep = Callable[[Variables, Array, np.ndarray | Array], tuple[Array, Array]]
-"""variables, state, message -> state, frame. See `message`."""
+"""variables, state, message -> state, reply. See `message`.
+
+A reply has a row for each joint: its place, 1 if it was measured, and its two newest estimates.
+"""
+REPLY_WIDTH = 10
 
 
 @dataclass(frozen=True)
@@ -171,6 +175,8 @@ def advance(
 ) -> tuple[State, Array]:
     """Where no frame `arrives`, the queue only moves on: that is how a recording ends."""
     seen = ~find_unusable(frame) & (confidence != 0)
+    if len(frame) > 1:
+        seen &= jnp.abs(jnp.where(seen[:, None], frame, 1)).max() > 0
     seconds = jnp.where(seconds > 0, jnp.minimum(seconds, 1e3), 0)
     sample = Sample(
         jnp.where(seen, frame.T, 0), seen, seconds, jnp.float32(settings.fps), confidence
@@ -239,13 +245,16 @@ def flat_advance(
     program: Program, variables: Variables, settings: Settings, state: Array, *inputs: Any
 ) -> tuple[Array, Array]:
     """`advance` with the state as one vector, for callers outside JAX."""
+    whole, clean = advance(program, variables, settings, _unflattened(program, state), *inputs)
+    return jnp.concatenate([x.ravel() for x in jax.tree.leaves(whole)]), clean
+
+
+def _unflattened(program: Program, state: Array) -> State:
     leaves, tree = jax.tree.flatten(_shapes(program))
     pieces = jnp.split(state, np.cumsum([math.prod(leaf.shape) for leaf in leaves])[:-1])
-    whole = jax.tree.unflatten(
+    return jax.tree.unflatten(
         tree, [x.reshape(y.shape) for x, y in zip(pieces, leaves, strict=True)]
     )
-    whole, clean = advance(program, variables, settings, whole, *inputs)
-    return jnp.concatenate([x.ravel() for x in jax.tree.leaves(whole)]), clean
 
 
 def message(
@@ -270,7 +279,10 @@ def host_step(program: Program) -> HostStep:
         settings = Settings(fps, lookahead.astype(int), remove_tremor > 0, strength, max_gap)
         confidence, frame = jnp.split(message[_HEADER:], [len(program.skeleton)])
         inputs = frame.reshape(-1, 3), confidence, seconds, arrives > 0
-        return flat_advance(program, variables, settings, state, *inputs)
+        state, clean = flat_advance(program, variables, settings, state, *inputs)
+        estimates, _, seen, shown = _unflattened(program, state).queue
+        newest = jnp.where(shown[:2, None] > 0, estimates[:2], jnp.nan).reshape(6, -1)
+        return state, jnp.hstack([clean, seen[settings.lookahead, :, None], newest.T])
 
     return step
 

@@ -14,7 +14,8 @@ from stgae_jax.inference.options import checked_confidence, checked_options
 from stgae_jax.inference.stream import clean_by_frame
 from stgae_jax.motion.clock import FPS_RANGE, checked_time, on_even_clock, rate_of, split_clips
 from stgae_jax.motion.gaps import unfillable
-from stgae_jax.motion.missing import as_numbers, find_missing
+from stgae_jax.motion.identity import ghost_frames
+from stgae_jax.motion.missing import as_numbers, find_blank, find_missing
 from stgae_jax.motion.skeleton import Skeleton, check_motion
 from stgae_jax.registry import provided_by
 
@@ -32,13 +33,14 @@ def denoise(
     model: PathLike | Model = "default",
     confidence: ArrayLike | None = None,
 ) -> np.ndarray:
-    """Clean a recording: remove jitter and outliers, and fill gaps.
+    """Clean a recording: remove jitter, outliers and false detections, and fill gaps.
 
     The default model is equivariant to unit, place, orientation and handedness, and reads the
     noise level from the recording itself.
 
     Args:
-        joints: (T, N, 3) positions, in any unit and place. NaN or inf marks a missing joint.
+        joints: (T, N, 3) positions, in any unit and place. NaN or inf marks a missing joint, and
+            a frame of zeros a missing hand.
         skeleton: a `Skeleton` or a layout's name. A trained run knows its own.
         fps: frames per second. If left out, it is taken from `time`.
         lookahead: frames of the future that may be read. None reads the whole recording. A number
@@ -86,6 +88,12 @@ def denoise(
         if lost.all():
             raise InputError("confidence is 0 throughout. If the tracker gives none, leave it out.")
         motion = np.where(lost[..., None], np.nan, motion)
+
+    if (blank := find_blank(motion)).any() and not blank.all():
+        motion = np.where(blank[:, None, None], np.nan, motion)
+    if lookahead is None and strength and options.skeleton.bones:
+        ghosts = ghost_frames(motion, options.fps)
+        motion = np.where(ghosts[:, None, None], np.nan, motion) if ghosts.any() else motion
 
     # Choose what cleans a clip. A causal model takes the frames one by one, and that is all.
     if lookahead is None and (own := provided_by(opened.config.method, "api", "denoise_clip")):

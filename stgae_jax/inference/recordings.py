@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +13,10 @@ import numpy as np
 from stgae_jax.errors import InputError
 from stgae_jax.formats.files import PathLike
 from stgae_jax.formats.recording import (
+    Event,
     Loss,
     Recording,
+    Rotations,
     clip_rates,
     in_image_coordinates,
     loose_points,
@@ -23,13 +26,16 @@ from stgae_jax.formats.tables.export import FILLED, MEASURED, MISSING, REPLACED
 from stgae_jax.inference.denoise import denoise
 from stgae_jax.inference.models import open_model
 from stgae_jax.inference.options import for_other_skeletons
+from stgae_jax.inference.rotations import along_bones, clean_matrices, sharpened
+from stgae_jax.kinematics.rotation_forms import as_matrices, in_form_of
 from stgae_jax.motion.clock import split_clips
+from stgae_jax.motion.identity import ghost_frames, slots_of_hands
 from stgae_jax.motion.layouts import HAND_LAYOUTS
 from stgae_jax.motion.missing import find_missing
 from stgae_jax.motion.skeleton import Skeleton
-from stgae_jax.motion.slots import swapped_frames
 
 _MOST_LOOSE = 48  # points that are cleaned together
+_USUAL_FPS = 30  # only for how long a hand is remembered, with a model that needs no rate
 _LEAST_CONFIDENCE = 0.01
 _OUTLIER = 4.0  # a sample is replaced, not just smoothed, if it moves this many times the usual
 _LEAST_OUTLIER = 0.05  # and this share of its part's size
@@ -58,12 +64,12 @@ def denoise_recording(
         strength: from 0 to 10, as in `denoise`.
         max_gap: gaps of more seconds than this stay missing. None fills every gap.
         aspect: the image's width over its height, for MediaPipe's image coordinates.
-        mend_swaps: put back two hands that traded slots.
+        mend_swaps: put back hands that traded slots.
         model: a shipped model's name, a training run's folder, or the STGAE authors' .h5.
 
     Returns:
         The clean recording, and (T, P) flags: 0 measured (and smoothed), 1 replaced (an outlier,
-        or the other hand), 2 filled, 3 still missing.
+        a false detection or another hand), 2 filled, 3 still missing.
 
     Raises:
         InputError: if the rate is not known, an option is out of range, or the model does not
@@ -85,11 +91,21 @@ def denoise_recording(
     """
     stretch = to_square_pixels(aspect)
     joints = (recording.joints * stretch).astype(recording.joints.dtype)
-    replaced, notes = np.zeros(joints.shape[:2], bool), list(recording.notes)
+    events, notes = np.zeros(joints.shape[:2], np.uint8), list(recording.notes)
     opened = open_model(model)
     confidence = _file_confidence(recording) if opened.config.reads_confidence else None
-    if mend_swaps and (frames := _mend_swaps(recording, joints, confidence, replaced)):
-        notes.append(f"Two hands had traded slots in {frames:,} frames, and were put back.")
+    sources = _sources(recording, joints) if mend_swaps else None
+    if sources is not None:
+        joints = np.take_along_axis(joints, sources[..., None], 1)
+        confidence = None if confidence is None else np.take_along_axis(confidence, sources, 1)
+        events[sources != np.arange(joints.shape[1])] = Event.SWAPPED
+        notes.append(
+            f"Hands had traded slots in {events.any(1).sum():,} frames, and were put back."
+        )
+    if strength and (frames := _drop_ghosts(recording, joints, events)):
+        notes.append(
+            f"{frames:,} frames were false detections, far from the hand, and were dropped."
+        )
     if aspect is None and in_image_coordinates(recording):
         notes.append("These look like image coordinates. For the best result, give --aspect.")
 
@@ -113,25 +129,31 @@ def denoise_recording(
                 f"This model does not know {others} of the points, so they are left as they are."
             )
 
-    result = joints.copy()
+    result, replaced = joints.copy(), events > 0
+    any_points = partial(denoise, remove_tremor=remove_tremor, strength=strength, model=opened)
     for skeleton, points in groups:
-        clean = partial(
-            denoise, skeleton=skeleton, remove_tremor=remove_tremor, strength=strength, model=opened
-        )
+        clean = partial(any_points, skeleton=skeleton)
         sure = None if confidence is None else confidence[:, points]
         result[:, points] = _in_clips(clean, recording, joints[:, points], sure, max_gap)
         result[:, points] = _with_constants_kept(joints[:, points], result[:, points])
         replaced[:, points] |= _outliers(joints[:, points], result[:, points])
 
-    conditions = [find_missing(result), find_missing(joints), replaced]
+    conditions = [find_missing(result), find_missing(joints) & (events != Event.DROPPED), replaced]
     flags = np.select(conditions, [MISSING, FILLED, REPLACED], MEASURED).astype(np.uint8)
     if aspect is not None:
         result = (result / stretch).astype(result.dtype)
     # Frozen and collapsed hands look like data, so those that stay missing are written as missing.
     losses = recording.origin.losses
-    origin = replace(
-        recording.origin, losses=losses * ~np.isin(losses, (Loss.FROZEN, Loss.COLLAPSED))
-    )
+    losses = losses * ~np.isin(losses, (Loss.FROZEN, Loss.COLLAPSED))
+    origin = replace(recording.origin, losses=losses, events=events)
+    if (rotations := origin.content.rotations) and opened.config.any_skeleton:
+        before = joints / stretch
+        origin.rotations = _in_step(
+            recording, rotations, sources, before, result, any_points, max_gap
+        )
+        notes.append(
+            f"{len(rotations.points)} rotations beside the positions were cleaned with them."
+        )
     return Cleaned(replace(recording, joints=result, notes=tuple(notes), origin=origin), flags)
 
 
@@ -145,26 +167,80 @@ def _file_confidence(recording: Recording) -> np.ndarray | None:
     return np.maximum(values / highest, _LEAST_CONFIDENCE).astype(np.float32)
 
 
-def _mend_swaps(
-    recording: Recording, joints: np.ndarray, confidence: np.ndarray | None, moved: np.ndarray
-) -> int:
-    """In place, for each two hands that differ only in their side or number."""
+def clean_rotations(
+    recording: Recording,
+    matrices: np.ndarray,
+    clean: partial[np.ndarray],
+    max_gap: float | None,
+) -> np.ndarray:
+    """(T, J, 3, 3), on the recording's clock and clip by clip."""
+
+    def in_clips(points: np.ndarray, skeleton: Skeleton) -> np.ndarray:
+        return _in_clips(partial(clean, skeleton=skeleton), recording, points, None, max_gap)
+
+    result, options = clean_matrices(matrices, in_clips), clean.keywords
+    if recording.fps and options["strength"] == 1 and not options["remove_tremor"]:
+        return sharpened(matrices, result, recording.clips, recording.fps)
+    return result
+
+
+def _in_step(
+    recording: Recording,
+    rotations: Rotations,
+    sources: np.ndarray | None,
+    before: np.ndarray,
+    after: np.ndarray,
+    clean: partial[np.ndarray],
+    max_gap: float | None,
+) -> np.ndarray:
+    """Rotations trade slots and are lost with their points, and follow the cleaned bones."""
+    values, points = rotations.values.copy(), rotations.points
+    owned = np.flatnonzero(points >= 0)
+    if sources is not None:
+        of_point = np.full(before.shape[1], -1)
+        of_point[points[owned]] = owned
+        others = of_point[sources[:, points[owned]]]
+        frames = np.arange(len(values))[:, None]
+        values[:, owned] = values[frames, np.where(others < 0, owned, others)]
+    raw = as_matrices(values)
+    raw[:, owned] = np.where(
+        find_missing(before)[:, points[owned], None, None], np.nan, raw[:, owned]
+    )
+    result = clean_rotations(recording, raw, clean, max_gap)
+    bones = [part.points[list(bone)] for part in recording.parts for bone in part.skeleton.bones]
+    for index in owned:
+        # A fingertip turns with the bone that ends at it.
+        own = [x for x in bones if x[0] == points[index]] or [
+            x for x in bones if x[1] == points[index]
+        ]
+        if own:
+            new, old = (np.diff(x[:, np.array(own)], axis=2)[:, :, 0] for x in (after, before))
+            result[:, index] = along_bones(result[:, index], raw[:, index], new, old)
+    return in_form_of(result, values)
+
+
+def _sources(recording: Recording, joints: np.ndarray) -> np.ndarray | None:
+    """(T, P): where each point's numbers are, if parts that differ in side or number traded."""
     families = defaultdict(list)
     for part in recording.parts:
-        if part.is_hand:
-            families[part.skeleton.parents, re.sub(r"left|right|[\d ]", "", part.name)].append(
-                part.points
-            )
-    count = 0
-    for pair in (np.array(family) for family in families.values() if len(family) == 2):
+        kind = re.sub(r"left|right|[\d ]", "", part.name)
+        families[part.skeleton.parents, kind].append(part.points)
+    own = np.arange(joints.shape[1])
+    sources = np.tile(own, (len(joints), 1))
+    for hands in (np.array(family) for family in families.values() if len(family) > 1):
         for clip in recording.clips:
-            frames = np.flatnonzero(swapped_frames(joints[clip][:, pair], recording.fps or np.inf))
-            frames = frames[:, None, None] + clip.start
-            joints[frames, pair] = joints[frames, pair[::-1]]
-            if confidence is not None:
-                confidence[frames, pair] = confidence[frames, pair[::-1]]
-            moved[frames, pair], count = True, count + len(frames)
-    return count
+            slots = slots_of_hands(joints[clip][:, hands], recording.fps or _USUAL_FPS)
+            sources[clip, hands] = hands[slots]
+    return sources if (sources != own).any() else None
+
+
+def _drop_ghosts(recording: Recording, joints: np.ndarray, events: np.ndarray) -> int:
+    """In place."""
+    for part, clip in product(recording.parts, recording.clips):
+        ghosts = ghost_frames(joints[clip][:, part.points], recording.fps or _USUAL_FPS)
+        samples = np.ix_(np.flatnonzero(ghosts) + clip.start, part.points)
+        joints[samples], events[samples] = np.nan, Event.DROPPED
+    return int((events == Event.DROPPED).any(1).sum())
 
 
 def _loose_groups(recording: Recording) -> Iterator[tuple[Skeleton, np.ndarray]]:

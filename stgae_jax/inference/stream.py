@@ -4,33 +4,25 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stgae_jax.errors import InputError, check_number
 from stgae_jax.formats.files import PathLike
 from stgae_jax.inference.causal import (
     LiveDenoiser,
-    check_frame,
     host_step,
     make_live_denoiser,
-    message,
     state_size,
 )
+from stgae_jax.inference.host import HostState
 from stgae_jax.inference.models import Model, open_model
-from stgae_jax.inference.options import Options, checked_confidence, checked_options
+from stgae_jax.inference.options import Options, checked_options
 from stgae_jax.interface import Causal
-from stgae_jax.motion.clock import is_restart
-from stgae_jax.motion.missing import as_numbers
 from stgae_jax.motion.skeleton import Skeleton
-
-_FAR = 100.0  # times its size: float32 would blur a hand that is further from the origin
-_SLOWEST = 20.0  # times 1 / fps: time stamps that never step by less are not in seconds
-_MOST_LONG_STEPS = 5
 
 
 class StreamRunner:
     """The pure step with its state."""
 
-    def __init__(self, denoiser: LiveDenoiser) -> None:
-        self._denoiser, self._step = denoiser, host_step(denoiser.program)
+    def __init__(self, denoiser: LiveDenoiser, hands: int | None = None) -> None:
+        self._denoiser, self._step, self._hands = denoiser, host_step(denoiser.program), hands
         start = np.zeros(state_size(denoiser.program), np.float32)
         self._variables, self._start = jax.device_put((denoiser.variables, start))
         self._reset()
@@ -39,6 +31,11 @@ class StreamRunner:
     def lookahead(self) -> int:
         """The frames by which the output follows the input."""
         return self._host.lookahead
+
+    @property
+    def filled(self) -> np.ndarray:
+        """(k, N) booleans for the frames last returned: which samples stand in for lost joints."""
+        return self._host.filled
 
     def push(
         self,
@@ -50,7 +47,8 @@ class StreamRunner:
         """Take in one frame.
 
         Args:
-            frame: (N, 3) positions. NaN or None marks a missing joint, and None a missing hand.
+            frame: (N, 3) positions. NaN or None marks a missing joint, and None, a frame of zeros
+                or a frozen one a missing hand. With `hands`, a list of up to that many frames.
             time: the frame's time in seconds. Without it, frames are 1 / fps apart.
             confidence: (N,) or one number from 0 to 1, the tracker's own. A sample counts for less
                 as it falls below the highest so far. 0 marks a missing joint, and NaN says nothing.
@@ -64,19 +62,36 @@ class StreamRunner:
         """
         return self._advance(self._host.encode(frame, time, confidence))
 
+    def predict(self, seconds: float) -> np.ndarray:
+        """The pose this long after the last frame that was pushed. It changes nothing.
+
+        Args:
+            seconds: from 0 to 1. The motion levels off, so a late frame does no harm.
+
+        Returns:
+            (N, 3), with NaN for a hand that is not there.
+        """
+        return self._host.predict(seconds)
+
     def flush(self) -> np.ndarray:
         """Return the frames that still wait for their look-ahead. The stream then starts anew."""
-        frames = [self._advance(self._host.encode_nothing()) for _ in range(self.lookahead)]
-        rest = np.concatenate([self._host.no_frames(), *frames])
+        frames = [self._host.no_frames()]
+        filled = [self.filled[:0]]
+        for _ in range(self.lookahead):
+            frames.append(self._advance(self._host.encode_nothing()))
+            filled.append(self.filled)
         self._reset()
-        return rest
+        self._host.filled = np.concatenate(filled)
+        return np.concatenate(frames)
 
     def _reset(self) -> None:
-        self._state, self._host = self._start, HostState(self._denoiser)
+        self._host = HostState(self._denoiser, self._hands)
+        self._states = [self._start] * self._host.count
 
-    def _advance(self, message: np.ndarray) -> np.ndarray:
-        self._state, clean = self._step(self._variables, self._state, message)
-        return self._host.decode(clean)
+    def _advance(self, messages: list[np.ndarray]) -> np.ndarray:
+        steps = [self._step(self._variables, *x) for x in zip(self._states, messages, strict=True)]
+        self._states = [state for state, _ in steps]
+        return self._host.decode([reply for _, reply in steps])
 
 
 def clean_by_frame(
@@ -99,7 +114,7 @@ def clean_by_frame(
 
 
 class Stream(StreamRunner):
-    """Clean one hand's frames as they arrive, with a causal model.
+    """Clean a hand's frames as they arrive, with a causal model.
 
     A hand that is wholly lost is bridged for half a second, and is then NaN until it is back. A
     lost joint of a hand in view is always filled, unless `max_gap` is given. The first stream for a
@@ -115,6 +130,8 @@ class Stream(StreamRunner):
         strength: from 0 to 10, as in `denoise`.
         max_gap: a joint that is lost for more seconds than this comes out as NaN.
         model: a shipped model's name, a training run's folder, or the STGAE authors' .h5.
+        hands: follow this many hands, each of which keeps its place in the results when the
+            tracker trades their slots. Frames, results and `filled` then have an axis of hands.
 
     Raises:
         InputError: if there is no such model, or it does not fit the skeleton or the options.
@@ -137,10 +154,11 @@ class Stream(StreamRunner):
         strength: float = 1.0,
         max_gap: float | None = None,
         model: PathLike = "default",
+        hands: int | None = None,
     ) -> None:
         opened = open_model(model, live=True)
         options = checked_options(opened, skeleton, fps, remove_tremor, strength, max_gap)
-        super().__init__(stream_denoiser(opened, options, lookahead))
+        super().__init__(stream_denoiser(opened, options, lookahead), hands)
         self.push(None)
         self._reset()
 
@@ -150,79 +168,3 @@ def stream_denoiser(model: Model, options: Options, lookahead: int | None) -> Li
     if lookahead is None and isinstance(model.config.build(options.skeleton).inference, Causal):
         lookahead = 0
     return make_live_denoiser(model, options, lookahead)
-
-
-class HostState:
-    def __init__(self, denoiser: LiveDenoiser) -> None:
-        self._program, self._settings = denoiser.program, denoiser.settings
-        self.lookahead: int = denoiser.settings.lookahead
-        self._steps, self._long_steps = 0, 0
-        self._dtype: np.dtype = np.dtype(np.float32)
-        self._unrated = np.full(len(self._program.skeleton), np.nan, np.float32)
-        self._time: float | None = None
-        self._origin: np.ndarray | None = None
-
-    def encode(
-        self, frame: ArrayLike | None, time: float | None, confidence: ArrayLike | None = None
-    ) -> np.ndarray:
-        """The message for the step. A call that raises changes nothing."""
-        skeleton = self._program.skeleton
-        if isinstance(frame, list | tuple):
-            frame = [(np.nan,) * 3 if joint is None else joint for joint in frame]
-        joints = (
-            np.full((len(skeleton), 3), np.nan, self._dtype) if frame is None else as_numbers(frame)
-        )
-        check_frame(joints.shape, skeleton)
-        sure = self._unrated
-        if confidence is not None:
-            sure = checked_confidence(confidence, sure.shape, self._program.config)
-            joints = np.where((sure == 0)[:, None], np.nan, joints)
-        seconds = self._elapsed(time)
-        self._dtype = joints.dtype
-        if self._origin is None:
-            self._origin = self._find_origin(joints)
-        joints = joints if self._origin is None else joints - self._origin
-        return message(self._settings, joints, sure, seconds, arrives=True)
-
-    def encode_nothing(self) -> np.ndarray:
-        """The message for a step with no frame, as after the last."""
-        nothing = np.zeros((len(self._program.skeleton), 3))
-        return message(self._settings, nothing, self._unrated, 0, arrives=False)
-
-    def decode(self, clean: ArrayLike) -> np.ndarray:
-        """A step's frame as (0 or 1, N, 3): none until the look-ahead has filled."""
-        self._steps += 1
-        frames = np.asarray(clean).astype(self._dtype)[None][: int(self._steps > self.lookahead)]
-        return frames if self._origin is None else frames + self._origin
-
-    def no_frames(self) -> np.ndarray:
-        return np.zeros((0, len(self._program.skeleton), 3), self._dtype)
-
-    def _elapsed(self, time: float | None) -> float:
-        usual, last = 1 / self._settings.fps, self._time
-        if time is None:
-            self._time = None if last is None else last + usual
-            return usual
-        now = check_number("time", time, -np.inf)
-        seconds = usual if last is None else now - last
-        if last is not None and self._long_steps >= 0:
-            if seconds > _SLOWEST * usual and self._long_steps == _MOST_LONG_STEPS:
-                raise InputError(
-                    f"time rises in steps of {seconds:.3g}, at {1 / usual:.3g} frames per second. "
-                    "It must be in seconds, with their fractions."
-                )
-            plausible = 0 < seconds <= _SLOWEST * usual
-            self._long_steps = -1 if plausible else self._long_steps + (seconds > 0)
-        self._time = now
-        # A clock that starts again is as good as a long pause.
-        return np.inf if is_restart(seconds / usual) else seconds
-
-    def _find_origin(self, joints: np.ndarray) -> np.ndarray | None:
-        seen = joints[np.isfinite(joints).all(-1)]
-        if not len(seen):
-            return None
-        with np.errstate(all="ignore"):
-            middle = np.median(seen, 0).astype(np.float32)
-            size = np.median(np.abs(seen - middle))
-        far = size > 0 and _FAR * size < np.abs(middle).max() < np.inf
-        return middle if far and not self._program.config.uses_place else np.zeros_like(middle)

@@ -11,9 +11,6 @@ from stgae_jax.errors import InputError
 from stgae_jax.motion.shapes import AnyMask, AnyMotion, shape_checked
 
 if TYPE_CHECKING:
-    pass
-
-if TYPE_CHECKING:
     import jax
 
 AnyArray = TypeVar("AnyArray", np.ndarray, "jax.Array")
@@ -21,6 +18,7 @@ AnyArray = TypeVar("AnyArray", np.ndarray, "jax.Array")
 LARGEST = 1e15
 """A coordinate beyond this stands for "lost": its square would soon overflow."""
 
+PLACEHOLDERS = (0, -1, 999, -999, 9999, -9999, 99999, -99999, 999999, 9999999, -9999999)
 _PROBES = 200  # frames
 _BLOCK = 4096  # frames that NumPy takes at once, to save memory
 _ABSURD = 300  # times the distance within which nine in ten samples lie
@@ -37,6 +35,13 @@ def find_missing(joints: Float[Any, "... 3"]) -> Any:
 def find_unusable(joints: Any) -> Any:
     """As `find_missing`, and also samples beyond `LARGEST`."""
     return ~(abs(joints) < LARGEST).all(-1)
+
+
+def find_blank(joints: np.ndarray) -> np.ndarray:
+    """(..., N, 3) -> (...): frames that say "lost" with 0, -1 or the like for every coordinate."""
+    first = joints[..., 0, 0]
+    blank = np.isin(first, PLACEHOLDERS) & (joints.shape[-2] > 1)
+    return blank & (joints == first[..., None, None]).all((-2, -1)) if blank.any() else blank
 
 
 def find_strays(distances: Any, nearest: Any, size: Any) -> Any:

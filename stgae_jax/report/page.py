@@ -11,7 +11,7 @@ import numpy as np
 
 from stgae_jax.formats.files import PathLike, written_whole
 from stgae_jax.formats.recording import Recording, loose_points
-from stgae_jax.formats.tables.export import FLAGS
+from stgae_jax.formats.tables.export import EVENTS, FLAGS
 from stgae_jax.motion.moving_object import MeshSurface, MovingObject
 from stgae_jax.motion.skeleton import Skeleton
 
@@ -67,7 +67,10 @@ def _part(
     origin = seen[0].astype(float) if len(seen) else np.zeros(3)
     # Both are measured on the same samples.
     both = [np.where(np.isnan(old + new), np.nan, x) for x in (old, new)]
-    counts = np.bincount(flags[:, points].ravel(), minlength=len(FLAGS))
+    kinds, marks = (*FLAGS, *EVENTS[1:]), flags[:, points]
+    if (events := after.origin.events) is not None:
+        marks = np.where(events[:, points], events[:, points] + len(FLAGS) - 1, marks)
+    counts = np.bincount(marks.ravel(), minlength=len(kinds))
     return {
         "name": name,
         "joints": [after.names[point] for point in points],
@@ -75,8 +78,8 @@ def _part(
         "origin": origin.tolist(),
         "before": _packed(old[:shown] - origin, "<f4"),
         "after": _packed(new[:shown] - origin, "<f4"),
-        "flags": _packed(flags[:shown, points], "u1"),
-        "counts": dict(zip(FLAGS, counts.tolist(), strict=True)),
+        "flags": _packed(marks[:shown], "u1"),
+        "counts": dict(zip(kinds, counts.tolist(), strict=True)),
         "jitter": [_known(jitter(x, after.clips)) for x in both],
         "boneVariation": [_known(bone_variation(x, skeleton)) for x in both],
     }

@@ -21,9 +21,10 @@ from websockets.http11 import Request, Response
 from stgae_jax.errors import InputError
 from stgae_jax.formats.files import PathLike
 from stgae_jax.inference.causal import LiveDenoiser
+from stgae_jax.inference.host import HostState
 from stgae_jax.inference.models import open_model
 from stgae_jax.inference.options import checked_lookahead, checked_options
-from stgae_jax.inference.stream import HostState, stream_denoiser
+from stgae_jax.inference.stream import stream_denoiser
 from stgae_jax.server import protocol
 from stgae_jax.server.access import Access, is_loopback
 from stgae_jax.server.compiler import Compiler
@@ -114,10 +115,10 @@ class Server:
                 work.cancel()
                 closed.cancel()
 
-    def _denoiser_for(self, query: str) -> LiveDenoiser:
-        *query_fields, lookahead = protocol.read_query(query)
+    def _denoiser_for(self, query: protocol.Query) -> LiveDenoiser:
+        lookahead = query.lookahead
         try:
-            options = checked_options(self._model, *query_fields)  # type: ignore[arg-type]
+            options = checked_options(self._model, *query[:5])
         except InputError as error:
             advice = re.sub(r"\(on the command line, --\w+\)", "in the URL", str(error))
             raise InputError(advice) from None
@@ -131,23 +132,28 @@ class Server:
     async def _stream(self, connection: ServerConnection) -> None:
         """A message is read only once the last reply is sent, so a slow client holds up itself."""
         assert connection.request
-        denoiser = self._denoiser_for(connection.request.path.partition("?")[2])
+        query = protocol.read_query(connection.request.path.partition("?")[2])
+        denoiser = self._denoiser_for(query)
+        host_state, count = HostState(denoiser, query.hands), len(denoiser.program.skeleton)
         batcher = await self._compiler.batcher_for(denoiser.program)
-        host_state = HostState(denoiser)
-        state = batcher.first_state
+        states = [batcher.first_state] * host_state.count
+        weighs = denoiser.program.config.reads_confidence or query.confidence
         times: deque[float | None] = deque(maxlen=host_state.lookahead + 1)
 
         async def answer(message: str | bytes) -> str | bytes:
-            nonlocal state
             try:
-                joints, time = protocol.read_message(message, len(denoiser.program.skeleton))
-                sent = host_state.encode(joints, time)
+                joints, time, sure = protocol.read_message(message, count, query)
+                sent = host_state.encode(joints, time, sure if weighs else None)
             except InputError as error:
                 return protocol.write_error(error)
-            state, clean = await batcher.step(state, sent)
-            ready = host_state.decode(clean)
+            replies = []
+            for hand, own in enumerate(sent):
+                states[hand], reply = await batcher.step(states[hand], own)
+                replies.append(reply)
+            ready = host_state.decode(replies)
             times.append(time)
-            return protocol.write_reply(message, ready, times[0] if len(ready) else None)
+            time = times[0] if len(ready) else None
+            return protocol.write_reply(message, ready, host_state.filled, time, query)
 
         async for message in connection:
             await connection.send(await answer(message))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stgae_jax.inference.causal import HostStep, Program, message_size, state_size
+from stgae_jax.inference.causal import REPLY_WIDTH, HostStep, Program, message_size, state_size
 from stgae_jax.inference.threads import jit_for_one_core, usable_cores
 from stgae_jax.interface import Variables
 
@@ -34,7 +34,7 @@ class Batcher:
 
             def one(row: Array) -> tuple[Array, Array]:
                 used, state, message = jnp.split(row, (1, 1 + len(self.first_state)))
-                idle = state, jnp.zeros((len(program.skeleton), 3), jnp.float32)
+                idle = state, jnp.zeros((len(program.skeleton), REPLY_WIDTH), jnp.float32)
                 return jax.lax.cond(used[0], lambda: step(variables, state, message), lambda: idle)
 
             return jax.lax.map(one, rows)
@@ -48,7 +48,7 @@ class Batcher:
         self._run([])
 
     async def step(self, state: np.ndarray, message: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The next state, and the clean frame."""
+        """The next state, and the reply."""
         request = StepRequest(state, message, asyncio.get_running_loop().create_future())
         self._requests.append(request)
         self._workers = {worker for worker in self._workers if not worker.done()}

@@ -1,8 +1,12 @@
+import csv
+from pathlib import Path
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import stgae_jax as sj
+from stgae_jax.cli import main
 from stgae_jax.datasets.generator import generate_hand
 
 MEASURED, REPLACED, FILLED, MISSING = range(4)
@@ -92,3 +96,22 @@ def test_a_frozen_hand_that_is_not_filled_is_written_as_missing(recorded, noisy,
     joints[100:200] = joints[99]
     sj.write(tmp_path / "out.npz", sj.denoise_recording(recorded(joints)).recording)
     assert np.isnan(np.load(tmp_path / "out.npz")["joints"][100:200]).all()
+
+
+def test_a_ghost_and_a_swap_show_in_the_flags_and_the_report(tmp_path, hand, noisy):
+    hands = np.stack([noisy, hand + 500], 1)
+    hands[40:50] = hands[40:50, ::-1].copy()
+    hands[150:154, 0] += [-400, 0, 0]
+    hands[140:150, 0] = hands[154:165, 0] = np.nan
+    np.save(tmp_path / "a.npy", hands)
+    files = [str(tmp_path / name) for name in ("a.npy", "b.npy", "flags.csv", "page.html")]
+    options = ["-o", files[1], "--flags", files[2], "--report", files[3], "--fps=30"]
+    assert main(["denoise", files[0], *options]) == 0
+    hands[150:154, 0] = np.nan
+    assert (
+        error(np.load(files[1])[150:154, 0], sj.denoise(hands[50:, 0], "mediapipe21", 30)[100:104])
+        < 15
+    )
+    events = [row["hand event"] for row in csv.DictReader(Path(files[2]).read_text().splitlines())]
+    assert events == [""] * 40 + ["swapped"] * 10 + [""] * 100 + ["dropped"] * 4 + [""] * 146
+    assert '"swapped": 210, "dropped": 84' in Path(files[3]).read_text()

@@ -201,3 +201,24 @@ def test_the_documented_client_runs(address, root):
     program = blocks[0].replace("127.0.0.1:8765", address)
     run = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert len(run.stdout.splitlines()) == 5, run.stderr
+
+
+def test_two_hands_confidence_and_filled_travel_in_both_forms(address, hand):
+    hands, sure = np.stack([hand[:12], hand[:12] + 400], 1), np.full((12, 2, 21), 0.9, np.float32)
+    sure[5, 1, 8], hands[7:] = 0, hands[7:, ::-1].copy()
+    stream = sj.Stream("mediapipe21", 30, hands=2)
+    query = f"{QUERY}&hands=2"
+    with connect(address, query) as text, connect(address, f"{query}&confidence=1&filled=1") as raw:
+        for frame, own in zip(hands, sure, strict=True):
+            (clean,) = stream.push(frame, confidence=own)
+            reply = ask(text, {"joints": frame.tolist(), "confidence": own.tolist()})
+            data = ask(raw, frame.tobytes() + own.tobytes())
+            for joints in (reply["joints"], np.frombuffer(data[:-42], "<f4").reshape(2, 21, 3)):
+                np.testing.assert_allclose(joints, clean, atol=0.01)
+            assert reply["filled"] == (own == 0).tolist() and data[-42:] == (own == 0).tobytes()
+
+
+def test_a_client_that_uses_the_key_confidence_for_something_else_goes_on(address, hand):
+    with connect(address) as connection:
+        assert "joints" in ask(connection, {"joints": hand[0].tolist(), "confidence": "High"})
+        assert all(ask(connection, {"joints": hand[1].tolist(), "confidence": 0})["filled"])

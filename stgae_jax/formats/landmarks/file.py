@@ -4,7 +4,7 @@ import copy
 import json
 import math
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from pathlib import Path as FilePath
 from typing import Any, BinaryIO
@@ -16,12 +16,13 @@ from stgae_jax.formats.files import check_size
 from stgae_jax.formats.landmarks.document import Document, as_number, read_document
 from stgae_jax.formats.landmarks.records import as_records, read_records
 from stgae_jax.formats.landmarks.series import Series, find_clips, frame_number
-from stgae_jax.formats.landmarks.tree import Lists, Path, flat_lists, put, samples
+from stgae_jax.formats.landmarks.tree import TRIPLES, Lists, Path, flat_lists, put, samples
 from stgae_jax.formats.missing import add_confidence
 from stgae_jax.formats.naming import FRAME, RATE, length_unit, names_time, squashed, unique_names
 from stgae_jax.formats.numbers import decimals_for, parse_timestamp
 from stgae_jax.formats.parts.by_shape import shape_cost
-from stgae_jax.formats.recording import Content, Hints
+from stgae_jax.formats.recording import Content, Hints, Turn
+from stgae_jax.formats.rotations import add_turns
 from stgae_jax.formats.unnamed import Reading, find_reading
 
 _PROBES = 300
@@ -70,8 +71,12 @@ def read_tree(
         check_size(len(frames), len(examples))
     if not examples:
         raise unclear[0] if unclear else InputError("None of its points has a value.")
-    axes = max((len(sample.position) for *_, sample in found), default=3)
+    axes = max((len(x.position) for *_, x in found if not _is_triple(x.path)), default=3)
     addresses = _ordered({address for _, address, s in found if len(s.position) == axes}, found)
+    triples = [address for address in addresses if _is_triple(address[1])]
+    positions = [address for address in addresses if not _is_triple(address[1])]
+    turns = _turns(triples, positions)
+    addresses = positions + triples[: sum(len(turn.triples) for turn in turns)]
     check_size(len(frames), len(addresses))
     points = {address: point for point, address in enumerate(addresses)}
 
@@ -99,7 +104,9 @@ def read_tree(
                 series.store([frame[place] for frame in own])
         save(file, root)
 
-    content = Content("JSON", joints, rewrite, _names(addresses, clips[0]), planar=axes == 2)
+    content = Content(
+        "JSON", joints[:, : len(positions)], rewrite, _names(positions, clips[0]), planar=axes == 2
+    )
     content.axes_named = '"z"' in json.dumps(frames[next(iter(examples.values()))]).lower()
     readings = [reading for reading in lists.values() if reading]
     if readings:
@@ -110,12 +117,34 @@ def read_tree(
             f"Lists of {', '.join(others)} numbers are no points, and stay as they are."
         )
     for name, values in sure.items():
-        add_confidence(content, name, values)
+        add_confidence(content, name, values[:, : len(positions)])
     if skipped:
         content.notes.append(f"Rotations ({', '.join(sorted(skipped)[:3])}) are left as they are.")
     add_clock(content, clips)
     add_settings(content, clips[0][0].around | clips[0][0].heads()[0])
+    add_turns(content, joints, turns)
     return content
+
+
+def _is_triple(path: Path) -> bool:
+    return bool(path) and path[-1] in TRIPLES
+
+
+def _turns(triples: list[Address], positions: list[Address]) -> list[Turn]:
+    """Only if all have one form. Each belongs to the point that is in its place or beside it."""
+    groups: dict[Address, list[int]] = defaultdict(list)
+    for index, (place, path) in enumerate(triples, len(positions)):
+        groups[place, path[:-1]].append(index)
+    if len({len(group) for group in groups.values()}) != 1:
+        return []
+    siblings = Counter((place, path[:-1]) for place, path in positions)
+    points = {(place, path[:-1]): i for i, (place, path) in enumerate(positions)}
+    points = {holder: i for holder, i in points.items() if siblings[holder] == 1}
+    points |= {address: i for i, address in enumerate(positions)}
+    return [
+        Turn(tuple(group), points.get((place, path), points.get((place, path[:-1]), -1)))
+        for (place, path), group in groups.items()
+    ]
 
 
 def _read_lists(frames: list[tuple[Any, ...]], hints: Hints) -> tuple[Lists, list[InputError]]:

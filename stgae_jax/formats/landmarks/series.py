@@ -40,10 +40,12 @@ class Series(NamedTuple):
 
     def store(self, frames: list[Any]) -> None:
         """Put changed frames back. A hand's new record gets its frame's number and time."""
-        for keys, head, frame in reversed(list(zip(self.keys, self.heads(), frames, strict=True))):
+        changes = list(zip(self.keys, self.heads(), frames, strict=True))
+        # From the end, so that new records move none that are still to come.
+        for keys, head, frame in sorted(changes, key=lambda x: -x[0][-1] if self.grouped else 0):
             if self.grouped:
                 clock = {key: value for key, value in head.items() if is_clock(key)}
-                added = [clock | record for record in frame[len(keys) :] if record]
+                added = [record | clock for record in frame[len(keys) :] if record]
                 self.holder[keys[-1] + 1 : keys[-1] + 1] = added
             else:
                 self.holder[keys[0]] = frame
@@ -133,6 +135,10 @@ def _listed(name: str, records: list[Any], around: dict[str, Any]) -> Series:
     if all(members[index] for index in kept):
         clock = next(filter(is_clock, sorted(usual)), "")
         counter = np.array([frame_number(members[i].get(clock)) for i in kept], float)
+        if squashed(clock) == "imageid" and np.isfinite(counter).all():
+            # Images are listed as text sorts them: 1, 10, 11, 2.
+            order = np.argsort(counter, kind="stable")
+            kept, counter = [kept[i] for i in order], counter[order]
         if (
             "keypoints" in usual
             and 1 < len(set(counter)) < len(kept)

@@ -13,7 +13,7 @@ import numpy as np
 from stgae_jax.errors import InputError
 from stgae_jax.formats.files import check_nesting
 from stgae_jax.formats.landmarks.document import as_number
-from stgae_jax.formats.missing import confidence_scope, truth_value
+from stgae_jax.formats.missing import FILLED_CONFIDENCE, confidence_scope, truth_value
 from stgae_jax.formats.naming import ROTATION, distinct_labels, holds_no_position, squashed, words
 from stgae_jax.formats.unnamed import Reading, in_fields
 
@@ -27,10 +27,12 @@ _NO_POINTS = re.compile(
     r"resolution|shape|connections?|edges|bones|links|parents|rect|roi|meta|colors"
 )
 _SHORTEST_FLAT = 15  # numbers: five points
-_ONE_POINT = {2: "xy", 3: "xyz", 4: "xyzc", 7: "xyz----"}
+_ONE_POINT = {2: "xy", 3: "xyz", 4: "xyzc", 7: "xyzqqqq"}
 LABEL_KEYS = ("handedness", "side", "hand", "label", "name", "joint", "jointname", "type")
 _TRACK_KEYS = ("idx", "track_id")  # AlphaPose's and MMPose's
 _DEEPEST_SIDE = 4
+TRIPLES = ("~0", "~1", "~2")
+"""The last step in the path of a rotation's triple."""
 
 
 class Sample(NamedTuple):
@@ -66,7 +68,12 @@ def samples(
     sides = listed_sides(node)[1]
     for step, child in children(node, labels):
         if isinstance(step, str) and (kind := other_kind(step)):
-            skipped.update([step] if kind == "rotation" else [])
+            if kind == "rotation" and lists is not None and (slots := _quaternion(child)):
+                for mark, triple in zip(TRIPLES, slots, strict=False):
+                    at = (*path, step, mark)
+                    yield Sample(at, tuple(_coordinate(child[key], at) for key in triple), {})
+            elif kind == "rotation":
+                skipped.add(step)
         elif isinstance(child, dict | list) and not _repeats_position(node, child):
             scores = _scores_beside(node, child)
             for sample in samples(child, skipped, (*path, step), sure, sides, lists):
@@ -104,6 +111,15 @@ def _repeats_position(node: Any, child: Any) -> bool:
     return (len(child) == 16 and is_flat(child)) or _is_matrix(child)
 
 
+def _quaternion(node: Any) -> list[list[Any]]:
+    """The keys of its two triples, if it is one."""
+    keys: list[Any] = list(range(len(node))) if is_flat(node) else []
+    if isinstance(node, dict):
+        keys = sorted(node, key=lambda key: "xyzw".find(key.lower()))
+        keys = keys if "".join(keys).lower() == "xyzw" else []
+    return [keys[:3], keys[3:] * 3] if len(keys) == 4 else []
+
+
 def _is_matrix(node: Any) -> bool:
     """A 4 x 4 pose, by rows or by columns."""
     if not (isinstance(node, list) and len(node) == 4):
@@ -130,10 +146,19 @@ def put(
     node: Any, example: Any, path: Path, position: list[float], lists: Lists, at: Path = ()
 ) -> Any:
     """The node with a point set. What it lacks is made after `example`, which has that point."""
+    if len(path) == 1 and path[0] in TRIPLES and (keys := _quaternion(example)):
+        node = node if type(node) is type(example) and node else copy.deepcopy(example)
+        for key, value in zip(keys[TRIPLES.index(str(path[0]))], position, strict=True):
+            node[key] = value
+        return node
     listed = is_flat(example) or _is_matrix(example)
     holds_numbers = listed or (isinstance(example, dict) and bool(_axes(example)))
     if type(node) is not type(example) or not node:
-        node = _emptied(example) if holds_numbers or not path else type(example)()
+        node = (
+            _emptied(example, bool(_openpose_fields(at)))
+            if holds_numbers or not path
+            else type(example)()
+        )
     if holds_numbers or not path:
         _set_position(
             node, example, path, position, _reading(example, at, lists) if listed else None
@@ -143,6 +168,9 @@ def put(
     into = partial(put, position=position, lists=lists, at=(*at, step))
     model, present = dict(children(example))[step], dict(children(node))
     if isinstance(node, dict):
+        if not node and any("keypoints" in key for key in example):
+            # Readers of OpenPose and its kin expect every key of a person.
+            node |= {key: _unseen(x) for key, x in example.items() if key != step}
         if not node:
             node |= {
                 key: x
@@ -174,12 +202,20 @@ def _place_of_side(node: dict[str, Any], key: str, side: str, entry: Any) -> int
     return [*sides, side].index(side)
 
 
-def _emptied(example: Any) -> Any:
+def _unseen(value: Any) -> Any:
+    return (
+        [0] * len(value)
+        if is_flat(value) and len(value) >= _SHORTEST_FLAT
+        else copy.deepcopy(value)
+    )
+
+
+def _emptied(example: Any, scored: bool) -> Any:
     """A point, or numbers for many, with no value."""
     if _is_matrix(example):
         return copy.deepcopy(example)
     if isinstance(example, list):
-        return [None] * len(example)
+        return [0 if scored else None] * len(example)
     measured = [key for key in example if key in _axes(example) or _is_confidence(key)]
     return copy.deepcopy(example) | dict.fromkeys(measured)
 
@@ -191,7 +227,16 @@ def _set_position(
     if reading:
         node += [None] * (len(example) - len(node))
         every = _slots(node)
-        slots = [every[column] for column in reading.axes[int(path[0]) if path else 0]]
+        point = path[0] if path and isinstance(path[0], int) else 0
+        turned = path and path[-1] in TRIPLES
+        columns = (
+            reading.turns()[point, TRIPLES.index(str(path[-1]))] if turned else reading.axes[point]
+        )
+        slots = [every[column] for column in columns]
+        if reading.confidence is not None and not turned and math.isfinite(sum(position)):
+            holder, place = every[reading.confidence[point]]
+            if holder[place] is None or (holder[place] == 0 and reading.fields == "xyc"):
+                holder[place] = FILLED_CONFIDENCE
     elif path:
         for key in _axes(example):
             column = node.get(key) or []
@@ -212,10 +257,15 @@ def _flat_samples(
         return
     numbers = [_coordinate(holder[place], path) for holder, place in _slots(node)]
     name = "confidence" if _openpose_fields(path) else "visibility"
+    turns = (
+        reading.turns().tolist() if lists is not None and set(reading.fields) & set("qr") else []
+    )
     for index, columns in enumerate(reading.axes.tolist()):
         own = {} if reading.confidence is None else {name: numbers[reading.confidence[index]]}
         place = path if len(reading.axes) == 1 else (*path, index)
         yield Sample(place, tuple(numbers[column] for column in columns), sure | own)
+        for mark, triple in zip(TRIPLES, turns[index] if turns else (), strict=False):
+            yield Sample((*place, mark), tuple(numbers[column] for column in triple), {})
 
 
 def _reading(node: list[Any], path: Path, lists: Lists | None) -> Reading | None:

@@ -74,7 +74,7 @@ def spelled_out(skeleton: Skeleton, free: dict[int, str]) -> Iterator[tuple[str,
 
 
 def hand_name(owner: str) -> str:
-    owner = sided(_FILLER.sub("", owner))
+    owner = sided(re.sub(r"(key)?[23]d$", "", _FILLER.sub("", owner)))
     return f"hand {owner}" if owner.isdigit() else f"{owner} hand".strip()
 
 

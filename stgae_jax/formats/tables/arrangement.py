@@ -11,10 +11,12 @@ from stgae_jax.formats.coordinates import read_exchanged
 from stgae_jax.formats.files import check_size
 from stgae_jax.formats.hand_records import mean_places
 from stgae_jax.formats.missing import add_confidence, confidence_scope
-from stgae_jax.formats.naming import sided, unique_names
-from stgae_jax.formats.recording import Content
+from stgae_jax.formats.naming import sided, squashed, unique_names
+from stgae_jax.formats.recording import Content, Turn
+from stgae_jax.formats.rotations import refuse_rotations
 from stgae_jax.formats.tables.columns import (
     Edit,
+    Point,
     Sheet,
     are_sides,
     find_points,
@@ -26,22 +28,38 @@ from stgae_jax.formats.tables.frames import sort_rows
 
 
 class Arrangement:
-    def __init__(self, sheet: Sheet) -> None:
+    def __init__(self, sheet: Sheet, only_rotations: bool = False) -> None:
         self._sheet = sheet
-        self._points, self._notes = find_points(sheet.header, sheet.values)
+        self._points, self._notes, rotations = find_points(sheet.header, sheet.values)
+        positions = len(self._points)
+        quaternions = [x for x in rotations if len(x.columns) == 4]
+        if only_rotations and not quaternions:
+            self._points = [x for x in rotations if len(x.columns) == 3] or self._points
+        self._owners = [_owner(x, self._points) for x in quaternions]
+        if self._points and len(self._points[0].columns) == 2:
+            self._owners, quaternions = [], []
+        if rotations and not (positions or only_rotations):
+            raise refuse_rotations("rotations")
+        for name, (*axes, real), _ in quaternions:
+            self._points += [
+                Point(f"{name} ~", tuple(axes), None),
+                Point(f"{name} ~~", (real,) * 3, None),
+            ]
         if not self._points:
             raise InputError("No columns are named like coordinates, such as wrist_x and wrist_y.")
         self._columns = np.array([point.columns for point in self._points])
         self._check_numbers()
         self._free = np.setdiff1d(range(len(sheet.header)), self._columns).tolist()
-        roles = self._roles = find_roles(sheet, self._free, len(self._points))
+        roles = self._roles = find_roles(sheet, self._free, positions or len(rotations))
         self._stamps: np.ndarray | None = None
         self._stamp_unit: str | None = None
         if roles.time is not None:
             self._stamps, self._stamp_unit = read_stamps(sheet, roles.time)
         self._numbers = None if roles.frame is None else sheet.values[:, roles.frame]
         counter = self._stamps if self._numbers is None else self._numbers
-        self._frames = sort_rows(sheet, roles, counter, mean_places(sheet.values[:, self._columns]))
+        self._frames = sort_rows(
+            sheet, roles, counter, mean_places(sheet.values[:, self._columns[: positions or None]])
+        )
         check_size(len(self._frames.rows), len(self._frames.tracks) * len(self._points))
 
     def content(self, write: Callable[[BinaryIO, np.ndarray, Iterator[Edit]], None]) -> Content:
@@ -79,12 +97,25 @@ class Arrangement:
             content.notes.append(
                 f"In {relabelled:,} frames two hands have one label, which is kept."
             )
+        first = len(self._points) - 2 * len(self._owners)
+        content.turns = [
+            Turn(
+                (start + first + 2 * i, start + first + 2 * i + 1),
+                start + owner if owner >= 0 else -1,
+            )
+            for start in range(0, len(names), len(self._points))
+            for i, owner in enumerate(self._owners)
+        ]
         self._add_confidence(content)
         return self._by_slot_labels(content)
 
     def _check_numbers(self) -> None:
         columns = self._columns.ravel()
-        rows, places = np.nonzero(self._sheet.wordy[:, columns])
+        wordy = self._sheet.wordy[:, columns]
+        rows, places = np.nonzero(wordy)
+        # A logger may write "No hand" in place of a frame's numbers.
+        remarks = (wordy.sum(1) == 1) & np.isnan(self._sheet.values[:, columns]).all(1)
+        rows, places = rows[~remarks[rows]], places[~remarks[rows]]
         if len(rows):
             column = columns[places[0]]
             raise InputError(
@@ -174,6 +205,18 @@ class Arrangement:
                 copies = dict.fromkeys(of_frame, firsts[frame])
                 copies |= dict.fromkeys(of_track, examples[track])
             yield Edit(anchor, columns, numbers.ravel().tolist(), copies)
+
+
+def _owner(rotation: Point, points: list[Point]) -> int:
+    """The position of the same name, or else the one whose columns it follows."""
+    stem = re.sub("rotation|orientation|quaternion|quat|rot|^q|q$", "", squashed(rotation.name))
+    for test in (
+        lambda point: squashed(point.name) == stem,
+        lambda point: max(point.columns) + 1 == min(rotation.columns),
+    ):
+        if found := [place for place, point in enumerate(points) if test(point)]:
+            return found[0]
+    return 0 if len(points) == 1 else -1
 
 
 def _as_range(columns: list[int]) -> Sequence[int]:

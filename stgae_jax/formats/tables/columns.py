@@ -33,7 +33,7 @@ _CLIP = re.compile(
     r"(clip|trial|take|sequence|seq|session|video|recording|episode)(id|idx|index|no|number|name)?"
 )
 _OWNER = re.compile(
-    r"(hand|handedness|side|person|chirality|isleft|isright|body)(id|idx|index|no|number|label|type|side|name)?"
+    r"(hand|handedness|side|person|chirality|isleft|isright|body|track)(id|idx|index|no|number|label|type|side|name)?"
 )
 _KIND = re.compile(r"label|type|part|group|class|category|individuals?")
 _JOINT = re.compile(
@@ -52,6 +52,7 @@ class Point(NamedTuple):
 class Points(NamedTuple):
     points: list[Point]
     notes: list[str]
+    rotations: list[Point]  # with x, y, z and, for a quaternion, w
 
 
 class _Vector(NamedTuple):
@@ -70,7 +71,7 @@ def find_points(
     """
     vectors = _vectors(header)
     stems = {squashed(vector.before + vector.after) for vector in vectors}
-    points, rotations, others = list[Point](), list[int](), list[int]()
+    points, rotations, others = list[Point](), list[Point](), list[int]()
     doubted = [
         not (vouched or vector.before.endswith("#"))
         and (_is_rotation(vector, stems) or holds_no_position(_point_name(vector)))
@@ -81,7 +82,8 @@ def find_points(
     for vector, doubt in zip(vectors, doubted, strict=True):
         name, columns = _point_name(vector), vector.columns
         if doubt and _is_rotation(vector, stems):
-            rotations += columns.values()
+            own = tuple(columns[axis] for axis in "xyzw" if axis in columns)
+            rotations.append(Point(name, own, None))
         elif doubt or not {"x", "y"} <= set(columns):
             others += columns.values()
         else:
@@ -90,12 +92,13 @@ def find_points(
             )
     axes = max((len(point.columns) for point in points), default=3)
     others += [column for point in points if len(point.columns) < axes for column in point.columns]
+    angles = [column for x in rotations if len(x.columns) < 4 for column in x.columns]
     notes = [
         f"{len(columns)} columns {what}, such as {header[min(columns)]!r}, and stay as they are."
-        for what, columns in (("hold rotations", rotations), ("are no whole position", others))
+        for what, columns in (("hold angles", angles), ("are no whole position", others))
         if columns
     ]
-    return Points([point for point in points if len(point.columns) == axes], notes)
+    return Points([point for point in points if len(point.columns) == axes], notes, rotations)
 
 
 def _still_doubted(vectors: list[_Vector], doubted: list[bool], values: np.ndarray) -> list[bool]:

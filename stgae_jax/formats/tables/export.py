@@ -15,6 +15,7 @@ from stgae_jax.formats.numbers import formatter
 from stgae_jax.formats.recording import Recording, stored_joints
 
 FLAGS = ("measured", "replaced", "filled", "missing")
+EVENTS = ("", "swapped", "dropped")
 MEASURED, REPLACED, FILLED, MISSING = range(len(FLAGS))
 
 
@@ -78,5 +79,16 @@ def write_flags(path: PathLike, recording: Recording, flags: np.ndarray) -> None
         if Path(path).suffix.lower() == ".npy":
             np.save(file, flags)
         else:
-            rows = ([FLAGS[flag] for flag in frame.tolist()] for frame in flags)
-            write_frames(file, recording, recording.names, rows)
+            events = events_of_parts(recording)
+            rows = (
+                [FLAGS[flag] for flag in own.tolist()] + [EVENTS[x[frame]] for x in events.values()]
+                for frame, own in enumerate(flags)
+            )
+            write_frames(file, recording, [*recording.names, *(f"{x} event" for x in events)], rows)
+
+
+def events_of_parts(recording: Recording) -> dict[str, np.ndarray]:
+    """(T,) of `Event`, for each part that has any."""
+    events = recording.origin.events
+    found = {} if events is None else {x.name: events[:, x.points].max(1) for x in recording.parts}
+    return {name: own for name, own in found.items() if own.any()}

@@ -33,7 +33,11 @@ def sort_rows(sheet: Sheet, roles: Roles, counter: np.ndarray | None, places: np
     owners, joints = (_joined_labels(sheet, columns) for columns in (roles.owners, roles.joints))
     keys = list(zip(owners, joints, strict=True))
     repeats = counter is not None and len(np.unique(counter)) < count
-    if counter is not None and repeats and (roles.joints or len(set(owners)) > 1):
+    if (
+        counter is not None
+        and repeats
+        and (roles.joints or (len(set(owners)) > 1 and not _staggered(counter)))
+    ):
         clips = (
             None
             if roles.clip is None
@@ -42,6 +46,11 @@ def sort_rows(sheet: Sheet, roles: Roles, counter: np.ndarray | None, places: np
         frames = _by_counter(counter, clips, keys)
     elif roles.joints:
         frames = _by_repetition(keys)
+        if counter is not None and frames[-1] > 2 and (np.diff(frames) >= 0).all():
+            # One hand's frame and the other hand's next have no track in common.
+            usual = np.median(np.diff(counter[np.unique(frames, return_index=True)[1]]))
+            pauses = (np.diff(counter) > 0.7 * usual) & (usual > 0)
+            frames = np.append(0, np.cumsum((np.diff(frames) > 0) | pauses))
     elif (grouped := group_into_frames(counter, owners, places)) is not None:
         frames = grouped
     else:
@@ -61,6 +70,12 @@ def sort_rows(sheet: Sheet, roles: Roles, counter: np.ndarray | None, places: np
     rows = np.full((frames.max() + 1, len(tracks)), -1)
     rows[frames[listed], [columns[keys[row]] for row in listed]] = listed
     return Frames(rows, tracks, np.unique(frames, return_index=True)[1], relabelled)
+
+
+def _staggered(counter: np.ndarray) -> bool:
+    """Whether a frame's rows often have times of their own, a moment apart."""
+    steps = np.diff(counter)
+    return bool(np.mean((steps > 0) & (steps < 0.1 * np.quantile(steps, 0.7))) > 0.02)
 
 
 def _joined_labels(sheet: Sheet, columns: list[int]) -> list[str]:

@@ -31,7 +31,7 @@ def find_header(grid: Grid) -> Header:
     top = section[:_LONGEST_PREAMBLE]
     rows = {row: _header_cells(grid, row) for row in top}
     counts = {
-        row: len(find_points(cells).points)
+        row: _vectors_named(cells)
         for row, cells in rows.items()
         if sum(map(is_number, cells[:40])) < len(cells[:40]) / 2
         if not (grid.has_vectors and VECTOR.search(lines[row]))
@@ -56,6 +56,11 @@ def find_header(grid: Grid) -> Header:
         (cells[1:] for cells in preamble if cells and squashed(cells[0]) == "markernames"), []
     )
     return Header(names, body, *settings, [name for name in markers if name])
+
+
+def _vectors_named(cells: list[str]) -> float:
+    points, _, rotations = find_points(cells)
+    return len(points) or sum(len(x.columns) > 2 for x in rotations) / 1000
 
 
 def _trajectories(grid: Grid) -> range:
@@ -118,6 +123,8 @@ def _holds_units(cells: Sequence[str]) -> bool:
 def _qualified(names: list[str], above: list[list[str]]) -> list[str]:
     """Where names such as X, Y, Z repeat, put what the rows above say before them."""
     points = find_points(names).points
+    if not points:
+        return names
     if len({point.name for point in points}) == len(points) and (
         len(points) == 1 or not all(point.name.isdigit() for point in points)
     ):

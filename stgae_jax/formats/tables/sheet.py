@@ -10,6 +10,7 @@ from typing import BinaryIO
 import numpy as np
 
 from stgae_jax.errors import InputError
+from stgae_jax.formats.missing import confidence_scope
 from stgae_jax.formats.naming import FRAME, squashed
 from stgae_jax.formats.parts.by_shape import shape_cost
 from stgae_jax.formats.recording import Content, Hints
@@ -42,12 +43,13 @@ def read_sheet(
         sheet = sheet._replace(header=[name.replace("_~", "_") for name in sheet.header])
     if step(with_axes_side_by_side(sheet)):
         how.append("a row for each axis")
-    if hints.columns is not None or not find_points(sheet.header).points:
+    found = find_points(sheet.header)
+    if hints.columns is not None or not (found.points or found.rotations):
         header, reading = _header_for(sheet, hints, markers or [])
         sheet, named = sheet._replace(header=header), hints.columns is not None
         how += [str(reading)] if reading else []
     step(_data_rows(sheet))
-    if step(with_points_numbered(sheet, hints.joints)):
+    if not hints.rotations and step(with_points_numbered(sheet, hints.joints)):
         how.append("a row for each point")
 
     def undone(file: BinaryIO, joints: np.ndarray, edits: Iterator[Edit]) -> None:
@@ -55,7 +57,7 @@ def read_sheet(
             edits = undo(edits, joints)
         write(file, joints, edits)
 
-    content = Arrangement(sheet).content(undone)
+    content = Arrangement(sheet, hints.rotations).content(undone)
     content.arrangement, content.axes_named = "; ".join(how), named
     content.all_positions = hints.columns is not None
     return content
@@ -95,7 +97,13 @@ def _header_for(sheet: Sheet, hints: Hints, markers: list[str]) -> tuple[list[st
             reading = find_reading(values, hints, sheet.header)
             markers = [point.name for point in points]
     names = markers if len(markers) == len(reading.axes) else []
-    for point, columns in enumerate(reading.axes):
+    axes, turns = reading.axes, reading.turns()
+    if len(np.unique(axes)) < axes.size:  # quaternions alone
+        axes, turns = axes[:0], axes.reshape(-1, 2, 3)
+    for point, triples in enumerate(turns if turns.shape[1] == 2 else ()):
+        for column, axis in zip(triples.ravel(), "xyzw", strict=False):
+            header[column] = f"point_{point}_q{axis}"
+    for point, columns in enumerate(axes):
         name = names[point] if names and names[point] else f"point_{point}"
         for column, axis in zip(columns, "xyz", strict=False):
             header[column] = f"{name}_#{axis}" if names else f"{name}_{axis}"
@@ -143,7 +151,8 @@ def _data_rows(sheet: Sheet) -> tuple[Sheet, Undo] | None:
         raise InputError("It has a header, but no rows of numbers.")
     columns = [column for point in find_points(sheet.header).points for column in point.columns]
     others = np.delete(values, columns, 1)
-    if not np.isfinite(others).any():
+    scores = [c for c, name in enumerate(sheet.header) if confidence_scope(name) is not None]
+    if not np.isfinite(np.delete(values, columns + scores, 1)).any():
         kept |= ~wordy[:, columns].any(1)
     # A spreadsheet's "Average" stands where the other rows have a number.
     counting = np.delete(np.arange(values.shape[1]), columns)[

@@ -19,6 +19,7 @@ VECTOR = re.compile(
     rf"""[(\[<]\s*{_WRAPPED}{_NUMBER}\)?[,;\s]\s*{_WRAPPED}{_NUMBER}|"""
     rf"""\b[xX]['"]*\s*[=:]\s*{_WRAPPED}{_NUMBER}\)?[,;\s]+['"]*[yY]['"]*\s*[=:]"""
 )
+_COMMAS = re.compile(r"\d,\d+(?:[,;] |;)-?\d+,\d+(?:[,;] |;|[)\]])")
 # A ~ marks axes that the file does not name.
 _FIELDS = {2: "~x ~y", 3: "~x ~y ~z", 4: "~x ~y ~z visibility", 7: "~x ~y ~z qx qy qz qw"}
 
@@ -26,10 +27,14 @@ _FIELDS = {2: "~x ~y", 3: "~x ~y ~z", 4: "~x ~y ~z visibility", 7: "~x ~y ~z qx 
 def with_vectors_spread(sheet: Sheet, hints: Hints) -> tuple[Sheet, Undo] | None:
     """Each number of such a cell gets a column of its own, after the others."""
     header, blocks, width = list(sheet.header), [sheet.values], len(sheet.header)
-    sources: list[tuple[int, int]] = []
+    sources, with_commas = list[tuple[int, int]](), set[int]()
     texts, models, wordy = dict[int, list[str]](), dict[int, str](), [sheet.wordy.copy()]
     for column in np.flatnonzero(sheet.wordy.any(0)).tolist():
         cells = sheet.text(column)
+        # Unity follows the system's language: (0,11, -0,08, 0,52).
+        if not any("." in cell for cell in cells) and any(_COMMAS.search(cell) for cell in cells):
+            cells = [re.sub(r"(?<=\d),(?=\d)", ".", cell) for cell in cells]
+            with_commas.add(column)
         found = [_FIELD.findall(cell) if VECTOR.search(cell) else [] for cell in cells]
         sizes = Counter(len(fields) for fields in found if fields)
         if not sizes or sizes.total() < sheet.wordy[:, column].sum() / 20:
@@ -66,7 +71,8 @@ def with_vectors_spread(sheet: Sheet, hints: Hints) -> tuple[Sheet, Undo] | None
                     inside[sources[column - width][0]][sources[column - width][1]] = text
             for column, numbers in inside.items():
                 old = texts[column][row] if copies is None else ""
-                cells[column] = _edited(old, models[column], numbers)
+                new = _edited(old, models[column], numbers)
+                cells[column] = new.replace(".", ",") if column in with_commas else new
             copies = copies and {c: r for c, r in copies.items() if c < width and c not in texts}
             yield Edit(row, list(cells), list(cells.values()), copies)
 

@@ -4,7 +4,7 @@ const element = (id) => document.getElementById(id);
 const colour = (name) => getComputedStyle(document.body).getPropertyValue(`--${name}`);
 const data = JSON.parse(element("data").textContent);
 const SIDES = ["before", "after"];
-const FLAGS = ["measured", "replaced", "filled", "missing"];
+const FLAGS = ["measured", "replaced", "filled", "missing", "swapped", "dropped"];
 const MARGIN = 76; // pixels to the left of the curves
 const state = { part: null, joint: 0, frame: 0, first: 0, axes: [], radius: 1, centre: [0, 0, 0], playing: false };
 

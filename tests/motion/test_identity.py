@@ -3,7 +3,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stgae_jax.datasets.generator import generate_hand
-from stgae_jax.motion.slots import swapped_frames
+from stgae_jax.motion.identity import ghost_frames, slots_of_hands
+
+
+def swapped_frames(hands, fps):
+    return slots_of_hands(hands, fps)[:, 0] == 1
 
 
 def two_hands(seed):
@@ -38,3 +42,35 @@ def test_hands_that_cross_or_are_never_seen_are_left():
     assert not swapped_frames(hands, 60).any()
     hands[:, 1] = np.nan
     assert not swapped_frames(hands, 60).any()
+
+
+@given(seed=st.integers(0, 20), count=st.integers(3, 5))
+def test_any_number_of_hands_keep_their_identities(seed, count):
+    rng = np.random.default_rng(seed)
+    hands = np.hstack([two_hands(seed + i) + np.array([700 * i, 0, 0]) for i in range(3)])[
+        :, :count
+    ]
+    hands[50:60, 0] = np.nan
+    seen = hands.copy()
+    for start in (10, 45, 90):
+        seen[start : start + 12] = hands[start : start + 12, rng.permutation(count)]
+    slots = slots_of_hands(seen, 60)
+    np.testing.assert_array_equal(np.take_along_axis(seen, slots[..., None, None], 1), hands)
+
+
+def test_labels_that_flip_as_two_hands_cross_are_put_back():
+    hands = np.tile(two_hands(0)[0, 0], (120, 2, 1, 1))
+    hands[..., 0] += np.linspace(-380, 220, 120)[:, None, None] * np.array([1, -1])[:, None]
+    hands[76:] = hands[76:, ::-1].copy()
+    assert np.flatnonzero(swapped_frames(hands, 60)).tolist() == list(range(76, 120))
+
+
+@given(seed=st.integers(0, 30), start=st.integers(46, 60), length=st.integers(1, 8))
+def test_a_far_detection_in_a_gap_is_a_ghost_and_a_glimpse_of_the_hand_is_not(seed, start, length):
+    whole, glimpse = two_hands(seed)[:, 0], np.isin(range(120), range(start, start + length))
+    hand = whole.copy()
+    hand[45:70] = np.nan
+    hand[glimpse] = whole[glimpse]
+    assert not ghost_frames(hand, 60).any()
+    hand[glimpse] += 400
+    np.testing.assert_array_equal(ghost_frames(hand, 60), glimpse)
