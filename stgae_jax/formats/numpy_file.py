@@ -173,7 +173,7 @@ def _unclear(arrays: dict[str, np.ndarray]) -> InputError:
 
 def _is_stack_of_clips(array: np.ndarray) -> bool:
     """(clips, frames, ...), in which the second axis is too long and too smooth to be hands."""
-    flat_frames = array.ndim == 3 and array.shape[2] >= 3 * _FEWEST_POINTS
+    flat_frames = array.ndim == 3 and array.shape[2] >= 3 * _FEWEST_POINTS and len(array) > 3
     with_points = array.ndim == 4 and array.shape[2] >= _FEWEST_POINTS and array.shape[3] < 5
     if array.dtype.kind != "f" or not (flat_frames or with_points) or min(array.shape[:2]) < 2:
         return False

@@ -126,7 +126,7 @@ class _Hand:
         self._program, self._settings = denoiser.program, denoiser.settings
         self._origin: np.ndarray | None = None
         self._last = np.full((len(self._program.skeleton), 3), np.nan)
-        self._step, self._usual_step, self._seconds = 0.0, 0.0, 0.0
+        self._liveliness, self._usual_step, self._in_motion, self._seconds = 0.0, 0.0, False, 0.0
         self._predictor = Predictor(len(self._program.skeleton), self._settings.fps)
 
     def encode(self, joints: np.ndarray, sure: np.ndarray, seconds: float) -> np.ndarray:
@@ -151,16 +151,20 @@ class _Hand:
         return joints.astype(dtype) if self._origin is None else joints.astype(dtype) + self._origin
 
     def _is_frozen(self, joints: np.ndarray) -> bool:
-        """An exact repeat, in mid-motion. Animation that comes to rest gently is kept."""
+        """An exact repeat in mid-motion. Animation may rest gently, and an emulator at any time."""
         with np.errstate(all="ignore"):
-            steps = np.abs(joints - self._last)
-        self._last, steps = joints, steps[np.isfinite(steps)]
-        if len(steps) < 15:
+            steps = joints - self._last
+        self._last, steps = joints, steps[np.isfinite(steps).all(-1)]
+        if len(steps) < 5:
             return False
-        if step := float(steps.max()):
-            self._step = step
+        step = float(np.abs(steps).max())
+        # A tracker's joints all move, each in its own way, frame after frame.
+        tracked = np.abs(steps - steps[0]).max() > 1e-3 * step
+        self._liveliness += (tracked - self._liveliness) / 8
+        if step:
             self._usual_step += (step - self._usual_step) / 16
-        return not step and self._step > 0.1 * self._usual_step > 0
+            self._in_motion = self._liveliness > 0.3 and step > 0.1 * self._usual_step
+        return not step and self._in_motion
 
     def _find_origin(self, joints: np.ndarray) -> np.ndarray | None:
         seen = joints[np.isfinite(joints).all(-1)]

@@ -76,7 +76,7 @@ def test_in_a_folder_a_bad_file_is_reported_and_the_rest_go_on(source, tmp_path,
         (["--fps", "30", "--aspect", "wide"], "16:9"),
         (["--fps", "30", "--max-gap", "-1"], "max_gap"),
         (["--fps", "30", "--flags", "flags.doc"], ".csv, .npy"),
-        (["--fps", "30", "-o", "out.xlsx"], "Choose from"),
+        (["--fps", "30", "-o", "out.fbx"], "Choose from"),
     ],
 )
 def test_a_mistake_gets_one_message_and_no_file(source, tmp_path, refusal, options, cause):
@@ -107,7 +107,9 @@ def test_every_real_file_is_written_back_unchanged(shared_data, tmp_path):
     assert paths
     for path in paths:
         sj.write(tmp_path / path.name, sj.read(path, order="points"))
-        assert (tmp_path / path.name).read_bytes() == path.read_bytes(), path.name
+        # One TRC's header counts a frame too few.
+        expected = path.read_bytes().replace(b"30\t30\t266\t81", b"30\t30\t267\t81")
+        assert (tmp_path / path.name).read_bytes() == expected, path.name
 
 
 @pytest.mark.parametrize(

@@ -107,7 +107,7 @@ def test_json_lines_keep_their_other_members(opened, rewritten, pair):
             "timestamp": 20_000_000 * t,
             "joints": x.tolist(),
             "tracked": t != 4,
-            "wristRotation": [0, 0, 0, 1],
+            "wristRotation": [0, 0, 90],
         }
         for t, x in enumerate(pair[:, 0])
     ]

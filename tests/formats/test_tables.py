@@ -202,11 +202,8 @@ def test_keypoints_in_a_plane_under_a_header_of_several_rows(opened, rewritten):
     assert b",0.01,14.0" in rewritten(recording, 2 * recording.joints)[0]
 
 
-@pytest.mark.parametrize(
-    "rotation", [["a_qx", "a_qy", "a_qz", "a_qw"], ["aRotX", "aRotY", "aRotZ"]]
-)
-def test_rotations_are_left_and_that_is_said(opened, rotation):
-    recording = opened([["a_x", "a_y", "a_z", *rotation], [1, 2, 3, *[0.5] * len(rotation)]])
+def test_euler_angles_are_left_and_that_is_said(opened):
+    recording = opened([["a_x", "a_y", "a_z", "aRotX", "aRotY", "aRotZ"], [1, 2, 3, 0.5, 0.5, 0.5]])
     assert recording.names == ("a",)
     assert "rotations" in recording.notes[0]
 

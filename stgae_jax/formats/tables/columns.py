@@ -95,7 +95,10 @@ def find_points(
     angles = [column for x in rotations if len(x.columns) < 4 for column in x.columns]
     notes = [
         f"{len(columns)} columns {what}, such as {header[min(columns)]!r}, and stay as they are."
-        for what, columns in (("hold angles", angles), ("are no whole position", others))
+        for what, columns in (
+            ("hold rotations as angles", angles),
+            ("are no whole position", others),
+        )
         if columns
     ]
     return Points([point for point in points if len(point.columns) == axes], notes, rotations)
