@@ -34,6 +34,7 @@ METHODS = {
     "geneoh": Entry("GeneOHConfig", "denoise_grasp"),
     "pahmt": Entry("PahmtConfig", "lift", "lift"),
     "travelnet": Entry("TravelNetConfig", "key_poses in_between", "keyposes inbetween"),
+    # Release 0.1's models. Its live one took the name that today's would have had.
     "adaptive": Entry("AdaptiveConfig"),
     "live": Entry("LiveConfig"),
 }

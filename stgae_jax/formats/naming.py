@@ -26,7 +26,7 @@ _DIRECTIONS = ("forward", "fwd", "up", "dir")
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 RATE = re.compile(
-    r"fps|hz|(export|capture|data|video)?(frame|sample|sampling)?(rate|frequency)(hz|fps)?|(video|camera)fps|framespersecond"
+    r"fps|hz|(export|capture|mocap|data|video)?(frame|sample|sampling)?(rate|frequency)(hz|fps)?|(video|camera)fps|framespersecond"
 )
 _TIME = re.compile(
     r"(unix|epoch|elapsed|rel|relative|system|capture|frame|device|header|unity|date|video|local)?"
@@ -35,6 +35,9 @@ _TIME = re.compile(
 FRAME = re.compile(
     r"(video)?(frames?|sample)(n|no|nr|num|number|id|idx|index|count|counter)?|imageid"
 )
+# As MANO, SMPL-X and their estimators call rotations, and the parameters that show it is they.
+POSE_PARAMETER = re.compile(r"pose|rot|quat|orient|theta", re.IGNORECASE)
+BODY_MODEL = re.compile(r"global_?orient|betas", re.IGNORECASE)
 ROTATION = re.compile(r"rot|quat|orient|euler|angle")
 _NO_POSITION = re.compile(
     r"veloc|^vel|vel$|acceler|^acc$|gyro|force|moment|normal$|^normal(?!i)|direction|scale|box"

@@ -1,7 +1,6 @@
 """Recordings in .npy and .npz files."""
 
 import math
-import re
 import warnings
 from collections.abc import Callable
 from itertools import pairwise
@@ -15,6 +14,8 @@ from stgae_jax.formats.arrays import read_arrays, write_arrays
 from stgae_jax.formats.files import MAX_POINTS, check_size, check_version
 from stgae_jax.formats.missing import add_confidence, confidence_scope
 from stgae_jax.formats.naming import (
+    FRAME,
+    POSE_PARAMETER,
     RATE,
     ROTATION,
     holds_no_position,
@@ -154,10 +155,10 @@ def _motion_names(arrays: dict[str, np.ndarray]) -> list[str]:
 
 
 def _rotation_names(arrays: Arrays) -> list[str]:
-    """As SMPL-X, MANO and their estimators call them."""
-    named = [
-        name for name in arrays if re.search("pose|rot|quat|orient|theta|^joints$", name.lower())
-    ]
+    for name, array in arrays.items():
+        if FRAME.fullmatch(squashed(name)) and len(np.unique(array)) < 0.9 * array.size:
+            raise InputError(f"By {name!r}, several rows share a frame. Save each hand apart.")
+    named = [name for name in arrays if name == "joints" or POSE_PARAMETER.search(name)]
     names = [name for name in named if arrays[name].dtype.kind == "f" and arrays[name].ndim > 1]
     names = [name for name in names if name != "joints"] or names or _motion_names(arrays)
     longest = max(len(arrays[name]) for name in names)

@@ -173,7 +173,7 @@ def loose_points(recording: Recording) -> np.ndarray:
 
 def stored_joints(recording: Recording) -> np.ndarray:
     """Without z, if the file had none."""
-    return recording.joints[..., : 2 if recording.origin.content.planar else 3]
+    return np.asarray(recording.joints)[..., : 2 if recording.origin.content.planar else 3]
 
 
 def timeline(recording: Recording) -> np.ndarray | None:

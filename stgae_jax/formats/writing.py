@@ -10,7 +10,7 @@ import numpy as np
 from stgae_jax.errors import InputError
 from stgae_jax.formats.files import PathLike, unpack_whole, written_whole
 from stgae_jax.formats.parts.by_shape import sampled
-from stgae_jax.formats.recording import MILLIMETRES, Recording
+from stgae_jax.formats.recording import MILLIMETRES, Recording, stored_joints
 from stgae_jax.formats.registry import format_of
 from stgae_jax.formats.rotations import WithRotations
 from stgae_jax.motion.skeleton import check_motion
@@ -55,8 +55,8 @@ def write(path: PathLike, recording: Recording) -> None:
             f"The recording was read with joints of shape {origin.content.joints.shape}, and now "
             f"has {joints.shape}. Only their values may change."
         )
-    missing = ~np.isfinite(joints).all(-1)
-    joints = np.where(missing[..., None], np.nan, joints)
+    missing = ~np.isfinite(stored_joints(recording)).all(-1)
+    joints = np.where(missing[..., None], np.nan, np.nan_to_num(joints))
     if in_own_form(path, recording):
         # What stays missing keeps the file's own spelling of that.
         changed = np.where(missing, origin.losses == 0, (joints != origin.content.joints).any(-1))

@@ -82,8 +82,10 @@ class HostState:
             return [values] * self.count
         count = len(values) if isinstance(values, list | tuple) or np.ndim(values) else -1
         if not 0 <= count <= self.count:
+            found = f"{count} entries" if count >= 0 else "no list"
             raise InputError(
-                f"A {what} must be a list with an entry for each of {self.count} hands."
+                f"With hands={self.count}, a {what} is a list with an entry for each of up to "
+                f"{self.count} hands, and this is {found}."
             )
         return [*values, *[None] * (self.count - count)]
 

@@ -20,7 +20,7 @@ from stgae_jax.motion.skeleton import Skeleton
 
 _AXES = Skeleton([-1] * 3)
 _PATH = 0.25  # seconds of smoothing
-_AGREEMENT = 0.15  # radians: rotations that follow their bones this closely are meant to
+_AGREEMENT = 0.03  # radians: rotations that follow their bones this closely are meant to
 
 
 def denoise_rotations(
@@ -40,7 +40,7 @@ def denoise_rotations(
 
     Args:
         rotations: (T, J, 3) rotation vectors in radians, (T, J, 4) quaternions in either order,
-            or (T, J, 3, 3) matrices. NaN marks a gap, as does a quaternion or matrix of zeros.
+            or (T, J, 3, 3) matrices. NaN marks a gap, as does a frame of zeros.
         fps: frames per second. If left out, it is taken from `time`.
         lookahead: frames of the future that may be read. None reads the whole recording.
         remove_tremor: also remove a 4-12 Hz shake.

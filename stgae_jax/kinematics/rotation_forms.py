@@ -21,7 +21,7 @@ def as_matrices(rotations: np.ndarray) -> np.ndarray:
             f"joints, 4) for quaternions or (frames, joints, 3, 3), not {rotations.shape}."
         )
     flat = rotations.reshape(*rotations.shape[:2], -1).astype(float)
-    seen = np.isfinite(flat).all(-1) & (flat.any(-1) | (flat.shape[-1] == 3))
+    seen = _seen(flat)
     matrices, values = np.full((*seen.shape, 3, 3), np.nan), flat[seen]
     if not seen.any():
         return matrices
@@ -39,6 +39,14 @@ def as_matrices(rotations: np.ndarray) -> np.ndarray:
         parse = rotation.from_rotvec if flat.shape[-1] == 3 else rotation.from_quat
         matrices[seen] = parse(values).as_matrix()
     return matrices
+
+
+def _seen(values: np.ndarray) -> np.ndarray:
+    """One rotation vector may be zero, but a whole hand of them beside others is a lost hand."""
+    nonzero = values.any(-1)
+    if values.shape[-1] == 3:
+        nonzero = nonzero.any(1, keepdims=True) | (values.shape[1] < 5 or not nonzero.any())
+    return np.isfinite(values).all(-1) & nonzero
 
 
 def are_rotations(values: np.ndarray) -> bool:
@@ -62,7 +70,7 @@ def in_form_of(matrices: Float[np.ndarray, "T J 3 3"], model: np.ndarray) -> np.
     seen, result = np.isfinite(matrices).all((2, 3)), np.full(model.shape, np.nan)
     if not seen.any():
         return result.astype(model.dtype)
-    known = np.isfinite(model).all(-1) & (model.any(-1) | (model.shape[-1] == 3))
+    known = _seen(model)
     latest = np.maximum.accumulate(np.where(known, np.arange(len(model))[:, None], known.argmax(0)))
     near = np.nan_to_num(np.take_along_axis(model, latest[..., None], 0)[seen])
     rotations = scipy.spatial.transform.Rotation.from_matrix(matrices[seen])

@@ -6,9 +6,9 @@ from jaxtyping import Float
 
 from stgae_jax.motion.shapes import shape_checked
 
-_WINDOW = 32 / 30  # seconds
-_NOISE_SHARE, _ROUNDS = 0.6, 2  # the first estimate is too smooth, and each round gives some back
-_OUTLIER = 4.2  # times the noise
+_WINDOW = 16 / 30  # seconds
+_NOISE_SHARE, _ROUNDS = 1.2, 3  # the first estimate is too smooth, and each round gives some back
+_OUTLIER = 7.0  # times the noise
 
 
 @shape_checked

@@ -205,3 +205,26 @@ def test_each_hand_layout_is_known_by_its_shape(tmp_path, layout):
 def test_each_hand_layout_is_known_by_its_names(opened, layout):
     skeleton = sj.Skeleton.named(layout)
     assert opened(wide(tracked(1, layout), skeleton.names)).parts[0].skeleton == skeleton
+
+
+def test_a_stack_of_sequences_is_clips(tmp_path):
+    np.save(tmp_path / "a.npy", stack := np.stack([tracked(seed) for seed in range(6)]))
+    recording = sj.read(tmp_path / "a.npy")
+    np.testing.assert_array_equal(recording.joints, np.concatenate(stack))
+    assert len(recording.clips) == 6
+
+
+def test_points_that_start_with_their_index_are_planar(opened, rewritten):
+    joints = tracked(0)[..., :2].round()
+    indexed = np.dstack([np.tile(np.arange(21), (FRAMES, 1)), joints])
+    recording = opened(json.dumps(indexed.tolist()), "a.json")
+    np.testing.assert_array_equal(recording.joints[..., :2], joints)
+    text, _ = rewritten(recording, recording.joints + 1)
+    np.testing.assert_array_equal(json.loads(text), indexed + np.array([0, 1, 1]))
+
+
+def test_a_pose_that_is_scaled_by_its_largest_coordinate(opened):
+    joints = (tracked(0) - tracked(0)[:, :1])[..., :2]
+    joints /= np.abs(joints).max((1, 2), keepdims=True)
+    recording = opened([[2, *pose.ravel()] for pose in joints])
+    np.testing.assert_array_equal(recording.joints[..., :2], joints)

@@ -385,3 +385,29 @@ def test_three_js_puts_a_new_bvhs_joints_where_they_were(tmp_path, root, rigid, 
     places = json.loads(subprocess.check_output(command, cwd=root / ".venv"))
     found = [places[name] for name in recording.names]
     np.testing.assert_allclose(found, recording.joints[20], atol=0.01)
+
+
+def test_a_person_who_is_filled_in_is_whole_openpose(tmp_path, pair):
+    openpose_folder(tmp_path, joints := pair[:, 1, :, :2])
+    (path := tmp_path / "take_000000000005_keypoints.json").write_text('{"people": []}')
+    recording = sj.read(tmp_path)
+    recording.joints[..., :2] = joints
+    sj.write(tmp_path, recording)
+    points = np.column_stack([joints[5], np.full(21, 0.5)]).ravel().tolist()
+    person = {"face_keypoints_2d": [], "hand_left_keypoints_2d": points}
+    assert json.loads(path.read_text()) == {"people": [person]}
+
+
+def test_deeplabcuts_empty_rows_are_frames(tmp_path, pair):
+    table = deeplabcut(pair[:, 1, :, :2])
+    table.iloc[7:9] = np.nan
+    table.to_hdf(tmp_path / "a.h5", key="df_with_missing", format="table")
+    assert len(sj.read(tmp_path / "a.h5").joints) == 30
+
+
+def test_unitys_vectors_with_decimal_commas(opened, rewritten, pair):
+    cells = ([str(tuple(x)).replace(".", ",") for x in pose] for pose in pair[:, 1].tolist())
+    recording = opened("\n".join(";".join(row) for row in [NAMES, *cells]))
+    text, again = rewritten(recording, recording.joints + 1)
+    np.testing.assert_allclose(again.joints, pair[:, 1] + 1)
+    assert b"." not in text

@@ -148,3 +148,31 @@ def test_rotations_beside_positions_follow_the_cleaned_points(tmp_path, hand, ki
     bones = clean.as_matrix()[..., 2] - posed(rows[..., :3]).as_matrix()[..., 2]
     assert np.linalg.norm(bones[:, 1:], axis=-1).mean() < 0.005
     assert degrees(clean, posed(truth)).mean() < 0.6 * degrees(posed(joints), posed(truth)).mean()
+
+
+@pytest.mark.parametrize("kind", ["json", "csv"])
+def test_of_a_models_parameters_only_the_rotations_change(tmp_path, turns, refusal, kind):
+    given = turns[1].as_matrix() if kind == "json" else turns[1].as_rotvec()
+    others = np.random.default_rng(0).normal(0, 1, (FRAMES, 13)).round(4)
+    source, target = tmp_path / f"a.{kind}", tmp_path / f"b.{kind}"
+    if kind == "json":
+        frames = [
+            {"global_orient": x[:1], "hand_pose": x[1:], "betas": y[:10], "cam_t": y[10:]}
+            for x, y in zip(given.tolist(), others.tolist(), strict=True)
+        ]
+        source.write_text(json.dumps(frames))
+    else:
+        names = [*(f"pose_{i}" for i in range(48)), *(f"betas_{i}" for i in range(10)), "tx,ty,tz"]
+        rows = np.hstack([given.reshape(FRAMES, -1), others])
+        np.savetxt(source, rows, delimiter=",", header=",".join(names), comments="")
+    command = ["denoise", str(source), "-o", str(target), "--fps", "30"]
+    assert "--rotations" in refusal(*command)
+    assert main([*command, "--rotations"]) == 0
+    if kind == "json":
+        frames = json.loads(target.read_text())
+        clean = [x["global_orient"] + x["hand_pose"] for x in frames]
+        rest = [x["betas"] + x["cam_t"] for x in frames]
+    else:
+        clean, rest = np.split(np.loadtxt(target, delimiter=",", skiprows=1), [48], 1)
+    assert_allclose(np.reshape(clean, given.shape), sj.denoise_rotations(given, 30), atol=1e-4)
+    assert_array_equal(rest, others)

@@ -14,15 +14,16 @@ import numpy as np
 from stgae_jax.errors import InputError
 from stgae_jax.formats.files import check_size
 from stgae_jax.formats.landmarks.document import Document, as_number, read_document
+from stgae_jax.formats.landmarks.parameters import read_parameters
 from stgae_jax.formats.landmarks.records import as_records, read_records
-from stgae_jax.formats.landmarks.series import Series, find_clips, frame_number
+from stgae_jax.formats.landmarks.series import Series, find_clips, frame_number, side_by_side
 from stgae_jax.formats.landmarks.tree import TRIPLES, Lists, Path, flat_lists, put, samples
 from stgae_jax.formats.missing import add_confidence
 from stgae_jax.formats.naming import FRAME, RATE, length_unit, names_time, squashed, unique_names
 from stgae_jax.formats.numbers import decimals_for, parse_timestamp
 from stgae_jax.formats.parts.by_shape import shape_cost
 from stgae_jax.formats.recording import Content, Hints, Turn
-from stgae_jax.formats.rotations import add_turns
+from stgae_jax.formats.rotations import add_turns, refuse_rotations
 from stgae_jax.formats.unnamed import Reading, find_reading
 
 _PROBES = 300
@@ -58,7 +59,11 @@ def read_tree(
     tree: Any, hints: Hints, save: Callable[[BinaryIO, Any], None], are_frames: bool = False
 ) -> Content:
     clips, skipped = find_clips(tree, are_frames), set[str]()
-    frames = _side_by_side(clips)
+    if hints.rotations and (parameters := read_parameters(tree, hints, save, are_frames)):
+        add_clock(parameters, clips)
+        add_settings(parameters, clips[0][0].around | clips[0][0].heads()[0])
+        return parameters
+    frames = side_by_side(clips)
     lists, unclear = _read_lists(frames, hints)
     examples: dict[Address, int] = {}
     found = []
@@ -69,6 +74,8 @@ def read_tree(
                     examples.setdefault((place, sample.path), number)
                 found.append((number, (place, sample.path), sample))
         check_size(len(frames), len(examples))
+    if any("pose" in key for key in skipped) and len(examples) < 5 and not hints.rotations:
+        raise refuse_rotations("a model's pose parameters")
     if not examples:
         raise unclear[0] if unclear else InputError("None of its points has a value.")
     axes = max((len(x.position) for *_, x in found if not _is_triple(x.path)), default=3)
@@ -93,7 +100,7 @@ def read_tree(
     def rewrite(file: BinaryIO, joints: np.ndarray, changed: np.ndarray) -> None:
         root, rounded = copy.deepcopy(tree), joints.round(decimals_for(joints))
         copies = find_clips(root, are_frames)
-        edited = [list(frame) for frame in _side_by_side(copies)]
+        edited = [list(frame) for frame in side_by_side(copies)]
         for number, point in np.argwhere(changed):
             (place, path), position = addresses[point], rounded[number, point, :axes].tolist()
             example = frames[examples[place, path]][place]
@@ -174,10 +181,6 @@ def _read_lists(frames: list[tuple[Any, ...]], hints: Hints) -> tuple[Lists, lis
     if formed:
         lists = {count: x if count in formed | vouched else None for count, x in lists.items()}
     return lists, unclear
-
-
-def _side_by_side(clips: list[list[Series]]) -> list[tuple[Any, ...]]:
-    return [frame for clip in clips for frame in zip(*(s.frames() for s in clip), strict=True)]
 
 
 def _ordered(addresses: set[Address], found: list[tuple[int, Address, Any]]) -> list[Address]:

@@ -10,8 +10,18 @@ from stgae_jax.errors import InputError
 from stgae_jax.formats.files import check_nesting
 from stgae_jax.formats.hand_records import group_into_frames, mean_places
 from stgae_jax.formats.landmarks.document import as_number
-from stgae_jax.formats.landmarks.tree import is_flat, label_of, other_kind, samples
-from stgae_jax.formats.naming import FRAME, names_time, squashed, words
+from stgae_jax.formats.landmarks.tree import (
+    is_flat,
+    label_of,
+    other_kind,
+    samples,
+)
+from stgae_jax.formats.naming import (
+    FRAME,
+    names_time,
+    squashed,
+    words,
+)
 
 _FRAME_KEY = re.compile(r"\D*(\d+(?:\.\d+)?)\D*")
 _IMAGE_NAME = re.compile(r"(\d+)\D*\.(jpe?g|png|bmp)$", re.IGNORECASE)
@@ -177,3 +187,7 @@ def _holds_frames(node: Any) -> bool:
     first = next((item for item in node if item), None)
     stamped = isinstance(first, dict) and any(map(is_clock, first))
     return (stamped or len(node) > _MOST_HANDS) and _most_points(node[:_PROBES]) > _MOST_HANDS
+
+
+def side_by_side(clips: list[list[Series]]) -> list[tuple[Any, ...]]:
+    return [frame for clip in clips for frame in zip(*(s.frames() for s in clip), strict=True)]

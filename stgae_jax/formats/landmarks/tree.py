@@ -14,7 +14,15 @@ from stgae_jax.errors import InputError
 from stgae_jax.formats.files import check_nesting
 from stgae_jax.formats.landmarks.document import as_number
 from stgae_jax.formats.missing import FILLED_CONFIDENCE, confidence_scope, truth_value
-from stgae_jax.formats.naming import ROTATION, distinct_labels, holds_no_position, squashed, words
+from stgae_jax.formats.naming import (
+    BODY_MODEL,
+    POSE_PARAMETER,
+    ROTATION,
+    distinct_labels,
+    holds_no_position,
+    squashed,
+    words,
+)
 from stgae_jax.formats.unnamed import Reading, in_fields
 
 Path = tuple[str | int, ...]
@@ -66,8 +74,11 @@ def samples(
         yield from _flat_samples(node, path, sure, lists)
         return
     sides = listed_sides(node)[1]
+    of_model = lists is not None and isinstance(node, dict) and any(map(_names_model, node))
     for step, child in children(node, labels):
-        if isinstance(step, str) and (kind := other_kind(step)):
+        if of_model and POSE_PARAMETER.search(str(step)):
+            skipped.add(str(step))
+        elif isinstance(step, str) and (kind := other_kind(step)):
             if kind == "rotation" and lists is not None and (slots := _quaternion(child)):
                 for mark, triple in zip(TRIPLES, slots, strict=False):
                     at = (*path, step, mark)
@@ -317,6 +328,11 @@ def _truth(value: Any) -> float:
 @lru_cache(4096)
 def _is_confidence(key: str) -> bool:
     return confidence_scope(key) == ""
+
+
+@lru_cache(4096)
+def _names_model(key: str) -> bool:
+    return bool(BODY_MODEL.fullmatch(key))
 
 
 @lru_cache(4096)

@@ -11,9 +11,10 @@ import numpy as np
 
 from stgae_jax.errors import InputError
 from stgae_jax.formats.missing import confidence_scope
-from stgae_jax.formats.naming import FRAME, squashed
+from stgae_jax.formats.naming import BODY_MODEL, FRAME, POSE_PARAMETER, squashed
 from stgae_jax.formats.parts.by_shape import shape_cost
 from stgae_jax.formats.recording import Content, Hints
+from stgae_jax.formats.rotations import refuse_rotations
 from stgae_jax.formats.tables.arrangement import Arrangement
 from stgae_jax.formats.tables.columns import Edit, Sheet, Undo, find_points, names_a_role
 from stgae_jax.formats.tables.stacked import with_axes_side_by_side, with_points_numbered
@@ -44,6 +45,17 @@ def read_sheet(
     if step(with_axes_side_by_side(sheet)):
         how.append("a row for each axis")
     found = find_points(sheet.header)
+    parameters = [c for c, name in enumerate(sheet.header) if POSE_PARAMETER.search(name)]
+    if (
+        hints.columns is None
+        and len(parameters) >= 9
+        and len(found.points) <= 2
+        and not found.rotations
+    ):
+        if hints.rotations:
+            hints = hints._replace(columns=parameters)
+        elif any(map(BODY_MODEL.search, sheet.header)):
+            raise refuse_rotations("a model's pose parameters")
     if hints.columns is not None or not (found.points or found.rotations):
         header, reading = _header_for(sheet, hints, markers or [])
         sheet, named = sheet._replace(header=header), hints.columns is not None
