@@ -43,7 +43,7 @@ def as_matrices(rotations: np.ndarray) -> np.ndarray:
 
 def _seen(values: np.ndarray) -> np.ndarray:
     """One rotation vector may be zero, but a whole hand of them beside others is a lost hand."""
-    nonzero = values.any(-1)
+    nonzero = np.asarray(values.any(-1))
     if values.shape[-1] == 3:
         nonzero = nonzero.any(1, keepdims=True) | (values.shape[1] < 5 or not nonzero.any())
     return np.isfinite(values).all(-1) & nonzero

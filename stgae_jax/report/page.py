@@ -74,6 +74,7 @@ def _part(
     return {
         "name": name,
         "joints": [after.names[point] for point in points],
+        "tip": skeleton.names.index("index_tip") if "index_tip" in skeleton.names else 0,
         "bones": skeleton.bones,
         "origin": origin.tolist(),
         "before": _packed(old[:shown] - origin, "<f4"),

@@ -189,7 +189,17 @@ def test_pahmt_and_its_discriminator_learn_from_full_body_files(root, bvh_folder
     assert log_of(tmp_path)[-1]["validation_loss"] < 0.95 * log_of(tmp_path)[0]["validation_loss"]
 
 
-def test_the_shipped_pahmt_beats_a_fit_of_each_frame(root, tmp_path):
+def test_the_shipped_pahmt_beats_a_fit_of_each_frame(root, shared_data, tmp_path):
+    """On the real arms of people who did not train it."""
+    fields = {"data.path": shared_data / "body", "data.test_prefixes": "05,135"}
+    table = evaluated(
+        options_of(root, "pahmt", fields | {"data.generated.sequences": 20}), tmp_path
+    )
+    for measure in ("mpjpe_hands", "mpjpe", "mpjre_arms"):
+        assert table["model"][measure] < 0.8 * table["ik"][measure]
+
+
+def test_the_shipped_pahmt_finds_generated_hands(root, tmp_path):
     table = evaluated(options_of(root, "pahmt", {"data.generated.sequences": 100}), tmp_path)
-    for measure, most in {"mpjpe_hands": 0.7, "mpjpe": 0.95, "mpjre_arms": 0.8}.items():
-        assert table["model"][measure] < most * table["ik"][measure]
+    assert table["model"]["mpjpe_hands"] < 0.7 * table["ik"]["mpjpe_hands"]
+    assert table["model"]["mpjre_arms"] < 0.8 * table["ik"]["mpjre_arms"]

@@ -71,8 +71,7 @@ function choosePart(index) {
   state.part = data.parts[index];
   element("joint").replaceChildren();
   for (const name of state.part.joints) append(element("joint"), "option", name);
-  const tip = state.part.joints.findIndex((name) => /index.*tip/i.test(name));
-  state.joint = element("joint").selectedIndex = Math.max(tip, 0);
+  state.joint = element("joint").selectedIndex = state.part.tip;
   faceThePart();
 }
 
