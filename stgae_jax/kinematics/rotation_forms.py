@@ -43,10 +43,11 @@ def as_matrices(rotations: np.ndarray) -> np.ndarray:
 
 def _seen(values: np.ndarray) -> np.ndarray:
     """One rotation vector may be zero, but a whole hand of them beside others is a lost hand."""
-    nonzero = np.asarray(values.any(-1))
-    if values.shape[-1] == 3:
-        nonzero = nonzero.any(1, keepdims=True) | (values.shape[1] < 5 or not nonzero.any())
-    return np.isfinite(values).all(-1) & nonzero
+    finite, nonzero = np.isfinite(values).all(-1), values.any(-1)
+    if values.shape[-1] > 3:
+        return np.asarray(finite & nonzero)
+    always = values.shape[1] < 5 or not values.any()
+    return np.asarray(finite & (values.any((1, 2), keepdims=True)[..., 0] | always))
 
 
 def are_rotations(values: np.ndarray) -> bool:
