@@ -47,7 +47,7 @@ def _seen(values: np.ndarray) -> np.ndarray:
     if values.shape[-1] > 3:
         return np.asarray(finite & nonzero)
     always = values.shape[1] < 5 or not values.any()
-    return np.asarray(finite & (values.any((1, 2), keepdims=True)[..., 0] | always))
+    return np.asarray(finite & (np.reshape(values.any((1, 2)), (-1, 1)) | always))
 
 
 def are_rotations(values: np.ndarray) -> bool:
