@@ -144,6 +144,7 @@ def size_of(pose: np.ndarray) -> float:
 
 def _distance(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """The mean over the joints that both have; NaN if there are none."""
-    lengths = np.linalg.norm(a - b, axis=-1)
+    with np.errstate(invalid="ignore", over="ignore"):
+        lengths = np.linalg.norm(a - b, axis=-1)
     counts = np.isfinite(lengths).sum(-1)
-    return np.nansum(lengths, -1) / np.where(counts, counts, np.nan)
+    return np.where(np.isfinite(lengths), lengths, 0).sum(-1) / np.where(counts, counts, np.nan)
