@@ -100,14 +100,9 @@ def read(
     for (what, known), value in zip(choices.items(), (unit, time_unit, order), strict=True):
         if value is not None:
             check_choice(what, value, known)
-    frames = frame_files(Path(path)) if Path(path).is_dir() else {}
-    if Path(path).is_dir() and not frames:
-        raise InputError(f"{path} is a folder, but not of a file for each frame. Read each file.")
-    path = Path(path) if frames else existing_file(path)
-    hints = Hints(len(given) if given else None, order, columns)
+    path = Path(path)
+    content, suffix = _opened(path, Hints(len(given) if given else None, order, columns))
     try:
-        check_bytes(path.stat().st_size)
-        content = read_frames(frames, hints) if frames else format_of(path).read(path, hints)
         content = with_rotations_apart(content)
         if columns is not None and not content.arrangement:
             content = with_fields_given(content, columns)
@@ -121,15 +116,13 @@ def read(
         losses = plain_losses(content, min_confidence)
         check_confidence(content, losses)
         parts = find_parts(content, _without(content.joints, losses), given)
-        if columns is None and path.suffix.lower() not in (".trc", ".c3d"):
+        if columns is None and suffix not in (".trc", ".c3d"):
             check_no_rotations(content, parts)
         if order is None:
             _check_order(content, losses, parts)
         clock = find_clock(content, fps, time_unit)
     except InputError as error:
         raise error.about(path) from None
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
 
     if fps is not None:
         content.clip_rates = None
@@ -145,7 +138,7 @@ def read(
         parts,
         clock.clips,
         (*content.notes, *clock.notes, *loss_notes(content, losses)),
-        Origin(path, "" if frames else path.suffix.lower(), content, losses, clock.source),
+        Origin(path, suffix, content, losses, clock.source),
     )
 
 
@@ -156,18 +149,28 @@ def read_rotations(
     fps = None if fps is None else check_number("fps", fps, *FPS_RANGE)
     if time_unit is not None:
         check_choice("time unit", time_unit, SECONDS)
-    frames = frame_files(Path(path)) if Path(path).is_dir() else {}
-    path, hints = (
-        Path(path) if frames else existing_file(path),
-        Hints(columns=columns, rotations=True),
-    )
-    check_bytes(path.stat().st_size)
-    content = read_frames(frames, hints) if frames else format_of(path).read(path, hints)
+    path = Path(path)
+    content, suffix = _opened(path, Hints(columns=columns, rotations=True))
     clock, losses = find_clock(content, fps, time_unit), np.isnan(content.joints).any(-1) * 1
-    origin = Origin(path, "" if frames else path.suffix.lower(), content, losses, clock.source)
+    origin = Origin(path, suffix, content, losses, clock.source)
     names, notes = tuple(_names_from((), losses.shape[1])), tuple(clock.notes)
     recording = Recording(content.joints, names, *clock[:2], None, (), clock.clips, notes, origin)
     return recording, rotation_triples(content)
+
+
+def _opened(path: Path, hints: Hints) -> tuple[Content, str]:
+    """And its suffix, which is empty for a folder of frames."""
+    try:
+        if not path.is_dir():
+            check_bytes(existing_file(path).stat().st_size)
+            return format_of(path).read(path, hints), path.suffix.lower()
+        if frames := frame_files(path):
+            return read_frames(frames, hints), ""
+        raise InputError(f"{path} is a folder, but not of a file for each frame. Read each file.")
+    except InputError as error:
+        raise error.about(path) from None
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
 
 
 def _without(joints: np.ndarray, losses: np.ndarray) -> np.ndarray:
