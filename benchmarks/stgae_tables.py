@@ -100,7 +100,7 @@ if __name__ == "__main__":
     parser.add_argument("data", help="the test set: a file or a folder")
     parser.add_argument("--subject", nargs="*", default=(), help="test only these")
     parser.add_argument("--tables", type=int, nargs="+", choices=(1, 2, 3), default=(1, 2, 3))
-    parser.add_argument("--steps", type=int, default=2000, help="of 8 windows, for each run")
+    parser.add_argument("--steps", type=int, default=5000, help="of 8 windows, for each run")
     parser.add_argument("--seeds", type=int, default=3, help="for the full model")
     parser.add_argument("--workdir", type=Path, default=Path("runs/tables"))
     reuse_freed_memory()
