@@ -4,6 +4,7 @@ They import JAX only inside `run`, so that `stgae --help` is quick.
 """
 
 import argparse
+import atexit
 import gc
 import io
 import signal
@@ -68,6 +69,7 @@ def _run(arguments: argparse.Namespace) -> None:
 
     # Importing and tracing make millions of objects, and hardly any garbage.
     gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     with nullcontext() if arguments.command in _WITHOUT_JAX else compilation_cache():
         import_module(f"{__name__}.{arguments.command}").run(arguments)
 

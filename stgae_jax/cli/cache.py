@@ -1,6 +1,5 @@
 """The user's cache folder. Nothing in it is needed: a command without it is only slower."""
 
-import hashlib
 import os
 import re
 import warnings
@@ -10,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from stgae_jax.errors import InputError
-from stgae_jax.formats.files import cache_folder, written_whole
+from stgae_jax.formats.files import cache_folder, digest, package_stamp, stamp, written_whole
 
 _MOST_BYTES = 2**30
 _CACHE_FAULT = re.compile(r"Error (reading|writing) persistent compilation cache entry for '(.*?)'")
@@ -43,6 +42,15 @@ def compilation_cache() -> Iterator[None]:
         warnings.showwarning = show
 
 
+def traces_folder() -> Path | None:
+    """Traced programs lie among the compiled ones, if those are kept in our own folder."""
+    import jax
+
+    own, settings = cache_folder("compiled"), jax.config.values
+    kept = settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"]
+    return own if kept == str(own) else None
+
+
 def _drop_oldest(folder: Path) -> None:
     total = 0
     for entry in sorted(folder.iterdir(), key=lambda path: -path.stat().st_mtime):
@@ -55,10 +63,8 @@ class Manifest:
     """A file is done while it, its outputs, the settings and this package are all as they were."""
 
     def __init__(self, settings: dict[str, object], tools: Iterable[Path]) -> None:
-        package = Path(__file__).parent.parent
-        own = sorted([*package.rglob("*.py"), *package.rglob("*.npz")])
         self._folder = cache_folder("done")
-        self._recipe = sorted(settings.items()), [_stamp(path) for path in (*tools, *own)]
+        self._recipe = sorted(settings.items()), [*map(stamp, tools)], package_stamp()
 
     def has(self, source: Path, outputs: list[Path]) -> bool:
         note = self._note(outputs)
@@ -68,28 +74,15 @@ class Manifest:
 
     @contextmanager
     def doing(self, source: Path, outputs: list[Path]) -> Iterator[None]:
-        before = _stamp(source)
+        before = stamp(source)
         yield
         # A recorder may have written to the source meanwhile.
-        if (note := self._note(outputs)) and before == _stamp(source):
+        if (note := self._note(outputs)) and before == stamp(source):
             with suppress(InputError), written_whole(note) as file:
                 file.write(self._entry(source, outputs))
 
     def _note(self, outputs: list[Path]) -> Path | None:
-        return self._folder and self._folder / _digest(outputs[0].resolve())
+        return self._folder and self._folder / digest(outputs[0].resolve())
 
     def _entry(self, source: Path, outputs: list[Path]) -> bytes:
-        return _digest((self._recipe, [_stamp(path) for path in (source, *outputs)])).encode()
-
-
-def _stamp(path: Path) -> object:
-    with suppress(OSError):
-        if path.is_dir():
-            return [_stamp(file) for file in sorted(path.iterdir())]
-        facts = path.stat()
-        return str(path.resolve()), facts.st_size, facts.st_mtime_ns
-    return None
-
-
-def _digest(value: object) -> str:
-    return hashlib.sha256(ascii(value).encode()).hexdigest()
+        return digest((self._recipe, [stamp(path) for path in (source, *outputs)])).encode()

@@ -14,7 +14,7 @@ from stgae_jax.cli.batch import (
     plan_jobs,
     run_jobs,
 )
-from stgae_jax.cli.cache import Manifest
+from stgae_jax.cli.cache import Manifest, traces_folder
 from stgae_jax.cli.file_options import (
     ASPECT_HELP,
     add_file_options,
@@ -34,6 +34,7 @@ if TYPE_CHECKING:
 
 # These say which files are cleaned, and not how.
 _NOT_SETTINGS = ("inputs", "output", "force", "processes", "process_id", "slurm")
+_FEW_SAMPLES = 50_000  # frames times points, for which a slow program that compiles quickly wins
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -70,6 +71,7 @@ def run(arguments: argparse.Namespace) -> None:
     from stgae_jax.formats.tables.export import FLAGS, check_flags_path, write_flags
     from stgae_jax.formats.writing import conversion_notes, write
     from stgae_jax.inference.models import RUN_WEIGHTS, open_model
+    from stgae_jax.inference.programs import Startup, starting
     from stgae_jax.inference.recordings import denoise_recording
     from stgae_jax.report.page import write_report
 
@@ -100,15 +102,17 @@ def run(arguments: argparse.Namespace) -> None:
         recording = _read_for(model, job.source, arguments)
         if thing:
             thing.check_frames(len(recording.joints))
-        result, flags = denoise_recording(
-            recording,
-            remove_tremor=arguments.remove_tremor,
-            strength=arguments.strength,
-            max_gap=arguments.max_gap,
-            aspect=None if is_video(job.source) else aspect,
-            mend_swaps=not arguments.keep_slots,
-            model=arguments.model,
-        )
+        brief = len(jobs) == 1 and recording.joints.size < 3 * _FEW_SAMPLES
+        with starting(Startup(brief, traces_folder())):
+            result, flags = denoise_recording(
+                recording,
+                remove_tremor=arguments.remove_tremor,
+                strength=arguments.strength,
+                max_gap=arguments.max_gap,
+                aspect=None if is_video(job.source) else aspect,
+                mend_swaps=not arguments.keep_slots,
+                model=arguments.model,
+            )
         if thing:
             options = arguments.seed, arguments.samples, arguments.object_model
             result = provided_by("geneoh", "api", "grasp_recording")(result, thing, *options)

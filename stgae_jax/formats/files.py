@@ -1,5 +1,6 @@
 """Users' files: opened with clear errors, bounded in size, and written whole or not at all."""
 
+import hashlib
 import math
 import os
 import shutil
@@ -126,3 +127,22 @@ def cache_folder(name: str) -> Path | None:
 def usable_cores() -> int:
     """Under SLURM, those are not all of the machine's."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def stamp(path: Path) -> object:
+    with suppress(OSError):
+        if path.is_dir():
+            return [stamp(file) for file in sorted(path.iterdir())]
+        facts = path.stat()
+        return str(path.resolve()), facts.st_size, facts.st_mtime_ns
+    return None
+
+
+def digest(value: object) -> str:
+    return hashlib.sha256(ascii(value).encode()).hexdigest()
+
+
+def package_stamp() -> object:
+    """It changes with this package's code or weights."""
+    package = Path(__file__).parent.parent
+    return [stamp(x) for x in sorted([*package.rglob("*.py"), *package.rglob("*.npz")])]

@@ -1,9 +1,11 @@
 """A folder with a file for each frame, as OpenPose and many scripts write them."""
 
+import copy
 import io
 import re
 import zipfile
 from collections import defaultdict
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -114,4 +116,5 @@ def _read_documents(paths: list[Path], hints: Hints) -> Content:
                 document.write(buffer := io.BytesIO(), root)
                 archive.writestr(path.name, buffer.getvalue())
 
-    return read_tree([document.root for document in documents], hints, save, are_frames=True)
+    roots = [document.root for document in documents]
+    return read_tree(roots, hints, save, partial(copy.deepcopy, roots), are_frames=True)

@@ -8,7 +8,7 @@ import numpy as np
 from stgae_jax.errors import InputError
 from stgae_jax.formats.naming import sided, squashed, words
 from stgae_jax.formats.recording import Content, Loss, Part
-from stgae_jax.motion.missing import PLACEHOLDERS, find_unusable
+from stgae_jax.motion.missing import PLACEHOLDERS, by_blocks, find_unusable, on_all_axes
 
 FILLED_CONFIDENCE = 0.5  # for formats whose own tools hide a point that has none
 _FLAT = 0.05  # of its usual width: a hand this narrow has collapsed into a line or a point
@@ -31,12 +31,16 @@ def plain_losses(content: Content, min_confidence: float) -> np.ndarray:
     if content.confidence is not None:
         losses[content.confidence < min_confidence] = Loss.LOW_CONFIDENCE
     if not content.computed:
-        alike = (joints == joints[..., :1]).all(-1) & np.isin(joints[..., 0], PLACEHOLDERS)
-        alike |= find_unusable(joints)
-        losses[alike] = Loss.PLACEHOLDER
+        losses[by_blocks(_placeholders, joints)] = Loss.PLACEHOLDER
         losses[:, content.not_positions] = Loss.NONE
-    losses[~np.isfinite(joints).all(-1)] = Loss.EMPTY
+    losses[~on_all_axes(np.isfinite(joints))] = Loss.EMPTY
     return losses
+
+
+def _placeholders(joints: np.ndarray) -> np.ndarray:
+    alike = on_all_axes(joints[..., 1:] == joints[..., :1])
+    alike[alike] = np.isin(joints[..., 0][alike], PLACEHOLDERS)
+    return alike | find_unusable(joints)
 
 
 def check_confidence(content: Content, losses: np.ndarray) -> None:
@@ -87,25 +91,33 @@ def mark_failed_hands(joints: np.ndarray, losses: np.ndarray, parts: Sequence[Pa
         if part.is_hand and len(part.points) >= 10:
             for loss, find in ((Loss.COLLAPSED, _collapsed), (Loss.FROZEN, _frozen)):
                 seen = losses[:, part.points] == Loss.NONE
-                failed = find(np.where(seen[..., None], joints[:, part.points], 0), seen)
+                failed = find(joints, part.points, seen)
                 frames, columns = np.nonzero(failed[:, None] & seen)
                 losses[frames, part.points[columns]] = loss
 
 
-def _collapsed(hand: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    counts = np.maximum(seen.sum(1), 1)[:, None, None]
-    pose = (hand - hand.sum(1, keepdims=True) / counts) * seen[..., None]
-    spreads = np.linalg.eigvalsh(pose.swapaxes(1, 2) @ pose / counts).clip(0) ** 0.5
+def _collapsed(joints: np.ndarray, points: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    def spreads_of(joints: np.ndarray, seen: np.ndarray) -> np.ndarray:
+        hand, counts = _seen_points(joints, points, seen), np.maximum(seen.sum(1), 1)[:, None, None]
+        pose = (hand - np.ones((1, len(points))) @ hand / counts) * seen[..., None]
+        return np.linalg.eigvalsh(pose.swapaxes(1, 2) @ pose / counts).clip(0) ** 0.5
+
+    spreads = by_blocks(spreads_of, joints, seen)
     judged, width, length = seen.mean(1) > 0.5, spreads[:, 1], spreads[:, 2]
     usual = np.quantile(width[judged], 0.9) if judged.any() else 0
     return judged & ((width < _FLAT * usual) | (width <= 1e-3 * length))
 
 
-def _frozen(hand: np.ndarray, seen: np.ndarray) -> np.ndarray:
+def _frozen(joints: np.ndarray, points: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """Exact repeats that end in a jump. Animation that rests sets off gently, and is kept."""
+
+    def steps_of(before: np.ndarray, after: np.ndarray, both: np.ndarray) -> np.ndarray:
+        with np.errstate(invalid="ignore", over="ignore"):
+            return np.abs(_seen_points(after - before, points, both)).max((1, 2))
+
     both = seen[1:] & seen[:-1]
-    steps = (np.abs(np.diff(hand, axis=0)).max(-1) * both).max(1)
-    judged, frozen = both.sum(1) >= 5, np.zeros(len(hand), bool)
+    steps = by_blocks(steps_of, joints[:-1], joints[1:], both)
+    judged, frozen = both.sum(1) >= 5, np.zeros(len(joints), bool)
     if not (moving := judged & (steps > 0)).any():
         return frozen
     usual = np.median(steps[moving])
@@ -114,6 +126,13 @@ def _frozen(hand: np.ndarray, seen: np.ndarray) -> np.ndarray:
         beside = [steps[i] for i in (start - 1, stop) if 0 <= i < len(steps) and moving[i]]
         frozen[start + 1 : stop + 1] = max(beside, default=usual) > 0.25 * usual
     return frozen
+
+
+def _seen_points(joints: np.ndarray, points: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """With zeros for those that are not."""
+    hand = joints.take(points, 1)
+    hand[~seen] = 0
+    return hand
 
 
 def confidence_scope(name: str) -> str | None:

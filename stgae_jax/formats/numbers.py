@@ -5,7 +5,8 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from datetime import UTC, datetime
-from functools import lru_cache
+from functools import cache, lru_cache, partial
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ _GROUPED_BY_COMMAS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+")
 _GROUPED_BY_POINTS = re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+")
 _SIGNS_AND_SPACES = str.maketrans({"\u2212": "-", "\xa0": "", "\u202f": "", "\u2009": ""})
 _NOT_FINITE = re.compile("nan|-?inf")
+_MOST_EXACT = 1e14  # of whole numbers in a float, with room for one rounding
 _CLOCK = re.compile(r"(?:0 days )?(?:(\d+):)?(\d+):(\d+(?:[.,]\d+)?)")
 
 
@@ -82,12 +84,49 @@ def decimals_for(joints: np.ndarray) -> int:
 def formatter(
     joints: np.ndarray, missing: str, decimal: str = "."
 ) -> Callable[[Iterable[float]], list[str]]:
-    """Spells a row's numbers. One `%` for them all is several times as quick as one for each."""
-    pattern = f"%.{decimals_for(joints)}f\n"
+    """Spells a row's numbers."""
+    return partial(_spelled, decimals=decimals_for(joints), missing=missing, decimal=decimal)
 
-    def spell(numbers: Iterable[float]) -> list[str]:
-        row = tuple(numbers)
-        text = (pattern * len(row) % row).replace(".", decimal)
-        return (_NOT_FINITE.sub(missing, text) if "n" in text else text).split("\n")[:-1]
 
-    return spell
+def spelled_rows(
+    rows: Sequence[Any], decimals: int, missing: str, decimal: str, joiner: str
+) -> list[str]:
+    """What `formatter` gives for each row of numbers, joined. All digits are made at once."""
+    values = np.concatenate(rows, dtype=float)
+    lost = ~np.isfinite(values)
+    scaled = np.rint(np.where(lost, 0, np.abs(values)) * 10.0**decimals)
+    if (largest := scaled.max(initial=0)) > _MOST_EXACT or not all(map(len, rows)):
+        return [joiner.join(_spelled(row, decimals, missing, decimal)) for row in rows]
+    whole = max(len(f"{largest:.0f}") - decimals, 1)
+    rest, groups = (
+        scaled.astype(np.int64),
+        np.empty((len(values), -(-(whole + decimals) // 4)), "S4"),
+    )
+    for group in groups.T[::-1]:
+        higher = rest // 10_000
+        group[:], rest = _four_digits().take(rest - 10_000 * higher), higher
+    digits = groups.view(np.uint8)[:, -whole - decimals :]
+
+    # A zero byte stands for no character, and a byte of one for a missing number.
+    cells = np.empty((len(values), whole + decimals + 3), np.uint8)
+    cells[:, 0] = np.signbit(values).view(np.uint8) * ord("-")
+    for place in range(whole):
+        shown = place == whole - 1 or scaled >= 10.0 ** (whole + decimals - 1 - place)
+        cells[:, 1 + place] = digits[:, place] * shown
+    cells[:, whole + 1], cells[:, whole + 2 : -1] = ord(decimal), digits[:, whole:]
+    cells[:, -1] = ord(joiner)
+    cells[np.cumsum([len(row) for row in rows]) - 1, -1] = ord("\n")
+    cells[lost, :-1] = np.arange(cells.shape[1] - 1) == 0
+    return cells.tobytes().translate(None, b"\0").decode().replace("\1", missing).split("\n")[:-1]
+
+
+@cache
+def _four_digits() -> np.ndarray:
+    return np.array([b"%04d" % number for number in range(10_000)])
+
+
+def _spelled(numbers: Iterable[float], decimals: int, missing: str, decimal: str) -> list[str]:
+    """One `%` for them all is several times as quick as one for each."""
+    row = tuple(numbers)
+    text = (f"%.{decimals}f\n" * len(row) % row).replace(".", decimal)
+    return (_NOT_FINITE.sub(missing, text) if "n" in text else text).split("\n")[:-1]

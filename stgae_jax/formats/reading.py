@@ -174,7 +174,9 @@ def _opened(path: Path, hints: Hints) -> tuple[Content, str]:
 
 
 def _without(joints: np.ndarray, losses: np.ndarray) -> np.ndarray:
-    return np.where(losses[..., None] > 0, np.nan, joints)
+    kept = joints.astype(np.result_type(joints, np.nan), order="C")
+    kept[losses > 0] = np.nan
+    return kept
 
 
 def _names_from(parts: Sequence[Part], count: int) -> list[str]:

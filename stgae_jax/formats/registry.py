@@ -34,11 +34,11 @@ class Format(NamedTuple):
 
 
 def _table(separator: str) -> Format:
-    return Format(read_table, partial(export_table, separator=separator), growth=6)
+    return Format(read_table, partial(export_table, separator=separator), growth=3)
 
 
 def _json(one_per_line: bool) -> Format:
-    return Format(read_json, partial(export_json, one_per_line=one_per_line), growth=15)
+    return Format(read_json, partial(export_json, one_per_line=one_per_line), growth=8)
 
 
 _TIMING = ("time stamps", "cuts between clips")

@@ -38,6 +38,7 @@ def read_text(path: Path) -> Text:
     data = path.read_bytes()
     mark = next((mark for mark in _MARKS if data.startswith(mark)), b"")
     content, encoding = _decoded(data[len(mark) :], _MARKS.get(mark))
+    del data  # as large as the lines will be
     if len(_CONTROL.findall(content[:2000])) > 0.02 * len(content[:2000]):
         raise InputError("It is not text. A spreadsheet must be saved as CSV.")
     if not content or content.isspace():

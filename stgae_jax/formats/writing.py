@@ -13,6 +13,7 @@ from stgae_jax.formats.parts.by_shape import sampled
 from stgae_jax.formats.recording import MILLIMETRES, Recording, stored_joints
 from stgae_jax.formats.registry import format_of, is_video
 from stgae_jax.formats.rotations import WithRotations
+from stgae_jax.motion.missing import on_all_axes
 from stgae_jax.motion.skeleton import check_motion
 
 _HAND_SPREAD = (25, 90)  # mm from their centre, for the joints of the smallest and largest hands
@@ -57,11 +58,14 @@ def write(path: PathLike, recording: Recording) -> None:
             f"The recording was read with joints of shape {origin.content.joints.shape}, and now "
             f"has {joints.shape}. Only their values may change."
         )
-    missing = ~np.isfinite(stored_joints(recording)).all(-1)
-    joints = np.where(missing[..., None], np.nan, np.nan_to_num(joints))
+    missing = ~on_all_axes(np.isfinite(stored_joints(recording)))
+    tidy = joints.dtype.kind == "f" and np.isnan(joints[missing]).all()
+    if not (tidy and (missing | np.isfinite(joints[..., 2])).all()):
+        joints = np.where(missing[..., None], np.nan, np.nan_to_num(joints))
     if in_own_form(path, recording):
         # What stays missing keeps the file's own spelling of that.
-        changed = np.where(missing, origin.losses == 0, (joints != origin.content.joints).any(-1))
+        same = on_all_axes(joints == origin.content.joints)
+        changed = np.where(missing, origin.losses == 0, ~same)
 
         def rewrite(file: BinaryIO) -> None:
             target = file if origin.rotations is None else WithRotations(file, origin.rotations)

@@ -4,7 +4,6 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
-from functools import cache
 from typing import cast
 
 import jax
@@ -24,7 +23,7 @@ from stgae_jax.inference.options import (
     traced_confidence,
     with_strength,
 )
-from stgae_jax.inference.threads import jit_for_one_core
+from stgae_jax.inference.programs import host_program
 from stgae_jax.inference.windows import Tiling
 from stgae_jax.interface import Framing, MethodConfig, Tracking, Variables, Windowed
 from stgae_jax.motion.gaps import fill_gaps, unfillable
@@ -212,12 +211,12 @@ def run_in_chunks(denoiser: Denoiser, joints: np.ndarray, confidence: np.ndarray
     missing, tiling = find_lost(joints), Tiling(len(joints), denoiser.framing)
     result = fill_gaps(joints, missing, denoiser.skeleton) if missing.any() else joints.copy()
     size, threads = denoiser.windows_at_once, min(usable_cores(), _MOST_THREADS)
-    denoiser = jax.device_put(denoiser)
+    denoiser, program = jax.device_put(denoiser), host_program(correct_windows, 3)
 
     def correct(windows: np.ndarray, lost: np.ndarray, sure: np.ndarray) -> np.ndarray:
         if not denoiser.config.uses_place:
             windows -= windows[:, :1, :1].copy()
-        return np.asarray(denoiser.corrections(windows.astype(np.float32), lost, _program(), sure))
+        return np.asarray(denoiser.corrections(windows.astype(np.float32), lost, program, sure))
 
     def add(starts: np.ndarray, corrections: Future) -> None:
         tiling.overlap_add(result, starts, corrections.result())
@@ -236,8 +235,3 @@ def run_in_chunks(denoiser: Denoiser, joints: np.ndarray, confidence: np.ndarray
         for last in waiting:
             add(*last)
     return result
-
-
-@cache
-def _program() -> Callable[..., jax.Array]:
-    return jit_for_one_core(correct_windows, static_argnums=(0, 1, 2))

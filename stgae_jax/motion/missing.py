@@ -1,6 +1,9 @@
 """Which samples count as missing. Each function takes NumPy or JAX arrays."""
 
 import warnings
+from collections.abc import Callable
+from functools import reduce
+from operator import and_
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -28,13 +31,27 @@ _ABSURD_LIVE = 30  # times the hand's size
 @shape_checked
 def find_missing(joints: Float[Any, "... 3"]) -> Any:
     """(T, N, 3) -> (T, N): a joint is missing if any coordinate is NaN or infinite."""
-    finite = joints.__array_namespace__().isfinite(joints)
-    return ~(finite[..., 0] & finite[..., 1] & finite[..., 2])
+    return ~on_all_axes(joints.__array_namespace__().isfinite(joints))
+
+
+def on_all_axes(mask: Any) -> Any:
+    """`all(-1)`, which is slow on so short an axis."""
+    return reduce(and_, (mask[..., axis] for axis in range(mask.shape[-1])))
+
+
+def by_blocks(function: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
+    """For a NumPy function that takes each frame alone. What it needs meanwhile stays small."""
+    first = function(*(x[:_BLOCK] for x in arrays))
+    result = np.empty((len(arrays[0]), *first.shape[1:]), first.dtype)
+    result[:_BLOCK] = first
+    for start in range(_BLOCK, len(result), _BLOCK):
+        result[start : start + _BLOCK] = function(*(x[start : start + _BLOCK] for x in arrays))
+    return result
 
 
 def find_unusable(joints: Any) -> Any:
     """As `find_missing`, and also samples beyond `LARGEST`."""
-    return ~(abs(joints) < LARGEST).all(-1)
+    return ~on_all_axes(abs(joints) < LARGEST)
 
 
 def find_blank(joints: np.ndarray) -> np.ndarray:

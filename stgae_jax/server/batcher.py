@@ -13,8 +13,14 @@ import numpy as np
 from jax import Array
 
 from stgae_jax.formats.files import usable_cores
-from stgae_jax.inference.causal import REPLY_WIDTH, HostStep, Program, message_size, state_size
-from stgae_jax.inference.threads import jit_for_one_core
+from stgae_jax.inference.causal import (
+    REPLY_WIDTH,
+    Program,
+    host_step,
+    message_size,
+    state_size,
+)
+from stgae_jax.inference.programs import jit_for_one_core
 from stgae_jax.interface import Variables
 
 _TOGETHER = 8
@@ -26,23 +32,32 @@ class StepRequest(NamedTuple):
     result: asyncio.Future[tuple[np.ndarray, np.ndarray]]
 
 
+def row_width(program: Program) -> int:
+    """A row is: whether it is in use, a state, and a message."""
+    return 1 + state_size(program) + message_size(program)
+
+
+def compiled_steps(program: Program, variables: Variables) -> jax.stages.Compiled:
+    """variables, rows -> states, replies. Only the shapes of `variables` count here."""
+    step = host_step(program)
+
+    def steps(variables: Variables, rows: Array) -> tuple[Array, Array]:
+        def one(row: Array) -> tuple[Array, Array]:
+            used, state, message = jnp.split(row, (1, 1 + state_size(program)))
+            idle = state, jnp.zeros((len(program.skeleton), REPLY_WIDTH), jnp.float32)
+            return jax.lax.cond(used[0], lambda: step(variables, state, message), lambda: idle)
+
+        return jax.lax.map(one, rows)
+
+    rows = jax.ShapeDtypeStruct((_TOGETHER, row_width(program)), np.float32)
+    return jit_for_one_core(steps).lower(variables, rows).compile()
+
+
 class Batcher:
-    def __init__(self, program: Program, step: HostStep, variables: Variables) -> None:
-        """This compiles."""
-
-        def steps(variables: Variables, rows: Array) -> tuple[Array, Array]:
-            """Each row is: whether it is in use, a state, and a message."""
-
-            def one(row: Array) -> tuple[Array, Array]:
-                used, state, message = jnp.split(row, (1, 1 + len(self.first_state)))
-                idle = state, jnp.zeros((len(program.skeleton), REPLY_WIDTH), jnp.float32)
-                return jax.lax.cond(used[0], lambda: step(variables, state, message), lambda: idle)
-
-            return jax.lax.map(one, rows)
-
-        self.first_state = np.zeros(state_size(program), np.float32)
-        self._steps, self._variables = jit_for_one_core(steps), variables
-        self._width = 1 + len(self.first_state) + message_size(program)
+    def __init__(self, steps: jax.stages.Compiled, variables: Variables, sizes: list[int]) -> None:
+        """`sizes` are those of a state and of a row."""
+        self.first_state, self._width = np.zeros(sizes[0], np.float32), sizes[1]
+        self._steps, self._variables = steps, variables
         self._requests: list[StepRequest] = []
         self._workers: set[asyncio.Task] = set()
         self._most_workers = usable_cores()  # more than XLA has threads, so that it never waits

@@ -1,7 +1,7 @@
 """Compiling a skeleton's step without holding up the clients that are being served.
 
-Tracing is Python, and in a thread it would take turns with them. So another process traces, and
-hands back the exported function. XLA's own work lets go of the interpreter, and runs in a thread.
+In a thread, tracing would take turns with them, and XLA would take their cores. So another process
+does both at the lowest priority, and hands back machine code.
 """
 
 import asyncio
@@ -11,15 +11,17 @@ import sys
 from dataclasses import asdict
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from stgae_jax.errors import InputError
-from stgae_jax.inference.causal import Program, host_step, message_size, state_size
+from stgae_jax.inference.causal import Program, state_size
 from stgae_jax.interface import Variables
 from stgae_jax.motion.skeleton import Skeleton, described
 from stgae_jax.records import flattened
 from stgae_jax.registry import stored_config
-from stgae_jax.server.batcher import Batcher
+from stgae_jax.server.batcher import Batcher, compiled_steps, row_width
 
 _MOST_KEPT = 32
 
@@ -29,13 +31,15 @@ class Compiler:
         self._variables = variables
         self._batchers: dict[Program, Batcher] = {}
         self._lock = asyncio.Lock()
+        # JAX sets up LAPACK when it compiles a call to it, which machine code would skip.
+        jax.jit(jnp.linalg.cholesky).lower(np.eye(2))
 
     async def batcher_for(self, program: Program) -> Batcher:
         if program not in self._batchers:
             async with self._lock:
                 if program not in self._batchers:
                     print(f"Compiling for {described(program.skeleton)}.", file=sys.stderr)
-                    work = self._compile, program, await self._trace(program)
+                    work = self._load, await self._compile(program)
                     self._batchers[program] = await asyncio.to_thread(*work)
         # The newest use goes last, and the oldest is dropped.
         batcher = self._batchers[program] = self._batchers.pop(program)
@@ -43,7 +47,7 @@ class Compiler:
             del self._batchers[next(iter(self._batchers))]
         return batcher
 
-    async def _trace(self, program: Program) -> bytes:
+    async def _compile(self, program: Program) -> bytes:
         request = {
             "method": program.config.method,
             "config": flattened(program.config),
@@ -53,35 +57,49 @@ class Compiler:
             "variables": jax.tree.map(lambda x: json.dumps(x.shape), self._variables),
         }
         pipe = asyncio.subprocess.PIPE
-        tracer = await asyncio.create_subprocess_exec(
-            sys.executable, "-P", "-m", __name__, stdin=pipe, stdout=pipe, stderr=pipe
+        environment = os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+        child = await asyncio.create_subprocess_exec(
+            sys.executable,
+            "-P",
+            "-m",
+            __name__,
+            stdin=pipe,
+            stdout=pipe,
+            stderr=pipe,
+            env=environment,
         )
         try:
-            exported, complaint = await tracer.communicate(json.dumps(request).encode())
+            answer, complaint = await child.communicate(json.dumps(request).encode())
         finally:
-            if tracer.returncode is None:
-                tracer.kill()
-                await tracer.wait()
-        if tracer.returncode:
+            if child.returncode is None:
+                child.kill()
+                await child.wait()
+        if child.returncode:
             print(complaint.decode(errors="replace"), file=sys.stderr)
             raise InputError("The server could not prepare this skeleton. Its log says why.")
-        return exported
+        return answer
 
-    def _compile(self, program: Program, serialised: bytes) -> Batcher:
-        return Batcher(program, jax.export.deserialize(bytearray(serialised)).call, self._variables)
+    def _load(self, answer: bytes) -> Batcher:
+        sizes, _, code = answer.partition(b"\n")
+        trees = map(jax.tree.structure, (((self._variables, 0), {}), (0, 0)))
+        steps = deserialize_and_load(code, *trees, execution_devices=jax.devices()[:1])
+        return Batcher(steps, self._variables, json.loads(sizes))
 
 
-def _trace_request() -> None:
+def _answer_request() -> None:
     if hasattr(os, "nice"):
-        os.nice(10)
+        os.nice(19)
     request = json.load(sys.stdin)
     config = stored_config(request["method"], request["config"])
     window = request["window"] and tuple(request["window"])
     program = Program(config, Skeleton(**request["skeleton"]), request["depth"], window)
-    shapes = request["variables"], f"[{state_size(program)}]", f"[{message_size(program)}]"
-    arguments = jax.tree.map(lambda x: jax.ShapeDtypeStruct(json.loads(x), np.float32), shapes)
-    sys.stdout.buffer.write(jax.export.export(jax.jit(host_step(program)))(*arguments).serialize())
+    shapes = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(json.loads(x), np.float32), request["variables"]
+    )
+    code = serialize(compiled_steps(program, shapes))[0]
+    sizes = json.dumps([state_size(program), row_width(program)])
+    sys.stdout.buffer.write(f"{sizes}\n".encode() + code)
 
 
 if __name__ == "__main__":
-    _trace_request()
+    _answer_request()

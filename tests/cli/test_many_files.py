@@ -72,6 +72,7 @@ def test_the_command_keeps_its_programs_and_replaces_a_damaged_one(tiny_run, tmp
             text=True,
         )
         assert done.stdout.endswith("[]\n") and not done.stderr
-        (entry,) = tmp_path.glob("stgae-jax/compiled/jit_correct_windows-*")
-        assert entry.stat().st_size > 100
-        entry.write_bytes(entry.read_bytes()[:100])
+        for kind in ("jit_call-*", "traced-*"):
+            (entry,) = tmp_path.glob(f"stgae-jax/compiled/{kind}")
+            assert entry.stat().st_size > 100
+            entry.write_bytes(entry.read_bytes()[:100])

@@ -4,6 +4,7 @@ import json
 import math
 import re
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -25,9 +26,17 @@ class Document(NamedTuple):
     rows: list[int]  # the lines that hold JSON
     one_per_line: bool
 
+    def parsed(self) -> Any:
+        """A new tree."""
+        lines = self.text.lines
+        if self.one_per_line or len(self.rows) == 1:
+            values = [_parsed(lines[row].rstrip(", \t"), row) for row in self.rows]
+            return values if self.one_per_line else values[0]
+        return _parsed("\n".join("" if is_remark(line) else line for line in lines), 0)
+
     def write(self, file: BinaryIO, root: Any) -> None:
         lines, ends, first = list(self.text.lines), list(self.text.ends), self.rows[0]
-        start = "\n".join(lines[first : first + 3])[:2000]
+        start = "\n".join(line[:2000] for line in lines[first : first + 3])[:2000]
         style: dict[str, Any] = {"ensure_ascii": all(line.isascii() for line in lines)}
         if ", " not in start and '": ' not in start:
             style["separators"] = ",", ":"
@@ -42,7 +51,7 @@ class Document(NamedTuple):
             body = json.dumps(root, indent=indent and indent[1], **style)
             lines[first : self.rows[-1] + 1] = [body.replace("\n", self.text.newline)]
             del ends[first : self.rows[-1]]
-        self.text.write(file, map(str.__add__, lines, ends))
+        self.text.write(file, chain.from_iterable(zip(lines, ends, strict=True)))
 
 
 def read_document(path: Path) -> Document:
@@ -51,16 +60,12 @@ def read_document(path: Path) -> Document:
     if not rows:
         raise InputError("It is empty.")
     try:
-        one_per_line = _is_whole_value(text.lines[rows[0]]) and (
-            len(rows) > 1 or path.suffix.lower() != ".json"
-        )
-        if one_per_line:
-            root = [_parsed(text.lines[row].rstrip(", \t"), row) for row in rows]
-        else:
-            root = _parsed("\n".join("" if is_remark(line) else line for line in text.lines), 0)
+        may_be_lines = len(rows) > 1 or path.suffix.lower() != ".json"
+        document = Document(None, text, rows, may_be_lines and _is_whole_value(text.lines[rows[0]]))
+        root = document.parsed()
     except RecursionError:
         check_nesting(MAX_NESTING + 1)
-    return Document(root, text, rows, one_per_line)
+    return document._replace(root=root)
 
 
 def as_number(value: Any) -> float | None:

@@ -1,11 +1,11 @@
 """Reading JSON landmarks with their times and settings, and writing them back."""
 
-import copy
 import json
 import math
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable
+from itertools import islice
 from pathlib import Path as FilePath
 from typing import Any, BinaryIO
 
@@ -15,9 +15,10 @@ from stgae_jax.errors import InputError
 from stgae_jax.formats.files import check_size
 from stgae_jax.formats.landmarks.document import Document, as_number, read_document
 from stgae_jax.formats.landmarks.parameters import read_parameters
+from stgae_jax.formats.landmarks.points import Address, Editor, sightings_in
 from stgae_jax.formats.landmarks.records import as_records, read_records
 from stgae_jax.formats.landmarks.series import Series, find_clips, frame_number, side_by_side
-from stgae_jax.formats.landmarks.tree import TRIPLES, Lists, Path, flat_lists, put, samples
+from stgae_jax.formats.landmarks.tree import TRIPLES, Lists, Path, flat_lists, samples
 from stgae_jax.formats.missing import add_confidence
 from stgae_jax.formats.naming import FRAME, RATE, length_unit, names_time, squashed, unique_names
 from stgae_jax.formats.numbers import decimals_for, parse_timestamp
@@ -28,14 +29,17 @@ from stgae_jax.formats.unnamed import Reading, find_reading
 
 _PROBES = 300
 _POINT_KEY = re.compile(r"point|landmark|joint(?!.?angle)|marker|face|hand|pos|coord|vert")
-Address = tuple[int, Path]  # which of a clip's series, and where in its frames
 
 
 def read_json(path: FilePath, hints: Hints) -> Content:
     document = read_document(path)
-    if document.one_per_line and len(document.root) == 1 and isinstance(document.root[0], list):
+    nested = document.one_per_line and len(document.root) == 1
+    if nested and isinstance(document.root[0], list):
         document = document._replace(root=document.root[0], one_per_line=False)
-    content = _as_table(document, hints) or read_tree(document.root, hints, document.write)
+    # The tree is several times the size of its text, so it is parsed again for writing.
+    bare = document._replace(root=None)
+    content = _as_table(document, hints)
+    content = content or read_tree(document.root, hints, bare.write, bare.parsed)
     content.kind = "JSON Lines" if document.one_per_line else "JSON"
     return content
 
@@ -56,8 +60,13 @@ def _as_table(document: Document, hints: Hints) -> Content | None:
 
 
 def read_tree(
-    tree: Any, hints: Hints, save: Callable[[BinaryIO, Any], None], are_frames: bool = False
+    tree: Any,
+    hints: Hints,
+    save: Callable[[BinaryIO, Any], None],
+    fresh: Callable[[], Any],
+    are_frames: bool = False,
 ) -> Content:
+    """`fresh` gives a copy of the tree."""
     clips, skipped = find_clips(tree, are_frames), set[str]()
     if hints.rotations and (parameters := read_parameters(tree, hints, save, are_frames)):
         add_clock(parameters, clips)
@@ -65,21 +74,18 @@ def read_tree(
         return parameters
     frames = side_by_side(clips)
     lists, unclear = _read_lists(frames, hints)
-    examples: dict[Address, int] = {}
-    found = []
-    for number, frame in enumerate(frames):
-        for place, node in enumerate(frame):
-            for sample in samples(node, skipped, lists=lists):
-                if np.isfinite(sample.position).any():
-                    examples.setdefault((place, sample.path), number)
-                found.append((number, (place, sample.path), sample))
-        check_size(len(frames), len(examples))
+    found = sightings_in(frames, skipped, lists)
+    valued = np.isfinite(found.positions) & (np.arange(3) < found.axes[:, None])
+    examples = found.first_frames(valued.any(1))
+    check_size(len(frames), len(examples))
     if any("pose" in key for key in skipped) and len(examples) < 5 and not hints.rotations:
         raise refuse_rotations("a model's pose parameters")
     if not examples:
         raise unclear[0] if unclear else InputError("None of its points has a value.")
-    axes = max((len(x.position) for *_, x in found if not _is_triple(x.path)), default=3)
-    addresses = _ordered({address for _, address, s in found if len(s.position) == axes}, found)
+    is_position = np.array([not _is_triple(path) for _, path in found.addresses])[found.which]
+    axes = int(found.axes[is_position].max()) if is_position.any() else 3
+    firsts = found.first_frames(found.axes == axes)
+    addresses = _ordered([address for address in found.addresses if address in firsts])
     triples = [address for address in addresses if _is_triple(address[1])]
     positions = [address for address in addresses if not _is_triple(address[1])]
     turns = _turns(triples, positions)
@@ -87,26 +93,23 @@ def read_tree(
     check_size(len(frames), len(addresses))
     points = {address: point for point, address in enumerate(addresses)}
 
+    columns = np.array([points.get(address, -1) for address in found.addresses])[found.which]
+    kept = (columns >= 0) & (found.axes == axes)
     joints, sure = np.full((len(frames), len(points), 3), np.nan), dict[str, np.ndarray]()
-    for number, address, sample in found:
-        if address in points and len(sample.position) == axes:
-            examples.setdefault(address, number)
-            joints[number, points[address]] = (*sample.position, 0)[:3]
-            for name, value in sample.confidences.items():
-                if name not in sure:
-                    sure[name] = np.full(joints.shape[:2], np.nan)
-                sure[name][number, points[address]] = value
+    joints[found.frames[kept], columns[kept]] = found.positions[kept]
+    for name, (rows, values) in found.confidences.items():
+        if (own := kept[rows]).any():
+            sure[name] = np.full(joints.shape[:2], np.nan)
+            sure[name][found.frames[rows[own]], columns[rows[own]]] = values[own]
+    editor = Editor(points, [frames[examples.get(x, firsts[x])][x[0]] for x in addresses], lists)
+    outline = [[series._replace(holder=None, around={}) for series in clip] for clip in clips]
 
     def rewrite(file: BinaryIO, joints: np.ndarray, changed: np.ndarray) -> None:
-        root, rounded = copy.deepcopy(tree), joints.round(decimals_for(joints))
-        copies = find_clips(root, are_frames)
-        edited = [list(frame) for frame in side_by_side(copies)]
-        for number, point in np.argwhere(changed):
-            (place, path), position = addresses[point], rounded[number, point, :axes].tolist()
-            example = frames[examples[place, path]][place]
-            edited[number][place] = put(edited[number][place], example, path, position, lists)
+        root, rounded = fresh(), joints[..., :axes].round(decimals_for(joints))
+        copies = [[series.within(root) for series in clip] for clip in outline]
+        edited = map(editor.edited, side_by_side(copies), rounded, changed)
         for clip in copies:
-            own, edited = edited[: len(clip[0].keys)], edited[len(clip[0].keys) :]
+            own = list(islice(edited, len(clip[0].keys)))
             for place, series in enumerate(clip):
                 series.store([frame[place] for frame in own])
         save(file, root)
@@ -183,13 +186,8 @@ def _read_lists(frames: list[tuple[Any, ...]], hints: Hints) -> tuple[Lists, lis
     return lists, unclear
 
 
-def _ordered(addresses: set[Address], found: list[tuple[int, Address, Any]]) -> list[Address]:
+def _ordered(seen: list[Address]) -> list[Address]:
     """In the order of first sight, with the points of one holder together."""
-    seen = [
-        address
-        for address in dict.fromkeys(address for _, address, _ in found)
-        if address in addresses
-    ]
     holders = {
         holder: rank
         for rank, holder in enumerate(dict.fromkeys((p, path[:-1]) for p, path in seen))

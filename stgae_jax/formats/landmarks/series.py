@@ -1,7 +1,10 @@
 """Which lists in a JSON tree run over time."""
 
 import json
+import math
 import re
+from functools import reduce
+from operator import getitem
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +14,7 @@ from stgae_jax.formats.files import check_nesting
 from stgae_jax.formats.hand_records import group_into_frames, mean_places
 from stgae_jax.formats.landmarks.document import as_number
 from stgae_jax.formats.landmarks.tree import (
+    Path,
     is_flat,
     label_of,
     other_kind,
@@ -38,6 +42,11 @@ class Series(NamedTuple):
     grouped: bool
     numbers: list[float] | None  # what the keys say, if the records are in an object
     around: dict[str, Any]  # the members of the objects that enclose it
+    route: Path = ()  # from the root to the holder
+
+    def within(self, root: Any) -> "Series":
+        """The same series in a copy of its tree."""
+        return self._replace(holder=reduce(getitem, self.route, root))
 
     def frames(self) -> list[Any]:
         records = [[self.holder[key] for key in keys] for keys in self.keys]
@@ -86,7 +95,7 @@ def find_clips(root: Any, are_frames: bool = False) -> list[list[Series]]:
     """Each clip's series, which run side by side. `are_frames` says that of the root's items."""
     if are_frames and _most_points(root):
         return [[Series("", root, [[key] for key in range(len(root))], False, None, {})]]
-    clips = _clips(root, "", {}, 0)
+    clips = _clips(root, "", {}, ())
     if not clips:
         raise InputError(
             "No landmarks are in it. Each frame needs points such as [x, y, z] or "
@@ -95,13 +104,15 @@ def find_clips(root: Any, are_frames: bool = False) -> list[list[Series]]:
     return clips
 
 
-def _clips(node: Any, name: str, around: dict[str, Any], depth: int) -> list[list[Series]]:
-    check_nesting(depth)
+def _clips(node: Any, name: str, around: dict[str, Any], route: Path) -> list[list[Series]]:
+    check_nesting(len(route))
     if isinstance(node, list):
         if _holds_clips(node):
-            return [clip for item in node for clip in _clips(item, name, around, depth + 1)]
+            return [
+                x for i, item in enumerate(node) for x in _clips(item, name, around, (*route, i))
+            ]
         listed = None if is_flat(node) or not _most_points(node) else _listed(name, node, around)
-        return [[listed]] if listed and listed.keys else []
+        return [[listed._replace(route=route)]] if listed and listed.keys else []
     if not isinstance(node, dict):
         return []
     numbered = {key: _FRAME_KEY.fullmatch(key) for key in node}
@@ -109,7 +120,13 @@ def _clips(node: Any, name: str, around: dict[str, Any], depth: int) -> list[lis
     if len(numbers) == len(node) > _MOST_HANDS and not _holds_clips(list(node.values())):
         keys = sorted(node, key=lambda key: numbers[key])
         series = Series(
-            name, node, [[key] for key in keys], False, [numbers[key] for key in keys], around
+            name,
+            node,
+            [[key] for key in keys],
+            False,
+            [numbers[key] for key in keys],
+            around,
+            route,
         )
         return [[series]] if _most_points(series.frames()) else []
 
@@ -117,7 +134,7 @@ def _clips(node: Any, name: str, around: dict[str, Any], depth: int) -> list[lis
         key: clips
         for key, value in node.items()
         if not other_kind(key)
-        if (clips := _clips(value, f"{name} {key}".strip(), around | node, depth + 1))
+        if (clips := _clips(value, f"{name} {key}".strip(), around | node, (*route, key)))
     }
     clips = [clip for group in found.values() for clip in group]
     lengths = {len(series.keys) for clip in clips for series in clip}
@@ -163,9 +180,12 @@ def _listed(name: str, records: list[Any], around: dict[str, Any]) -> Series:
     return Series(name, records, keys, frames is not None, None, around)
 
 
-def _mean_place(record: Any) -> np.ndarray:
+def _mean_place(record: Any) -> list[float]:
     points = [sample.position[:2] for sample in samples(record, set())]
-    return mean_places(np.reshape(points, (1, -1, 2)))[0]
+    # NumPy is slow to start, and only needed where a point is missing.
+    if points and math.isfinite(sum(place := [sum(x) / len(x) for x in zip(*points, strict=True)])):
+        return place
+    return mean_places(np.reshape(points, (1, -1, 2)))[0].tolist()
 
 
 def _most_points(frames: list[Any]) -> int:

@@ -3,9 +3,10 @@
 import copy
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache, partial
-from itertools import zip_longest
+from itertools import chain, repeat, zip_longest
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,6 +40,7 @@ _ONE_POINT = {2: "xy", 3: "xyz", 4: "xyzc", 7: "xyzqqqq"}
 LABEL_KEYS = ("handedness", "side", "hand", "label", "name", "joint", "jointname", "type")
 _TRACK_KEYS = ("idx", "track_id")  # AlphaPose's and MMPose's
 _DEEPEST_SIDE = 4
+_NO_NUMBERS = frozenset({dict, list, bool})
 TRIPLES = ("~0", "~1", "~2")
 """The last step in the path of a rotation's triple."""
 
@@ -47,6 +49,8 @@ class Sample(NamedTuple):
     path: Path
     position: tuple[float, ...]  # two or three numbers
     confidences: dict[str, float]
+    # Where setting these keys is all that moving the point takes: their holder, and the keys.
+    slots: tuple[Any, Sequence[Any]] | None = None
 
 
 def samples(
@@ -73,6 +77,9 @@ def samples(
     elif is_flat(node) or _is_matrix(node):
         yield from _flat_samples(node, path, sure, lists)
         return
+    if not labels and (plain := _plain_points(node, path, sure)):
+        yield from plain
+        return
     sides = listed_sides(node)[1]
     of_model = lists is not None and isinstance(node, dict) and any(map(_names_model, node))
     for step, child in children(node, labels):
@@ -92,6 +99,45 @@ def samples(
                 if scores and isinstance(last, int) and last < len(scores):
                     sample = sample._replace(confidences=sure | {"score": _truth(scores[last])})
                 yield sample
+
+
+def _plain_points(node: Any, path: Path, sure: dict[str, float]) -> list[Sample]:
+    """The usual hand, taken all at once: points of one form, which hold nothing but numbers."""
+    named = isinstance(node, dict)
+    if not (named or isinstance(node, list)) or (named and not _are_plain_names(tuple(node))):
+        return []
+    points = list(node.values()) if named else node
+    kinds, keys = set(map(type, points)), ()
+    if kinds == {dict} and len(forms := set(map(tuple, points))) == 1:
+        keys, scores = _fields_of(forms.pop())
+        numbers = set(map(type, chain.from_iterable(map(dict.values, points))))
+    elif kinds == {list} and set(map(len, points)) in ({2}, {3}):
+        keys, scores = tuple(range(len(points[0]))), ()
+        numbers = set(map(type, chain.from_iterable(points)))
+    if not keys or not numbers <= {float, int}:
+        return []
+    if int in numbers and any(as_number(x[key]) is None for x in points for key in keys + scores):
+        return []
+    paths = [(*path, step) for step in (node if named else range(len(node)))]
+    sures = [sure | {key: x[key] for key in scores} for x in points] if scores else repeat(sure)
+    fields = zip(
+        paths, map(itemgetter(*keys), points), sures, zip(points, repeat(keys)), strict=False
+    )
+    return list(map(_as_sample, fields))
+
+
+_as_sample: Any = partial(tuple.__new__, Sample)  # several times as quick as `Sample`
+
+
+@lru_cache(256)
+def _are_plain_names(names: tuple[str, ...]) -> bool:
+    return not any(other_kind(name) or _names_model(name) for name in names)
+
+
+@lru_cache(256)
+def _fields_of(keys: tuple[str, ...]) -> tuple[tuple[Any, ...], tuple[str, ...]]:
+    """A point's axes, and its confidences."""
+    return tuple(_axes(dict.fromkeys(keys))), tuple(filter(_is_confidence, keys))
 
 
 def flat_lists(node: Any, path: Path = ()) -> Iterator[tuple[Path, list[Any]]]:
@@ -148,7 +194,7 @@ def is_flat(node: Any) -> bool:
     """A list of numbers: one point, or many in a row."""
     return (
         isinstance(node, list)
-        and not any(isinstance(item, dict | list | bool) for item in node)
+        and _NO_NUMBERS.isdisjoint(map(type, node))
         and any(item is not None and as_number(item) is not None for item in node)
     )
 
@@ -266,15 +312,19 @@ def _flat_samples(
 ) -> Iterator[Sample]:
     if not (reading := _reading(node, path, lists)):
         return
-    numbers = [_coordinate(holder[place], path) for holder, place in _slots(node)]
+    plain = set(map(type, node)) == {float}
+    numbers = node if plain else [_coordinate(x[place], path) for x, place in _slots(node)]
+    plain = plain or set(map(type, node)) <= {float, int}
+    scores = [] if reading.confidence is None else reading.confidence.tolist()
     name = "confidence" if _openpose_fields(path) else "visibility"
     turns = (
         reading.turns().tolist() if lists is not None and set(reading.fields) & set("qr") else []
     )
     for index, columns in enumerate(reading.axes.tolist()):
-        own = {} if reading.confidence is None else {name: numbers[reading.confidence[index]]}
+        own = {name: numbers[scores[index]]} if scores else {}
+        slots = (node, columns) if plain and all(own.values()) else None
         place = path if len(reading.axes) == 1 else (*path, index)
-        yield Sample(place, tuple(numbers[column] for column in columns), sure | own)
+        yield Sample(place, itemgetter(*columns)(numbers), sure | own, slots)
         for mark, triple in zip(TRIPLES, turns[index] if turns else (), strict=False):
             yield Sample((*place, mark), tuple(numbers[column] for column in triple), {})
 

@@ -25,6 +25,7 @@ from stgae_jax.formats.tables.columns import (
     read_stamps,
 )
 from stgae_jax.formats.tables.frames import sort_rows
+from stgae_jax.motion.missing import by_blocks
 
 
 class Arrangement:
@@ -55,17 +56,19 @@ class Arrangement:
         self._stamp_unit: str | None = None
         if roles.time is not None:
             self._stamps, self._stamp_unit = read_stamps(sheet, roles.time)
-        self._numbers = None if roles.frame is None else sheet.values[:, roles.frame]
+        self._numbers = None if roles.frame is None else sheet.values[:, roles.frame].copy()
         counter = self._stamps if self._numbers is None else self._numbers
-        self._frames = sort_rows(
-            sheet, roles, counter, mean_places(sheet.values[:, self._columns[: positions or None]])
+        columns = self._columns[: positions or None]
+        places = by_blocks(
+            lambda rows: mean_places(rows.T[columns].transpose(2, 0, 1)), sheet.values
         )
+        self._frames = sort_rows(sheet, roles, counter, places)
         check_size(len(self._frames.rows), len(self._frames.tracks) * len(self._points))
 
     def content(self, write: Callable[[BinaryIO, np.ndarray, Iterator[Edit]], None]) -> Content:
         sheet, roles, (rows, tracks, firsts, relabelled) = self._sheet, self._roles, self._frames
         planar = self._columns.shape[1] == 2
-        joints = self._per_point(sheet.values[:, self._columns])
+        joints = self._per_point(sheet.values, self._columns)
         names = [
             "_".join(filter(None, (owner, point.name, joint))) or "point"
             for owner, joint in tracks
@@ -107,10 +110,14 @@ class Arrangement:
             for i, owner in enumerate(self._owners)
         ]
         self._add_confidence(content)
+        # Writing needs only the text, and the numbers are as large as the file.
+        self._sheet = sheet._replace(values=np.empty((0, 0)), wordy=np.empty((0, 0), bool))
         return self._by_slot_labels(content)
 
     def _check_numbers(self) -> None:
         columns = self._columns.ravel()
+        if not self._sheet.wordy.any(0)[columns].any():
+            return
         wordy = self._sheet.wordy[:, columns]
         rows, places = np.nonzero(wordy)
         # A logger may write "No hand" in place of a frame's numbers.
@@ -124,12 +131,14 @@ class Arrangement:
                 "empty the cell to have it filled."
             )
 
-    def _per_point(self, values: np.ndarray) -> np.ndarray:
-        """(R, points in a row, ...) -> (T, P, ...), with NaN where a row is absent."""
+    def _per_point(
+        self, values: np.ndarray, columns: np.ndarray | slice = slice(None)
+    ) -> np.ndarray:
+        """(R, C) -> (T, P, ...) by a row's (points, ...) columns; NaN where a row is absent."""
         rows = self._frames.rows
-        gathered = values[rows]
-        gathered[rows < 0] = np.nan
-        return gathered.reshape(len(rows), -1, *values.shape[2:])
+        gathered = by_blocks(lambda some: values[some][:, columns], rows.ravel())
+        gathered[rows.ravel() < 0] = np.nan
+        return gathered.reshape(len(rows), -1, *gathered.shape[2:])
 
     def _add_confidence(self, content: Content) -> None:
         for column in self._free:
@@ -204,7 +213,7 @@ class Arrangement:
             if is_new:
                 copies = dict.fromkeys(of_frame, firsts[frame])
                 copies |= dict.fromkeys(of_track, examples[track])
-            yield Edit(anchor, columns, numbers.ravel().tolist(), copies)
+            yield Edit(anchor, columns, numbers.ravel().astype(float, copy=False), copies)
 
 
 def _owner(rotation: Point, points: list[Point]) -> int:

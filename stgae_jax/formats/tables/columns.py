@@ -278,7 +278,7 @@ class Edit(NamedTuple):
 
     row: int
     columns: Sequence[int]
-    values: Sequence[float | str]
+    values: Sequence[float | str] | np.ndarray
     # For a new row: the row that each of its other cells is copied from.
     copies: dict[int, int] | None = None
 

@@ -1,8 +1,8 @@
 """Reading a table, and writing it back."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import cache, partial
-from itertools import groupby
+from itertools import groupby, islice
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -11,7 +11,7 @@ import numpy as np
 from stgae_jax.errors import InputError
 from stgae_jax.formats.files import MAX_POINTS, check_size
 from stgae_jax.formats.naming import FRAME, squashed
-from stgae_jax.formats.numbers import formatter, parse_number
+from stgae_jax.formats.numbers import decimals_for, formatter, parse_number, spelled_rows
 from stgae_jax.formats.recording import Content, Hints
 from stgae_jax.formats.tables.columns import Edit, Sheet, find_points
 from stgae_jax.formats.tables.grid import SPACES, Grid, as_grid
@@ -20,6 +20,7 @@ from stgae_jax.formats.tables.sheet import read_sheet, with_second_hand_named
 from stgae_jax.formats.text import is_remark, read_text
 
 _MOST_COLUMNS = 10 * MAX_POINTS
+_EDITS_AT_ONCE = 200
 
 
 def read_table(path: Path, hints: Hints) -> Content:
@@ -48,7 +49,7 @@ def read_grid(
         names = ["", *names]
     named = bool(find_points(names).points)
     used = np.flatnonzero(np.isfinite(values).any(0)).max(initial=0) + 1
-    filled = np.flatnonzero((~np.isnan(values) | wordy).any(0)).max(initial=0) + 1
+    filled = np.flatnonzero(~np.isnan(values).all(0) | wordy.any(0)).max(initial=0) + 1
     # One empty cell at the end is a stray separator. More may be a joint that is never seen.
     width = max(len(names), used if named else filled if widest == filled + 1 else widest)
     column = cache(partial(grid.column, rows.tolist()))
@@ -100,12 +101,19 @@ def rewrite_rows(
     """`rows` are the lines that the edits' rows stand for."""
     lines, ends = grid.text.lines, grid.text.ends
     spaced = grid.separator == SPACES
-    spell = formatter(joints, blank or "nan" * spaced, "," if grid.decimal_comma else ".")
+    style = blank or "nan" * spaced, "," if grid.decimal_comma else "."
+    spell, decimals = formatter(joints, *style), decimals_for(joints)
 
-    def spelled(values: Sequence[Any]) -> list[str]:
-        if grid.has_vectors:
-            return [x if isinstance(x, str) else spell([x])[0] for x in values]
-        return spell(values)
+    def with_texts() -> Iterator[tuple[Edit, Any]]:
+        while some := list(islice(edits, _EDITS_AT_ONCE)):
+            values, texts = [edit.values for edit in some], list[Any]()
+            if grid.has_vectors:
+                texts = [
+                    [x if isinstance(x, str) else spell([x])[0] for x in row] for row in values
+                ]
+            yield from zip(
+                some, texts or spelled_rows(values, decimals, *style, grid.joiner), strict=True
+            )
 
     def new_line(edit: Edit, copies: dict[int, int]) -> str:
         cells = grid.raw_cells(lines[rows[edit.row]])
@@ -115,14 +123,14 @@ def rewrite_rows(
         return grid.separator.join(cells)
 
     def pieces() -> Iterator[str]:
-        done = 0
-        for row, group in groupby(edits, lambda edit: rows[edit.row]):
+        done, numbers = 0, rows.tolist()
+        for row, group in groupby(with_texts(), lambda pair: numbers[pair[0].row]):
             yield from (lines[i] + ends[i] for i in range(done, row))
             versions, done = [lines[row]], row + 1
-            for edit in group:
+            for edit, texts in group:
                 if edit.copies is not None:
                     versions.append(new_line(edit, edit.copies))
-                versions[-1] = grid.edited(versions[-1], edit.columns, spelled(edit.values))
+                versions[-1] = grid.edited(versions[-1], edit.columns, texts)
             yield grid.text.newline.join(versions) + ends[row]
         yield from (lines[i] + ends[i] for i in range(done, len(lines)))
 

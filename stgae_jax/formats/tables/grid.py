@@ -22,6 +22,7 @@ _SPACED_CELL = re.compile(r'\s*(?:"[^"]*"|\S+)')
 _COMMA_NUMBER = re.compile(r"[^,]*\d,\d+(e[+-]?\d+)?-?", re.IGNORECASE)
 _SAMPLE_LINES = 60
 _CELLS_AT_ONCE = 500_000
+_WORTH_ARROW = 2**20  # characters
 _LONGEST_QUOTE = 200  # lines: a printed hand of MediaPipe's has 105
 _DEEPEST_BRACKETS = 4
 _SAMPLED = 20  # lines that tell which columns hold text
@@ -68,20 +69,33 @@ class Grid(NamedTuple):
         split = (self.raw_cells(self.text.lines[row]) for row in rows)
         return [unquoted(cells[place]) if place < len(cells) else "" for cells in split]
 
-    def edited(self, line: str, places: Sequence[int], texts: Sequence[str]) -> str:
-        """The line with some cells replaced, in their old quotes and spaces."""
-        cells, spaced = self.raw_cells(line), self.separator == SPACES
-        end = places.stop if isinstance(places, range) else max(places, default=0) + 1
-        cells += [" nan" if spaced else ""] * (end - len(cells))
-        wrapped = any(mark in line for mark in '" \t\xa0' if mark != self.separator)
-        if not (
-            spaced or wrapped or self.has_vectors or (self.decimal_comma and self.separator == ",")
-        ):
-            if isinstance(places, range):
-                cells[places.start : end] = texts
-            else:
-                for place, new in zip(places, texts, strict=True):
-                    cells[place] = new
+    @property
+    def joiner(self) -> str:
+        """The separator, unless it is spaces or a number may hold it."""
+        return "|" if self.separator in (SPACES, "," * self.decimal_comma) else self.separator
+
+    def edited(self, line: str, places: Sequence[int], texts: Sequence[str] | str) -> str:
+        """The line with some cells replaced, in their old quotes and spaces.
+
+        As one string, the new cells stand between `joiner`s.
+        """
+        mark, spaced = self.separator, self.separator == SPACES
+        wrapped = '"' in line or " " in line or "\xa0" in line or (mark != "\t" and "\t" in line)
+        plain = mark == self.joiner and not (wrapped or self.has_vectors)
+        if isinstance(texts, str):
+            if (
+                plain
+                and isinstance(places, range)
+                and (rest := line.count(mark) + 1 - places.stop) >= 0
+            ):
+                before, after = line.split(mark, places.start)[:-1], line.rsplit(mark, rest)[1:]
+                return mark.join([*before, texts, *after])
+            texts = texts.split(self.joiner)[: len(places)]
+        cells = self.raw_cells(line)
+        cells += [" nan" if spaced else ""] * (max(places, default=0) + 1 - len(cells))
+        if plain:
+            for place, new in zip(places, texts, strict=True):
+                cells[place] = new
             return self.separator.join(cells)
         for place, new in zip(places, texts, strict=True):
             old = cells[place]
@@ -184,6 +198,11 @@ def _spaced(lines: list[str]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _separated(lines: list[str], separator: str) -> tuple[np.ndarray, np.ndarray]:
+    if (
+        len(lines) * len(lines[0]) > _WORTH_ARROW
+        and (values := _by_arrow(lines, separator)) is not None
+    ):
+        return values, np.zeros(values.shape, bool)
     counts = [line.count(separator) for line in lines]
     most = max(counts)
     lines = [
@@ -204,6 +223,25 @@ def _separated(lines: list[str], separator: str) -> tuple[np.ndarray, np.ndarray
         for place in others:
             values[:, place], wordy[:, place] = parse_column([x[place] for x in split], False)
     return values, wordy
+
+
+def _by_arrow(lines: list[str], separator: str) -> np.ndarray | None:
+    """Three times as quick as NumPy, if pyarrow is there and the lines are alike, with no text."""
+    try:
+        from pyarrow import BufferReader, csv
+    except ImportError:
+        return None
+    names = [str(place) for place in range(lines[0].count(separator) + 1)]
+    try:
+        table = csv.read_csv(
+            BufferReader("\n".join(lines).encode()),
+            csv.ReadOptions(column_names=names, block_size=_WORTH_ARROW),
+            csv.ParseOptions(delimiter=separator, quote_char=False),
+            csv.ConvertOptions(column_types=dict.fromkeys(names, "float64"), null_values=[""]),
+        )
+    except ValueError:
+        return None
+    return np.vstack([batch.to_tensor(null_to_nan=True).to_numpy() for batch in table.to_batches()])
 
 
 def _gaps_spelled(line: str, separator: str) -> str:

@@ -1,0 +1,21 @@
+import numpy as np
+
+from stgae_jax.inference import programs
+from stgae_jax.inference.programs import Startup, host_program, starting
+
+
+def test_a_kept_trace_serves_only_the_same_arguments(tmp_path):
+    traced = []
+
+    def scaled(factor, x):
+        traced.append(factor)
+        return factor * x
+
+    def in_a_new_process(factor, size):
+        programs._host_program.cache_clear()
+        with starting(Startup(True, tmp_path)):
+            return host_program(scaled, 1)(factor, np.ones(size, np.float32)).tolist()
+
+    calls = [(2, 1), (2, 1), (3, 1), (2, 2), (3, 1)]
+    assert [in_a_new_process(*x) for x in calls] == [[2], [2], [3], [2, 2], [3]]
+    assert traced == [2, 3, 2]
