@@ -9,6 +9,10 @@ from timing import Row, fastest, noisy_hand
 
 import stgae_jax as sj
 from stgae_jax.datasets.windows import Sequence, Windows
+from stgae_jax.inference.denoiser import make_denoiser
+from stgae_jax.inference.models import Model
+from stgae_jax.inference.options import checked_options
+from stgae_jax.methods.stgae.method import with_remainders
 from stgae_jax.methods.stgae.network import STGAE
 from stgae_jax.training.batches import on_local_devices, run_key, training_batches
 from stgae_jax.training.config import load_config
@@ -32,6 +36,12 @@ def rows() -> Iterator[Row]:
     batched = jax.jit(jax.vmap(network.apply, (None, 0)))
     times = fastest(lambda: batched(variables, clips).block_until_ready(), product, rounds=15)
     yield Row("released network, 32 x 36 x 36", "a matrix product of 7.5 GFLOP", *times)
+
+    # The authors' file is not ours to ship, so these weights take the form that it is read into.
+    stored = Model(CONFIG.model, with_remainders(variables), skeleton)
+    loaded = jax.jit(jax.vmap(make_denoiser(stored, checked_options(stored, None, None))))
+    times = fastest(lambda: loaded(clips).block_until_ready(), product, rounds=15)
+    yield Row("the same through sj.load", "the same product", *times)
 
     windows = Windows([Sequence(np.reshape(clips, (1, -1, 36, 3)), skeleton, 30)], 36)
     ((_, batch),) = training_batches(windows, CONFIG.train, [0])

@@ -1,8 +1,7 @@
 """STGAE as a `Method`: Algorithm 1 for noise, and the losses of Section 3.4."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import flax.linen as nn
 import jax
@@ -73,8 +72,10 @@ class StgaeConfig(Architecture, MethodConfig):
             return Tracking(noisy, missing, clip.fps, jnp.array(False)), clip.clean
 
         def denoise(variables: Variables, tracking: Tracking) -> Array:
-            apply = in_float64(network.apply) if REMAINDERS in variables else network.apply
-            return jnp.asarray(apply(variables, tracking.joints))
+            joints = tracking.joints
+            if REMAINDERS in variables and jax.config.values["jax_enable_x64"]:
+                variables, joints = _exact(variables), joints.astype(float)
+            return jnp.asarray(network.apply(variables, joints), tracking.joints.dtype)
 
         def errors(result: Array, clean: Array, phase: Array) -> Array:
             """Eq. 15."""
@@ -115,18 +116,6 @@ def with_remainders(variables: Variables) -> Variables:
     return rounded | {REMAINDERS: remainders}
 
 
-def in_float64(apply: Callable[..., Any]) -> Callable[[Variables, Array], Array]:
-    """`apply` on the exact weights, in float64 whatever JAX is set to. Its derivative is not."""
-
-    # Both wrappers keep transformations from tracing the inside again, in float32.
-    @jax.custom_jvp
-    @jax.custom_batching.sequential_vmap
-    def precise(variables: Variables, joints: Array) -> Array:
-        remainders = variables[REMAINDERS]
-        rounded = {name: variables[name] for name in remainders}
-        with jax.enable_x64(True):
-            exact = jax.tree.map(lambda x, rest: jnp.float64(x) + rest, rounded, remainders)
-            return apply(exact, jnp.float64(joints)).astype(joints.dtype)
-
-    precise.defjvp(lambda inputs, change: (precise(*inputs), jax.jvp(apply, inputs, change)[1]))
-    return precise
+def _exact(variables: Variables) -> Variables:
+    rounded = {name: variables[name] for name in variables[REMAINDERS]}
+    return jax.tree.map(lambda x, rest: x.astype(float) + rest, rounded, variables[REMAINDERS])
