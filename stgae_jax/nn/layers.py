@@ -180,6 +180,10 @@ def _grouped(x: Array, factor: int) -> Array:
 @shape_checked
 def convolve(x: Features, kernel: Float[Array, "K C D"]) -> Float[Array, "N T D"]:
     """Zeros pad both ends, so the length stays."""
+    if len(x) == 1:  # too few rows to pay for a banded matrix
+        padded = _padded(x, len(kernel))
+        taps = jnp.dstack([padded[:, tap : tap + x.shape[1]] for tap in range(len(kernel))])
+        return taps @ kernel.reshape(-1, kernel.shape[-1])
     return _by_blocks(x, kernel, 12) if x.shape[-1] < _FEW_CHANNELS else _native(x, kernel)
 
 
