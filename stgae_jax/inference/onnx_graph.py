@@ -9,6 +9,7 @@ import operator
 from collections.abc import Callable, Sequence
 from contextvars import copy_context
 from functools import partial, reduce
+from itertools import pairwise
 from typing import Any
 
 import jax
@@ -37,7 +38,14 @@ _COMPARISONS = {
     "gt": "Greater",
     "ge": "GreaterOrEqual",
 }
-_REDUCTIONS = {"max": "ReduceMax", "min": "ReduceMin", "or": "ReduceMax", "and": "ReduceMin"}
+_REDUCTIONS = {
+    "sum": "ReduceSum",
+    "max": "ReduceMax",
+    "min": "ReduceMin",
+    "or": "ReduceMax",
+    "and": "ReduceMin",
+}
+_FEW_NUMBERS = 16  # are gathered as quickly as they are sliced
 _REARRANGING = {"gather", "rev", "dynamic_slice", "split", "unstack"}
 
 
@@ -78,6 +86,8 @@ class _Graph:
         self._made: dict[tuple, str] = {}
         self._shapes: dict[str, tuple[int, ...]] = {}
         self._originals: dict[str, str] = {}  # of reshaped values
+        self._remakes: dict[str, Callable[[tuple[int, ...]], str | None]] = {}  # in other shapes
+        self._sums: dict[str, Callable[[Value], str]] = {}  # of a product and a further term
         self._booleans: dict[str, str] = {}  # of comparisons, before they were cast
 
     def run(self, closed: core.ClosedJaxpr, arguments: Sequence[Value]) -> list[Value]:
@@ -123,6 +133,9 @@ class _Graph:
         x = self._originals.get(x, x)
         if self._shapes.get(x) == tuple(shape):
             return x
+        if x in self._remakes and (remade := self._remakes[x](tuple(shape))):
+            self._shapes[remade] = tuple(shape)
+            return remade
         result = self._node("Reshape", x, whole=[shape])
         self._originals[result], self._shapes[result] = x, tuple(shape)
         return result
@@ -175,6 +188,8 @@ class _Graph:
             return jax.tree.map(np.asarray, equation.primitive.bind(*xs, **params))
         if name in _REWRITES:
             return self.run(jax.make_jaxpr(partial(_REWRITES[name], **params))(*avals), xs)
+        if name == "split" and avals[0].size > _FEW_NUMBERS * len(params["sizes"]):
+            return self.run(jax.make_jaxpr(partial(_sliced, **params))(*avals), xs)
         if name in _REARRANGING and not any(isinstance(x, str) for x in xs[1:]):
             # Where the primitive puts each index tells what to gather.
             places = np.arange(avals[0].size, dtype=np.float32).reshape(avals[0].shape)
@@ -194,10 +209,44 @@ class _Graph:
                 indices = (firsts // math.prod(row)).astype(int)
                 if np.array_equal(rows[indices], wanted):
                     break
-        return self._node("Gather", self._reshape(x, rows.shape), whole=[indices])
+        source = self._reshape(x, rows.shape)
+
+        def gathered(shape: tuple[int, ...]) -> str | None:
+            outer = len(shape) - len(row)
+            if outer < 0 or shape[outer:] != row:
+                return None
+            return self._node("Gather", source, whole=[indices.reshape(shape[:outer])])
+
+        self._remakes[result := str(gathered(wanted.shape))] = gathered
+        return result
+
+    def _slice(self, x: Value, params: Any, before: tuple[int, ...], after: tuple[int, ...]) -> str:
+        starts, steps = params["start_indices"], params["strides"] or [1] * len(after)
+        bounds = [starts, params["limit_indices"], range(len(after)), steps]
+        result = self._node("Slice", x, whole=bounds)
+        cut = [axis for axis, size in enumerate(after) if size != before[axis]]
+
+        def indexed(shape: tuple[int, ...]) -> str | None:
+            if len(cut) != 1 or shape != after[: cut[0]] + after[cut[0] + 1 :]:
+                return None
+            return self._node("Gather", x, whole=[starts[cut[0]]], axis=cut[0])
+
+        self._remakes[result] = indexed
+        return result
+
+    def _reduce(self, kind: str, x: Value, axes: Sequence[int], before: tuple[int, ...]) -> str:
+        kept = tuple(1 if axis in axes else size for axis, size in enumerate(before))
+        named: Any = {"whole": [axes]} if kind == "ReduceSum" else {"axes": axes}
+        make = partial(self._node, kind, x, **named)
+        self._remakes[result := make(keepdims=0)] = lambda to: (
+            make(keepdims=1) if to == kept else None
+        )
+        return result
 
     def _simple(self, name: str, params: Any, xs: list[Value], avals: list[Any], out: Any) -> Value:
         x, node = xs[0], self._node
+        if name == "add" and isinstance(x, str) and x in self._sums and avals[0].shape == out.shape:
+            return self._sums[x](xs[1])
         if name in _ELEMENTWISE:
             return node(_ELEMENTWISE[name], *self._broadcasting(xs))
         if name in _COMPARISONS:
@@ -223,23 +272,22 @@ class _Graph:
                 x = self._reshape(x, shape.tolist())
                 return x if avals[0].size == out.size else node("Expand", x, whole=[out.shape])
             case "slice":
-                ends, steps = params["limit_indices"], params["strides"] or [1] * out.ndim
-                return node(
-                    "Slice", x, whole=[params["start_indices"], ends, range(out.ndim), steps]
-                )
+                return self._slice(x, params, avals[0].shape, out.shape)
             case "concatenate":
                 filled = (x for x, aval in zip(xs, avals, strict=True) if aval.size)
                 return node("Concat", *filled, axis=params["dimension"])
             case "pad" if not any(inner for *_, inner in params["padding_config"]):
                 widths = self.name(np.array(params["padding_config"]).T[:2].ravel(), np.int64)
                 return node("Pad", x, widths, xs[1])
-            case ["reduce", "sum"]:
-                return node("ReduceSum", x, whole=[params["axes"]], keepdims=0)
             case ["reduce", kind] if kind in _REDUCTIONS:
-                return node(_REDUCTIONS[kind], x, axes=params["axes"], keepdims=0)
+                return self._reduce(_REDUCTIONS[kind], x, params["axes"], avals[0].shape)
         raise NotImplementedError(f"No ONNX rule for JAX's {name} of {avals}.")
 
     def _product(self, xs: list[Value], avals: list[Any], shape: tuple, dimensions: Any) -> Value:
+        if [x.ndim for x in avals] == [2, 2] and dimensions == (((0,), (0,)), ((), ())):
+            make = partial(self._node, "Gemm", *xs, transA=1)
+            self._sums[result := make()] = make
+            return result
         matrices, layouts = [], []
         for side, (x, aval, inner, batch) in enumerate(zip(xs, avals, *dimensions, strict=True)):
             free = [axis for axis in range(aval.ndim) if axis not in (*inner, *batch)]
@@ -253,32 +301,13 @@ class _Graph:
         return self._reshape(product, shape)
 
 
-def _cholesky(matrix: Array) -> Array:
-    rows = []
-    for k in range(len(matrix)):
-        rows.append(matrix[k : k + 1] / jnp.sqrt(matrix[k : k + 1, k : k + 1]))
-        matrix -= rows[-1].T * rows[-1]
-    return jnp.concatenate(rows).T * np.tri(len(matrix), dtype=np.float32)
-
-
-def _triangular_solve(
-    matrix: Array, right: Array, *, left_side: bool, lower: bool, transpose_a: bool, **_: bool
-) -> Array:
-    assert left_side
-    matrix, lower = (matrix.T, not lower) if transpose_a else (matrix, lower)
-    eye = np.eye(len(matrix), dtype=np.float32)
-    diagonal = (matrix * eye).sum(1, keepdims=True)
-    strict, right = matrix * (1 - eye) / diagonal, right / diagonal
-    for k in range(len(matrix))[:: 1 if lower else -1]:
-        right -= strict[:, k : k + 1] * right[k : k + 1]
-    return right
+def _sliced(x: Array, sizes: Sequence[int], axis: int) -> list[Array]:
+    return [jax.lax.slice_in_dim(x, *ends, axis=axis) for ends in pairwise(np.cumsum([0, *sizes]))]
 
 
 # Primitives that ONNX lacks, in terms of those that it has.
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vmap_call": "call"}
 _REWRITES: dict[str, Callable[..., Array]] = {
-    "cholesky": _cholesky,
-    "triangular_solve": _triangular_solve,
     "integer_pow": lambda x, y: reduce(operator.mul, [x] * y),
     "square": lambda x: x * x,
     "ne": lambda a, b: ~(a == b),

@@ -28,19 +28,25 @@ def solve_positive(matrix: JointMatrix, target: Float[Array, "N ..."]) -> Float[
 def solver_of(matrix: Array) -> Callable[[Array], Array]:
     """It has no gradients of its own, and is meant for `custom_linear_solve`."""
     if FEW_OPERATIONS.get():
-        return partial(_gauss_jordan, matrix)
+        return partial(jnp.matmul, _inverse(matrix))
     # The matrix is symmetric, and its transpose is already in LAPACK's order.
     factor = _unbatched(_factor)(jax.lax.stop_gradient(matrix).T)
     return partial(_unbatched(_substitute), factor)
 
 
-def _gauss_jordan(matrix: Array, target: Array) -> Array:
-    """A positive definite matrix needs no pivoting."""
-    rows = jnp.hstack([matrix, target.reshape(len(matrix), -1)])
-    for k, unit in enumerate(np.eye(len(matrix), dtype=np.float32)[..., None]):
-        pivot_row = rows[k : k + 1] / rows[k : k + 1, k : k + 1]
-        rows -= (rows[:, k : k + 1] - unit) @ pivot_row
-    return rows[:, len(matrix) :].reshape(target.shape)
+def _inverse(matrix: Array) -> Array:
+    """By the sweep operator (Goodnight, 1979), which needs no pivoting here.
+
+    With the diagonal scaled to 1 and then taken off, each sweep is one update of rank 1.
+    """
+    eye = np.eye(len(matrix), dtype=np.float32)
+    scale = 1 / jnp.sqrt((matrix * eye).sum(0))
+    scales = scale[:, None] * scale
+    swept = scales * matrix - eye
+    for k in range(len(matrix)):
+        row = swept[k : k + 1]
+        swept = jnp.tensordot(row, row / (-1 - row[:, k : k + 1]), (0, 0)) + swept
+    return scales * (eye - swept)
 
 
 def _factor(matrix: Array) -> Array:

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from stgae_jax.motion.shapes import Vectors, shape_checked
 
+_LEVI_CIVITA = np.cross(np.eye(3)[:, None], np.eye(3)).reshape(9, 3).T.astype(np.float32)
 FEW_OPERATIONS = ContextVar("few_operations", default=False)
 """Set while tracing for a runtime that does not fuse operations, and so pays for each."""
 
@@ -39,8 +40,9 @@ def scaled(weight: Array, x: Vectors) -> Vectors:
 @shape_checked
 def cross(a: Vectors, b: Vectors) -> Vectors:
     if FEW_OPERATIONS.get():
-        (a, b), turned = _aligned(a, b), np.array([1, 2, 0])
-        return (a * b[turned] - a[turned] * b)[turned]
+        a, b = _aligned(a, b)
+        products = a[:, None] * b[None]
+        return (_LEVI_CIVITA @ products.reshape(9, -1)).reshape(products.shape[1:])
     (ax, ay, az), (bx, by, bz) = jnp.unstack(a), jnp.unstack(b)
     return jnp.stack([ay * bz - az * by, az * bx - ax * bz, ax * by - ay * bx])
 
