@@ -9,7 +9,7 @@ def get_config() -> Config:
     objects = ("objects/cup1.npz", "objects/wineglass3.npz")
     return Config(
         name="travelnet",
-        model=TravelNetConfig(),
+        model=TravelNetConfig(pushing=False, placer_width=32),
         data=DataConfig(
             # The recordings of docs/travelnet.md. In any other folder, all hands are used.
             files=("heidelberg21.npz", *objects),
@@ -24,10 +24,10 @@ def get_config() -> Config:
             optimiser="muon",
             learning_rate=0.006,
             schedule="phased",
-            epochs=20,
+            epochs=12,
             epoch_steps=250,
             patience=None,
-            phases=(10, 9, 1),
+            phases=(3, 3, 6),
             validation_batches=10,
             checkpoint_every=250,
         ),

@@ -15,7 +15,14 @@ from stgae_jax.inference.models import open_model
 from stgae_jax.kinematics.anatomy import FLAT, HIGH, LOW, RELAXED
 from stgae_jax.methods.travelnet.api import refine_keyframes
 from stgae_jax.methods.travelnet.data import Simulator
-from stgae_jax.methods.travelnet.evaluation import blocked_moves, collision_table, evenly_rebuilt
+from stgae_jax.methods.travelnet.evaluation import (
+    blocked_moves,
+    collision_table,
+    douglas_peucker,
+    evenly_rebuilt,
+    key_table,
+)
+from stgae_jax.methods.travelnet.placing import Places, expected_error, keys_at
 from stgae_jax.training.run_folder import RunFolder
 
 
@@ -51,6 +58,30 @@ def test_few_keys_rebuild_the_motion_and_more_do_better(fitted):
 def test_any_length_has_its_ends_as_keys(fitted, frames):
     keys = sj.key_poses(fitted.at(np.arange(frames) % 300))
     assert (keys[0], keys[-1]) == (0, frames - 1) and len(keys) <= max(2, 0.15 * frames)
+
+
+def test_the_networks_own_keys_beat_even_ones_and_its_untrained_self(fitted):
+    table = key_table(open_model("travelnet"), [fitted])
+    assert table["keys not refined"]["ratio"] < table["those, last layer zeroed"]["ratio"] < 1
+
+
+def test_douglas_peucker_finds_corners():
+    corners = np.array([0, 7, 12, 30, 39])
+    angles = np.interp(range(40), corners, [0, 1, -1, 0.5, 0])[:, None] * np.ones(21)
+    assert (douglas_peucker(angles, 5) == corners).all()
+
+
+def test_sure_keys_have_their_own_error_as_the_expected_one():
+    angles, keys = generate_angles(np.random.default_rng(0), 41, 30), [0, 8, 21, 33, 40]
+    places = Places(np.ones(41), 1e3 * np.isin(range(41), keys), np.full(41, 100.0))
+
+    def error(keys):
+        lines = np.stack([np.interp(range(41), keys, x[keys]) for x in angles.T], -1)
+        return np.linalg.norm(lines - angles, axis=-1).sum()
+
+    assert list(keys_at(places, 4)) == keys
+    expected = jax.jit(expected_error, static_argnums=4)(places, angles, angles, 4, 6)
+    assert expected == pytest.approx(error(keys) / error(np.arange(0, 41, 10)), rel=0.02)
 
 
 def test_a_still_hand_needs_only_its_ends(fitted):
@@ -96,7 +127,7 @@ def test_fingers_go_round_each_other(fitted):
     moves = list(blocked_moves(rng, open_model("travelnet"), hands))
     table = collision_table(moves)
     assert len(moves) > 20
-    assert table["model"]["penetration"] < table["linear"]["penetration"] / 4
+    assert table["model"]["penetration"] < table["linear"]["penetration"] / 5
     assert table["model"]["path_length"] < 1.3 * table["linear"]["path_length"]
 
 
@@ -136,7 +167,7 @@ def test_travelnet_trains_one_part_in_each_step(root, tmp_path, monkeypatch):
     train(options_of(root, "travelnet", fields | {"train.checkpoint_every": 3}), tmp_path)
     assert [row["phase"] for row in log_of(tmp_path)] == [0, 1, 2]
     changes = [moved(*pair) for pair in pairwise(states[:6])]
-    assert changes == [{"decoder"}, *[{"encoder"}] * 4]
+    assert changes == [{"decoder"}, *[{"encoder"}] * 2, *[{"placer"}] * 2]
     assert sj.in_between(np.zeros(21), np.full(21, 0.2), 5, model=tmp_path).shape == (5, 21)
 
 

@@ -17,7 +17,8 @@ from stgae_jax.kinematics.anatomy import HIGH, LOW, STANDARD, Shape, standard_si
 from stgae_jax.kinematics.fitting import can_fit, fit, hand_layout
 from stgae_jax.kinematics.hand import Hand, with_steady_wrist
 from stgae_jax.methods.travelnet.method import TravelNetConfig
-from stgae_jax.methods.travelnet.network import POSES, REACH, Modes, clusters_of, misfits
+from stgae_jax.methods.travelnet.network import POSES, clusters_of, misfits
+from stgae_jax.methods.travelnet.placing import REACH, keys_at
 from stgae_jax.motion.clock import resample
 from stgae_jax.motion.missing import find_lost
 from stgae_jax.motion.shapes import AngleMotion, NumpyMotion, shape_checked
@@ -107,13 +108,16 @@ def in_between(
 
 @shape_checked
 def proposed_keys(model: Model, angles: AngleMotion, widening: float) -> np.ndarray:
-    """The encoder's own keys: of each cluster, the frame nearest to its mode."""
-    modes = _modes(model, angles, 1.0)
+    """The encoder's own keys. Without a placer: of each cluster, the frame nearest to its mode."""
+    modes = _in_pieces(_encode, model, angles, 1.0)
     # Lively motion would have too many keys at the learned bandwidth.
     most = max(int(MOST_KEYS * len(angles)), 2)
     steps = min(modes.travel.sum(dtype=float), most - 1.0) / widening
+    if "placer" in model.variables["params"]:
+        steps = min(round(steps), len(angles) - 1)
+        return keys_at(_in_pieces(_place, model, angles), steps)
     if widening != 1:
-        modes = _modes(model, angles, widening)
+        modes = _in_pieces(_encode, model, angles, widening)
     clusters = clusters_of(modes.travel.astype(float), steps)
     order = np.lexsort([misfits(angles, modes), clusters])
     inner = order[np.searchsorted(clusters, np.arange(1, clusters[-1]))]
@@ -156,15 +160,16 @@ def denoise_clip(
 
 
 _decode = jax.jit(TravelNetConfig.decode, static_argnums=0)
+_place = jax.jit(TravelNetConfig.place, static_argnums=0)
 _encode = jax.jit(TravelNetConfig.encode, static_argnums=0)
 
 
-def _modes(model: Model, angles: np.ndarray, widening: float) -> Modes:
+def _in_pieces(network: Any, model: Model, angles: np.ndarray, *numbers: float) -> Any:
     """In pieces of one length, whose margins make them agree."""
     starts, margin = np.arange(0, len(angles), _FRAMES_AT_ONCE)[:, None], REACH + 1
     pieces = np.clip(starts + np.arange(-margin, _FRAMES_AT_ONCE + margin), 0, len(angles) - 1)
-    encode = partial(_encode, model.config, model.variables["params"])
-    found = [jax.device_get(encode(np.float32(angles[x]), np.float32(widening))) for x in pieces]
+    run = partial(network, model.config, model.variables["params"])
+    found = [jax.device_get(run(np.float32(angles[x]), *np.float32(numbers))) for x in pieces]
     return jax.tree.map(
         lambda *parts: np.concatenate([x[margin:-margin] for x in parts])[: len(angles)], *found
     )

@@ -1,9 +1,12 @@
 """TravelNet on hands that it never trained on: keys, collisions and robustness."""
 
-from collections.abc import Iterator
+from bisect import bisect
+from collections.abc import Iterator, Mapping
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from flax.traverse_util import flatten_dict, unflatten_dict
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Polygon
@@ -24,6 +27,7 @@ from stgae_jax.methods.travelnet.api import denoise_clip, proposed_keys, rebuilt
 from stgae_jax.methods.travelnet.data import Simulator, blockage, montage
 from stgae_jax.motion.filters import cubic_fill
 from stgae_jax.motion.skeleton import Skeleton
+from stgae_jax.records import updated
 from stgae_jax.report.evaluation import Results, test_set
 from stgae_jax.report.figures import NOISY, RESULT, TRUTH
 from stgae_jax.training.config import Config
@@ -52,10 +56,11 @@ def results(config: Config, model: Model) -> Results:
         key_table(model, fitted),
     )
     moves = list(blocked_moves(rng, model, fitted))
+    others = {"last layer zeroed": _zeroed(model, "decoder"), "pushing alone": _pushing(model)}
     yield (
         f"Means over {len(moves)} blocked moves. penetration, deepest: the mm of MuJoCo's contacts "
         "in a move's mean and worst frame; path_length: degrees.",
-        collision_table(moves),
+        collision_table(moves, others),
     )
     yield (
         "MPJPE in mm. noisy: a fifth of the frames, by so many mm; masked: this share of joints.",
@@ -90,18 +95,62 @@ def key_table(model: Model, hands: list[Hand]) -> Table:
             refine_keyframes(x.angles, proposed_keys(model, x.angles, bandwidth)) for x in hands
         ]
 
-    usual = keys(1)
-    return {
+    def proposed(model: Model) -> list[np.ndarray]:
+        return [proposed_keys(model, hand.angles, 1) for hand in hands]
+
+    usual, params = keys(1), model.variables["params"]
+    counted = [(hand.angles, len(x)) for hand, x in zip(hands, usual, strict=True)]
+    table = {
         "linear": scores(usual, straight=True),
         "model": scores(usual),
-        "keys not refined": scores([proposed_keys(model, hand.angles, 1) for hand in hands]),
         "bandwidth 0.5": scores(keys(0.5)),
         "bandwidth 2": scores(keys(2)),
+        "keys not refined": scores(proposed(model)),
     }
+    if "placer" in params:
+        rest = {name: x for name, x in params.items() if name != "placer"}
+        table["those, last layer zeroed"] = scores(proposed(_zeroed(model, "placer")))
+        table["those, mean-shift alone"] = scores(
+            proposed(model._replace(variables={"params": rest}))
+        )
+    table["even keys, refined"] = scores([refine_keyframes(x, _even(x, n)) for x, n in counted])
+    return table | {"douglas-peucker": scores([douglas_peucker(*x) for x in counted])}
+
+
+def douglas_peucker(angles: np.ndarray, count: int) -> np.ndarray:
+    """The frame that the keys so far miss most becomes the next."""
+    keys, misses = [0, len(angles) - 1], np.zeros(len(angles))
+    changed = keys.copy()
+    for _ in range(count - 2):
+        for first, last in pairwise(changed):
+            way = np.linspace(angles[first], angles[last], last - first + 1)
+            misses[first : last + 1] = np.linalg.norm(angles[first : last + 1] - way, axis=-1)
+        misses[changed] = -1
+        keys.insert(place := bisect(keys, worst := int(misses.argmax())), worst)
+        changed = keys[place - 1 : place + 2]
+    return np.unique(keys)
+
+
+def _zeroed(model: Model, part: str) -> Model:
+    """As before training, the part's last layer gives nothing."""
+    flat = flatten_dict(model.variables)
+    last = {path: 0 * x for path, x in flat.items() if path[1] == part and path[-2] == "head"}
+    return model._replace(variables=unflatten_dict(flat | last))
+
+
+def _pushing(model: Model) -> Model:
+    """No network: contacts push the fingers apart."""
+    flat, head = flatten_dict(model.variables), ("params", "decoder", "refiner", "head", "kernel")
+    flat[head] = np.zeros((len(flat[head]), 3), np.float32)
+    return Model(updated(model.config, {"pushing": True}), unflatten_dict(flat), None)
+
+
+def _even(angles: np.ndarray, count: int) -> np.ndarray:
+    return np.linspace(0, len(angles) - 1, count).round().astype(int)
 
 
 def evenly_rebuilt(angles: np.ndarray, count: int) -> np.ndarray:
-    keys = np.linspace(0, len(angles) - 1, count).round().astype(int)
+    keys = _even(angles, count)
     return np.stack([np.interp(np.arange(len(angles)), keys, x[keys]) for x in angles.T], -1)
 
 
@@ -119,7 +168,9 @@ def blocked_moves(rng: Generator, model: Model, hands: list[Hand]) -> Iterator[M
                 yield Move(shape, np.linspace(ends[0], ends[1], _FRAMES), made)
 
 
-def collision_table(moves: list[Move]) -> Table:
+def collision_table(moves: list[Move], others: Mapping[str, Model] | None = None) -> Table:
+    """`others` make the same moves, in rows of their own."""
+
     def scores(simulator: Simulator, path: np.ndarray) -> list[float]:
         depths = [simulator.penetration(pose) for pose in path]
         length = np.degrees(np.linalg.norm(np.diff(path, axis=0), axis=-1).sum())
@@ -127,12 +178,17 @@ def collision_table(moves: list[Move]) -> Table:
 
     if not moves:
         raise InputError("No two poses of the test set collide on the straight way between them.")
+
+    def paths(move: Move) -> list[np.ndarray]:
+        ends, keys = move.straight[[0, -1]], np.array([0, _FRAMES - 1])
+        return [*move[1:], *(rebuilt(x, ends, keys, move.shape) for x in (others or {}).values())]
+
     simulators = (Simulator(move.shape) for move in moves)
     found = [
-        [scores(x, path) for path in move[1:]] for x, move in zip(simulators, moves, strict=True)
+        [scores(x, path) for path in paths(move)] for x, move in zip(simulators, moves, strict=True)
     ]
     names = ("penetration", "deepest", "path_length", "beyond_limits")
-    rows = zip(("linear", "model"), np.mean(found, 0).tolist(), strict=True)
+    rows = zip(("linear", "model", *(others or ())), np.mean(found, 0).tolist(), strict=True)
     return {row: dict(zip(names, values, strict=True)) for row, values in rows}
 
 

@@ -1,5 +1,6 @@
 """TravelNet as a `Method`: the paper's three steps are the loop's three phases."""
 
+import math
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
@@ -20,17 +21,21 @@ from stgae_jax.methods.travelnet.network import (
     POSES,
     Decoder,
     Encoder,
+    Modes,
     allowance,
     at_shares,
     clusters_of,
     excess,
     misfits,
 )
+from stgae_jax.methods.travelnet.placing import Placer, expected_error
+from stgae_jax.motion.noise.draws import log_uniform
 from stgae_jax.motion.shapes import AngleMotion, shape_checked
 from stgae_jax.motion.skeleton import Skeleton
 
 _IN_BETWEEN_WEIGHT = 0.75  # λ in Eq. 4
 _TUNING_FRAMES, _TUNING_KEYS = 40, 6
+_KEY_SHARES = (0.09, 0.25)  # of the frames, while the placer learns
 
 
 @dataclass(frozen=True)
@@ -45,7 +50,11 @@ class TravelNetConfig(MethodConfig):
     # Each level doubles the poses, up to 33, and refines them in this many passes.
     levels: int = 3
     passes: int = 2
+    # Whether contacts push the fingers apart in each pass. If not, the network alone moves them.
+    pushing: bool = True
     encoder_width: int = 16
+    # Of the network that places the keys. With 0, they are the frames nearest to the modes.
+    placer_width: int = 0
     # The paper's w_T and w_C.
     smooth_weight: float = 0.6
     collision_weight: float = 0.05
@@ -54,35 +63,46 @@ class TravelNetConfig(MethodConfig):
 
     def __post_init__(self) -> None:
         check_fields(self, "model", "decoder_width passes encoder_width", 1)
-        check_fields(self, "model", "smooth_weight collision_weight depth_weight", 0)
+        check_fields(self, "model", "smooth_weight collision_weight depth_weight placer_width", 0)
         check_number("model.levels", self.levels, 1, 4)
+
+    @property
+    def decoder(self) -> Decoder:
+        return Decoder(self.decoder_width, self.levels, self.passes, self.pushing)
 
     def decode(
         self, params: Any, starts: Float[Array, "M 21"], ends: Float[Array, "M 21"], shape: Shape
     ) -> Array:
         """(M, 21) twice -> (M, POSES, 21)."""
-        decoder, own = Decoder(self.decoder_width, self.levels, self.passes), params["decoder"]
-        move: Any = partial(decoder.apply, {"params": own})
+        move: Any = partial(self.decoder.apply, {"params": params["decoder"]})
         return jax.vmap(move, (0, 0, None))(starts, ends, shape)
 
     def encode(self, params: Any, angles: AngleMotion, widening: Array | float = 1.0) -> Any:
         return Encoder(self.encoder_width).apply({"params": params["encoder"]}, angles, widening)
 
+    def place(self, params: Any, angles: AngleMotion) -> Any:
+        modes = stop_gradient(self.encode(params, angles))
+        return Placer(self.placer_width).apply({"params": params["placer"]}, angles, modes)
+
     def build(self, skeleton: Skeleton) -> Method:
         def init(key: Array) -> Variables:
             one, other = jax.random.split(key)
-            decoder = Decoder(self.decoder_width, self.levels, self.passes)
             poses = jnp.zeros((8, 21))
             params = {
-                "decoder": decoder.init(one, poses[0], poses[1], STANDARD)["params"],
+                "decoder": self.decoder.init(one, poses[0], poses[1], STANDARD)["params"],
                 "encoder": Encoder(self.encoder_width).init(other, poses)["params"],
             }
+            if self.placer_width:
+                blank = poses, Modes(poses, poses[:, 0], poses[:, 0])
+                placer = Placer(self.placer_width).init(jax.random.fold_in(key, 2), *blank)
+                params["placer"] = placer["params"]
             return {"params": params}
 
         def loss(
             variables: Variables, example: Example, _: None, phase: Array, key: Array | None
         ) -> tuple[Array, Variables]:
-            losses = (_decoder_loss, _encoder_loss, _tuning_loss)
+            last = _placing_loss if self.placer_width else _tuning_loss
+            losses = (_decoder_loss, _encoder_loss, last)
             steps = [partial(step, self, example=example) for step in losses]
             if key is None:
                 # Validation is not told the phase, so it shows the progress of all three.
@@ -99,6 +119,9 @@ class Example(NamedTuple):
     jittery: Array  # (T, 21)
     keys: Array  # (M + 1, 21) that it passes
     captured: Array  # (T, 21)
+    whole: Array  # (T, 21) all that was captured
+    rough: Array  # the same, perhaps with jitter
+    key_share: Array
 
 
 def _example(key: Array, clip: Clip) -> tuple[Example, None]:
@@ -114,7 +137,11 @@ def _example(key: Array, clip: Clip) -> tuple[Example, None]:
     first = (start * (len(montage) - frames)).astype(int)
     captured = jax.lax.dynamic_slice_in_dim(clip.extras["captured"], first, frames)
     probes = (np.arange(POSES - 1) + probe) / (POSES - 1)
-    return Example(shape, moves, probes, jittered(jitter_key, steady), keys, captured), None
+    share_key, rough_key = jax.random.split(jax.random.fold_in(key, 3))
+    whole, (share, chance) = clip.extras["captured"], log_uniform(share_key, _KEY_SHARES, (0.5, 1))
+    rough = jnp.where(chance > 0.78, jittered(rough_key, whole), whole)
+    jittery = jittered(jitter_key, steady)
+    return Example(shape, moves, probes, jittery, keys, captured, whole, rough, share), None
 
 
 def _decoder_loss(config: TravelNetConfig, params: Any, example: Example) -> Array:
@@ -159,6 +186,13 @@ def _tuning_loss(config: TravelNetConfig, params: Any, example: Example) -> Arra
     progress = jnp.interp(np.arange(last), keys, np.arange(_TUNING_KEYS)) / (_TUNING_KEYS - 1)
     montage = jnp.vstack([moves[:, :-1].reshape(-1, 21), poses[-1]])
     return _motion_loss(config, at_shares(montage, progress), angles[:-1], example.shape)
+
+
+def _placing_loss(config: TravelNetConfig, params: Any, example: Example) -> Array:
+    """Eq. 10, with straight ways for the decoder's, as they are wherever nothing blocks them."""
+    frames, places = len(example.whole), config.place(params, example.rough)
+    steps, most = jnp.ceil(example.key_share * frames), math.ceil(_KEY_SHARES[1] * frames)
+    return expected_error(places, example.rough, example.whole, steps, most)
 
 
 def _motion_loss(config: TravelNetConfig, made: Array, truth: Array, shape: Shape) -> Array:

@@ -46,7 +46,7 @@ class Encoder(nn.Module):
     @shape_checked
     def __call__(self, angles: AngleMotion, widening: Array | float = 1.0) -> Modes:
         """`widening` multiplies the learned bandwidth."""
-        before, _, after = jnp.unstack(_around(angles, 1) - angles[:, None], axis=1)
+        before, _, after = jnp.unstack(around(angles, 1) - angles[:, None], axis=1)
         steps = [before.T, after.T, (before + after).T]
         sizes = [jnp.log(length(x.T) + 0.01) / 2 + 1 for x in steps]
         features = [(angles - RELAXED).T, *(jnp.arcsinh(20 * x) for x in steps), *sizes]
@@ -56,15 +56,15 @@ class Encoder(nn.Module):
         summary = nn.leaky_relu(nn.Dense(4 * self.width)(jnp.hstack([h.mean(0), h.max(0)])))
         attention = jax.nn.sigmoid(nn.Dense(1, name="attention")(summary))[:, 0]
         pulls = nn.Dense(2 * _NEAR + 1, name="offset")(summary)
-        pulls = jax.nn.softmax(pulls + _around(jnp.log(attention + 1e-6), _NEAR))
-        poses = jnp.einsum("tk,tka->ta", pulls, _around(angles, _NEAR))
+        pulls = jax.nn.softmax(pulls + around(jnp.log(attention + 1e-6), _NEAR))
+        poses = jnp.einsum("tk,tka->ta", pulls, around(angles, _NEAR))
 
         growth = jnp.exp(3 * self.param("bandwidth", nn.initializers.zeros, ()))
         bandwidth = _FIRST_BANDWIDTH * growth * widening
         for _ in range(_SHIFTS):
             poses = _shifted(poses, attention, bandwidth)
         travel = [length(jnp.diff(x, axis=0, prepend=x[:1])) for x in (poses, angles)]
-        trusted = jnp.minimum(attention / _around(attention, _NEAR).mean(1), 1)
+        trusted = jnp.minimum(attention / around(attention, _NEAR).mean(1), 1)
         return Modes(poses, attention, (travel[0] + _OWN_PATH * trusted * travel[1]) / bandwidth)
 
 
@@ -87,13 +87,13 @@ def misfits(angles: AngleMotion, modes: Modes) -> Float[Any, " T"]:
 
 
 def _shifted(poses: Array, attention: Array, bandwidth: Array) -> Array:
-    offsets = _around(poses, _NEAR) - poses[:, None]
+    offsets = around(poses, _NEAR) - poses[:, None]
     kernel = jnp.exp(-2 * jnp.sum(offsets**2, -1) / bandwidth**2)
-    weights = kernel * (_around(attention, _NEAR) + 1e-6)
+    weights = kernel * (around(attention, _NEAR) + 1e-6)
     return poses + jnp.sum(weights[..., None] * offsets, 1) / weights.sum(1, keepdims=True)
 
 
-def _around(x: Array, reach: int) -> Array:
+def around(x: Array, reach: int) -> Array:
     """(T, 2 reach + 1, ...): each frame's neighbours. The ends repeat."""
     return x[np.clip(np.arange(len(x))[:, None] + np.arange(-reach, reach + 1), 0, len(x) - 1)]
 
@@ -104,6 +104,7 @@ class Decoder(nn.Module):
     width: int
     levels: int
     passes: int
+    pushing: bool
 
     @nn.compact
     @shape_checked
@@ -116,7 +117,7 @@ class Decoder(nn.Module):
         blocked = jnp.tanh(excess(fixed[1::2], shape, allowed).max())
         refine = nn.scan(
             _Refiner, variable_broadcast="params", split_rngs={"params": False}, length=self.passes
-        )(self.width, shape, allowed, blocked, name="refiner")
+        )(self.width, self.pushing, shape, allowed, blocked, name="refiner")
 
         steps = [2**level for level in range(self.levels)][::-1]
         path = straight[:: steps[0]]
@@ -130,6 +131,7 @@ class Decoder(nn.Module):
 
 class _Refiner(nn.Module):
     width: int
+    pushing: bool
     shape: Shape
     allowed: Array
     blocked: Array
@@ -151,8 +153,12 @@ class _Refiner(nn.Module):
         own = jnp.append(own * np.repeat([0.1, 3], [30, 1]), end - start)
         whole = jnp.hstack([path - RELAXED, depths, jnp.tile(own, (len(path), 1))])
         h = GraphBlock()(NonLocal(4 * self.width)(GraphBlock()(h), whole))
-        free, pushed, smoothed = weights_from(h, 3, "head")
-        change = _blurred(0.3 * free + (0.03 + 0.2 * pushed) * push)
+        if self.pushing:
+            free, pushed, smoothed = weights_from(h, 3, "head")
+            change = _blurred(0.3 * free + (0.03 + 0.2 * pushed) * push)
+        else:
+            free, smoothed = weights_from(h, 2, "head")
+            change = _blurred(0.3 * free)
         change += jax.nn.sigmoid(3 * smoothed - 1) * (_blurred(bend) - bend)
         moved = jnp.clip(path + self.blocked * change.T, LOW, HIGH)
         return (
