@@ -8,7 +8,7 @@ from stgae_jax.training.config import Config, TrainConfig
 def get_config() -> Config:
     return Config(
         name="geneoh",
-        model=GeneOHConfig(),
+        model=GeneOHConfig(offsets=True),
         data=DataConfig(
             # The recordings of docs/geneoh.md. In any other folder, all are tested.
             files=("cup1.npz", "wineglass3.npz"),

@@ -13,8 +13,12 @@ from stgae_jax.formats.objects import read_poses
 from stgae_jax.inference.models import open_model
 from stgae_jax.kinematics.collision import SKIN, SKIN_RADII
 from stgae_jax.methods.geneoh import representation as geneoh
+from stgae_jax.methods.geneoh.api import touching
 from stgae_jax.methods.geneoh.data import generate_handling
 from stgae_jax.methods.geneoh.evaluation import contact_scene, drifting, generated_grasp, measures
+from stgae_jax.methods.geneoh.method import STAGES
+from stgae_jax.methods.geneoh.offsets import offset_by, random_offset
+from stgae_jax.motion.geometry import edge_lengths
 from stgae_jax.motion.moving_object import MeshSurface
 
 
@@ -95,6 +99,23 @@ def test_the_object_helps(grasp, noisy, cleaned):
     assert true["contact_iou"] > 80 and true["proximity"] == 0
     for name in ("mpjpe", "proximity", "penetration", "slip", "volume"):
         assert ours[name] < 0.7 * plain[name], name
+
+
+def test_an_offset_keeps_the_bones(grasp):
+    moved = offset_by(grasp.joints, grasp.thing.rotations, 10 * random_offset(jax.random.key(0)))
+    bones = list(enumerate(sj.Skeleton.named("mediapipe21").parents))[1:]
+    assert error(moved, grasp.joints) > 10
+    np.testing.assert_allclose(*(edge_lengths(x, bones) for x in (moved, grasp.joints)), atol=0.01)
+
+
+def test_a_hand_that_is_always_off_is_put_back(grasp):
+    frames, thing = np.pad(np.arange(128), (0, 380), "reflect"), grasp.thing
+    thing = replace(
+        thing, rotations=thing.rotations[frames], translations=thing.translations[frames]
+    )
+    joints = grasp.joints[frames]
+    held, off = touching(joints, thing), joints + np.array([10, -10, 10])
+    assert error(sj.denoise_grasp(off, thing)[held], joints[held]) < 0.5 * error(off, joints)
 
 
 def test_a_right_hand_in_metres_elsewhere_is_cleaned_alike(grasp, noisy, cleaned):
@@ -213,7 +234,7 @@ def test_geneoh_learns_from_generated_grasps(root, tmp_path):
     fields |= {"model.width": 4, "train.epochs": 3, "train.epoch_steps": 20}
     train(options_of(root, "geneoh", fields | {"train.optimiser": "adam"}), tmp_path)
     assert log_of(tmp_path)[-1]["validation_loss"] < log_of(tmp_path)[0]["validation_loss"]
-    assert set(open_model(tmp_path).variables["params"]) == {"motion", "spatial", "temporal"}
+    assert set(open_model(tmp_path).variables["params"]) == {*STAGES, "offset"}
 
 
 @pytest.mark.slow

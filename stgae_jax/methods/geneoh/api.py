@@ -24,6 +24,7 @@ from stgae_jax.kinematics.hand import Hand
 from stgae_jax.kinematics.solver import HandPose
 from stgae_jax.methods.geneoh.contact_fit import fit_with_contacts
 from stgae_jax.methods.geneoh.method import WINDOW, GeneOHConfig, Schedule, progressively
+from stgae_jax.methods.geneoh.offsets import SIZE, Evidence, offset_by
 from stgae_jax.methods.geneoh.representation import FPS, Scene, contact_points
 from stgae_jax.motion.clock import FPS_RANGE, resample
 from stgae_jax.motion.layouts import HAND_LAYOUTS
@@ -39,11 +40,16 @@ _HAND = 185.0  # mm from the wrist to the middle fingertip
 _SMALLEST, _LARGE, _LARGEST = 20.0, 500.0, 5000.0  # mm along the object's longest side
 _SPACING = 3.0  # mm between the points that contact points are chosen from
 _ASTRAY = 25.0  # mm
+_OFFSET_WINDOWS = 32
+# An offset comes to be believed between these sizes in mm, and these seconds near the object.
+# Real fingers look like a small one, and drift like a brief one.
+_DOUBTFUL, _LASTING = (8.0, 11.0), (5.0, 10.0)
 
 
 class Settings(NamedTuple):
     schedule: Schedule = Schedule()
     steps: int = 2  # of each stage's diffusion
+    offset_levels: tuple[float, ...] = (8.0, 5.0)  # mm, in each of OffsetDiff's steps
     flesh: float = 0.6  # the share of a finger's radius that does not give way
 
 
@@ -178,6 +184,7 @@ def against_object(
 
     start = grasp.hand_pose.points(grasp.shape)
     tiling = Tiling(max(round((len(clean) - 1) * FPS / fps), 0) + 1, _FRAMING)
+    start = _without_offset(model, grasp, start, tiling, nearness, settings)
     with tqdm(
         total=len(keys) * len(tiling.starts), desc="Grasp", leave=False, disable=not progress
     ) as bar:
@@ -201,6 +208,54 @@ def against_object(
     return result
 
 
+def _without_offset(
+    model: Model,
+    grasp: CanonicalGrasp,
+    joints: np.ndarray,
+    tiling: Tiling,
+    nearness: np.ndarray,
+    settings: Settings,
+) -> np.ndarray:
+    """The (T, 21, 3) joints less one offset, which windows from all over the recording agree on."""
+    belief = np.interp(nearness.mean() * tiling.frames / FPS, _LASTING, (0, 1))
+    if not (belief and settings.offset_levels and "offset" in model.variables["params"]):
+        return joints
+    frames = np.linspace(0, len(joints) - 1, tiling.frames).round().astype(int)
+    windows = [x for x in frames[tiling.indices(tiling.starts)] if nearness[x].any()]
+    windows = windows[:: len(windows) // _OFFSET_WINDOWS + 1]
+    scenes = [_scene(grasp, joints[x], x) for x in windows]
+    params, offset = jax.device_put(model.variables["params"]), np.zeros(SIZE, np.float32)
+    for level in np.float32(settings.offset_levels):
+        found = [
+            _evidence(model.config, params, scene, np.float32(joints[x]), offset, level)
+            for x, scene in zip(windows, scenes, strict=True)
+        ]
+        # Their mean, not their sum: the windows' errors have much in common.
+        offset += level * np.asarray(jax.tree.map(lambda *x: np.mean(x, 0), *found).offset())
+    # In pieces of one length, so that all recordings share a compiled program.
+    pieces = np.arange(0, len(joints), WINDOW)[:, None] + np.arange(WINDOW)
+    moved = [
+        _offset_by(np.float32(joints[x]), np.float32(grasp.rotations[x]), offset)
+        for x in np.minimum(pieces, len(joints) - 1)
+    ]
+    change = np.concatenate(moved)[: len(joints)] - joints
+    size = np.average(np.linalg.norm(change, axis=-1).mean(1), weights=nearness)
+    return joints + float(belief * np.interp(size, _DOUBTFUL, (0, 1))) * change
+
+
+@partial(jax.jit, static_argnums=0)
+def _evidence(
+    config: Any, params: Any, scene: Scene, joints: jax.Array, offset: jax.Array, level: jax.Array
+) -> Evidence:
+    moved = offset_by(joints, scene.rotations, offset) - scene.points.mean(0)
+    return config.evidence(params, scene, moved, level)
+
+
+def _scene(grasp: CanonicalGrasp, joints: np.ndarray, frames: np.ndarray) -> Scene:
+    path, contacts = grasp.translations[frames], contact_points(joints, *grasp.samples)
+    return jax.tree.map(np.float32, Scene(grasp.rotations[frames], path - path[0], *contacts))
+
+
 def _change(
     model: Model,
     grasp: CanonicalGrasp,
@@ -217,10 +272,8 @@ def _change(
     total, params = np.zeros_like(own), jax.device_put(model.variables["params"])
     for start, window in zip(tiling.starts, tiling.indices(tiling.starts), strict=True):
         if nearness[frames[window]].any():
-            rotations, path = (x[frames[window]] for x in (grasp.rotations, grasp.translations))
-            translations = path - path[0]
-            scene = Scene(rotations, translations, *contact_points(own[window], *grasp.samples))
-            world = own[window] @ rotations.swapaxes(1, 2) + translations[:, None]
+            scene = _scene(grasp, own[window], frames[window])
+            world = own[window] @ scene.rotations.swapaxes(1, 2) + scene.translations[:, None]
             given = jax.tree.map(np.float32, (world, scene, settings.schedule))
             found = _stages(
                 model.config, params, jax.random.fold_in(key, start), *given, settings.steps
@@ -230,6 +283,7 @@ def _change(
     return resample(total, np.linspace(0, tiling.frames - 1, len(joints)), 3)
 
 
+_offset_by = jax.jit(offset_by)
 _stages: Any = partial(jax.jit, static_argnums=(0, 6))(progressively)
 
 

@@ -35,6 +35,7 @@ from stgae_jax.training.config import Config
 from stgae_jax.training.evaluation import Table
 
 _LAYOUT = "mediapipe21"
+_ALWAYS = ("model", "no offset stage")  # the variants that meet every noise
 _LEAST_MOVE = 0.1  # mm from one frame to the next, for an object that is not still
 
 Noise = Callable[[Generator, np.ndarray, Hand], np.ndarray]
@@ -60,7 +61,7 @@ def results(config: Config, model: Model) -> Results:
     yield f"{source}: {len(grasps)} hands, {sum(len(x.joints) for x in grasps):,} frames.", None
     yield "While the hand touches. contact_iou: %; volume: cm³; consistency: mm²; others: mm.", None
     for name, noise in NOISES.items():
-        rows = variants() if name == "drift" else {"model": Settings()}
+        rows = {row: x for row, x in variants().items() if name == "drift" or row in _ALWAYS}
         scores = table(rng, model, grasps, noise, rows)
         if name != "drift":
             scores = {f"{row}, {name}": x for row, x in scores.items() if row != "truth"}
@@ -132,7 +133,9 @@ def variants() -> dict[str, Settings]:
         f"no {name} stage": without(x)
         for name, x in zip(STAGES, np.eye(3, dtype=bool), strict=True)
     }
-    return {"model": whole, **rows, "last fit alone": without(np.ones(3, bool))}
+    rows["no offset stage"] = whole._replace(offset_levels=())
+    alone = without(np.ones(3, bool))._replace(offset_levels=())
+    return {"model": whole, **rows, "last fit alone": alone}
 
 
 def table(

@@ -1,4 +1,4 @@
-"""GeneOH Diffusion as a `Method`. The three stages learn side by side, from clean grasps alone.
+"""GeneOH Diffusion as a `Method`. The stages learn side by side, from clean grasps alone.
 
 The noise is Gaussian, and correlated as a tracker's errors are. Under white noise, a hand that has
 drifted as a whole is all but impossible, so a model that learned only that noise would trust it.
@@ -16,6 +16,7 @@ from jax import Array
 from stgae_jax.errors import check_number
 from stgae_jax.interface import Clip, Method, MethodConfig, Variables
 from stgae_jax.methods.geneoh.network import MotionDiff, SpatialDiff, TemporalDiff
+from stgae_jax.methods.geneoh.offsets import OffsetDiff, offset_by, random_offset
 from stgae_jax.methods.geneoh.representation import Scene, canonical
 from stgae_jax.motion.geometry import length
 from stgae_jax.motion.noise.draws import coloured, log_uniform
@@ -29,6 +30,7 @@ Denoise = Callable[[Array, Array], Array]
 """A trajectory and its level of noise -> the clean trajectory."""
 STAGES = {"motion": MotionDiff, "spatial": SpatialDiff, "temporal": TemporalDiff}
 WINDOW = 96
+_NUISANCE = (0.5, 7.0)  # mm of drift under which OffsetDiff learns
 
 
 @shape_checked
@@ -81,6 +83,8 @@ class GeneOHConfig(MethodConfig):
     width: int = 24
     # Of a velocity's error in mm per frame, beside 1 for a position's.
     velocity_weight: float = 3.0
+    # Whether OffsetDiff comes before the paper's three stages.
+    offsets: bool = False
 
     def __post_init__(self) -> None:
         check_number("model.width", self.width, 1)
@@ -93,24 +97,37 @@ class GeneOHConfig(MethodConfig):
         network, level = STAGES[stage](self.width), jnp.clip(level, *LEVELS)
         return jnp.asarray(network.apply({"params": params[stage]}, noisy, scene, level))
 
+    def evidence(self, params: Any, scene: Scene, noisy: HandMotion, level: Scalar) -> Any:
+        return OffsetDiff(self.width).apply({"params": params["offset"]}, noisy, scene, level)
+
     def build(self, skeleton: Skeleton) -> Method:
         def init(key: Array) -> Variables:
             hand = jnp.zeros((8, 21, 3))
             blank = hand, Scene(hand[:, :3], hand[:, 0], hand[0], hand[0]), jnp.float32(1)
             keys = dict(zip(STAGES, jax.random.split(key, len(STAGES)), strict=True))
-            return {
-                "params": {x: STAGES[x](self.width).init(keys[x], *blank)["params"] for x in STAGES}
-            }
+            params = {x: STAGES[x](self.width).init(keys[x], *blank)["params"] for x in STAGES}
+            if self.offsets:
+                own_key = jax.random.fold_in(key, len(STAGES))
+                params["offset"] = OffsetDiff(self.width).init(own_key, *blank)["params"]
+            return {"params": params}
 
         def loss(
             variables: Variables, given: Diffused, clean: Array, phase: Array, key: Array | None
         ) -> tuple[Array, Variables]:
-            def one(stage: str) -> Array:
-                misses = self.denoise(variables["params"], stage, *given) - clean
-                slips = length(jnp.diff(misses, axis=0)).mean()
-                return (length(misses).mean() + self.velocity_weight * slips) / (given.level + 1)
+            params, scene, level = variables["params"], given.scene, given.level
 
-            return jnp.mean(jnp.array([one(stage) for stage in STAGES])), {}
+            def one(stage: str) -> Array:
+                misses = self.denoise(params, stage, scene, given.trajectory, level) - clean
+                slips = length(jnp.diff(misses, axis=0)).mean()
+                return (length(misses).mean() + self.velocity_weight * slips) / (level + 1)
+
+            losses = [one(stage) for stage in STAGES]
+            if self.offsets:
+                biased = offset_by(given.drifted, scene.rotations, given.offset)
+                found = level * self.evidence(params, scene, biased, level).offset()
+                misses = offset_by(biased, scene.rotations, found) - given.drifted
+                losses.append(length(misses).mean() / (level + 1))
+            return jnp.mean(jnp.array(losses)), {}
 
         return Method(init, _diffuse, loss, None)
 
@@ -119,6 +136,9 @@ class Diffused(NamedTuple):
     scene: Scene
     trajectory: Array
     level: Array
+    # For OffsetDiff: a trajectory with drift of another level, and the offset to add to it.
+    drifted: Array
+    offset: Array
 
 
 class Schedule(NamedTuple):
@@ -155,4 +175,7 @@ def _diffuse(key: Array, clip: Clip) -> tuple[Diffused, Array]:
     assert clip.extras is not None
     scene, (level_key, noise_key) = Scene(**clip.extras), jax.random.split(key)
     clean, level = canonical(clip.clean, scene), log_uniform(level_key, LEVELS)[0]
-    return Diffused(scene, diffused(noise_key, clean, scene, level), level), clean
+    nuisance_key, drift_key, offset_key = jax.random.split(jax.random.fold_in(key, 2), 3)
+    drifted = diffused(drift_key, clean, scene, log_uniform(nuisance_key, _NUISANCE)[0])
+    noisy, offset = diffused(noise_key, clean, scene, level), level * random_offset(offset_key)
+    return Diffused(scene, noisy, level, drifted, offset), clean

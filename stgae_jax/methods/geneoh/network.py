@@ -29,6 +29,7 @@ from stgae_jax.nn.layers import GraphBlock, embed, weights_from
 _BLURS = (1.0, 2.5, 6.0, 16.0)  # frames
 _DILATIONS = (1, 3, 8, 24)
 _DRIFT_HERTZ, _DRIFT_MODES = 0.5, 20
+_TRUNK = "_Trunk_0"  # its name in weights files
 
 
 class MotionDiff(nn.Module):
@@ -40,10 +41,10 @@ class MotionDiff(nn.Module):
     def __call__(self, trajectory: HandMotion, scene: Scene, level: Scalar) -> HandMotion:
         centre = trajectory.mean(1, keepdims=True)
         bands = _bands(centre) + _bands(trajectory - centre)
-        speeds = [_speed(x) for x in (centre, in_world(centre, scene), in_world(0 * centre, scene))]
-        features = [*(length(x) / level for x in bands), *speeds, _speed(trajectory - centre)]
-        features += [length(trajectory) / 50, _turning(scene)]
-        shares = jax.nn.sigmoid(_Trunk(self.width, len(bands))(features, level) - 1)
+        speeds = [speed(x) for x in (centre, in_world(centre, scene), in_world(0 * centre, scene))]
+        features = [*(length(x) / level for x in bands), *speeds, speed(trajectory - centre)]
+        features += [length(trajectory) / 50, turning(scene)]
+        shares = jax.nn.sigmoid(Trunk(self.width, len(bands), name=_TRUNK)(features, level) - 1)
         shares = jnp.vstack(
             [jnp.broadcast_to(shares[:4].mean(2, keepdims=True), shares[:4].shape), shares[4:]]
         )
@@ -60,13 +61,13 @@ class SpatialDiff(nn.Module):
     @nn.compact
     def __call__(self, trajectory: HandMotion, scene: Scene, level: Scalar) -> HandMotion:
         _, normals, offsets = spatial_relations(trajectory, scene)
-        gap, centre = _dot(offsets, normals), trajectory.mean(1, keepdims=True)
-        features = [*_contact_features(trajectory, normals, offsets), _speed(trajectory - centre)]
+        gap, centre = dot(offsets, normals), trajectory.mean(1, keepdims=True)
+        features = [*contact_features(trajectory, normals, offsets), speed(trajectory - centre)]
         features += [
-            _speed(_blur(centre, 4)),
-            *(_dot(x, normals) / level for x in _bands(trajectory)[1:]),
+            speed(_blur(centre, 4)),
+            *(dot(x, normals) / level for x in _bands(trajectory)[1:]),
         ]
-        wanted, belief, trust, own = _Trunk(self.width, 4)(features, level)
+        wanted, belief, trust, own = Trunk(self.width, 4, name=_TRUNK)(features, level)
         move = jax.nn.sigmoid(belief + 1) * jnp.clip(8 + 5 * wanted - gap, -40, 40)
         trust = 0.01 * jnp.exp(4 * jnp.tanh(trust / 2) - jax.nn.relu(gap - 15) / 5)
         basis = _drift_basis(scene, level)
@@ -74,7 +75,7 @@ class SpatialDiff(nn.Module):
         shift = _drift(
             basis, basis, along.swapaxes(1, 2) @ normals, jnp.sum(along * move[..., None], 1)
         )
-        left = jax.nn.sigmoid(own - 2 - jax.nn.relu(gap - 15) / 5) * (move - _dot(shift, normals))
+        left = jax.nn.sigmoid(own - 2 - jax.nn.relu(gap - 15) / 5) * (move - dot(shift, normals))
         return trajectory + shift + left[..., None] * normals
 
 
@@ -91,19 +92,21 @@ class TemporalDiff(nn.Module):
         )
         normals, steady = spatial.normals[:-1], _blur(velocity, 2)
         whole = steady.mean(1, keepdims=True)
-        features = _contact_features(trajectory[:-1], normals, spatial.offsets[:-1])
+        features = contact_features(trajectory[:-1], normals, spatial.offsets[:-1])
         speeds = (velocity, steady, whole, steady - whole, _blur(velocity, 6), _blur(whole, 10))
         features += [*(5 * length(x) / level for x in speeds), length(carried), distance / 10]
         features += [
             3 * sliding,
             3 * parting,
-            3 * _dot(steady, normals),
+            3 * dot(steady, normals),
             3 * length(steady - whole),
         ]
-        features += [3 * _dot(steady, direction(whole))]
-        across, along, own, trust, stiffness, stay = _Trunk(self.width, 6)(features, level)
+        features += [3 * dot(steady, direction(whole))]
+        across, along, own, trust, stiffness, stay = Trunk(self.width, 6, name=_TRUNK)(
+            features, level
+        )
 
-        normal = _dot(steady, normals)[..., None] * normals
+        normal = dot(steady, normals)[..., None] * normals
         kept = [jax.nn.sigmoid(x + 1)[..., None] for x in (across, along, own)]
         wanted = kept[0] * (steady - normal) + kept[1] * normal
         wanted += (1 - kept[2]) * (steady - whole - wanted)
@@ -141,7 +144,7 @@ def matching(
     ).swapaxes(0, 1)
 
 
-class _Trunk(nn.Module):
+class Trunk(nn.Module):
     """Features that broadcast to (K, 21) -> (outputs, K, 21), which start at zero."""
 
     width: int
@@ -159,8 +162,8 @@ class _Trunk(nn.Module):
         return 3 * weights_from(h, self.outputs, "head").swapaxes(1, 2)
 
 
-def _contact_features(trajectory: Array, normals: Array, offsets: Array) -> list[Array]:
-    gap = _dot(offsets, normals)
+def contact_features(trajectory: Array, normals: Array, offsets: Array) -> list[Array]:
+    gap = dot(offsets, normals)
     near = jax.nn.sigmoid((14 - gap) / 3)[..., None]
     pushed = jnp.sum(near * normals, 1, keepdims=True) / (near.sum(1, keepdims=True) + 0.5)
     bones = direction(trajectory - trajectory[:, np.maximum(POINTS.parents, 0)])
@@ -172,8 +175,8 @@ def _contact_features(trajectory: Array, normals: Array, offsets: Array) -> list
     pull = jnp.sum(near * (gap[..., None] - 9) * normals, 1, keepdims=True) / (
         near.sum(1, keepdims=True) + 0.5
     )
-    gaps = [(x - 8) / 4 for x in (gap, usual, gap - 1.5 * _dot(pull, normals))]
-    angles = [2 * _dot(x, normals) for x in (bones, palm, pushed)]
+    gaps = [(x - 8) / 4 for x in (gap, usual, gap - 1.5 * dot(pull, normals))]
+    angles = [2 * dot(x, normals) for x in (bones, palm, pushed)]
     return [
         *gaps,
         *angles,
@@ -214,13 +217,13 @@ def _bands(x: Array) -> list[Array]:
     return [a - b for a, b in pairwise(blurred)]
 
 
-def _speed(x: Array) -> Array:
+def speed(x: Array) -> Array:
     return length(jnp.gradient(x, axis=0))  # type: ignore[arg-type]
 
 
-def _turning(scene: Scene) -> Array:
-    return 30 * _speed(scene.rotations).mean(1, keepdims=True)
+def turning(scene: Scene) -> Array:
+    return 30 * speed(scene.rotations).mean(1, keepdims=True)
 
 
-def _dot(a: Array, b: Array) -> Array:
+def dot(a: Array, b: Array) -> Array:
     return jnp.sum(a * b, -1)
