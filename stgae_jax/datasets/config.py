@@ -32,7 +32,7 @@ class GeneratedConfig:
     smooth: bool = False
     # This share of the smooth hands also shakes along one line.
     tremor_share: float = 0.0
-    # A folder from `stgae film`. A share of the smooth sequences get its tracker's errors.
+    # A folder from `stgae film`. A share of the sequences get its tracker's errors.
     films_path: str | None = None
     films_share: float = 0.38
 
@@ -43,8 +43,6 @@ class GeneratedConfig:
             check_choice("layout", layout, HAND_LAYOUTS)
         for rate in self.rates:
             check_number("data.generated.rates", rate, 1)
-        if (self.films_path or self.arms_path) and not self.smooth:
-            raise InputError("Films and arms need data.generated.smooth=true.")
         check_number("data.generated.films_share", self.films_share, 0, 0.8)
         check_number("data.generated.sequences", self.sequences, 1)
         check_number("data.generated.frames", self.frames, 1)

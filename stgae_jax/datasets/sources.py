@@ -29,6 +29,8 @@ _SMALLEST_HAND = 15.0  # mm from its centre; a hand in cm has about 5
 def generated(config: GeneratedConfig, seed: int) -> list[Sequence]:
     if config.smooth:
         return _smooth_sequences(config, seed)
+    if config.films_path or config.arms_path:
+        raise InputError("Films and arms need data.generated.smooth=true.")
     donors = _donors(config) if config.fingers_path else []
 
     def one(index: int) -> Sequence:

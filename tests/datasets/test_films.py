@@ -97,7 +97,7 @@ def test_sequences_carry_a_trackers_errors_in_their_own_layout():
 
 def test_films_without_smooth_motion_are_refused():
     with pytest.raises(InputError, match="smooth"):
-        GeneratedConfig(films_path="films")
+        generated(GeneratedConfig(films_path="films"), 0)
 
 
 def test_what_is_no_film_is_refused(tmp_path):

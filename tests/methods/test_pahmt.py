@@ -15,8 +15,9 @@ from stgae_jax.kinematics import arms, rig
 from stgae_jax.methods.pahmt.bvh_arms import read_arms
 from stgae_jax.methods.pahmt.character import write_character
 from stgae_jax.methods.pahmt.data import generate_arms
-from stgae_jax.methods.pahmt.keypoints import preprocessed
+from stgae_jax.methods.pahmt.keypoints import RealErrors, detected, preprocessed
 from stgae_jax.methods.pahmt.method import PahmtConfig
+from stgae_jax.methods.pahmt.tracker_errors import pose_network, tracked
 
 
 def person(seed, frames=100):
@@ -107,6 +108,25 @@ def test_what_is_missed_is_guessed():
         sj.lift(hands, limbs * np.nan)
     with pytest.raises(sj.InputError, match=r"\(T, 2, 21, 2\)"):
         sj.lift(joints[:, :, 3:], limbs)
+
+
+def test_mediapipe_finds_a_drawn_persons_arms():
+    pose, flip = person(0, 6), np.array([1, -1, -1])
+    joints = 1000 * seen(pose)
+    found = tracked(np.random.default_rng(0), pose_network(), joints, flip[:, None] * pose.torso)
+    assert np.linalg.norm((found - joints[:, :, 1:4])[..., :2], axis=-1).mean() < 80
+
+
+def test_real_errors_take_the_place_of_simulated_ones():
+    joints, still = 1000 * seen(person(0, 32)), np.zeros((32, 2, 21, 2))
+    still[10, 1] = np.nan
+    truth = preprocessed(joints[:, :, 3:, :2], np.zeros((32, 2), bool), joints[:, :, 1:4])
+    real, made_up = (
+        jax.jit(detected)(jax.random.key(0), joints, RealErrors(still, np.zeros((32, 2, 3, 3)), x))
+        for x in (True, False)
+    )
+    assert np.abs(real.arms - truth.arms).max() < 1e-4 < np.abs(made_up.arms - truth.arms).mean()
+    assert real.missed[10, 1] and np.isfinite(real.hands).all()
 
 
 def test_a_character_is_read_back_as_training_data(tmp_path):

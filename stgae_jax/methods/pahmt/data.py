@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 from numpy.random import Generator
 from scipy.spatial.transform import Rotation
+from tqdm import tqdm
 
-from stgae_jax.datasets.config import DataConfig
+from stgae_jax.datasets.config import DataConfig, GeneratedConfig
 from stgae_jax.datasets.fingers import FPS, draw_fingers, fitted_hands, played
 from stgae_jax.datasets.signals import drift, reaches
 from stgae_jax.datasets.sources import files_in, is_test, recorded
@@ -17,11 +18,13 @@ from stgae_jax.kinematics import arms
 from stgae_jax.kinematics.anatomy import Shape
 from stgae_jax.kinematics.arms import ArmPose
 from stgae_jax.methods.pahmt.bvh_arms import Recorded, read_arms
+from stgae_jax.methods.pahmt.tracker_errors import arm_errors, hand_errors, piece_of
 from stgae_jax.motion.skeleton import Skeleton
 
 _RIG = Skeleton(arms.PARENTS, arms.NAMES)
 # Most recorded arms hang, and people who film their hands raise them.
 _GENERATED, _MIXED = 0.25, 0.35  # shares of the examples
+_FILMED = 120  # examples, on which the pose network runs
 
 
 def sources(config: DataConfig, test: bool) -> tuple[list[Recorded], list[Sequence]]:
@@ -73,7 +76,26 @@ def examples(config: DataConfig, seed: int) -> list[Sequence]:
             pose, shape = pose._replace(fingers=np.stack([left[0], right[0]], 1)), left.shape
         return as_sequence(rng, pose, shape)
 
-    return [example() for _ in range(plan.sequences)]
+    sequences = [example() for _ in range(plan.sequences)]
+    return _with_real_errors(rng, sequences, plan) if plan.films_path else sequences
+
+
+def _with_real_errors(
+    rng: Generator, sequences: list[Sequence], plan: GeneratedConfig
+) -> list[Sequence]:
+    """All carry some, and `real` says whether they take the place of simulated noise."""
+    hands = hand_errors(str(plan.films_path))
+    limbs = arm_errors(rng, tqdm(sequences[:_FILMED], "Filming", leave=False, disable=None))
+
+    def carrying(sequence: Sequence) -> Sequence:
+        errors = {
+            "hand_errors": np.stack([piece_of(rng, hands, len(sequence)) for _ in "lr"], 1),
+            "arm_errors": piece_of(rng, limbs, len(sequence)),
+        }
+        real = {"real": np.array(rng.random() < plan.films_share)}
+        return replace(sequence, extras=(sequence.extras or {}) | errors, constants=real)
+
+    return [carrying(sequence) for sequence in sequences]
 
 
 def as_sequence(rng: Generator, pose: ArmPose, shape: Shape) -> Sequence:

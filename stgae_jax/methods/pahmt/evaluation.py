@@ -16,6 +16,7 @@ from numpy.random import Generator
 from scipy.spatial.transform import Rotation
 
 from stgae_jax.datasets.config import DataConfig
+from stgae_jax.datasets.film.takes import EXAMPLES
 from stgae_jax.datasets.fingers import draw_fingers, fitted_hands, played
 from stgae_jax.datasets.windows import as_clip
 from stgae_jax.errors import InputError
@@ -36,9 +37,10 @@ from stgae_jax.kinematics.hand import Hand
 from stgae_jax.methods.pahmt import data as holistic
 from stgae_jax.methods.pahmt.api import estimates_of
 from stgae_jax.methods.pahmt.bvh_arms import Recorded
-from stgae_jax.methods.pahmt.keypoints import Keypoints
+from stgae_jax.methods.pahmt.keypoints import Keypoints, preprocessed
 from stgae_jax.methods.pahmt.method import filmed
 from stgae_jax.methods.pahmt.network import pose_of
+from stgae_jax.methods.pahmt.tracker_errors import hand_errors, piece_of, pose_network, tracked
 from stgae_jax.motion.geometry import rotate
 from stgae_jax.report.evaluation import Results
 from stgae_jax.training.config import Config
@@ -73,11 +75,31 @@ def results(config: Config, model: Model) -> Results:
     test_clips = filmed_test_set(config.data, config.train.seed)
     source = config.data.path or "No data.path given, so using generated arms"
     yield f"{source}: {sum(len(x.truth.torso) for x in test_clips):,} frames to test.", None
+    priors = training_priors(config.data, config.train.seed)
     yield (
         "mpjpe_hands: mm about each wrist; mpjpe: mm about the spine; mpjre_arms: degrees at "
         "shoulders, elbows and wrists; accel: mm per frame².",
-        table(model, test_clips, training_priors(config.data, config.train.seed)),
+        table(model, test_clips, priors),
     )
+    if config.data.generated.films_path:
+        real = really_tracked(np.random.default_rng(config.train.seed), test_clips)
+        frames, rows = sum(len(x.truth.torso) for x in real), table(model, real, priors)
+        about = f"The {frames:,} frames whose arms MediaPipe finds on a drawn person."
+        yield about, {f"{name}, MediaPipe": row for name, row in rows.items()}
+
+
+def really_tracked(rng: Generator, test_clips: list[TestClip]) -> list[TestClip]:
+    """With the pose network's own arms, and on the hands, errors that trained nothing."""
+    network, errors, found = pose_network(), hand_errors(EXAMPLES), []
+    for _, truth in test_clips:
+        joints = joints_of(truth)
+        if (limbs := tracked(rng, network, joints, truth.torso)) is not None:
+            pieces = np.stack([piece_of(rng, errors, len(joints)) for _ in "lr"], 1)
+            hands, missed = joints[:, :, WRIST:, :2] + np.nan_to_num(pieces), np.isnan(pieces)
+            found.append(TestClip(preprocessed(hands, missed.any((2, 3)), limbs), truth))
+    if not found:
+        raise InputError("MediaPipe's pose network found none of the filmed people.")
+    return found
 
 
 def filmed_test_set(config: DataConfig, seed: int) -> list[TestClip]:
@@ -105,9 +127,8 @@ def filmed_test_set(config: DataConfig, seed: int) -> list[TestClip]:
 
 def training_priors(config: DataConfig, seed: int) -> Priors:
     count = min(config.generated.sequences, _PRIOR_EXAMPLES)
-    examples = holistic.examples(
-        replace(config, generated=replace(config.generated, sequences=count)), seed
-    )
+    plan = replace(config.generated, sequences=count, films_path=None)
+    examples = holistic.examples(replace(config, generated=plan), seed)
     return priors_of(
         ArmPose(**jax.tree.map(lambda *x: np.concatenate(x), *(x.extras for x in examples)))
     )

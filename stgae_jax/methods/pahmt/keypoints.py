@@ -29,6 +29,15 @@ class Keypoints(NamedTuple):
     sizes: Float[Any, "T 2"]  # that side
     missed: Bool[Any, "T 2"]
     arms: Float[Any, "T 2 3 3"]  # directions: to this shoulder from the other, upper arm, forearm
+    lengths: Float[Any, "T 2 3"]  # of those bones, in any unit
+
+
+class RealErrors(NamedTuple):
+    """In mm. They take the place of simulated ones where `real` is true."""
+
+    hand_errors: Float[Any, "T 2 21 2"]  # NaN where the hand was lost
+    arm_errors: Float[Any, "T 2 3 3"]
+    real: Any
 
 
 @shape_checked
@@ -42,8 +51,11 @@ def preprocessed(
     sizes = (held.max(2) - held.min(2)).max(-1)
     held = held / xp.where(sizes > 0, sizes, 1)[..., None, None]
     bones = xp.diff(xp.concatenate([arms[:, ::-1, :1], arms], axis=2), axis=2)
-    bones = bones / (xp.abs(bones).max(-1, keepdims=True) + 1e-30)
-    return Keypoints(held * MIRRORS[:, None, :2], sizes, missed, unit(bones) * MIRRORS[:, None])
+    largest = xp.abs(bones).max(-1, keepdims=True) + 1e-30
+    bones = bones / largest
+    lengths = largest[..., 0] * xp.sqrt((bones**2).sum(-1))
+    directions = unit(bones) * MIRRORS[:, None]
+    return Keypoints(held * MIRRORS[:, None, :2], sizes, missed, directions, lengths)
 
 
 @shape_checked
@@ -64,7 +76,9 @@ def random_camera(key: Array, torso: Rotations, tumbled: float) -> Rotations:
 
 
 @shape_checked
-def detected(key: Array, joints: Float[Array, "T 2 24 3"]) -> Keypoints:
+def detected(
+    key: Array, joints: Float[Array, "T 2 24 3"], errors: RealErrors | None = None
+) -> Keypoints:
     """`joints` are in the camera's axes, about the top of the spine."""
     size_key, place_key, hand_key, arm_key, miss_key = jax.random.split(key, 5)
     sizes = (1300, 5000), (0.7, 5), (0.7, 5), (2, 14), (5, 25), (1.3, 3), (0.7, 1.5), (0.01, 0.3)
@@ -72,7 +86,7 @@ def detected(key: Array, joints: Float[Array, "T 2 24 3"]) -> Keypoints:
     frames, (place, chances) = len(joints), jnp.split(jax.random.normal(place_key, (4,)), 2)
 
     hands = joints[:, :, WRIST:] + jnp.append(0.08 * distance * place, distance)
-    hands = distance * hands[..., :2] / jnp.maximum(hands[..., 2:], 300)
+    hands = true_hands = distance * hands[..., :2] / jnp.maximum(hands[..., 2:], 300)
     white, slow, swell = jax.random.normal(hand_key, (3, *hands.shape))
     # Blurred frames are much worse than the rest.
     blurry = 1 + 3 * (swell[..., :1, :1] > 1.8)
@@ -85,7 +99,22 @@ def detected(key: Array, joints: Float[Array, "T 2 24 3"]) -> Keypoints:
     missed = lost_spans(miss_key, (frames, 2), jnp.float32(FPS), share, (0.03, 0.7))
     # A window may start inside a gap, with a hand that is held, or before the first sight of it.
     missed = missed.at[0].set(missed[0] & (chances[0] > 0.5)) | (chances > 2.1)
+    if errors is not None:
+        real_hands, lost, real_arms = _varied(jax.random.fold_in(key, 5), errors)
+        hands = jnp.where(errors.real, true_hands + real_hands, hands)
+        arms = jnp.where(errors.real, joints[:, :, SHOULDER : WRIST + 1] + real_arms, arms)
+        missed |= errors.real & lost
     return preprocessed(hands, missed, arms)
+
+
+def _varied(key: Array, errors: RealErrors) -> tuple[Array, Array, Array]:
+    """The hands' errors, where they are lost, and the arms'. Each is scaled, and mirrored."""
+    size_key, sign_key = jax.random.split(key)
+    hand_size, arm_size = log_uniform(size_key, (0.5, 1.4), (0.5, 1.1))
+    signs = jax.random.rademacher(sign_key, (7,))
+    hands = hand_size * signs[:4].reshape(2, 1, 2) * jnp.nan_to_num(errors.hand_errors)
+    lost = jnp.isnan(errors.hand_errors).any((2, 3))
+    return hands, lost, arm_size * signs[4:] * errors.arm_errors
 
 
 def _slow(white: Array) -> Array:

@@ -12,7 +12,7 @@ from jax.lax import stop_gradient
 from stgae_jax.errors import InputError, check_fields
 from stgae_jax.interface import Clip, Method, MethodConfig, Variables
 from stgae_jax.kinematics.arms import WRIST, ArmPose, joints_of
-from stgae_jax.methods.pahmt.keypoints import Keypoints, detected, random_camera
+from stgae_jax.methods.pahmt.keypoints import Keypoints, RealErrors, detected, random_camera
 from stgae_jax.methods.pahmt.network import (
     OUTPUTS,
     Architecture,
@@ -41,6 +41,8 @@ class PahmtConfig(MethodConfig):
     spatial_layers: int = 1
     # Whether each side also sees the other hand.
     other_hand: bool = False
+    # Whether it sees how long the arms' bones seem, which tells how far off their depth is.
+    arm_lengths: bool = False
     # The paper's gamma, beta and lambda, beside 1 for the L1 loss.
     smooth_weight: float = 0.3
     kinematics_weight: float = 1.0
@@ -67,12 +69,12 @@ class PahmtConfig(MethodConfig):
         if len(keypoints.hands) != WINDOW:
             raise InputError(f"For PAHMT, data.window must be {WINDOW}.")
         network: Any = partial(self.network.apply, {"params": params["generator"]})
-        return estimates(network, keypoints, self.other_hand)
+        return estimates(network, keypoints, self.other_hand, self.arm_lengths)
 
     def build(self, skeleton: Skeleton) -> Method:
         def init(key: Array) -> Variables:
             one, other = jax.random.split(key)
-            tokens = jnp.zeros((WINDOW, 27 + 21 * self.other_hand, 3))
+            tokens = jnp.zeros((WINDOW, 27 + 21 * self.other_hand + 3 * self.arm_lengths, 3))
             params = {
                 "generator": self.network.init(one, tokens)["params"],
                 "discriminator": Discriminator().init(other, jnp.zeros((WINDOW, 34)))["params"],
@@ -104,9 +106,13 @@ class PahmtConfig(MethodConfig):
 def filmed(key: Array, clip: Clip, tumbled: float) -> tuple[Keypoints, ArmPose]:
     """What a tracker sees, and the true pose in its camera's axes."""
     assert clip.extras is not None
-    (camera_key, noise_key), pose = jax.random.split(key), ArmPose(**clip.extras)
+    camera_key, noise_key = jax.random.split(key)
+    pose = ArmPose(*(clip.extras[name] for name in ArmPose._fields))
+    errors = None
+    if "real" in clip.extras:
+        errors = RealErrors(*(clip.extras[name] for name in RealErrors._fields))
     camera = random_camera(camera_key, pose.torso[0], tumbled)
-    keypoints = detected(noise_key, clip.clean.reshape(-1, 2, 24, 3) @ camera.T)
+    keypoints = detected(noise_key, clip.clean.reshape(-1, 2, 24, 3) @ camera.T, errors)
     return keypoints, pose._replace(torso=camera @ pose.torso)
 
 

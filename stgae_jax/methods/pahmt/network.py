@@ -14,7 +14,7 @@ from jax import Array
 from jaxtyping import Float
 
 from stgae_jax.kinematics.anatomy import HIGH, LOW, POINTS, RELAXED
-from stgae_jax.kinematics.arms import MIRRORS, ArmPose, axes_from, from_bones, unit
+from stgae_jax.kinematics.arms import LENGTHS, MIRRORS, ArmPose, axes_from, from_bones, unit
 from stgae_jax.methods.pahmt.keypoints import Keypoints
 from stgae_jax.motion.geometry import length
 from stgae_jax.motion.shapes import Scalar, shape_checked
@@ -23,6 +23,7 @@ from stgae_jax.motion.temporal import blur, lagged
 Architecture = Literal["pahmt", "ahmt", "cnn"]
 _VECTORS = 7  # the shoulder line, upper arm, forearm, up, elbow hinge, hand, back of the hand
 OUTPUTS = 3 * _VECTORS + 21
+_BONES = np.append(2 * LENGTHS[:2].sum(), LENGTHS[2:])
 _RELAXED_LOGITS = np.log((RELAXED - LOW) / (HIGH - RELAXED))
 
 
@@ -97,9 +98,13 @@ def _conv(x: Array, width: int, taps: int, **options: object) -> Array:
 
 @shape_checked
 def estimates(
-    network: Callable[[Array], Array], keypoints: Keypoints, other_hand: bool
+    network: Callable[[Array], Array], keypoints: Keypoints, other_hand: bool, arm_lengths: bool
 ) -> Float[Array, "T 2 C"]:
     """(T, 2, OUTPUTS), which can be blended and interpolated."""
+    if arm_lengths:
+        stretch = keypoints.lengths / _BONES
+        stretch = jnp.clip(stretch / (stretch.mean() + 1e-30), 0.3, 2)
+        keypoints = keypoints._replace(arms=stretch[..., None] * keypoints.arms, lengths=stretch)
 
     def side(own: Keypoints, other: Keypoints) -> Array:
         steady = blur(own.arms, jnp.float32(1.5))
@@ -112,6 +117,7 @@ def estimates(
         up = jnp.broadcast_to(np.array([0, -1, 0], np.float32), (len(palm), 1, 3))
         tokens = [_hand_tokens(own), own.arms, other.arms[:, 1:] * MIRRORS[1], up]
         tokens += [_hand_tokens(other) * MIRRORS[1]] if other_hand else []
+        tokens += [2 * jnp.log(own.lengths)[..., None] * np.eye(3)[2]] if arm_lengths else []
         vectors, fingers = jnp.split(
             network(2 * jnp.hstack(tokens) @ rotations), [3 * _VECTORS], -1
         )

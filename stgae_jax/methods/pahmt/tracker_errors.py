@@ -1,0 +1,80 @@
+"""MediaPipe's real errors on arms and hands, to be replayed on other motion.
+
+Apart from the motion that they came from, they keep their size, their course in time and how the
+joints err together, but not what the tracker makes of a drawn person's looks.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.random import Generator
+
+from stgae_jax.datasets.film.takes import read_takes
+from stgae_jax.datasets.windows import Sequence
+from stgae_jax.errors import InputError, import_extra
+from stgae_jax.formats.files import PathLike
+from stgae_jax.kinematics.arms import SHOULDER, WRIST
+from stgae_jax.methods.pahmt.keypoints import FPS, random_camera
+from stgae_jax.motion.gaps import interpolate
+
+_LEAST_SEEN = 0.75  # of a film's frames
+
+
+def hand_errors(folder: PathLike) -> list[np.ndarray]:
+    """(T, 21, 2) mm in the image for each film, at FPS. NaN where the hand was lost."""
+    takes = [x for x in read_takes(folder) if x.kind == "image" and x.fps % FPS == 0]
+    errors = [(x.tracked - x.truth)[:: round(x.fps / FPS), :, :2] for x in takes]
+    errors = [x for x in errors if np.isfinite(x).mean() > _LEAST_SEEN]
+    if not errors:
+        raise InputError(f"{folder} has no film at 30 or 60 fps in which the hand is in view.")
+    return errors
+
+
+def arm_errors(rng: Generator, sequences: Iterable[Sequence]) -> list[np.ndarray]:
+    """(T, 2, 3, 3) mm for each of PAHMT's examples, filmed by a camera of its own."""
+    network, errors = pose_network(), []
+    for sequence in sequences:
+        assert sequence.extras is not None
+        torso = sequence.extras["torso"]
+        camera = np.asarray(_camera(jax.random.key(rng.integers(2**31)), torso[0], 0.0))
+        joints = sequence.views[0].reshape(-1, 2, 24, 3) @ camera.T
+        if (found := tracked(rng, network, joints, camera @ torso)) is not None:
+            truth = joints[:, :, SHOULDER : WRIST + 1]
+            # MediaPipe guesses the person's size, which the network never reads.
+            errors.append(found * np.sqrt(np.sum(truth**2) / np.sum(found**2)) - truth)
+    if not errors:
+        raise InputError("MediaPipe's pose network found none of the filmed people.")
+    return errors
+
+
+def pose_network() -> Any:
+    for module in ("cv2", "av", "ai_edge_litert"):
+        import_extra(module, "video", "Filming arms")
+    from stgae_jax.video.models import Network, find_models
+
+    return Network(find_models(None)["pose_landmark_full"])
+
+
+def tracked(
+    rng: Generator, network: Any, joints: np.ndarray, torso: np.ndarray
+) -> np.ndarray | None:
+    """(T, 2, 3, 3) arms about the shoulders' middle, with gaps bridged. None if often lost."""
+    from stgae_jax.methods.pahmt.mannequin import tracked_arms
+
+    found = tracked_arms(rng, network, joints, torso)
+    if (lost := np.isnan(found).any(-1)).mean() > 1 - _LEAST_SEEN:
+        return None
+    found = interpolate(found, lost)
+    return found - found[:, :, :1].mean(1, keepdims=True)
+
+
+def piece_of(rng: Generator, errors: list[np.ndarray], frames: int) -> np.ndarray:
+    """From anywhere in one of them, played to and fro."""
+    some = errors[rng.integers(len(errors))]
+    last, places = len(some) - 1, rng.integers(2 * len(some)) + np.arange(frames)
+    return some[last - np.abs(places % max(2 * last, 1) - last)]
+
+
+_camera = jax.jit(random_camera, static_argnums=2)
