@@ -42,7 +42,7 @@ def cross(a: Vectors, b: Vectors) -> Vectors:
     if FEW_OPERATIONS.get():
         a, b = _aligned(a, b)
         products = a[:, None] * b[None]
-        return (_LEVI_CIVITA @ products.reshape(9, -1)).reshape(products.shape[1:])
+        return jnp.matmul(_LEVI_CIVITA, products.reshape(9, -1)).reshape(products.shape[1:])
     (ax, ay, az), (bx, by, bz) = jnp.unstack(a), jnp.unstack(b)
     return jnp.stack([ay * bz - az * by, az * bx - ax * bz, ax * by - ay * bx])
 

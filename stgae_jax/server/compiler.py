@@ -81,8 +81,8 @@ class Compiler:
 
     def _load(self, answer: bytes) -> Batcher:
         sizes, _, code = answer.partition(b"\n")
-        trees = map(jax.tree.structure, (((self._variables, 0), {}), (0, 0)))
-        steps = deserialize_and_load(code, *trees, execution_devices=jax.devices()[:1])
+        given, made = jax.tree.structure(((self._variables, 0), {})), jax.tree.structure((0, 0))
+        steps = deserialize_and_load(code, given, made, execution_devices=jax.devices()[:1])
         return Batcher(steps, self._variables, json.loads(sizes))
 
 

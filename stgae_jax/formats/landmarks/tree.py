@@ -107,7 +107,7 @@ def _plain_points(node: Any, path: Path, sure: dict[str, float]) -> list[Sample]
     if not (named or isinstance(node, list)) or (named and not _are_plain_names(tuple(node))):
         return []
     points = list(node.values()) if named else node
-    kinds, keys = set(map(type, points)), ()
+    kinds, keys = set(map(type, points)), tuple[Any, ...]()
     if kinds == {dict} and len(forms := set(map(tuple, points))) == 1:
         keys, scores = _fields_of(forms.pop())
         numbers = set(map(type, chain.from_iterable(map(dict.values, points))))

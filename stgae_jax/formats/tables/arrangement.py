@@ -116,7 +116,7 @@ class Arrangement:
 
     def _check_numbers(self) -> None:
         columns = self._columns.ravel()
-        if not self._sheet.wordy.any(0)[columns].any():
+        if not np.asarray(self._sheet.wordy.any(0))[columns].any():
             return
         wordy = self._sheet.wordy[:, columns]
         rows, places = np.nonzero(wordy)

@@ -225,7 +225,7 @@ def _without_offset(
     windows = windows[:: len(windows) // _OFFSET_WINDOWS + 1]
     scenes = [_scene(grasp, joints[x], x) for x in windows]
     params, offset = jax.device_put(model.variables["params"]), np.zeros(SIZE, np.float32)
-    for level in np.float32(settings.offset_levels):
+    for level in map(np.float32, settings.offset_levels):
         found = [
             _evidence(model.config, params, scene, np.float32(joints[x]), offset, level)
             for x, scene in zip(windows, scenes, strict=True)

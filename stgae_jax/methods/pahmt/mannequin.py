@@ -69,7 +69,8 @@ def _person(sides: np.ndarray, axes: np.ndarray, *colours: np.ndarray) -> list[C
     parts = [(0 * up, head, 45.0, 0.9 * skin), (head - 30 * up, head + 15 * up, 76.0, skin)]
     parts += [(head + 45 * up - 25 * ahead, head - 45 * ahead, 78.0, hair)]
     parts += [(head + 85 * ahead, head + 95 * ahead - 25 * up, 10.0, 0.85 * skin)]
-    parts += [(*(head + 75 * ahead - 58 * up + x * left for x in (-20, 20)), 6.0, lips)]
+    mouth = head + 75 * ahead - 58 * up
+    parts += [(mouth - 20 * left, mouth + 20 * left, 6.0, lips)]
     for way, side in zip((left, -left), sides, strict=True):
         shoulder, elbow, wrist = side[SHOULDER : WRIST + 1]
         hip, eye = 85 * way - _HIPS * up, head + 68 * ahead + 12 * up + 32 * way

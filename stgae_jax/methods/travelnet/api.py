@@ -169,7 +169,7 @@ def _in_pieces(network: Any, model: Model, angles: np.ndarray, *numbers: float) 
     starts, margin = np.arange(0, len(angles), _FRAMES_AT_ONCE)[:, None], REACH + 1
     pieces = np.clip(starts + np.arange(-margin, _FRAMES_AT_ONCE + margin), 0, len(angles) - 1)
     run = partial(network, model.config, model.variables["params"])
-    found = [jax.device_get(run(np.float32(angles[x]), *np.float32(numbers))) for x in pieces]
+    found = [jax.device_get(run(np.float32(angles[x]), *map(np.float32, numbers))) for x in pieces]
     return jax.tree.map(
         lambda *parts: np.concatenate([x[margin:-margin] for x in parts])[: len(angles)], *found
     )
