@@ -66,10 +66,12 @@ def _host_program(function: Callable[..., Any], fixed: tuple, startup: Startup) 
 
     @cache
     def for_shapes(tree: Any, shapes: tuple) -> Callable[..., Any]:
-        setting = jax.__version__, version("flax"), jax.default_backend(), jax.config.values
+        def trace() -> bytes:
+            return bytes(jax.export.export(jax.jit(bound))(*tree.unflatten(shapes)).serialize())
+
         about = function.__name__, [*map(type, fixed)], plain, str(tree), shapes
-        path = folder / f"traced-{digest((package_stamp(), setting, about))}"
-        return jit_for_one_core(_traced(path, bound, tree.unflatten(shapes)).call, startup.hurried)
+        traced = jax.export.deserialize(bytearray(kept(folder, about, trace)))
+        return jit_for_one_core(traced.call, startup.hurried)
 
     def run(*arguments: Any) -> Any:
         leaves, tree = jax.tree.flatten(arguments)
@@ -79,17 +81,19 @@ def _host_program(function: Callable[..., Any], fixed: tuple, startup: Startup) 
     return run
 
 
-def _traced(path: Path, function: Callable[..., Any], shapes: tuple) -> jax.export.Exported:
-    """A file starts with the SHA-256 of the rest, since a damaged program could crash."""
-    content = b""
+def kept(folder: Path, about: object, make: Callable[[], bytes]) -> bytes:
+    """A program from the cache. Its file starts with a SHA-256, since a damaged one could crash."""
+    versions = jax.__version__, version("jaxlib"), version("flax"), package_stamp()
+    setting = jax.default_backend(), jax.config.values
+    path, content = folder / f"program-{digest((versions, setting, about))}", b""
     with suppress(OSError):
         content = path.read_bytes()
-    if content[:32] != hashlib.sha256(content[32:]).digest():
-        program = jax.export.export(jax.jit(function))(*shapes).serialize()
-        content = hashlib.sha256(program).digest() + program
-        with suppress(InputError), written_whole(path) as file:
-            file.write(content)
-    return jax.export.deserialize(bytearray(content[32:]))
+    if content[:32] == hashlib.sha256(content[32:]).digest():
+        return content[32:]
+    program = make()
+    with suppress(InputError), written_whole(path) as file:
+        file.write(hashlib.sha256(program).digest() + program)
+    return program
 
 
 @cache

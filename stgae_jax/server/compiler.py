@@ -7,8 +7,11 @@ does both at the lowest priority, and hands back machine code.
 import asyncio
 import json
 import os
+import platform
 import sys
 from dataclasses import asdict
+from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +20,7 @@ from jax.experimental.serialize_executable import deserialize_and_load, serializ
 
 from stgae_jax.errors import InputError
 from stgae_jax.inference.causal import Program, state_size
+from stgae_jax.inference.programs import kept
 from stgae_jax.interface import Variables
 from stgae_jax.motion.skeleton import Skeleton, described
 from stgae_jax.records import flattened
@@ -89,7 +93,21 @@ class Compiler:
 def _answer_request() -> None:
     if hasattr(os, "nice"):
         os.nice(19)
-    request = json.load(sys.stdin)
+    request, settings = json.load(sys.stdin), dict(jax.config.values)
+    folder = settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"]
+    # A program from JAX's own cache loses its kernels when it is serialised again.
+    jax.config.update("jax_enable_compilation_cache", False)
+    if not (folder and Path(folder).is_dir()):
+        sys.stdout.buffer.write(_machine_code(request))
+        return
+    # A home folder may be shared by machines with other processors.
+    processor = platform.machine(), np.show_config("dicts")["SIMD Extensions"]
+    about = request, processor, jax.devices()[0].device_kind, os.environ.get("XLA_FLAGS")
+    sys.stdout.buffer.write(kept(Path(folder), about, lambda: _machine_code(request)))
+
+
+def _machine_code(request: dict[str, Any]) -> bytes:
+    """After a line with the sizes that `Batcher` needs."""
     config = stored_config(request["method"], request["config"])
     window = request["window"] and tuple(request["window"])
     program = Program(config, Skeleton(**request["skeleton"]), request["depth"], window)
@@ -98,7 +116,7 @@ def _answer_request() -> None:
     )
     code = serialize(compiled_steps(program, shapes))[0]
     sizes = json.dumps([state_size(program), row_width(program)])
-    sys.stdout.buffer.write(f"{sizes}\n".encode() + code)
+    return f"{sizes}\n".encode() + code
 
 
 if __name__ == "__main__":

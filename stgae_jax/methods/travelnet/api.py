@@ -60,6 +60,8 @@ def key_poses(
     """
     if not isinstance(hand, Hand):
         raise InputError("key_poses takes what fit_hand returns.")
+    if not len(hand):
+        raise InputError("The hand has no frames.")
     angles = _checked_angles("hand.angles", hand.angles, (len(hand), 21))
     widening = 1.0 if bandwidth is None else check_number("bandwidth", bandwidth, 1e-6, 1e6)
     return refine_keyframes(
