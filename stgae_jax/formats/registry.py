@@ -34,7 +34,7 @@ class Format(NamedTuple):
 
 
 def _table(separator: str) -> Format:
-    return Format(read_table, partial(export_table, separator=separator), growth=3)
+    return Format(read_table, partial(export_table, separator=separator), growth=3.5)
 
 
 def _json(one_per_line: bool) -> Format:

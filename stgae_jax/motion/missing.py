@@ -73,8 +73,8 @@ def find_lost(joints: AnyMotion) -> AnyMask:
     missing, step = find_missing(joints), len(joints) // _PROBES + 1
     probes = xp.where(missing[::step, :, None], xp.nan, joints[::step]).reshape(-1, 3)
     with warnings.catch_warnings(action="ignore"):
-        centre = xp.nanmedian(probes, axis=0)
-        usual = xp.nanquantile(xp.abs(probes - centre).max(-1), 0.9)
+        centre = _quantile(probes, 0.5)
+        usual = _quantile(xp.abs(probes - centre).max(-1), 0.9)
         reach = xp.where((usual > 0) & (joints.shape[1] > 2), _ABSURD * usual, xp.inf)
         # A hand that travels that far is also seen on its way.
         far, travels, size = [], False, _BLOCK if xp is np else len(joints)
@@ -85,6 +85,27 @@ def find_lost(joints: AnyMotion) -> AnyMask:
             far.append(distance > reach)
             travels |= ((distance > reach / 3) & (distance <= reach)).any(0)
     return missing | (xp.concatenate(far) & xp.logical_not(travels))
+
+
+def _quantile(values: Any, share: float) -> Any:
+    """Along the first axis, without NaN."""
+    if isinstance(values, np.ndarray):
+        return np.nanquantile(values, share, axis=0)
+    import jax.numpy as jnp
+    from jax import lax
+
+    # XLA sorts whole numbers several times as quickly, and a float's bits can be put in its order.
+    def flipped(bits: Any) -> Any:
+        return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
+
+    lost = jnp.isnan(values.T)
+    bits = jnp.where(lost, jnp.inf, values.T).view(f"i{values.itemsize}")
+    ordered = flipped(lax.sort(flipped(bits), is_stable=False)).view(values.dtype)
+    place = share * ((~lost).sum(-1, keepdims=True) - 1)
+    low, high = (
+        jnp.take_along_axis(ordered, x(place).astype(int), -1) for x in (jnp.floor, jnp.ceil)
+    )
+    return (low + place % 1 * (high - low))[..., 0]
 
 
 def as_numbers(joints: ArrayLike) -> np.ndarray:

@@ -9,6 +9,7 @@ import json
 import os
 import platform
 import sys
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -72,6 +73,8 @@ class Compiler:
             stderr=pipe,
             env=environment,
         )
+        with suppress(AttributeError, OSError):  # Windows has no such call
+            os.setpriority(os.PRIO_PROCESS, child.pid, 19)
         try:
             answer, complaint = await child.communicate(json.dumps(request).encode())
         finally:
@@ -91,8 +94,6 @@ class Compiler:
 
 
 def _answer_request() -> None:
-    if hasattr(os, "nice"):
-        os.nice(19)
     request, settings = json.load(sys.stdin), dict(jax.config.values)
     folder = settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"]
     # A program from JAX's own cache loses its kernels when it is serialised again.

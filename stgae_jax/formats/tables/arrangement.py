@@ -55,7 +55,8 @@ class Arrangement:
         self._stamps: np.ndarray | None = None
         self._stamp_unit: str | None = None
         if roles.time is not None:
-            self._stamps, self._stamp_unit = read_stamps(sheet, roles.time)
+            stamps, self._stamp_unit = read_stamps(sheet, roles.time)
+            self._stamps = stamps.copy()  # a view would keep all of the sheet's numbers
         self._numbers = None if roles.frame is None else sheet.values[:, roles.frame].copy()
         counter = self._stamps if self._numbers is None else self._numbers
         columns = self._columns[: positions or None]

@@ -228,7 +228,7 @@ def _separated(lines: list[str], separator: str) -> tuple[np.ndarray, np.ndarray
 def _by_arrow(lines: list[str], separator: str) -> np.ndarray | None:
     """Three times as quick as NumPy, if pyarrow is there and the lines are alike, with no text."""
     try:
-        from pyarrow import BufferReader, csv
+        from pyarrow import BufferReader, csv, system_memory_pool
     except ImportError:
         return None
     names = [str(place) for place in range(lines[0].count(separator) + 1)]
@@ -238,10 +238,16 @@ def _by_arrow(lines: list[str], separator: str) -> np.ndarray | None:
             csv.ReadOptions(column_names=names, block_size=_WORTH_ARROW),
             csv.ParseOptions(delimiter=separator, quote_char=False),
             csv.ConvertOptions(column_types=dict.fromkeys(names, "float64"), null_values=[""]),
+            system_memory_pool(),  # its own pool keeps what it has freed
         )
     except ValueError:
         return None
-    return np.vstack([batch.to_tensor(null_to_nan=True).to_numpy() for batch in table.to_batches()])
+    return np.vstack(
+        [
+            batch.to_tensor(True, memory_pool=system_memory_pool()).to_numpy()
+            for batch in table.to_batches()
+        ]
+    )
 
 
 def _gaps_spelled(line: str, separator: str) -> str:
