@@ -36,7 +36,7 @@ def write_table(file: BinaryIO, takes: list[Take], separator: str) -> None:
     for name, hand, frames, times, fps in takes:
         spell = formatter(hand.shape.knuckles, "")
         shape = spell(flat_shape(hand.shape) * _SHAPE_UNITS)
-        euler = np.unwrap(rig.as_degrees("ZXY", hand.rotation, np.zeros(3)), axis=0, period=360)
+        euler = rig.as_curves("ZXY", hand.rotation)
         for row, frame in enumerate(frames):
             timing = [frame] if times is None else [frame, round(float(times[row]), 6), fps]
             angles, turn = (

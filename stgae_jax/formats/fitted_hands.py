@@ -19,6 +19,9 @@ from stgae_jax.motion.layouts import HAND_LAYOUTS
 from stgae_jax.motion.skeleton import layout_name
 
 _POOR_FIT = 0.3  # of a finger bone's length
+# BVH's channels lock when the middle turn nears 90 degrees, so that must not be the bend. A finger
+# spreads about Z and bends about X. The thumb is splayed and rolled, and bends mostly about Z.
+_FINGER_ORDER, _THUMB_ORDER = "ZYX", "ZXY"
 
 
 class Take(NamedTuple):
@@ -94,7 +97,8 @@ def write_rigged(file: BinaryIO, takes: list[Take]) -> None:
         rotations.append(hand.rotation)
         for point, parent in enumerate(POINTS.parents[1:], 1):
             name = prefix + POINTS.names[point] if point in POINTS.parents else None
-            nodes.append(Node(name, first + parent, rest[point] - rest[parent]))
+            order = _THUMB_ORDER if POINTS.names[point].startswith("thumb") else _FINGER_ORDER
+            nodes.append(Node(name, first + parent, rest[point] - rest[parent], order=order))
             rotations.append(world[:, parent].swapaxes(-1, -2) @ world[:, point])
         offsets += [hand.position] * 21
     write_bvh(

@@ -12,8 +12,7 @@ from stgae_jax.formats.numbers import formatter
 from stgae_jax.formats.recording import Recording
 from stgae_jax.kinematics import rig
 
-_ORDER = "ZXY"
-_ROTATIONS, _POSITIONS = "Zrotation Xrotation Yrotation", "Xposition Yposition Zposition"
+_POSITIONS = "Xposition Yposition Zposition"
 
 
 class Node(NamedTuple):
@@ -21,6 +20,7 @@ class Node(NamedTuple):
     parent: int
     offset: np.ndarray
     translates: bool = False
+    order: str = "ZXY"  # of its rotation channels, unless its motion would meet gimbal lock in it
 
 
 def write_bvh(
@@ -30,14 +30,19 @@ def write_bvh(
     fps: float,
     spell: Callable[[Iterable[float]], list[str]],
 ) -> None:
-    """`nodes` are depth first, from one root."""
+    """Write a rig and its motion. The `nodes` are listed depth first, from one root."""
+    orders = [
+        rig.order_without_lock(node.order, rotations)
+        for node, rotations in zip(nodes, pose.rotations, strict=True)
+    ]
 
     def branch(index: int, indent: str) -> Iterator[str]:
         node = nodes[index]
         title = f"{'JOINT' if index else 'ROOT'} {node.name}" if node.name else "End Site"
         yield f"{indent}{title}\n{indent}{{\n{indent}\tOFFSET {' '.join(spell(node.offset))}"
         if node.name:
-            yield f"{indent}\tCHANNELS {f'6 {_POSITIONS}' if node.translates else 3} {_ROTATIONS}"
+            turns = " ".join(f"{axis}rotation" for axis in orders[index])
+            yield f"{indent}\tCHANNELS {f'6 {_POSITIONS}' if node.translates else 3} {turns}"
         children = [child for child, other in enumerate(nodes) if other.parent == index]
         for child in children:
             yield from branch(child, indent + "\t")
@@ -46,9 +51,9 @@ def write_bvh(
         yield f"{indent}}}"
 
     channels: list[np.ndarray] = []
-    for node, rotations, offsets in zip(nodes, *pose, strict=True):
+    for node, order, rotations, offsets in zip(nodes, orders, *pose, strict=True):
         if node.name:
-            degrees = np.unwrap(rig.as_degrees(_ORDER, rotations, np.zeros(3)), axis=0, period=360)
+            degrees = rig.as_curves(order, rotations)
             channels += [offsets, degrees] if node.translates else [degrees]
     frames = np.hstack(channels)
     header = ["HIERARCHY", *branch(0, ""), "MOTION", f"Frames: {len(frames)}"]
@@ -76,7 +81,7 @@ def export_bvh(file: BinaryIO, recording: Recording) -> None:
     def fitted(translates: list[bool]) -> rig.Pose:
         unturned = np.tile(np.eye(3), (*targets.shape[:2], 1, 1))
         still = rig.Pose(unturned, np.repeat(rest[:, None], targets.shape[1], 1))
-        return rig.fitted(parents, still, targets, turns, translates)
+        return rig.fitted(parents, still, targets, turns, translates, twist_with_parent=True)
 
     # Each bone's usual place in its parent's axes, from a fit in which all may stretch.
     rest = np.median(fitted([True] * len(names)).offsets, 1)
