@@ -17,6 +17,21 @@ def reaches(rng: Generator, time: np.ndarray, seconds: float, channels: int) -> 
     return targets[move] + (targets[move + 1] - targets[move]) * s**3 * (10 - 15 * s + 6 * s**2)
 
 
+def progress_through_moves(
+    rng: Generator, time: np.ndarray, seconds: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return (T,) the number of the current move, and (T,) how much of it is done.
+
+    Each move has a minimum-jerk profile, and some are followed by a rest.
+    """
+    count = int(4 * time[-1] / seconds) + 8
+    ends = np.cumsum(seconds * rng.lognormal(0.3, 0.4, count))
+    place = np.interp(time + rng.uniform(0, ends[0]), np.r_[0, ends], np.arange(count + 1))
+    move = place.astype(int)
+    s = np.minimum((place - move) / rng.uniform(0.3, 1, count + 1)[move], 1)
+    return move, s**3 * (10 - 15 * s + 6 * s**2)
+
+
 def drift(
     rng: Generator, time: np.ndarray, hertz: float, slope: float, channels: int
 ) -> np.ndarray:

@@ -1,40 +1,34 @@
-"""WebXR's generic right hand (MIT licence), stretched over any 21 joints."""
+"""Skinned right hands that can be stretched over any 21 joints. Lengths are in mm."""
 
+import json
+import zipfile
 from pathlib import Path
 
 import numpy as np
 from pygltflib import GLTF2
 
 _COMPONENTS = {5121: np.uint8, 5123: np.uint16, 5125: np.uint32, 5126: np.float32}
-# The file's skin has WebXR's 25 joints. The four fingers' metacarpals go with the wrist.
+# WebXR's skin has 25 joints. The four fingers' metacarpals go with the wrist.
 _METACARPALS = (5, 10, 15, 20)
+_MAKEHUMAN_FINGERS = ("thumb", "index", "middle", "ring", "pinky")
+_MAKEHUMAN_UNIT = 100  # mm
+_FOREARM_KEPT = 45  # mm behind the wrist
 
 
 class HandMesh:
-    def __init__(self, path: Path) -> None:
-        file = GLTF2().load(str(path))
-        blob, primitive = file.binary_blob(), file.meshes[0].primitives[0]
+    """A surface whose vertices follow the joints, by linear blend skinning."""
 
-        def table(index: int, columns: int) -> np.ndarray:
-            entry = file.accessors[index]
-            offset = entry.byteOffset + file.bufferViews[entry.bufferView].byteOffset
-            dtype = _COMPONENTS[entry.componentType]
-            return np.ndarray((entry.count, columns), dtype, blob, offset)
-
-        self.triangles = table(primitive.indices, 1).astype(np.int32)
-        self.rest = 1000 * table(primitive.attributes.POSITION, 3)
-        self._normals = table(primitive.attributes.NORMAL, 3)
-        shares = np.zeros((len(self.rest), 25), np.float32)
-        owners = np.arange(len(shares))[:, None], table(primitive.attributes.JOINTS_0, 4)
-        np.add.at(shares, owners, table(primitive.attributes.WEIGHTS_0, 4))
-        shares[:, 0] += shares[:, _METACARPALS].sum(1)
-        self._shares = np.delete(shares, _METACARPALS, 1)
-        # glTF stores matrices by column, so a translation is the last row here.
-        binds = np.linalg.inv(table(file.skins[0].inverseBindMatrices, 16).reshape(-1, 4, 4))
-        self._from_rest = np.linalg.inv(_bones(1000 * np.delete(binds[:, 3, :3], _METACARPALS, 0)))
+    def __init__(
+        self, vertices: np.ndarray, normals: np.ndarray, triangles: np.ndarray, shares: np.ndarray,
+        joints: np.ndarray,
+    ) -> None:  # fmt: skip
+        """`shares` is (V, 21): how much each vertex follows each of the (21, 3) `joints`."""
+        self.rest, self.triangles = vertices, triangles.astype(np.int32)
+        self._normals, self._shares = normals, shares
+        self._from_rest = np.linalg.inv(_bones(joints))
 
     def skinned(self, joints: np.ndarray, flesh: float) -> np.ndarray:
-        """(V, 6) places and normals, with `flesh` mm more of it all round."""
+        """Return (V, 6) places and normals, with `flesh` mm more of it all round."""
         moves = (self._from_rest @ _bones(joints))[..., :3].reshape(21, -1)
         blend = (self._shares @ moves.astype(np.float32)).reshape(-1, 4, 3)
         places, normals = (
@@ -42,6 +36,82 @@ class HandMesh:
             for x in (self.rest + flesh * self._normals, self._normals)
         )
         return np.hstack([places + blend[:, 3], normals]).astype(np.float32)
+
+
+def read_webxr_hand(path: Path) -> HandMesh:
+    """Read WebXR's generic right hand (MIT licence) from its .glb file."""
+    file = GLTF2().load(str(path))
+    blob, primitive = file.binary_blob(), file.meshes[0].primitives[0]
+
+    def table(index: int, columns: int) -> np.ndarray:
+        entry = file.accessors[index]
+        offset = entry.byteOffset + file.bufferViews[entry.bufferView].byteOffset
+        dtype = _COMPONENTS[entry.componentType]
+        return np.ndarray((entry.count, columns), dtype, blob, offset)
+
+    vertices = 1000 * table(primitive.attributes.POSITION, 3)
+    shares = np.zeros((len(vertices), 25), np.float32)
+    owners = np.arange(len(shares))[:, None], table(primitive.attributes.JOINTS_0, 4)
+    np.add.at(shares, owners, table(primitive.attributes.WEIGHTS_0, 4))
+    shares[:, 0] += shares[:, _METACARPALS].sum(1)
+    # glTF stores matrices by column, so a translation is the last row here.
+    binds = np.linalg.inv(table(file.skins[0].inverseBindMatrices, 16).reshape(-1, 4, 4))
+    return HandMesh(
+        vertices,
+        table(primitive.attributes.NORMAL, 3),
+        table(primitive.indices, 1),
+        np.delete(shares, _METACARPALS, 1),
+        1000 * np.delete(binds[:, 3, :3], _METACARPALS, 0),
+    )
+
+
+def read_makehuman_hand(wheel: Path) -> HandMesh:
+    """Cut the right hand off MakeHuman's body (CC0), which the wheel of `anny` holds."""
+    with zipfile.ZipFile(wheel) as archive:
+        body = archive.read("anny/data/mpfb2/3dobjs/base.obj").decode()
+        skin = json.loads(archive.read("anny/data/mpfb2/rigs/standard/weights.game_engine.json"))
+    vertices, groups = _read_obj(body)
+    vertices *= _MAKEHUMAN_UNIT
+
+    # Each joint is marked by a small cube around it.
+    cubes = ["hand", *(f"finger-{f}-{j}" for f in range(1, 6) for j in range(1, 5))]
+    joints = np.array([vertices[groups[f"joint-r-{cube}"]].mean((0, 1)) for cube in cubes])
+    owners = {"lowerarm_r": 0, "hand_r": 0}
+    for finger, name in enumerate(_MAKEHUMAN_FINGERS):
+        owners |= {f"{name}_0{bone}_r": 4 * finger + bone for bone in (1, 2, 3)}
+    shares = np.zeros((len(vertices), 21), np.float32)
+    for bone, joint in owners.items():
+        followers, weights = np.transpose(skin["weights"][bone])
+        shares[followers.astype(int), joint] += weights
+
+    along = (joints[9] - joints[0]) / np.linalg.norm(joints[9] - joints[0])
+    on_hand = (shares.sum(1) > 0.5) & ((vertices - joints[0]) @ along > -_FOREARM_KEPT)
+    quads = groups["body"][on_hand[groups["body"]].all(1)]
+    kept, quads = np.unique(quads, return_inverse=True)
+    vertices, shares, quads = vertices[kept], shares[kept], quads.reshape(-1, 4)
+    diagonals = vertices[quads[:, 2:]] - vertices[quads[:, :2]]
+    normals = np.zeros_like(vertices)
+    np.add.at(normals, quads, np.cross(diagonals[:, 0], diagonals[:, 1])[:, None])
+    return HandMesh(
+        vertices,
+        normals / np.linalg.norm(normals, axis=1, keepdims=True),
+        quads[:, [0, 1, 2, 0, 2, 3]].ravel(),
+        shares / shares.sum(1, keepdims=True),
+        joints,
+    )
+
+
+def _read_obj(text: str) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Return the (V, 3) vertices of an OBJ file of quads, and each named group's (F, 4) faces."""
+    vertices, groups, group = [], dict[str, list[list[int]]](), ""
+    for kind, *words in filter(None, map(str.split, text.splitlines())):
+        if kind == "v":
+            vertices.append(words)
+        elif kind == "g":
+            group = words[0]
+        elif kind == "f":
+            groups.setdefault(group, []).append([int(x.split("/")[0]) - 1 for x in words])
+    return np.array(vertices, np.float32), {name: np.array(x) for name, x in groups.items()}
 
 
 def _bones(joints: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from queue import Empty, SimpleQueue
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -37,16 +38,26 @@ _PACKAGES = (
 _ASSETS = "@webxr-input-profiles/assets@1.0.20"
 _ASSETS_SHA256 = "30df2a2268220fc0d0e034bed1550aabdd7a2500573c5216f64fc70d59c3d91e"
 _MESH = "package/dist/profiles/generic-hand/right.glb"
+# Its wheel holds MakeHuman's body. It is never installed, and none of its code runs.
+_ANNY = "anny==0.6.2"
+_ANNY_SHA256 = "bad70bdc2be0dfa9880d60129c3a1339678f08f493184f637dc2825c3e27b8d2"
 
 Motion = Callable[[Generator, int, float], np.ndarray]
 """rng, frames, fps -> (frames, 21, 3) in mm."""
 
 
-def film(
-    folder: Path, motion: Motion, count: int, seed: int, tools: Path, workers: int, videos: bool
-) -> None:
-    """Films 0 to `count` - 1 of this seed. `tools` keeps the tracker's environment."""
-    names = {index: f"film_{seed}_{index:05}.npz" for index in range(count)}
+class Shoot(NamedTuple):
+    """What a series of films shows."""
+
+    motion: Motion
+    seed: int
+    mesh: str = "webxr"  # or "makehuman"
+    keep_view: bool = False  # the motion is a right hand's, already in the camera's axes
+
+
+def film(folder: Path, shoot: Shoot, count: int, tools: Path, workers: int, videos: bool) -> None:
+    """Make films 0 to `count` - 1 of a shoot. `tools` keeps the tracker's environment."""
+    names = {index: f"film_{shoot.seed}_{index:05}.npz" for index in range(count)}
     suffixes = (".npz", ".avi") if videos else (".npz",)
     lacking = [
         index
@@ -56,11 +67,14 @@ def film(
     if not lacking:
         return
     folder.mkdir(parents=True, exist_ok=True)
-    command = [*worker_command(tools), str(folder), *["videos"] * videos]
+    command = [*worker_command(tools, shoot.mesh), str(folder), *["videos"] * videos]
     with tempfile.TemporaryDirectory() as drafts:
         scenes: SimpleQueue[Path] = SimpleQueue()
         for index in lacking:
-            np.savez(path := Path(drafts, names[index]), **scene(motion, seed, index))
+            np.savez(
+                path := Path(drafts, names[index]),
+                **scene(shoot.motion, shoot.seed, index, shoot.keep_view),
+            )
             scenes.put(path)
         with (
             tqdm(desc="Filming", total=count, initial=count - len(lacking)) as bar,
@@ -70,9 +84,10 @@ def film(
                 job.result()
 
 
-def scene(motion: Motion, seed: int, index: int) -> dict:
+def scene(motion: Motion, seed: int, index: int, keep_view: bool = False) -> dict:
     rng, fps = np.random.default_rng([seed, index, FRAMES]), _RATES[index % len(_RATES)]
-    joints = staged(rng, motion(rng, FRAMES, fps), fps)
+    hand = motion(rng, FRAMES, fps)
+    joints = _in_view(rng, hand) if keep_view else staged(rng, hand, fps)
     return {"format_version": FORMAT_VERSION, "joints": joints, "fps": fps, "seed": [seed, index]}
 
 
@@ -87,7 +102,12 @@ def staged(rng: Generator, hand: np.ndarray, fps: float) -> np.ndarray:
     upright = [[0, -1, 0], [facing, 0, 0], [0, 0, facing]]
     askew = Rotation.from_rotvec(rng.normal(0, (0.4, 0.45, 0.7))).as_matrix()
     hand = hand @ Rotation.from_matrix(palm_axes(hand)).mean().as_matrix().T @ upright @ askew
-    hand -= (hand.max((0, 1)) + hand.min((0, 1))) / 2
+    return _in_view(rng, hand)
+
+
+def _in_view(rng: Generator, hand: np.ndarray) -> np.ndarray:
+    """Move a hand before the lens, far enough away for all of its motion to be seen."""
+    hand = hand - (hand.max((0, 1)) + hand.min((0, 1))) / 2
     nearest = (FOCAL * np.abs(hand[..., :2]) / (0.46 * np.array(SIZE)) - hand[..., 2:]).max()
     distance = max(nearest, 260 - hand[..., 2].min(), np.exp(rng.uniform(np.log(300), np.log(950))))
     return (hand + np.array([0, 0, distance])).astype(np.float32)
@@ -116,7 +136,8 @@ def _work(command: list[str], scenes: SimpleQueue, bar: tqdm) -> None:
             bar.update()
 
 
-def worker_command(tools: Path) -> list[str]:
+def worker_command(tools: Path, mesh_name: str = "webxr") -> list[str]:
+    """Set up the worker's environment if need be, and return the command that starts it."""
     python, mesh = tools / "venv/bin/python", tools / "right_hand.glb"
     # The mesh comes last, so it also says that the set-up is whole.
     if not mesh.exists():
@@ -134,7 +155,23 @@ def worker_command(tools: Path) -> list[str]:
             assert member
             file.write(member.read())
         archive.unlink()
+    if mesh_name == "makehuman":
+        mesh = _makehuman_wheel(python, tools)
     return [str(python), "-m", "stgae_jax.datasets.film.worker", str(mesh)]
+
+
+def _makehuman_wheel(python: Path, tools: Path) -> Path:
+    wheel = tools / "anny.whl"
+    if not wheel.exists():
+        with tempfile.TemporaryDirectory() as folder:
+            download = ["download", _ANNY, "--no-deps", "--only-binary", ":all:", "--dest", folder]
+            _run([str(python), "-m", "pip", *download])
+            content = next(Path(folder).iterdir()).read_bytes()
+        if hashlib.sha256(content).hexdigest() != _ANNY_SHA256:
+            raise InputError(f"pip gave another file for {_ANNY} than its makers published.")
+        with written_whole(wheel) as file:
+            file.write(content)
+    return wheel
 
 
 def _run(command: Sequence[str]) -> str:

@@ -1,6 +1,6 @@
 """Film and track each scene that is named on standard input.
 
-python -m stgae_jax.datasets.film.worker HAND.glb FOLDER [videos]
+python -m stgae_jax.datasets.film.worker MESH FOLDER [videos]
 """
 
 import sys
@@ -13,7 +13,7 @@ from mediapipe.python.solutions import hands
 
 from stgae_jax.datasets.film.camera import Camera
 from stgae_jax.datasets.film.lens import SIZE
-from stgae_jax.datasets.film.mesh import HandMesh
+from stgae_jax.datasets.film.mesh import read_makehuman_hand, read_webxr_hand
 from stgae_jax.formats.arrays import write_arrays
 from stgae_jax.formats.files import written_whole
 
@@ -52,7 +52,8 @@ def save_video(video: Path, frames: Iterable[np.ndarray], fps: float) -> None:
 
 
 def main(mesh: str, folder: str, videos: str = "") -> None:
-    camera = Camera(HandMesh(Path(mesh)))
+    read_mesh = read_webxr_hand if mesh.endswith(".glb") else read_makehuman_hand
+    camera = Camera(read_mesh(Path(mesh)))
     for line in sys.stdin:
         source = Path(line.rstrip("\n"))
         scene = dict(np.load(source))
