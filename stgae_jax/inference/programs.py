@@ -1,6 +1,7 @@
 """Programs that the host calls: each on a core of its own, and for a command, quick to start."""
 
 import hashlib
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -100,9 +101,19 @@ def kept(folder: Path, about: object, make: Callable[[], bytes]) -> bytes:
 def _compiler_options(hurried: bool) -> dict[str, Any] | None:
     if jax.default_backend() != "cpu":
         return None
-    options = _CPU_OPTIONS | (_HURRIED if hurried else {})
+    return _known_to_xla(_CPU_OPTIONS | (_HURRIED if hurried else {}))
+
+
+def _known_to_xla(options: dict[str, Any]) -> dict[str, Any]:
+    """Return those of the options that this release of XLA accepts.
+
+    XLA has no list of its options to ask for, so an empty program is compiled with them. Its error
+    names the option that it refuses, which is quicker than trying each option alone.
+    """
     try:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:  # another release of XLA has other options
-        return _compiler_options(False) if hurried else None
+    except jax.errors.JaxRuntimeError as error:
+        refused = options.keys() & re.findall(r"\w+", str(error))
+        others = {name: value for name, value in options.items() if name not in refused}
+        return _known_to_xla(others) if refused else {}
     return options
