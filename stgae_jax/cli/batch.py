@@ -12,7 +12,7 @@ _FILE_OPTIONS = ("model", "skeleton", "object", "object_poses", "object_model", 
 
 
 class UnreadableError(InputError):
-    """An input could not be opened, so nothing was done with it."""
+    """No motion could be had from an input. That is no failure if its job is optional."""
 
 
 class Job(NamedTuple):
@@ -39,6 +39,7 @@ def add_batch_options(parser: argparse.ArgumentParser) -> None:
 
 
 def plan_jobs(arguments: argparse.Namespace) -> list[Job]:
+    """Find the recordings among the inputs, and give each its output."""
     from stgae_jax.formats.frame_folder import frame_files
     from stgae_jax.formats.registry import FORMATS, VIDEOS, format_of, is_video
 
@@ -47,32 +48,39 @@ def plan_jobs(arguments: argparse.Namespace) -> list[Job]:
     if suffix:
         format_of(f"file{suffix}")
     to_folder = output.is_dir() or arguments.output.endswith(("/", "\\")) or suffix
-    if len(inputs) == 1 and not inputs[0].is_dir() and not to_folder:
-        format_of(output)
-        return [Job(inputs[0], output, None)]
-    if len(inputs) == 1 and not suffix and inputs[0].is_dir() and frame_files(inputs[0]):
-        if output.suffix and not to_folder:
-            format_of(output)
-        return [Job(inputs[0], output, None)]
-    if output.is_file() or (output.suffix.lower() in FORMATS and not output.is_dir()):
-        raise InputError(f"For several files, or with --to, -o must be a folder, not {output}.")
+    names_a_format = output.suffix.lower() in FORMATS and not output.is_dir()
     kinds = {"track": [*VIDEOS], "convert": [*FORMATS]}.get(arguments.command, [*FORMATS, *VIDEOS])
+    # A folder may hold far more TypeScript than transport streams, so these must be named.
+    kinds = [kind for kind in kinds if kind != ".ts"]
+    if len(inputs) == 1:
+        only = inputs[0]
+        if not to_folder and (not only.is_dir() or (names_a_format and is_video(only))):
+            format_of(output)
+            return [Job(only, output, None)]
+        if not suffix and only.is_dir() and frame_files(only):
+            if output.suffix and not to_folder:
+                format_of(output)
+            return [Job(only, output, None)]
+    if output.is_file() or names_a_format:
+        raise InputError(f"For several files, or with --to, -o must be a folder, not {output}.")
     jobs = []
     for given in inputs:
         searched = given.is_dir() and not frame_files(given)
         sources = _recordings_in(given, output, kinds) if searched else [given]
-        # Beside landmark files, a video is likely what they were made from.
-        mixed = not all(map(is_video, sources))
+        has_landmarks = not all(map(is_video, sources))
+        only_gifs = all(map(_is_gif, sources))
         for source in sources:
-            name = source.relative_to(given) if searched else Path(source.absolute().name)
-            video = is_video(source)
-            optional = (
-                searched and source.is_file() and (mixed if video else format_of(source).general)
-            )
-            own = suffix or (".csv" if video else None)
-            jobs.append(
-                Job(source, output / (name.with_suffix(own) if own else name), name, optional)
-            )
+            name = Path(source.absolute().name) if source == given else source.relative_to(given)
+            if is_video(source):
+                # It may be what the landmark files were made from, or a preview of the others.
+                optional = has_landmarks or (_is_gif(source) and not only_gifs)
+                own = suffix or ".csv"
+                # What follows a dot in a folder's name is no suffix.
+                target = Path(f"{name}{own}") if source.is_dir() else name.with_suffix(own)
+            else:
+                optional = searched and source.is_file() and format_of(source).general
+                target = name.with_suffix(suffix) if suffix else name
+            jobs.append(Job(source, output / target, name, optional))
     return _without_twins(jobs)
 
 
@@ -120,10 +128,11 @@ def run_jobs(jobs: list[Job], work: Callable[[Job], list[str]]) -> None:
     """`work` returns the lines to print. In a batch, a bad file is reported and the rest go on."""
     from tqdm import tqdm
 
-    failures = 0
+    failures = written = 0
     for job in tqdm(jobs, unit="file", disable=len(jobs) < 2 or None):
         try:
             tqdm.write("\n  ".join(work(job)))
+            written += 1
         except InputError as error:
             if len(jobs) == 1:
                 raise error.about(job.source) from None
@@ -134,14 +143,16 @@ def run_jobs(jobs: list[Job], work: Callable[[Job], list[str]]) -> None:
             tqdm.write(str(error.about(job.source)), sys.stderr)
             failures += 1
     if failures:
-        raise InputError(
-            f"{failures} of the files failed, and {len(jobs) - failures} were written."
-        )
+        raise InputError(f"{failures} of the files failed, and {written} were written.")
 
 
-def _recordings_in(folder: Path, output: Path, suffixes: Iterable[str]) -> list[Path]:
-    """Files, and folders of frames. Not hidden ones, nor the results of an earlier run inside."""
+def _recordings_in(folder: Path, output: Path, suffixes: list[str]) -> list[Path]:
+    """List a folder's recordings: its files and folders of frames, or else its folders of pictures.
+
+    Hidden ones are left out, and so are the results of an earlier run inside it.
+    """
     from stgae_jax.formats.frame_folder import frame_files
+    from stgae_jax.formats.registry import is_video
 
     nested = output.resolve() != folder.resolve() and output.resolve().is_relative_to(
         folder.resolve()
@@ -159,9 +170,24 @@ def _recordings_in(folder: Path, output: Path, suffixes: Iterable[str]) -> list[
         if folders.get(path) or (path.is_file() and path.suffix.lower() in suffixes)
         if path not in folders.get(path.parent, ())
     ]
-    if not found:
+    # A GIF with another recording's name is its preview.
+    stems = {path.with_suffix("") for path in found if not _is_gif(path)}
+    found = [path for path in found if not (_is_gif(path) and path.with_suffix("") in stems)]
+    takes_videos = any(is_video(f"file{suffix}") for suffix in suffixes)
+    of_pictures = [path for path in (folder, *folders) if takes_videos and is_video(path)]
+    if not found and not of_pictures:
         raise InputError(f"{folder} has no file of the types {', '.join(suffixes)}.")
+    if not found:
+        return of_pictures
+    # Beside other recordings, pictures are more likely plots, or frames that were taken from them.
+    for path in of_pictures:
+        advice = "To track them, give that folder alone, and a file as -o."
+        print(f"Passed over the pictures in {path}. {advice}", file=sys.stderr)
     return found
+
+
+def _is_gif(path: Path) -> bool:
+    return path.suffix.lower() == ".gif"
 
 
 def _identity(path: Path) -> object:

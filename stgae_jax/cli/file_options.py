@@ -17,11 +17,18 @@ if TYPE_CHECKING:
 ASPECT_HELP = "for image coordinates: width over height, as 16:9, 1280x720 or 1.78"
 _NAMES = ("skeleton", "fps", "unit", "time_unit", "min_confidence", "order", "camera", "columns")
 _NOT_FOR_VIDEOS = ("skeleton", "unit", "time_unit", "order", "camera", "columns", "aspect")
+_ONLY_FOR_VIDEOS = ("hands", "side", "mirrored", "models", "body")
 
 
 def add_video_options(parser: argparse.ArgumentParser, body: bool) -> None:
     add = parser.add_argument_group("videos").add_argument
-    add("--hands", type=int, metavar="N", help="how many there are (default: up to four at once)")
+    add(
+        "--hands",
+        type=int,
+        metavar="N",
+        help="how many to keep: those that move most (default: all, up to four at once)",
+    )
+    add("--side", choices=("left", "right"), help="keep only the hands of this side")
     add(
         "--mirrored",
         action="store_true",
@@ -70,9 +77,7 @@ def read_file(path: Path, arguments: argparse.Namespace, **overrides: Any) -> "R
     except InputError as error:
         # A caller may act on a more exact type.
         raise UnreadableError(*error.args) if type(error) is InputError else error from None
-    if unused := [
-        f"--{x}" for x in ("hands", "mirrored", "models", "body") if vars(arguments).get(x)
-    ]:
+    if unused := [f"--{x}" for x in _ONLY_FOR_VIDEOS if vars(arguments).get(x)]:
         recording.notes += (f"Only a video takes {' or '.join(unused)}, so that is not used.",)
     if arguments.command != "info":
         tqdm.write(how_read(recording))
@@ -80,9 +85,18 @@ def read_file(path: Path, arguments: argparse.Namespace, **overrides: Any) -> "R
 
 
 def read_video(path: Path, arguments: argparse.Namespace) -> "Tracked":
-    from stgae_jax.video.api import tracked
+    """Track a video with the command's options.
+
+    A batch may pass over a video that shows nothing to track, or all videos if their extra is not
+    installed. A broken video always counts as a failure.
+    """
+    from stgae_jax.video.api import NothingFoundError, check_extra, tracked
 
     given = vars(arguments)
+    try:
+        check_extra()
+    except InputError as error:
+        raise UnreadableError(*error.args) from None
     try:
         found = tracked(
             path,
@@ -91,8 +105,9 @@ def read_video(path: Path, arguments: argparse.Namespace) -> "Tracked":
             arguments.mirrored,
             arguments.fps,
             arguments.models,
+            side=arguments.side,
         )
-    except InputError as error:
+    except NothingFoundError as error:
         raise UnreadableError(*error.args) from None
     if unused := [f"--{x.replace('_', '-')}" for x in _NOT_FOR_VIDEOS if given.get(x)]:
         found.recording.notes += (f"A video needs no {' or '.join(unused)}, so that is not used.",)

@@ -8,7 +8,9 @@ from stgae_jax.cli.file_options import add_video_options, read_video
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_batch_options(parser)
-    parser.add_argument("--fps", type=float, help="in place of the video's own, for slow motion")
+    parser.add_argument(
+        "--fps", type=float, help="for a folder of pictures, or in place of a video's own"
+    )
     add_video_options(parser, body=True)
 
 

@@ -7,7 +7,7 @@ import zipfile
 from collections import defaultdict
 from functools import partial
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,26 @@ from stgae_jax.formats.recording import Content, Hints
 
 _NUMBERED = re.compile(r"(.*?)(\d+)(\D*\.(?:json|npy))", re.IGNORECASE)
 _MOST_HANDS, _MOST_POINTS, _PROBES = 4, 600, 5
+PICTURES = (".jpg", ".jpeg", ".png", ".bmp", ".tif", ".tiff", ".webp", ".pgm", ".ppm")
+
+
+class SplitName(NamedTuple):
+    """A file's name without its suffix. These sort naturally, with frame_9 before frame_10."""
+
+    words: tuple[str, ...]  # the text around the numbers
+    numbers: tuple[int, ...]
+
+
+def split_at_numbers(path: Path) -> SplitName:
+    """Split a file's name into its numbers and the text around them."""
+    pieces = re.split(r"(\d+)", path.stem.casefold())
+    return SplitName(tuple(pieces[::2]), tuple(map(int, pieces[1::2])))
+
+
+def picture_files(folder: Path) -> list[Path]:
+    """List the pictures that lie directly in a folder, in natural order and without hidden ones."""
+    named = (x for x in folder.glob("*") if x.suffix.lower() in PICTURES and x.name[0] != ".")
+    return sorted(sorted(x for x in named if not x.is_dir()), key=split_at_numbers)
 
 
 def frame_files(folder: Path) -> dict[int, Path]:

@@ -10,6 +10,7 @@ from stgae_jax.formats.bvh.reading import read_bvh
 from stgae_jax.formats.bvh.writing import export_bvh
 from stgae_jax.formats.c3d_file import export_c3d, read_c3d
 from stgae_jax.formats.files import PathLike
+from stgae_jax.formats.frame_folder import picture_files
 from stgae_jax.formats.hdf5_file import export_hdf5, read_hdf5
 from stgae_jax.formats.landmarks.document import export_json
 from stgae_jax.formats.landmarks.file import read_json
@@ -78,11 +79,31 @@ VIDEOS = (
     ".3gp",
     ".flv",
     ".ogv",
+    ".gif",
+    ".ts",
+    ".m2t",
+    ".vob",
+    ".asf",
+    ".qt",
+    ".3g2",
+    ".f4v",
 )
+# A video's pictures may have a file of time stamps or a calibration beside them, and recordings
+# may each have a few thumbnails. This ratio tells the two kinds of folder apart.
+_PICTURES_PER_OTHER_FILE = 10
 
 
 def is_video(path: PathLike) -> bool:
-    return Path(path).suffix.lower() in VIDEOS and not Path(path).is_dir()
+    """Tell whether this is a video file, or a folder with a picture for each frame."""
+    path = Path(path)
+    if not path.is_dir():
+        return path.suffix.lower() in VIDEOS
+    pictures = len(picture_files(path))
+    if pictures < 2:
+        return False
+    suffixes = {*FORMATS, *VIDEOS}
+    others = sum(x.suffix.lower() in suffixes and x.name[0] != "." for x in path.rglob("*"))
+    return pictures >= _PICTURES_PER_OTHER_FILE * others
 
 
 def format_of(path: PathLike) -> Format:

@@ -1,8 +1,8 @@
 """The public call. This module loads without the `video` extra, so that it can name it."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
-from stgae_jax.errors import InputError, check_number, import_extra
+from stgae_jax.errors import InputError, check_choice, check_number, import_extra
 from stgae_jax.formats.files import PathLike
 from stgae_jax.formats.recording import Recording
 from stgae_jax.motion.clock import FPS_RANGE
@@ -13,10 +13,15 @@ if TYPE_CHECKING:
 _MOST_HANDS = 12
 
 
+class NothingFoundError(InputError):
+    """The video is sound, but it does not show the hand that was asked for."""
+
+
 def track(
     path: PathLike,
     *,
     hands: int | None = None,
+    side: Literal["left", "right"] | None = None,
     body: bool = False,
     mirrored: bool = False,
     fps: float | None = None,
@@ -28,11 +33,14 @@ def track(
     On first use, pip fetches MediaPipe's models. Nothing else uses the network.
 
     Args:
-        path: a video file.
-        hands: how many hands there are. None finds up to four at once.
+        path: a video file, or a folder with a picture for each frame.
+        hands: how many hands to keep. If there are more, those that move most are kept. None keeps
+            all, up to four at once.
+        side: keep only the "left" or only the "right" hands.
         body: also track one person's 33 pose landmarks.
         mirrored: the video is a mirror image, as some selfies are. It is flipped back first.
-        fps: frames per second, in place of the file's time stamps, as for slow motion.
+        fps: frames per second, in place of the file's time stamps, as for slow motion. A
+            folder of pictures needs it.
         models: for a machine that is offline: MediaPipe 0.10.21's wheel, or a folder of its models.
         progress: show progress bars, if there is a terminal.
 
@@ -50,7 +58,7 @@ def track(
         >>> raw = sj.track("take.mp4")  # doctest: +SKIP
         >>> sj.write("hands.csv", sj.denoise_recording(raw).recording)  # doctest: +SKIP
     """
-    return tracked(path, hands, body, mirrored, fps, models, progress).recording
+    return tracked(path, hands, body, mirrored, fps, models, progress, side).recording
 
 
 def tracked(
@@ -61,7 +69,11 @@ def tracked(
     fps: float | None,
     models: PathLike | None,
     progress: bool = True,
+    side: str | None = None,
 ) -> "Tracked":
+    """Do what `track` does, and also return each hand's measurements and the picture's size."""
+    if side is not None:
+        check_choice("side", side, ("left", "right"))
     if hands is not None and check_number("hands", hands, 1, _MOST_HANDS) % 1:
         raise InputError(f"hands must be a whole number, not {hands}.")
     fps = None if fps is None else check_number("fps", fps, *FPS_RANGE)
@@ -72,7 +84,7 @@ def tracked(
     from stgae_jax.video.tracking import track_video
 
     video = Video(path, mirrored, fps)
-    return track_video(video, find_models(models), hands and int(hands), body, progress)
+    return track_video(video, find_models(models), hands and int(hands), body, progress, side)
 
 
 def check_extra() -> None:

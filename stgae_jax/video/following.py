@@ -13,6 +13,7 @@ from stgae_jax.video.models import Models, Network
 from stgae_jax.video.networks import Sighting, find_palms, hand_crop, see_hand, whole_view
 
 PRESENT = 0.5
+SURE = 0.8  # a presence that false detections seldom reach
 _LEAST_PALM = 0.4  # below MediaPipe's 0.5, since a whole track is judged later
 _SEARCH_EVERY = 0.1, 0.6  # seconds: while a hand is missed, and while none is
 _MISSED_FOR = 1.0  # seconds

@@ -12,19 +12,19 @@ from stgae_jax.formats.files import check_size, usable_cores
 from stgae_jax.formats.recording import Content, Origin, Part, Recording
 from stgae_jax.motion.clock import rate_of
 from stgae_jax.motion.skeleton import Skeleton
+from stgae_jax.video.api import NothingFoundError
 from stgae_jax.video.body import BodyFollower
-from stgae_jax.video.following import PRESENT, Follower
+from stgae_jax.video.following import PRESENT, SURE, Follower
 from stgae_jax.video.frames import Picture, Video
 from stgae_jax.video.fusion import Track, fuse
-from stgae_jax.video.identities import join_tracklets
+from stgae_jax.video.identities import choose_hands
 from stgae_jax.video.measuring import Looks, measure
 from stgae_jax.video.models import Models
 
 _LONGEST = 1280, 1920  # pixels a side, in the first pass and in the second
-_AT_ONCE, _IN_ALL = 4, 12  # hands, unless the user says how many there are
+_AT_ONCE = 4  # hands that are followed, unless the user wants more
 _MOST_CORES = 4
 _BRIEFEST = 0.3  # seconds of sure sightings, without which a hand is a false detection
-_SURE = 0.8
 
 
 class Tracked(NamedTuple):
@@ -34,10 +34,18 @@ class Tracked(NamedTuple):
 
 
 def track_video(
-    video: Video, models: Models, hands: int | None, body: bool, progress: bool
+    video: Video,
+    models: Models,
+    hands: int | None,
+    body: bool,
+    progress: bool,
+    side: str | None = None,
 ) -> Tracked:
+    """Find the hands in a video, choose those that the user wants, and measure them."""
     check_size(video.count, 21 * (hands or 2))
-    follower, person = Follower(models, hands or _AT_ONCE), BodyFollower(models) if body else None
+    # Also hands that will be left out are followed, since only the whole video shows which move.
+    follower = Follower(models, max(hands or 0, _AT_ONCE))
+    person = BodyFollower(models) if body else None
     stamps = []
     for frame, picture in enumerate(_shown(video, _LONGEST[0], "Finding hands", progress)):
         hints = person.push(frame, picture) if person else []
@@ -47,25 +55,33 @@ def track_video(
     fps = rate_of(times) or video.stated_fps
     # Many containers round their time stamps to milliseconds.
     fps = video.stated_fps if abs(fps / video.stated_fps - 1) < 0.002 else float(f"{fps:.6g}")
-    found = join_tracklets(follower.tracklets, times, hands or _IN_ALL)
+    choice = choose_hands(follower.tracklets, times, hands, side)
+    found = choice.hands
     del follower  # and the pictures that it remembers
 
     pictures = _shown(video, _LONGEST[1], "Measuring", progress) if found else iter(())
     looks = measure(pictures, found, times, fps, models, min(usable_cores(), _MOST_CORES))
     real = [
-        x for x in looks if np.sum(x.large.presence > _SURE) >= min(_BRIEFEST * fps, len(times) / 2)
+        x for x in looks if np.sum(x.large.presence > SURE) >= min(_BRIEFEST * fps, len(times) / 2)
     ]
+    if not real and choice.of_other_side:
+        raise NothingFoundError(
+            f"No {side} hand was found in {video.path}, but one of the other side was. If the "
+            "video is a mirror image, give --mirrored."
+        )
     if not real:
-        raise InputError(
+        raise NothingFoundError(
             f"No hand was found in the {len(times):,} frames of {video.path}. A hand must be lit, "
             "mostly in view, and at least a twentieth of the picture long."
         )
-    tracks = {name: fuse(x, times, fps) for name, x in _named(real).items()}
+    tracks = {name: fuse(x, times, fps) for name, x in _named(real, side).items()}
     if person:
         tracks["body"] = person.track(len(times), fps)
     recording = _recording(video, tracks, times, fps, picture.size)
     if hands and len(real) < hands:
         recording.notes += (f"Only {len(real)} of the {hands} hands could be found.",)
+    if choice.calmer:
+        recording.notes += (f"Hands that move less are left out: {choice.calmer}.",)
     return Tracked(recording, [*tracks.values()], picture.size)
 
 
@@ -76,11 +92,13 @@ def _shown(video: Video, longest: int, title: str, progress: bool) -> Iterator[P
     )
 
 
-def _named(hands: list[Looks]) -> dict[str, Looks]:
-    """Left hands first. Of one side, the one that is seen longest has no number."""
+def _named(hands: list[Looks], chosen_side: str | None) -> dict[str, Looks]:
+    """Name the hands, left ones first. Of one side, the one that is seen longest has no number."""
     named = dict[str, Looks]()
     ordered = sorted(hands, key=lambda x: -int(np.sum(x.large.presence > PRESENT)))
     rights = [np.mean(x.large.right[x.large.presence > PRESENT]) > 0.5 for x in ordered]
+    if chosen_side:
+        rights = [chosen_side == "right"] * len(ordered)
     for side in ("left", "right"):
         own = [x for x, right in zip(ordered, rights, strict=True) if right == (side == "right")]
         named |= {f"{side} hand" + f" {n}" * (n > 1): x for n, x in enumerate(own, 1)}
@@ -94,8 +112,10 @@ def _recording(
         raise InputError("Landmarks cannot be written as a video. Choose .csv or another format.")
 
     names, parts = list[str](), []
+    width, height = size
     notes = [
-        f"x and y are pixels of the {size[0]:.0f} by {size[1]:.0f} picture, and z is at that scale."
+        f"x and y are pixels of the {width:.0f} by {height:.0f} picture, and z is at that scale.",
+        *video.notes,
     ]
     for name, track in tracks.items():
         skeleton = Skeleton.named("mediapipe33" if name == "body" else "mediapipe21")

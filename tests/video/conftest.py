@@ -41,12 +41,16 @@ def raw():
 
 @pytest.fixture
 def encode(tmp_path):
-    def encode(pictures, name="clip.mp4", codec="h264", times=None, prepare=None, **muxing):
+    def encode(
+        pictures, name="clip.mp4", codec="h264", times=None, prepare=None, settings=None, **muxing
+    ):
         (path := tmp_path / name).parent.mkdir(exist_ok=True)
-        options = {"crf": "16", "preset": "ultrafast", "x265-params": "log-level=none"}
+        options = {"crf": "16", "preset": "ultrafast"} if codec in ("h264", "hevc") else {}
+        if codec == "hevc":
+            options["x265-params"] = "log-level=none"
         with av.open(path, "w", container_options=muxing) as video:
-            stream = video.add_stream(codec, 30, options=options)
-            stream.height, stream.width = pictures[0].shape[:2]
+            stream = video.add_stream(codec, 30, options=options | (settings or {}))
+            stream.codec_context.height, stream.codec_context.width = pictures[0].shape[:2]
             if times is not None:
                 stream.codec_context.time_base = Fraction(1, 1000)
             if prepare:

@@ -3,6 +3,7 @@
 import socket
 from fractions import Fraction
 
+import av
 import numpy as np
 import pytest
 from hypothesis import given
@@ -72,6 +73,44 @@ def test_what_is_no_video_leaves_no_output(tmp_path, refusal, content):
     outputs = "-o", tmp_path / "hands.csv", "--overlay", tmp_path / "check.mp4"
     assert "is no video" in refusal("denoise", path, *outputs)
     assert list(tmp_path.iterdir()) == [path]
+
+
+def times_of(path):
+    return [picture.time for picture in Video(path).pictures(64)]
+
+
+@pytest.mark.parametrize("name", ["clip.avi", "clip.wmv", "clip.mkv"])
+@pytest.mark.parametrize("codec", ["h264", "mpeg4"])
+def test_b_frames_keep_their_times_and_a_true_gap_stays(pictures, encode, name, codec):
+    times = np.r_[0:12, 17:30] / 30
+    b_frames = {"x264-params": "bframes=3:b-adapt=0"} if codec == "h264" else {"bf": "2"}
+    path = encode(pictures[: len(times), ::4, ::4], name, codec, times, settings=b_frames)
+    np.testing.assert_allclose(times_of(path), times, atol=0.002)
+
+
+@pytest.mark.parametrize(("name", "codec"), [("clip.mts", "h264"), ("clip.mpg", "mpeg2video")])
+def test_a_clock_that_wraps_is_no_cut_and_no_gap(pictures, tmp_path, name, codec):
+    first = round(30 * 2**33 / 90_000) - 30  # a second before the 33 bits run over
+    with av.open(path := tmp_path / name, "w") as video:
+        stream = video.add_stream(codec, 30)
+        stream.codec_context.width, stream.codec_context.height = 160, 120
+        for index, picture in enumerate(pictures[:, ::4, ::4]):
+            frame = av.VideoFrame.from_ndarray(np.ascontiguousarray(picture), "rgb24")
+            frame.pts = first + index
+            video.mux(stream.encode(frame))
+        video.mux(stream.encode())
+    np.testing.assert_allclose(times_of(path), np.arange(len(pictures)) / 30, atol=0.001)
+
+
+def test_tags_that_are_not_utf_8_do_no_harm(pictures, encode):
+    def tagged(stream):
+        stream.metadata["title"] = stream.container.metadata["comment"] = "caf@@@"
+
+    path = encode(pictures[:3, ::4, ::4], "clip.mkv", prepare=tagged)
+    assert path.read_bytes().count(b"caf@@@") == 2
+    path.write_bytes(path.read_bytes().replace(b"caf@@@", "cafééé".encode("latin-1")))
+    assert Video(path).comment.startswith("caf")
+    assert len(times_of(path)) == 3
 
 
 def test_a_playlist_that_is_named_like_a_video_opens_nothing(tmp_path, film):

@@ -11,7 +11,7 @@ from matplotlib.cbook import get_sample_data
 import stgae_jax as sj
 from stgae_jax.cli import main
 from stgae_jax.video.following import Tracklet
-from stgae_jax.video.identities import join_tracklets
+from stgae_jax.video.identities import choose_hands
 from stgae_jax.video.networks import Sighting
 
 
@@ -118,7 +118,7 @@ def test_hands_that_meet_and_trade_tracklets_get_their_own_frames_back(known, se
     survivor = Tracklet({t: sighting(t, t < meeting) for t in range(60)}, [meeting])
     lost = Tracklet({t: sighting(t, False) for t in range(meeting)})
     found_again = Tracklet({t: sighting(t, True) for t in range(meeting + 4, 60)})
-    hands = join_tracklets([survivor, lost, found_again], np.arange(60) / 30, 4)
+    hands = choose_hands([survivor, lost, found_again], np.arange(60) / 30, 4).hands
     assert sorted((len(x), {s.right for s in x.values()}) for x in hands) == [(56, {1}), (60, {0})]
 
 
