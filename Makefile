@@ -1,14 +1,23 @@
 PYTHON ?= python3
+NEWEST_PYTHON ?= python3.13
 BIN := .venv/bin
+NEWEST := .venv-newest
 NODE_MODULES := $(if $(shell command -v npm),.venv/node_modules/onnxruntime-web)
 
-.PHONY: demo test lint docs bench
+.PHONY: demo test test-newest lint docs bench
 
 demo: .venv/.installed
 	$(BIN)/stgae demo
 
 test: .venv/.installed-dev $(NODE_MODULES)
 	$(BIN)/pytest --numprocesses=2 --dist=loadfile
+
+# A newer Python gets newer releases of JAX and PyAV, whose options differ. Each run upgrades them,
+# and the empty XLA_FLAGS makes the tests compile as users do.
+test-newest: | $(NEWEST)/bin/python
+	$(NEWEST)/bin/pip install --quiet --no-compile --upgrade --upgrade-strategy eager \
+		--editable ".[video]" hypothesis playwright pytest pytest-timeout
+	XLA_FLAGS= $(NEWEST)/bin/pytest tests/test_readme.py tests/video tests/inference/test_programs.py
 
 bench: .venv/.installed-dev $(NODE_MODULES)
 	$(BIN)/python benchmarks/speed
@@ -29,6 +38,9 @@ lint: .venv/.installed-dev
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
+
+$(NEWEST)/bin/python:
+	$(NEWEST_PYTHON) -m venv $(NEWEST)
 
 .venv/.installed: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable .
