@@ -31,6 +31,7 @@ METHODS = {
     "kalman": Entry("KalmanConfig", folder="live", shipped="live"),
     "stgae": Entry("StgaeConfig", shipped="paper"),
     "dgnn": Entry("DgnnConfig"),
+    "depth": Entry("DepthConfig", "correct_depth"),
     "geneoh": Entry("GeneOHConfig", "denoise_grasp"),
     "pahmt": Entry("PahmtConfig", "lift", "lift"),
     "travelnet": Entry("TravelNetConfig", "key_poses in_between", "keyposes inbetween"),

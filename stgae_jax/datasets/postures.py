@@ -9,12 +9,9 @@ from numpy.random import Generator
 from scipy.spatial.transform import Rotation
 
 from stgae_jax.datasets.signals import drift, progress_through_moves
-from stgae_jax.kinematics.anatomy import HIGH, LOW, STANDARD, Shape, scaled
+from stgae_jax.kinematics.anatomy import HAND_LENGTH, HIGH, LOW, STANDARD, Shape, scaled
 from stgae_jax.kinematics.collision import contacts
 from stgae_jax.kinematics.forward import forward_kinematics
-
-HAND_LENGTH = 185.0
-"""An adult's hand in mm, along the bones from the wrist to the middle fingertip."""
 
 TRACKED_SHAPE = Shape(
     np.array([[29, 22, -9], [27, 92, 0], [2, 94, 2], [-19, 86, 0], [-37, 73, -4]], np.float32),
@@ -50,7 +47,7 @@ _MIRROR = np.array([-1, 1, 1])  # the physical hand is a left one
 
 
 def everyday_postures(rng: Generator, count: int) -> np.ndarray:
-    """Draw about `count` rows of 21 angles: open and relaxed hands, grips, fists, signs, pinches."""
+    """Draw nearly `count` rows of 21 angles: open hands, grips, fists, signs and pinches."""
     angles = np.hstack([_free_thumbs(rng, count), np.radians([*map(_fingers, [rng] * count)])])
     angles = np.clip(angles, LOW, HIGH)
     touching = rng.random(count) < np.where(angles[:, 6:9].sum(1) > 1.2, 0.55, 0.1)

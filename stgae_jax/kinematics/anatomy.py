@@ -15,6 +15,9 @@ from stgae_jax.motion.shapes import Angles, shape_checked
 
 POINTS = LAYOUTS["mediapipe21"]
 
+HAND_LENGTH = 185.0
+"""An adult's hand in mm, along the bones from the wrist to the middle fingertip."""
+
 
 class Shape(NamedTuple):
     """One person's proportions."""

@@ -27,21 +27,40 @@ class Take(NamedTuple):
     score: np.ndarray  # (T,) how sure MediaPipe was of the hand's side
 
 
-def read_takes(folder: PathLike) -> list[Take]:
-    takes = [take for file in sorted(Path(folder).glob("film_*.npz")) for take in takes_of(file)]
-    if not takes:
+class Film(NamedTuple):
+    """One film, as it is stored."""
+
+    joints: np.ndarray  # (T, 21, 3) the truth, in mm in the camera's axes
+    image: np.ndarray  # the same, MediaPipe's in pixels, NaN where the hand was lost
+    world: np.ndarray  # the same, MediaPipe's in mm
+    score: np.ndarray  # (T,)
+    fps: float
+    seed: int  # of its shoot
+
+
+def read_films(folder: PathLike) -> list[Film]:
+    films = [read_film(file) for file in sorted(Path(folder).glob("film_*.npz"))]
+    if not films:
         raise InputError(f"{folder} has no films. Make them with: stgae film {folder}")
-    return takes
+    return films
 
 
-def takes_of(file: PathLike) -> tuple[Take, Take]:
-    film = read_arrays(file)
+def read_film(file: PathLike) -> Film:
+    stored = read_arrays(file)
     try:
-        check_version(int(film["format_version"]), FORMAT_VERSION, file)
-        joints, fps, score = film["joints"], float(film["fps"]), film["score"]
-        image, world = film["image"], film["world"]
+        check_version(int(stored["format_version"]), FORMAT_VERSION, file)
+        joints, image, world, score = (stored[name] for name in Film._fields[:4])
+        return Film(joints, image, world, score, float(stored["fps"]), int(stored["seed"][0]))
     except KeyError as lack:
         raise InputError(f"{file} is no film from stgae film: it has no {lack}.") from None
+
+
+def read_takes(folder: PathLike) -> list[Take]:
+    return [take for film in read_films(folder) for take in takes_of(film)]
+
+
+def takes_of(film: Film) -> tuple[Take, Take]:
+    joints, image, world, score, fps, _ = film
     pixel = joints[..., 2].mean() / np.float32(FOCAL)
     return (
         Take("image", fps, pixel * projected(joints).astype(np.float32), pixel * image, score),

@@ -1,0 +1,56 @@
+"""Telling one camera's image landmarks from other points of a hand.
+
+MediaPipe's image landmarks have x and y from a corner of the picture, and z behind the wrist at
+the scale of x. So the hand lies away from the origin, and the wrist's z is zero.
+"""
+
+import numpy as np
+
+from stgae_jax.motion.missing import find_blank, find_unusable
+
+_PROBES = 200  # frames
+# The rest are shares of the hand's size in the picture.
+_FLAT = 0.01  # any less depth than this is none
+_AT_ZERO = 0.05
+_SMALLEST_IN_PIXELS = 2.0  # a smaller hand is in metres, or in shares of the picture
+
+WANTED = "the image landmarks of one camera: x and y in the picture, and z behind the wrist"
+
+
+def why_not_image_landmarks(hand: np.ndarray, any_origin: bool = False) -> str | None:
+    """Say what a (T, 21, 3) hand is, if it cannot be image landmarks. A lost hand could be.
+
+    With `any_origin`, a hand in pixels may have been centred, in the picture or in depth.
+    """
+    whole = np.flatnonzero(~find_unusable(hand).any(1) & ~find_blank(hand))
+    if not len(whole):
+        return None
+    hand = hand[whole[:: len(whole) // _PROBES + 1]]
+    size = np.median(np.ptp(hand[..., :2], axis=1).max(1))
+    lenient = any_origin and size > _SMALLEST_IN_PIXELS
+    if not np.ptp(hand[..., 2], axis=1).any():
+        return "These are 2D points"
+    if np.median(np.ptp(hand[..., 2], axis=1)) < _FLAT * size:
+        return "These have almost no depth, as when x is in pixels and z is not"
+    margin = _AT_ZERO * size
+    around_origin = (hand[..., :2].min(1) < margin) & (hand[..., :2].max(1) > -margin)
+    if around_origin.all(1).mean() > 0.9 and not lenient:
+        return "These lie around the origin, as world landmarks do"
+    if np.median(np.abs(hand[:, 0, 2])) > (size if lenient else margin):
+        return "These are places in a room, as a headset or several cameras give them"
+    return None
+
+
+def is_in_pixels(hand: np.ndarray) -> bool:
+    """Tell image landmarks in pixels from those in shares of the picture's width and height."""
+    return bool(np.nanmedian(np.ptp(hand[..., :2], axis=1).max(1)) > _SMALLEST_IN_PIXELS)
+
+
+def with_world_depth(image: np.ndarray, world: np.ndarray) -> np.ndarray:
+    """Return (T, 21, 3) image landmarks with the depth of the world landmarks, in pixels.
+
+    World landmarks shrink and grow with the view, so each frame is scaled to fit the picture.
+    """
+    pixels, metres = (np.sqrt(x[..., :2].var(1).sum(1)) for x in (image, world))
+    depth = (pixels / metres)[:, None] * (world[..., 2] - world[:, :1, 2])
+    return np.dstack([image[..., :2], depth])
