@@ -25,11 +25,11 @@ from tuned_filters import filtered
 import stgae_jax as sj
 from stgae_jax.datasets.film.lens import FOCAL, SIZE
 from stgae_jax.datasets.film.studio import worker_command
-from stgae_jax.datasets.film.takes import Take, takes_of
+from stgae_jax.datasets.film.takes import Take, read_film, takes_of
 from stgae_jax.formats.files import cache_folder
+from stgae_jax.methods.depth.placing import Placing, place_tracked
 from stgae_jax.report.table import format_table
 from stgae_jax.video.api import tracked
-from stgae_jax.video.metric import fit_video
 
 DIM_GAIN, DIM_NOISE, DIM_CRF = 0.35, 6.0, 32
 HAND_SPREAD = 45.0  # mm, the unit that the filters' settings are made for
@@ -37,7 +37,7 @@ HAND_SPREAD = 45.0  # mm, the unit that the filters' settings are made for
 
 def on_film(file: Path) -> dict[str, float] | None:
     """None if MediaPipe hardly sees the hand."""
-    (image, world), joints = takes_of(file), np.load(file)["joints"]
+    (image, world), joints = takes_of(read_film(file)), np.load(file)["joints"]
     if np.isfinite(image.score).mean() < LEAST_SEEN:
         return None
     found = tracked(file.with_suffix(".avi"), None, False, False, None, None)
@@ -45,7 +45,8 @@ def on_film(file: Path) -> dict[str, float] | None:
     raw = pixel * main_hand(found.recording)
     clean = pixel * main_hand(sj.denoise_recording(found.recording).recording, found.recording)
     length = np.linalg.norm(np.diff(joints[0, [0, 9, 10, 11, 12]], axis=0), axis=-1).sum()
-    takes, _ = fit_video(found, np.degrees(2 * np.arctan(SIZE[0] / 2 / FOCAL)), length / 10)
+    fov = np.degrees(2 * np.arctan(SIZE[0] / 2 / FOCAL))
+    takes, _ = place_tracked(found, Placing(fov, length / 10))
     hand = max((x.hand for x in takes), key=lambda x: x.seen.sum())
     fitted, seen = hand.joints() * [10, -10, -10], np.isfinite(image.score)
     position, velocity = errors(clean, image) / best_filter(image, False)

@@ -7,6 +7,7 @@ from stgae_jax.registry import METHODS
 
 if TYPE_CHECKING:
     from stgae_jax.errors import InputError as InputError
+    from stgae_jax.formats.hand_files import write_hands as write_hands
     from stgae_jax.formats.reading import read as read
     from stgae_jax.formats.recording import Recording as Recording
     from stgae_jax.formats.writing import write as write
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
     from stgae_jax.inference.stream import Stream as Stream
     from stgae_jax.kinematics.fitting import fit_hand as fit_hand
     from stgae_jax.kinematics.hand import Hand as Hand
+    from stgae_jax.methods.depth.api import correct_depth as correct_depth
+    from stgae_jax.methods.depth.placing import fit_video as fit_video
     from stgae_jax.methods.geneoh.api import denoise_grasp as denoise_grasp
     from stgae_jax.methods.pahmt.api import lift as lift
     from stgae_jax.methods.travelnet.api import in_between as in_between
@@ -41,10 +44,12 @@ _HOMES = {
     "denoise_recording": "inference.recordings",
     "denoise_rotations": "inference.rotations",
     "fit_hand": "kinematics.fitting",
+    "fit_video": "methods.depth.placing",
     "load": "inference.denoiser",
     "read": "formats.reading",
     "track": "video.api",
     "write": "formats.writing",
+    "write_hands": "formats.hand_files",
 } | {call: f"methods.{name}.api" for name, x in METHODS.items() for call in x.calls.split()}
 
 __all__ = sorted(_HOMES)

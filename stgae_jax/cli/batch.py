@@ -8,7 +8,16 @@ from typing import NamedTuple
 
 from stgae_jax.errors import InputError, check_choice
 
-_FILE_OPTIONS = ("model", "skeleton", "object", "object_poses", "object_model", "wrist", "models")
+_FILE_OPTIONS = (
+    "model",
+    "depth_model",
+    "skeleton",
+    "object",
+    "object_poses",
+    "object_model",
+    "wrist",
+    "models",
+)
 
 
 class UnreadableError(InputError):

@@ -17,13 +17,16 @@ from stgae_jax.cli.batch import (
 from stgae_jax.cli.cache import Manifest, traces_folder
 from stgae_jax.cli.file_options import (
     ASPECT_HELP,
+    add_depth_options,
     add_file_options,
+    check_overlays,
     is_table_of_angles,
+    overlay_of,
     parse_aspect,
     read_file,
 )
 from stgae_jax.cli.processes import add_process_options, claim_gpus, rank_of
-from stgae_jax.errors import InputError, check_choice, check_number
+from stgae_jax.errors import InputError, check_number
 from stgae_jax.registry import provided_by
 
 if TYPE_CHECKING:
@@ -56,6 +59,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--aspect", help=ASPECT_HELP)
     add("--rotations", action="store_true", help="the file holds joint rotations, not points")
     add("--keep-slots", action="store_true", help="do not put back hands that traded slots")
+    add_depth_options(parser)
     add_object_options(parser)
     add_file_options(parser, body=True)
     add_process_options(parser, meet=False)
@@ -76,11 +80,10 @@ def run(arguments: argparse.Namespace) -> None:
     from stgae_jax.report.page import write_report
 
     def extras(job: Job) -> tuple[Path | None, Path | None, Path | None]:
-        overlay = job.beside(arguments.overlay, ".overlay.mp4") if is_video(job.source) else None
         return (
             job.beside(arguments.flags, ".flags.csv"),
             job.beside(arguments.report, ".html"),
-            overlay,
+            overlay_of(job, arguments),
         )
 
     def outputs(job: Job) -> list[Path]:
@@ -89,11 +92,7 @@ def run(arguments: argparse.Namespace) -> None:
     check_outputs(jobs, (path for job in jobs for path in outputs(job)), arguments)
     if flags_path := extras(jobs[0])[0]:
         check_flags_path(flags_path)
-    overlays = [path for job in jobs if (path := extras(job)[2])]
-    if arguments.overlay and not overlays:
-        raise InputError("--overlay draws on a video, and no input is one.")
-    for path in overlays:
-        _check_overlay(path, arguments.force)
+    check_overlays((extras(job)[2] for job in jobs), arguments)
     model, thing = open_model(arguments.model), read_object(arguments, len(jobs))
 
     def clean(job: Job) -> list[str]:
@@ -112,6 +111,8 @@ def run(arguments: argparse.Namespace) -> None:
                 aspect=None if is_video(job.source) else aspect,
                 mend_swaps=not arguments.keep_slots,
                 model=arguments.model,
+                correct_depth=arguments.correct_depth,
+                depth_model=arguments.depth_model,
             )
         if thing:
             options = arguments.seed, arguments.samples, arguments.object_model
@@ -150,27 +151,15 @@ def run(arguments: argparse.Namespace) -> None:
         run_jobs(own, clean)
         return
     settings = {name: x for name, x in vars(arguments).items() if name not in _NOT_SETTINGS}
-    named = [*files_of_options(arguments), Path(arguments.model, RUN_WEIGHTS)]
+    named = [
+        *files_of_options(arguments),
+        *(Path(x, RUN_WEIGHTS) for x in (arguments.model, arguments.depth_model)),
+    ]
     manifest = Manifest(settings, filter(Path.is_file, named))
     left = [job for job in own if arguments.force or not manifest.has(job.source, outputs(job))]
     if len(left) < len(own):
         print(f"Skipping {len(own) - len(left)} of {len(own)} files as done. --force redoes them.")
     run_jobs(left, clean_and_note)
-
-
-def _check_overlay(path: Path, force: bool) -> None:
-    from stgae_jax.video.api import check_extra
-
-    check_choice("type of overlay", path.suffix.lower(), (".mp4", ".mov", ".mkv"))
-    check_extra()
-
-    from stgae_jax.video.overlay import is_overlay
-
-    # Footage cannot be made again, as other outputs can.
-    if path.exists() and not force and not is_overlay(path):
-        raise InputError(
-            f"{path} exists, and is no earlier overlay. Choose another, or add --force."
-        )
 
 
 def _clean_rotations(job: Job, model: "Model", arguments: argparse.Namespace) -> list[str]:
@@ -183,9 +172,20 @@ def _clean_rotations(job: Job, model: "Model", arguments: argparse.Namespace) ->
     from stgae_jax.inference.recordings import clean_rotations
     from stgae_jax.kinematics.rotation_forms import as_matrices, in_form_of
 
-    for option in ("report", "flags", "object", "aspect", "skeleton", "camera", "order"):
+    for option in (
+        "report",
+        "flags",
+        "object",
+        "aspect",
+        "skeleton",
+        "camera",
+        "order",
+        "correct_depth",
+    ):
         if getattr(arguments, option):
-            raise InputError(f"--{option} is for points, so it does not go with --rotations.")
+            raise InputError(
+                f"--{option.replace('_', '-')} is for points, so it does not go with --rotations."
+            )
     if not model.config.any_skeleton:
         raise InputError("This model cannot clean rotations. The default model can.")
     recording, triples = read_rotations(

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from stgae_jax.cli.batch import UnreadableError
-from stgae_jax.errors import InputError
+from stgae_jax.cli.batch import Job, UnreadableError
+from stgae_jax.errors import InputError, check_choice
 from stgae_jax.formats.files import existing_file
 
 if TYPE_CHECKING:
@@ -16,7 +16,9 @@ if TYPE_CHECKING:
 
 ASPECT_HELP = "for image coordinates: width over height, as 16:9, 1280x720 or 1.78"
 _NAMES = ("skeleton", "fps", "unit", "time_unit", "min_confidence", "order", "camera", "columns")
-_NOT_FOR_VIDEOS = ("skeleton", "unit", "time_unit", "order", "camera", "columns", "aspect")
+_NOT_FOR_VIDEOS = (
+    "skeleton", "unit", "time_unit", "order", "camera", "columns", "aspect", "picture_size",
+)  # fmt: skip
 _ONLY_FOR_VIDEOS = ("hands", "side", "mirrored", "models", "body")
 
 
@@ -42,6 +44,16 @@ def add_video_options(parser: argparse.ArgumentParser, body: bool) -> None:
     )
     if body:
         add("--body", action="store_true", help="also track one person's pose")
+
+
+def add_depth_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("one camera's depth").add_argument
+    add(
+        "--correct-depth",
+        action=argparse.BooleanOptionalAction,
+        help="mend the depth of MediaPipe's image landmarks (default: only for a video)",
+    )
+    add("--depth-model", default="depth", metavar="RUN", help="the folder of a depth prior's run")
 
 
 def add_file_options(parser: argparse.ArgumentParser, body: bool = False) -> None:
@@ -122,6 +134,40 @@ def parse_aspect(text: str | None) -> float | None:
         return float(width) / float(height)
     except (ValueError, ZeroDivisionError):
         raise InputError(f"--aspect must be like 16:9, 1280x720 or 1.78, not {text!r}.") from None
+
+
+def parse_size(text: str | None) -> tuple[int, int] | None:
+    if text is None:
+        return None
+    if not (found := re.fullmatch(r"([1-9]\d{1,4})[xX:]([1-9]\d{1,4})", text.strip())):
+        raise InputError(f"--picture-size must be in pixels, like 1280x720, not {text!r}.")
+    return int(found[1]), int(found[2])
+
+
+def overlay_of(job: Job, arguments: argparse.Namespace) -> Path | None:
+    from stgae_jax.formats.registry import is_video
+
+    return job.beside(arguments.overlay, ".overlay.mp4") if is_video(job.source) else None
+
+
+def check_overlays(paths: Iterable[Path | None], arguments: argparse.Namespace) -> None:
+    """Refuse, before any work, an overlay that cannot be written or would replace footage."""
+    from stgae_jax.video.api import check_extra
+
+    overlays = list(filter(None, paths))
+    if arguments.overlay and not overlays:
+        raise InputError("--overlay draws on a video, and no input is one.")
+    for path in overlays:
+        check_choice("type of overlay", path.suffix.lower(), (".mp4", ".mov", ".mkv"))
+        check_extra()
+
+        from stgae_jax.video.overlay import is_overlay
+
+        # Footage cannot be made again, as other outputs can.
+        if path.exists() and not arguments.force and not is_overlay(path):
+            raise InputError(
+                f"{path} exists, and is no earlier overlay. Choose another, or add --force."
+            )
 
 
 def is_table_of_angles(path: Path, columns: Iterable[str] = ()) -> bool:

@@ -8,59 +8,72 @@ from typing import TYPE_CHECKING
 from stgae_jax.cli.batch import Job, add_batch_options, check_outputs, plan_jobs_as, run_jobs
 from stgae_jax.cli.file_options import (
     ASPECT_HELP,
+    add_depth_options,
     add_file_options,
     is_table_of_angles,
     parse_aspect,
+    parse_size,
     read_file,
     read_video,
 )
-from stgae_jax.errors import InputError, check_number
+from stgae_jax.errors import InputError
 
 if TYPE_CHECKING:
     from stgae_jax.formats.fitted_hands import Take
 
-TABLES = {".csv": ",", ".tsv": "\t"}
-_HAND_LENGTHS = 4, 35  # cm
+TABLES = (".csv", ".tsv")
 Takes = tuple[list["Take"], list[str]]
 
 
 def add_hand_options(parser: argparse.ArgumentParser) -> None:
     add_batch_options(parser)
     parser.add_argument("--aspect", help=ASPECT_HELP)
-    add = parser.add_argument_group("a video's scale").add_argument
+    add = parser.add_argument_group("a camera's scale").add_argument
     add(
         "--fov", type=float, metavar="DEGREES", help="the view across its longer side (default: 65)"
     )
-    add("--hand-length", type=float, metavar="CM", help="from the wrist to the middle fingertip")
+    add(
+        "--hand-length",
+        type=float,
+        metavar="CM",
+        help="from the wrist to the middle fingertip (default: 18.5)",
+    )
+    add("--picture-size", metavar="WxH", help="for a file of landmarks in pixels, as 1280x720")
+    add_depth_options(parser)
     add_file_options(parser)
 
 
 def hands_in(path: Path, arguments: argparse.Namespace) -> Takes:
-    """And notes. A table of angles is read, and any other recording is fitted."""
+    """Return a file's physical hands, and notes.
+
+    What one camera saw is placed in space. Other points are fitted where they are, and a table
+    of angles is read.
+    """
     from stgae_jax.formats.angle_table import read_table
     from stgae_jax.formats.fitted_hands import fit_recording
     from stgae_jax.formats.registry import is_video
+    from stgae_jax.methods.depth import placing
+    from stgae_jax.methods.depth.recordings import why_not_from_a_camera
 
+    correct = is_video(path) if arguments.correct_depth is None else arguments.correct_depth
+    scene = placing.checked_placing(
+        arguments.fov, arguments.hand_length, correct, arguments.depth_model
+    )
+    aspect, size = parse_aspect(arguments.aspect), parse_size(arguments.picture_size)
     if is_video(path):
-        fov = None if arguments.fov is None else check_number("--fov", arguments.fov, 1, 170)
-        length = None if arguments.hand_length is None else _in_cm(arguments.hand_length)
-        tracked = read_video(path, arguments)
-
-        from stgae_jax.video.metric import fit_video
-
-        return fit_video(tracked, fov, length)
-    if arguments.fov is not None or arguments.hand_length is not None:
-        raise InputError("--fov and --hand-length are for videos.")
-    if is_table_of_angles(path):
-        return read_table(path, arguments.fps)
-    return fit_recording(read_file(path, arguments), parse_aspect(arguments.aspect))
-
-
-def _in_cm(length: float) -> float:
-    """No hand's length in mm or m could be another's in cm."""
-    low, high = _HAND_LENGTHS
-    fitting = (length * x for x in (100, 0.1) if low <= length * x <= high)
-    return check_number("--hand-length, in cm,", next(fitting, length), low, high)
+        return placing.place_tracked(read_video(path, arguments), scene)
+    recording = None if is_table_of_angles(path) else read_file(path, arguments)
+    reason = "It is a table of angles" if recording is None else why_not_from_a_camera(recording)
+    if recording is not None and not reason:
+        return placing.place_landmarks(recording, aspect, size, scene)
+    for option in ("fov", "hand_length", "picture_size", "correct_depth"):
+        if getattr(arguments, option):
+            raise InputError(
+                f"{reason}. --{option.replace('_', '-')} is for videos and their image landmarks."
+            )
+    return (
+        read_table(path, arguments.fps) if recording is None else fit_recording(recording, aspect)
+    )
 
 
 def run_on_hands(
@@ -68,23 +81,13 @@ def run_on_hands(
 ) -> None:
     jobs = plan_jobs_as(arguments, suffixes)
     check_outputs(jobs, (job.target for job in jobs), arguments)
+    run_jobs(jobs, lambda job: save_hands(job, *work(job.source)))
 
-    from stgae_jax.formats.angle_table import write_table
-    from stgae_jax.formats.files import written_whole
-    from stgae_jax.formats.fitted_hands import write_rigged
-    from stgae_jax.formats.registry import is_video
 
-    def one(job: Job) -> list[str]:
-        takes, notes = work(job.source)
-        with written_whole(job.target) as file:
-            if separator := TABLES.get(job.target.suffix.lower()):
-                write_table(file, takes, separator)
-            else:
-                write_rigged(file, takes)
-                rate = f"{takes[0].fps:.4g} fps"
-                axes = "" if is_video(job.source) else ", in the input's unit and axes"
-                notes.append(f"It is sampled evenly at {rate}{axes}.")
-        counts = ", ".join(f"{len(take.frames):,} poses of {take.name}" for take in takes)
-        return [f"{job.target}: {counts}.", *notes]
+def save_hands(job: Job, takes: list["Take"], notes: list[str], joints: bool = False) -> list[str]:
+    """Write a job's output, and return the lines to print."""
+    from stgae_jax.formats.hand_files import write_takes
 
-    run_jobs(jobs, one)
+    of_file = write_takes(job.target, takes, joints)
+    counts = ", ".join(f"{len(take.frames):,} poses of {take.name}" for take in takes)
+    return [f"{job.target}: {counts}.", *notes, *of_file]

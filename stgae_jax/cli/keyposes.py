@@ -22,4 +22,4 @@ def run(arguments: argparse.Namespace) -> None:
         share = sum(len(x.frames) for x in keys) / sum(len(x.frames) for x in takes)
         return keys, [f"That is {share:.0%} of the frames.", *notes]
 
-    run_on_hands(arguments, tuple(TABLES), keys_of)
+    run_on_hands(arguments, TABLES, keys_of)

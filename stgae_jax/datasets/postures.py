@@ -42,14 +42,18 @@ _THUMB_CHANCES = (0.28, 0.42, 0.15, 0.15)
 _SIGNS = ("1000", "1000", "1000", "1100", "1100", "1110", "0111", "0001", "1001", "0011", "0100")
 _TOGETHER, _FANNED = np.array([[-3, -1, 1, 2], [16, 0, -14, -34]])  # degrees of spread
 _DEEPEST_OVERLAP = 6.0  # mm of one finger in another; flesh gives way a little
-_THUMB_TRIES = 48
+_THUMBS, _THUMB_TRIES = 1920, 192  # drawn in all, and tried for each posture
+_TOUCHING = 14.0  # mm between the points of two fingers that touch
 _MIRROR = np.array([-1, 1, 1])  # the physical hand is a left one
 
 
 def everyday_postures(rng: Generator, count: int) -> np.ndarray:
     """Draw nearly `count` rows of 21 angles: open hands, grips, fists, signs and pinches."""
-    angles = np.hstack([_free_thumbs(rng, count), np.radians([*map(_fingers, [rng] * count)])])
+    angles = np.hstack(
+        [_free_thumbs(rng, count), np.radians([_fingers(rng) for _ in range(count)])]
+    )
     angles = np.clip(angles, LOW, HIGH)
+    # The thumb often meets a bent index finger, and seldom a straight one.
     touching = rng.random(count) < np.where(angles[:, 6:9].sum(1) > 1.2, 0.55, 0.1)
     angles[touching, :5] = _touching_thumbs(rng, angles[touching])
     overlap = contacts(forward_kinematics(angles, TRACKED_SHAPE).points).depths.max(1)
@@ -84,24 +88,25 @@ def _free_thumbs(rng: Generator, count: int) -> np.ndarray:
 
 def _touching_thumbs(rng: Generator, angles: np.ndarray) -> np.ndarray:
     """Find thumbs whose tip lies on a finger: on its tip in a pinch, or on its side in a fist."""
-    tries = np.zeros((40 * _THUMB_TRIES, 21))
+    tries = np.zeros((_THUMBS, 21))
     tries[:, :5] = _free_thumbs(rng, len(tries))
     tries[::2, 1] = rng.uniform(0, HIGH[1], len(tries) // 2)
     tips = forward_kinematics(tries, TRACKED_SHAPE).points[:, 4]
     points = forward_kinematics(angles, TRACKED_SHAPE).points
     touched = rng.choice([8, 8, 8, 12, 16, 6, 7, 11], len(angles))
     targets = points[np.arange(len(angles)), touched]
-    offered = rng.integers(len(tries), size=(len(angles), 4 * _THUMB_TRIES))
-    gaps = np.abs(np.linalg.norm(tips[offered] - targets[:, None], axis=-1) - 14)
+    offered = rng.integers(len(tries), size=(len(angles), _THUMB_TRIES))
+    gaps = np.abs(np.linalg.norm(tips[offered] - targets[:, None], axis=-1) - _TOUCHING)
     return tries[offered[np.arange(len(angles)), gaps.argmin(1)], :5]
 
 
 def varied_shape(rng: Generator, amount: float = 1.0) -> Shape:
     """Draw one person's proportions, as one tracker or one data set's labels would have them."""
     anatomical = rng.normal(0.1, 0.4 * amount)
-    knuckles, lengths, _ = (x + anatomical * (y - x) for x, y in zip(TRACKED_SHAPE, STANDARD))  # noqa: B905
+    ends = zip(TRACKED_SHAPE, STANDARD, strict=True)
+    knuckles, lengths, _ = (x + anatomical * (y - x) for x, y in ends)
     knuckles = knuckles * rng.lognormal(0, amount * np.array([0.07, 0.04, 0.3]))
-    knuckles += amount * rng.normal(0, [[4], [1.5], [1], [1.5], [2]], (5, 3))
+    knuckles += amount * rng.normal(0, np.c_[[4, 1.5, 1, 1.5, 2]], (5, 3))
     by_joint, by_finger = rng.normal(0, (0.04, 0.06, 0.08)), rng.normal(0, 0.03, (5, 1))
     lengths = lengths * np.exp(amount * (by_joint + by_finger + rng.normal(0, 0.03, (5, 3))))
     lengths[0] *= rng.lognormal(0, 0.07 * amount, 3)

@@ -33,7 +33,7 @@ def write_table(file: BinaryIO, takes: list[Take], separator: str) -> None:
     writer = csv.writer(codecs.getwriter("utf-8")(file), delimiter=separator, lineterminator="\n")
     clock = ["frame", "time", "fps"] if takes[0].times is not None else ["frame"]
     writer.writerow(["hand", "side", *clock, "seen", *ANGLE_NAMES, *_PLACE, *_TURN, *_SHAPE])
-    for name, hand, frames, times, fps in takes:
+    for name, hand, frames, times, fps, _ in takes:
         spell = formatter(hand.shape.knuckles, "")
         shape = spell(flat_shape(hand.shape) * _SHAPE_UNITS)
         euler = rig.as_curves("ZXY", hand.rotation)

@@ -9,7 +9,7 @@ from stgae_jax.errors import InputError
 from stgae_jax.formats.bvh.writing import Node, write_bvh
 from stgae_jax.formats.files import check_size
 from stgae_jax.formats.numbers import formatter
-from stgae_jax.formats.recording import Recording, in_image_coordinates, timeline, to_square_pixels
+from stgae_jax.formats.recording import Recording, timeline, to_square_pixels
 from stgae_jax.kinematics import rig
 from stgae_jax.kinematics.anatomy import FLAT, POINTS
 from stgae_jax.kinematics.fitting import fit_hand
@@ -30,6 +30,7 @@ class Take(NamedTuple):
     frames: np.ndarray  # (T,) rising whole numbers
     times: np.ndarray | None  # (T,) rising seconds
     fps: float | None
+    unit: str | None = None
 
     def at(self, rows: np.ndarray) -> "Take":
         times = None if self.times is None else self.times[rows]
@@ -44,21 +45,21 @@ def fit_recording(recording: Recording, aspect: float | None) -> tuple[list[Take
     if recording.origin.content.planar:
         raise InputError("It has no depth, and angles need three dimensions.")
     takes, notes, times = [], list(recording.notes), timeline(recording)
-    if aspect is None and in_image_coordinates(recording):
-        notes.append("These look like image coordinates. For true angles, give --aspect.")
     for part in parts:
         joints = recording.joints[:, part.points] * to_square_pixels(aspect)
         if np.isnan(joints).all() and len(parts) > 1:
             notes.append(f"{part.name} is never seen, and is left out.")
             continue
         hand = fit_hand(joints, part.skeleton)
-        takes.append(Take(part.name, hand, np.arange(len(hand)), times, recording.fps))
+        takes.append(
+            Take(part.name, hand, np.arange(len(hand)), times, recording.fps, recording.unit)
+        )
         notes += _quality(part.name, hand, joints, recording.unit)
     if not takes:
         raise InputError("No hand is seen in any frame.")
     if len(recording.clips) > 1:
         notes.append(f"Its {len(recording.clips)} clips follow each other with no pause.")
-    return takes, notes
+    return takes, [*notes, "Lengths are in the input's unit and axes."]
 
 
 def _quality(name: str, hand: Hand, joints: np.ndarray, unit: str | None) -> list[str]:

@@ -24,6 +24,7 @@ from stgae_jax.formats.naming import (
     squashed,
     unique_names,
 )
+from stgae_jax.formats.parts.by_name import parts_by_name
 from stgae_jax.formats.parts.by_shape import shape_cost
 from stgae_jax.formats.recording import Content, Declared, Hints, Recording, Turn, stored_joints
 from stgae_jax.formats.rotations import add_turns, refuse_rotations
@@ -295,7 +296,10 @@ def _add_description(content: Content, arrays: dict[str, np.ndarray]) -> None:
         check_motion(content.joints.shape, skeleton)
         layout = layout_name(Skeleton(skeleton.parents, content.names))
         skeleton = Skeleton.named(layout) if layout else Skeleton(skeleton.parents, content.names)
-        content.parts = [Declared(kind_of(skeleton), skeleton, np.arange(count))]
+        # The points' names may say which hand it is.
+        named = parts_by_name(content.names or ())
+        name = named[0].name if len(named) == 1 and named[0].is_hand else kind_of(skeleton)
+        content.parts = [Declared(name, skeleton, np.arange(count))]
 
 
 def _add_rates(content: Content, array: np.ndarray) -> None:

@@ -34,6 +34,7 @@ from stgae_jax.motion.identity import ghost_frames, slots_of_hands
 from stgae_jax.motion.layouts import HAND_LAYOUTS
 from stgae_jax.motion.missing import find_missing
 from stgae_jax.motion.skeleton import Skeleton
+from stgae_jax.registry import provided_by
 
 _MOST_LOOSE = 48  # points that are cleaned together
 _USUAL_FPS = 30  # only for how long a hand is remembered, with a model that needs no rate
@@ -56,6 +57,8 @@ def denoise_recording(
     aspect: float | None = None,
     mend_swaps: bool = True,
     model: PathLike = "default",
+    correct_depth: bool | None = None,
+    depth_model: PathLike = "depth",
 ) -> Cleaned:
     """Clean what `read` returned, as `stgae denoise` does.
 
@@ -67,14 +70,17 @@ def denoise_recording(
         aspect: the image's width over its height, for MediaPipe's image coordinates.
         mend_swaps: put back hands that traded slots.
         model: a shipped model's name, a training run's folder, or the STGAE authors' .h5.
+        correct_depth: first give one camera's image landmarks a truer depth, as the function of
+            this name does. None does so for a video, unless `strength` is 0.
+        depth_model: the folder of a depth prior's training run, in place of the shipped one.
 
     Returns:
         The clean recording, and (T, P) flags: 0 measured (and smoothed), 1 replaced (an outlier,
         a false detection or another hand), 2 filled, 3 still missing.
 
     Raises:
-        InputError: if the rate is not known, an option is out of range, or the model does not
-            fit the recording.
+        InputError: if the rate is not known, an option is out of range, the model does not fit
+            the recording, or its depth is to be corrected and is not one camera's.
 
     Examples:
         >>> import numpy as np, stgae_jax as sj
@@ -110,6 +116,11 @@ def denoise_recording(
         notes.append(
             f"{frames:,} frames were false detections, far from the hand, and were dropped."
         )
+    if correct_depth is None:
+        correct_depth = bool(strength) and is_video(recording.origin.path)
+    if correct_depth:
+        correct = provided_by("depth", "recordings", "correct_recording")
+        notes += correct(recording, joints, aspect, depth_model)
     if aspect is None and in_image_coordinates(recording):
         notes.append("These look like image coordinates. For the best result, give --aspect.")
 

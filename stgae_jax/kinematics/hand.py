@@ -28,6 +28,7 @@ class Hand:
         layout: the one that was fitted.
         offsets: (N, 3) in the palm's axes: how far the layout's other palm points lie from their
             usual place.
+        time: (T,) seconds, if the hand comes from `fit_video`.
 
     Examples:
         >>> import numpy as np, stgae_jax as sj
@@ -46,6 +47,7 @@ class Hand:
     seen: np.ndarray
     layout: str = "mediapipe21"
     offsets: np.ndarray | None = None
+    time: np.ndarray | None = None
 
     angle_names = ANGLE_NAMES
     limits = np.stack([LOW, HIGH], -1)
@@ -60,6 +62,11 @@ class Hand:
         return np.column_stack([palm, self.shape.lengths]).ravel()
 
     @property
+    def length(self) -> float:
+        """The hand's length along its bones, from the wrist to the middle fingertip."""
+        return float(self.bone_lengths[8:12].sum())
+
+    @property
     def mirror(self) -> np.ndarray:
         return np.array([1 if self.side == "left" else -1, 1, 1], np.float32)
 
@@ -69,7 +76,7 @@ class Hand:
         return blends_of(self.layout).sum(1) > 0
 
     def at(self, frames: np.ndarray) -> "Hand":
-        names = ("angles", "position", "rotation", "seen")
+        names = ("angles", "position", "rotation", "seen", *["time"] * (self.time is not None))
         return replace(self, **{name: getattr(self, name)[frames] for name in names})
 
     def joints(self, layout: str | None = None) -> np.ndarray:

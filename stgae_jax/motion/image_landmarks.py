@@ -6,7 +6,7 @@ the scale of x. So the hand lies away from the origin, and the wrist's z is zero
 
 import numpy as np
 
-from stgae_jax.motion.missing import find_blank, find_unusable
+from stgae_jax.motion.missing import by_blocks, find_blank, find_unusable
 
 _PROBES = 200  # frames
 # The rest are shares of the hand's size in the picture.
@@ -22,7 +22,7 @@ def why_not_image_landmarks(hand: np.ndarray, any_origin: bool = False) -> str |
 
     With `any_origin`, a hand in pixels may have been centred, in the picture or in depth.
     """
-    whole = np.flatnonzero(~find_unusable(hand).any(1) & ~find_blank(hand))
+    whole = np.flatnonzero(by_blocks(lambda x: ~find_unusable(x).any(1) & ~find_blank(x), hand))
     if not len(whole):
         return None
     hand = hand[whole[:: len(whole) // _PROBES + 1]]

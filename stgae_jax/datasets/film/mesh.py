@@ -19,9 +19,13 @@ class HandMesh:
     """A surface whose vertices follow the joints, by linear blend skinning."""
 
     def __init__(
-        self, vertices: np.ndarray, normals: np.ndarray, triangles: np.ndarray, shares: np.ndarray,
+        self,
+        vertices: np.ndarray,
+        normals: np.ndarray,
+        triangles: np.ndarray,
+        shares: np.ndarray,
         joints: np.ndarray,
-    ) -> None:  # fmt: skip
+    ) -> None:
         """`shares` is (V, 21): how much each vertex follows each of the (21, 3) `joints`."""
         self.rest, self.triangles = vertices, triangles.astype(np.int32)
         self._normals, self._shares = normals, shares

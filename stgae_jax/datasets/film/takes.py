@@ -37,6 +37,10 @@ class Film(NamedTuple):
     fps: float
     seed: int  # of its shoot
 
+    def in_mm(self) -> np.ndarray:
+        """Return the image landmarks in mm, at the hand's mean distance."""
+        return self.joints[..., 2].mean() / FOCAL * self.image
+
 
 def read_films(folder: PathLike) -> list[Film]:
     films = [read_film(file) for file in sorted(Path(folder).glob("film_*.npz"))]

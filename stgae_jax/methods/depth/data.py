@@ -9,15 +9,14 @@ are generated, and get their errors from a linear model of the films'.
 
 from collections import defaultdict
 from collections.abc import Iterator
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
+from tqdm import trange
 
 from stgae_jax.datasets import postures
 from stgae_jax.datasets.config import DataConfig
-from stgae_jax.datasets.film.lens import FOCAL
 from stgae_jax.datasets.film.takes import EXAMPLES, Film, read_films
 from stgae_jax.datasets.fingers import FPS, fitted_hands
 from stgae_jax.datasets.generator import generate_angles
@@ -49,6 +48,7 @@ class Pair(NamedTuple):
 
 
 def examples(config: DataConfig, seed: int) -> list[Sequence]:
+    """Make the examples, each with the truth as its view and MediaPipe's answer as `tracked`."""
     if config.window % 3:
         raise InputError("For the depth prior, data.window must divide by 3: a moment's frames.")
     plan, rng = config.generated, np.random.default_rng([seed, 0])
@@ -74,26 +74,24 @@ def examples(config: DataConfig, seed: int) -> list[Sequence]:
         truth, tracked = (x[None].astype(np.float32) for x in (truth, tracked))
         return Sequence(truth, _HAND, film.fps, tracked=tracked)
 
-    return [example() for _ in range(plan.sequences)]
+    return [example() for _ in trange(plan.sequences, desc="Making examples", disable=None)]
 
 
 def filmed_pairs(films: list[Film]) -> Iterator[Pair]:
-    """Yield the films in which the hand was mostly found, with the joints where MediaPipe puts them.
+    """Yield the films in which the hand was often found, with MediaPipe's own idea of a joint.
 
     A mesh's skeleton is its maker's choice: one has the wrist a centimetre further back than
     MediaPipe has. That is no error of depth, so each shoot's mean offset is made part of the truth.
     """
     shoots = defaultdict(list)
     for film in films:
-        scale = film.joints[..., 2].mean() / FOCAL
-        tracked = _centred(scale * film.image)
-        pair = Pair(as_seen(film.joints), tracked, film.fps)
+        pair = Pair(as_seen(film.joints), _centred(film.in_mm()), film.fps)
         if _found(pair).mean() > 0.3:
             shoots[film.seed].append(pair)
     if not shoots:
         raise InputError("MediaPipe found the hand in too few of the films' frames to learn from.")
     for pairs in shoots.values():
-        truth, tracked = (np.concatenate([x[part][_found(x)] for x in pairs]) for part in (0, 1))
+        truth, tracked = _found_frames(pairs)
         # Only x and y are believed, and the many views show the offset from all sides.
         axes = palm_axes(truth)[..., :2].mT.reshape(-1, 3)
         offsets = np.linalg.lstsq(axes, (tracked - truth)[..., :2].mT.reshape(-1, 21))[0]
@@ -114,7 +112,7 @@ class TrackerBias(NamedTuple):
 
     @classmethod
     def fitted(cls, films: list[Pair]) -> "TrackerBias":
-        truth, tracked = (np.concatenate([x[part][_found(x)] for x in films]) for part in (0, 1))
+        truth, tracked = _found_frames(films)
         causes = cls._causes(truth)
         errors = _turned(tracked - truth, _heading(truth).conj()).reshape(-1, 63)
         ridge = _RIDGE * np.eye(causes.shape[1])
@@ -133,6 +131,7 @@ class TrackerBias(NamedTuple):
 
 
 def _posture_library(rng: Generator, config: DataConfig) -> np.ndarray:
+    """Gather rows of 21 angles: everyday postures, odd ones, and those of `data.path`."""
     plan = config.generated
     count = min(_POSTURES, 10 * plan.sequences)
     parts = [postures.everyday_postures(rng, count)]
@@ -172,6 +171,12 @@ def _generated(rng: Generator, library: np.ndarray, frames: np.ndarray, calm: bo
 
 def _found(pair: Pair) -> np.ndarray:
     return np.linalg.norm((pair.tracked - pair.truth)[..., :2], axis=-1).mean(1) < _FOUND
+
+
+def _found_frames(pairs: list[Pair]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the truth and what was tracked, in all frames in which the hand's pose was found."""
+    truth = np.concatenate([x.truth[_found(x)] for x in pairs])
+    return truth, np.concatenate([x.tracked[_found(x)] for x in pairs])
 
 
 def _centred(points: np.ndarray) -> np.ndarray:

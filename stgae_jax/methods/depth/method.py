@@ -70,7 +70,7 @@ def _depth_loss(estimate: Estimate, tracked: Array, truth: Array) -> Array:
     size_miss = jnp.abs(estimate.log_size - jnp.log(_lengths(true_bones).sum(1)))
     return (
         depth_miss.mean(1)
-        + _BEND_WEIGHT * jnp.abs(_bends(bones) - _bends(true_bones)).mean(1)
+        + _BEND_WEIGHT * jnp.abs(bends(bones) - bends(true_bones)).mean(1)
         + _SIZE_WEIGHT * size_miss
         + _DEPTH_ERROR_WEIGHT * _laplace(depth_miss, estimate.depth_error / _CM).mean(1)
         + _SIZE_ERROR_WEIGHT * _laplace(size_miss, estimate.log_size_error)
@@ -93,7 +93,7 @@ def _lengths(bones: Array) -> Array:
     return jnp.sqrt((bones**2).sum(1) + 1e-6)
 
 
-def _bends(bones: Array) -> Array:
+def bends(bones: Array) -> Array:
     """Return (T, 15) radians between each finger bone and the one before it."""
     along = (bones / _lengths(bones)[:, None]).reshape(-1, 3, 5, 4)
     cosine = (along[..., 1:] * along[..., :-1]).sum(1).reshape(-1, 15)

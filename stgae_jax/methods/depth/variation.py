@@ -26,8 +26,8 @@ _PAST_ONLY = 0.15  # no moment has a later frame, as with a live camera
 _ALONE = 0.08  # no moment has a neighbour
 
 # Standard deviations, for the four bones of a finger from the palm outwards.
-_GROWTH = np.float32([0.4, 1, 1.2, 1.5])  # times 0.035 for each bone, and 0.04 for all fingers
-_BEND = np.tile(np.float32([0.012, 0.04, 0.04, 0.05]), 5)  # radians
+_GROWTH = np.array([0.4, 1, 1.2, 1.5], "f4")  # times 0.035 for each bone, and 0.04 for all fingers
+_BEND = np.tile(np.array([0.012, 0.04, 0.04, 0.05], "f4"), 5)  # radians
 _TURN = 0.15  # radians of the whole hand
 # (21, 20): which bones lie between the wrist and each joint.
 _CHAINS = np.pad(np.kron(np.eye(5), np.tri(4)), ((1, 0), (0, 0))).astype(np.float32)

@@ -1,0 +1,117 @@
+"""The depth prior on a whole recording: which of its hands can take it, and each one's side."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stgae_jax.errors import InputError
+from stgae_jax.formats.files import PathLike
+from stgae_jax.formats.recording import Part, Recording
+from stgae_jax.formats.registry import is_video
+from stgae_jax.inference.models import Model, open_method
+from stgae_jax.methods.depth.api import (
+    LABEL_ODDS,
+    SURE_ODDS,
+    Depth,
+    bridged,
+    context_of,
+    estimate_depth,
+    with_depth,
+)
+from stgae_jax.methods.depth.method import DepthConfig
+from stgae_jax.motion.image_landmarks import WANTED, is_in_pixels, why_not_image_landmarks
+from stgae_jax.motion.skeleton import layout_name
+
+USUAL_FPS = 30.0
+"""For a file that gives no rate. It only picks each frame's neighbours."""
+
+
+class JudgedHand(NamedTuple):
+    part: Part
+    estimate: Depth
+    right: float  # the log-odds of a right hand, in the clip that is surest of its side
+
+
+def seen_hands(recording: Recording) -> list[Part]:
+    """Return the hands in MediaPipe's layout that are whole in some frame."""
+    hands = (x for x in recording.parts if layout_name(x.skeleton) == "mediapipe21")
+    return [x for x in hands if np.isfinite(recording.joints[:, x.points]).all((1, 2)).any()]
+
+
+def why_not_from_a_camera(recording: Recording) -> str | None:
+    """Say what a recording's hands are, unless they are one camera's image landmarks."""
+    if recording.origin.content.planar:
+        return "These are 2D points"
+    if not (hands := seen_hands(recording)):
+        return "It has no whole hand of MediaPipe's 21 points"
+    if is_video(recording.origin.path):
+        return None
+    reasons = (why_not_image_landmarks(recording.joints[:, x.points]) for x in hands)
+    return next(filter(None, reasons), None)
+
+
+def has_pixels(recording: Recording) -> bool:
+    """Tell whether image landmarks are in pixels, and not in shares of the picture's sides."""
+    return is_in_pixels(recording.joints[:, seen_hands(recording)[0].points])
+
+
+def check_correctable(recording: Recording, aspect: float | None) -> None:
+    if reason := why_not_from_a_camera(recording):
+        raise InputError(f"{reason}. Depth can be corrected only in {WANTED}.")
+    if aspect is None and not has_pixels(recording):
+        raise InputError(
+            "These are shares of the picture's width and height. To correct their depth, give "
+            "the picture's shape, such as --aspect 16:9."
+        )
+    if aspect is not None and has_pixels(recording):
+        raise InputError("These are pixels, which are square already. Leave out --aspect.")
+
+
+def correct_recording(
+    recording: Recording, joints: np.ndarray, aspect: float | None, model: PathLike
+) -> list[str]:
+    """Correct the depth of the recording's (T, P, 3) `joints` in place, and return notes."""
+    check_correctable(recording, aspect)
+    notes = ["The hands' depth was corrected by a prior over hands."]
+    for hand in judge_hands(open_method(model, DepthConfig), recording, joints):
+        points = hand.part.points
+        joints[:, points] = with_depth(joints[:, points], hand.estimate.depth)
+        if abs(hand.right) < SURE_ODDS:
+            notes.append(
+                f"The {hand.part.name} could be of either side, so its depth changed less."
+            )
+    return notes
+
+
+def judge_hands(model: Model, recording: Recording, joints: np.ndarray) -> list[JudgedHand]:
+    """Run the prior on each of `seen_hands`, whose points are taken from the (T, P, 3) `joints`.
+
+    Each clip is judged by itself, as it may show another person.
+    """
+    parts, fps, judged = seen_hands(recording), recording.fps or USUAL_FPS, []
+    hands = [bridged(joints[:, part.points]) for part in parts]
+    for part, hand, label in zip(parts, hands, _labels(model, recording, hands), strict=True):
+        contexts = [context_of(model, hand[clip], fps, label) for clip in recording.clips]
+        estimates = [
+            estimate_depth(model, hand[clip], fps, context)
+            for clip, context in zip(recording.clips, contexts, strict=True)
+        ]
+        whole = Depth(*map(np.concatenate, zip(*estimates, strict=True)))
+        judged.append(JudgedHand(part, whole, max((float(x.right) for x in contexts), key=abs)))
+    return judged
+
+
+def _labels(model: Model, recording: Recording, hands: list[np.ndarray]) -> list[float]:
+    """Return the log-odds that each of `seen_hands` looks like a right one, by its name.
+
+    Our own tracker names a hand by its look. Of MediaPipe's interfaces, some take the picture for
+    a mirror image and some do not. So a file's names count only as far as its other hands show
+    which way round they are.
+    """
+    names = (part.name for part in seen_hands(recording))
+    signs = np.array([("right" in name) - ("left" in name) for name in names], float)
+    if is_video(recording.origin.path):
+        return (LABEL_ODDS * signs).tolist()
+    fps = recording.fps or USUAL_FPS
+    agreement = signs * [float(context_of(model, hand, fps, 0.0).right) for hand in hands]
+    return (signs * np.clip(agreement.sum() - agreement, -LABEL_ODDS, LABEL_ODDS)).tolist()
