@@ -3,15 +3,13 @@
 import hashlib
 import math
 import os
-import shutil
-import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import BinaryIO
 
 from stgae_jax.errors import InputError
+from stgae_jax.formats.replacing import unpack_whole as unpack_whole
+from stgae_jax.formats.replacing import written_whole as written_whole
 
 PathLike = str | os.PathLike[str]
 MAX_BYTES = 8 * 2**30
@@ -27,42 +25,6 @@ def existing_file(path: PathLike) -> Path:
             f"{path} is a folder, not a file." if path.is_dir() else f"No file {path}."
         )
     return path
-
-
-@contextmanager
-def written_whole(path: PathLike) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` only once it is complete."""
-    path = Path(path)
-    draft = path.parent / f".{path.name}.{os.getpid()}.part"
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with draft.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from None
-    finally:
-        if draft.exists():
-            draft.unlink()
-
-
-def unpack_whole(path: PathLike, archive: BinaryIO) -> None:
-    """Put a ZIP archive's files into a folder, once all are written. Its other files stay."""
-    path = Path(path).absolute()
-    draft = path.parent / f".{path.name}.{os.getpid()}.part"
-    try:
-        zipfile.ZipFile(archive).extractall(draft)
-        if not path.exists():
-            draft.rename(path)
-            return
-        for file in draft.iterdir():
-            file.replace(path / file.name)
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from None
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)
 
 
 def check_version(found: float, known: int, what: object) -> None:
