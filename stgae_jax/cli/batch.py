@@ -3,10 +3,13 @@
 import argparse
 import sys
 from collections.abc import Callable, Iterable
+from contextlib import nullcontext
 from pathlib import Path
 from typing import NamedTuple
 
+from stgae_jax.cli.outputs import FORCE_HELP, OutputGuard
 from stgae_jax.errors import InputError, check_choice
+from stgae_jax.formats.replacing import check_writable, is_stream, real_path
 
 _FILE_OPTIONS = (
     "model",
@@ -29,6 +32,7 @@ class Job(NamedTuple):
     target: Path
     name: Path | None  # in a batch, its place under an output folder
     optional: bool = False  # found in a folder, and of a type that need not hold motion
+    guard: OutputGuard | None = None  # given by `check_outputs`
 
     def beside(self, option: Path | None, suffix: str) -> Path | None:
         """Where a further output goes: in a batch, the option names a folder."""
@@ -43,7 +47,7 @@ def add_batch_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--force",
         action="store_true",
-        help="let an output replace an input, and redo a folder's finished files",
+        help=f"{FORCE_HELP}, or an input; and redo a folder's finished files",
     )
 
 
@@ -114,17 +118,46 @@ def plan_jobs_as(arguments: argparse.Namespace, suffixes: tuple[str, ...]) -> li
 def check_outputs(
     jobs: list[Job], outputs: Iterable[Path | None], arguments: argparse.Namespace
 ) -> None:
-    """Before any work: no output may take the place of another, or unasked of an input."""
+    """Refuse, before any work, outputs that cannot be written or that would destroy something.
+
+    No output may take the place of another. Only with --force may it replace an input or a file
+    of the user's. Each of `jobs` is given the guard under which `run_jobs` writes its outputs.
+    """
     read = [*(job.source for job in jobs), *files_of_options(arguments)]
-    sources, taken = set(map(_identity, read)), set()
+    sources = set(map(_identity, read))
+    taken: dict[object, Path] = {}
+    files_of_target = {job.target: _files_of_target(job) for job in jobs}
+    claimed: list[Path] = []
     for path in filter(None, outputs):
-        if _identity(path) in sources and not arguments.force:
+        if is_stream(path):
+            continue
+        identity, files = _identity(path), files_of_target.get(path, [path])
+        if identity in sources and not arguments.force:
             raise InputError(f"{path} is an input. Choose another output, or add --force.")
-        if _identity(path) in taken:
+        # Ask again: another process of the batch may have replaced that file, freeing its inode.
+        if identity in taken and _identity(taken[identity]) == identity:
             raise InputError(
                 f"Two outputs would both be {path}. Rename an input, or run them apart."
             )
-        taken.add(_identity(path))
+        taken[identity] = path
+        if identity in sources:
+            # It becomes the only copy of the recording, so it stays the user's file.
+            check_writable(files)
+        else:
+            claimed += files
+    guard = OutputGuard(arguments.force)
+    guard.claim(claimed)
+    jobs[:] = [job._replace(guard=guard) for job in jobs]
+
+
+def _files_of_target(job: Job) -> list[Path]:
+    """List the files that a job's target stands for: itself, or those of a folder of frames."""
+    from stgae_jax.formats.frame_folder import frame_files
+
+    source, target = job.source, job.target
+    as_folder = target.is_dir() or not target.suffix or target.name == source.name
+    frames = frame_files(source) if as_folder and source.is_dir() else {}
+    return [target / frame.name for frame in frames.values()] or [target]
 
 
 def files_of_options(arguments: argparse.Namespace) -> list[Path]:
@@ -140,7 +173,9 @@ def run_jobs(jobs: list[Job], work: Callable[[Job], list[str]]) -> None:
     failures = written = 0
     for job in tqdm(jobs, unit="file", disable=len(jobs) < 2 or None):
         try:
-            tqdm.write("\n  ".join(work(job)))
+            with job.guard.writing() if job.guard else nullcontext():
+                lines = work(job)
+            tqdm.write("\n  ".join(lines))
             written += 1
         except InputError as error:
             if len(jobs) == 1:
@@ -200,4 +235,4 @@ def _is_gif(path: Path) -> bool:
 
 
 def _identity(path: Path) -> object:
-    return (path.stat().st_dev, path.stat().st_ino) if path.exists() else path.resolve()
+    return (path.stat().st_dev, path.stat().st_ino) if path.exists() else real_path(path)

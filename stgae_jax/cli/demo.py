@@ -3,30 +3,42 @@
 import argparse
 from pathlib import Path
 
+from stgae_jax.cli.outputs import OutputGuard, add_force_option
+from stgae_jax.errors import check_number
+
 _LAYOUT = "mediapipe21"
+_OUTPUTS = ("noisy.npy", "truth.npy", "demo.png", "demo.html")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", type=Path, default=Path("demo"), help="a folder")
     parser.add_argument("--seed", type=int, default=0, help="picks one of the films")
+    add_force_option(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
+    check_number("--seed", arguments.seed, 0, 2**31)
+    guard = OutputGuard(arguments.force)
+    guard.claim(arguments.output / name for name in _OUTPUTS)
+    with guard.writing():
+        _demonstrate(arguments.output, arguments.seed)
+
+
+def _demonstrate(folder: Path, seed: int) -> None:
+    """Clean one film, print its errors, and save the outputs in a folder."""
     import numpy as np
 
     import stgae_jax as sj
     from stgae_jax.datasets.film.takes import EXAMPLES, read_takes
-    from stgae_jax.errors import check_number
     from stgae_jax.formats.files import written_whole
     from stgae_jax.motion import filters
     from stgae_jax.report import figures
     from stgae_jax.report.page import write_report
     from stgae_jax.report.table import format_table
 
-    check_number("--seed", arguments.seed, 0, 2**31)
     takes = [take for take in read_takes(EXAMPLES) if take.kind == "image"]
-    _, fps, truth, noisy, _ = takes[arguments.seed % len(takes)]
-    folder, skeleton = arguments.output, sj.Skeleton.named(_LAYOUT)
+    _, fps, truth, noisy, _ = takes[seed % len(takes)]
+    skeleton = sj.Skeleton.named(_LAYOUT)
     for name, joints in {"noisy.npy": noisy, "truth.npy": truth}.items():
         with written_whole(folder / name) as file:
             np.save(file, joints)

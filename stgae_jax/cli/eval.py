@@ -4,18 +4,23 @@ import argparse
 import json
 from pathlib import Path
 
+from stgae_jax.cli.outputs import OutputGuard, add_force_option, is_users
 from stgae_jax.cli.run_options import add_run_options, config_and_workdir
 from stgae_jax.errors import InputError
 from stgae_jax.formats.files import written_whole
+from stgae_jax.formats.replacing import check_writable
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_run_options(parser)
     parser.add_argument("--json", type=Path, metavar="FILE", help="also save the table as JSON")
+    add_force_option(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
     config, workdir = config_and_workdir(arguments)
+    guard = OutputGuard(arguments.force)
+    guard.claim([arguments.json] if arguments.json else [])
 
     from stgae_jax.inference.models import RUN_WEIGHTS, open_model
     from stgae_jax.registry import shipped_weights
@@ -38,6 +43,8 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError(
             f"{workdir} holds no trained model. Train with the same --config and --workdir first."
         )
+    figures = workdir / "figures"
+    saves_figures = _can_hold_figures(figures)
     merged: dict[str, dict[str, float]] = {}
     for words, found in results(config, model):
         if found is None:
@@ -45,9 +52,25 @@ def run(arguments: argparse.Namespace) -> None:
         elif isinstance(found, dict):
             print(f"\n{format_table(found)}\n{words}", flush=True)
             merged |= {row: merged.get(row, {}) | values for row, values in found.items()}
+        elif not saves_figures:
+            continue
+        elif is_users(path := figures / f"{words}.png") and not arguments.force:
+            print(f"Kept {path}, which stgae has no record of writing. --force draws it anew.")
         else:
-            save(found, workdir / "figures" / f"{words}.png")
-            print("Figure:", workdir / "figures" / f"{words}.png")
+            guard.claim([path])
+            with guard.writing():
+                save(found, path)
+            print("Figure:", path)
     if arguments.json:
-        with written_whole(arguments.json) as file:
+        with guard.writing(), written_whole(arguments.json) as file:
             file.write(json.dumps(merged, indent=2).encode())
+
+
+def _can_hold_figures(folder: Path) -> bool:
+    """Try the folder before the work. A run that is only readable can still be measured."""
+    try:
+        check_writable([folder / "figure.png"])
+    except InputError as error:
+        print(f"{error} No figures will be saved.")
+        return False
+    return True

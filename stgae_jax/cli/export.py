@@ -3,8 +3,11 @@
 import argparse
 from pathlib import Path
 
+from stgae_jax.cli.outputs import OutputGuard, add_force_option, is_users
 from stgae_jax.errors import InputError, check_number
 from stgae_jax.formats.files import written_whole
+
+_MODULE_FILES = ("stgae.js", "stgae.d.ts", "stgae.onnx")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,6 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_mutually_exclusive_group().add_argument
     add("--timed", action="store_true", help="add the input `seconds`, for irregular frames")
     add("--frames", type=int, help="for .jax: clean clips of this length, not a frame at a time")
+    add_force_option(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -30,6 +34,8 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError(f"The output must end in .onnx or .jax, not {output.name!r}.")
     if frames is not None and suffix == ".onnx":
         raise InputError("An ONNX file cleans a frame at a time. --frames is for .jax.")
+    guard = OutputGuard(arguments.force)
+    guard.claim([arguments.web / name for name in _MODULE_FILES] if arguments.web else [output])
 
     from stgae_jax.formats.reading import open_skeleton
     from stgae_jax.inference.denoiser import make_denoiser
@@ -44,7 +50,8 @@ def run(arguments: argparse.Namespace) -> None:
         model, skeleton, arguments.fps, arguments.remove_tremor, arguments.strength
     )
     if arguments.web:
-        _write_web(arguments.web, as_web(stream_denoiser(model, options, arguments.lookahead)))
+        contents = as_web(stream_denoiser(model, options, arguments.lookahead))
+        _write_web(arguments.web, contents, guard)
         return
     if frames is None:
         denoiser = stream_denoiser(model, options, arguments.lookahead)
@@ -54,23 +61,20 @@ def run(arguments: argparse.Namespace) -> None:
     else:
         shapes = {"joints": (int(check_number("--frames", frames, 1)), len(options.skeleton), 3)}
         data, gives = as_jax(make_denoiser(model, options, arguments.lookahead), shapes), "clean"
-    with written_whole(output) as file:
+    with guard.writing(), written_whole(output) as file:
         file.write(data)
     takes = ", ".join(f"{name} {list(shape)}" for name, shape in shapes.items())
     print(f"{output}: {takes} -> {gives}.")
 
 
-def _write_web(folder: Path, contents: dict[str, bytes]) -> None:
-    """The folder may be a site already, whose own page and package stay."""
+def _write_web(folder: Path, contents: dict[str, bytes], guard: OutputGuard) -> None:
+    """Write the module and its example. A site's own page and package stay, even with --force."""
     for name, content in contents.items():
         path = folder / name
-        if (
-            path.exists()
-            and not name.startswith("stgae.")
-            and b"stgae.js</title>" not in path.read_bytes()
-        ):
+        if name not in _MODULE_FILES and is_users(path):
             print(f"Kept your {path}.")
             continue
-        with written_whole(path) as file:
+        guard.claim([path])
+        with guard.writing(), written_whole(path) as file:
             file.write(content)
     print(f"{folder}: stgae.js, its types and its model. There, run: npm install onnxruntime-web")
