@@ -1,7 +1,7 @@
-"""`denoise` against SciPy's filters, and against itself on a tenth of the frames."""
+"""`denoise` against SciPy's filters and `correct_depth` against it; both on longer clips."""
 
 import tracemalloc
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import ndimage, signal
@@ -19,10 +19,14 @@ def clean(joints: np.ndarray) -> np.ndarray:
     return sj.denoise(joints, "mediapipe21", 30)
 
 
-def extra_megabytes(joints: np.ndarray) -> float:
+def correct(landmarks: np.ndarray) -> np.ndarray:
+    return sj.correct_depth(landmarks, 30)
+
+
+def extra_megabytes(joints: np.ndarray, work: Callable[[np.ndarray], np.ndarray] = clean) -> float:
     """NumPy's peak, less the result. XLA's buffers are those of one chunk for each thread."""
     tracemalloc.start()
-    clean(joints)
+    work(joints)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return (peak - joints.nbytes) / 1e6
@@ -34,6 +38,11 @@ def rows() -> Iterator[Row]:
     yield Row("denoise, 8,000 frames", "SciPy's median and Butterworth", *times)
     times = fastest(lambda: clean(long), lambda: clean(short), rounds=3)
     yield Row("denoise, 80,000 frames", "8,000 frames", *times)
+    seen = [x - x[:, :1] * np.float32([0, 0, 1]) + np.float32([640, 360, 0]) for x in (short, long)]
+    times = fastest(lambda: correct(seen[0]), lambda: clean(seen[0]))
+    yield Row("correct_depth, 8,000 frames", "denoise", *times)
+    memory = (extra_megabytes(x, correct) for x in seen[::-1])
+    yield Row("its extra memory at 80,000 frames", "8,000 frames", *memory, "MB")
     for joints in (short, long):
         joints[100::50, 5:9] = np.nan
     yield Row(

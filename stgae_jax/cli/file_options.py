@@ -151,7 +151,7 @@ def overlay_of(job: Job, arguments: argparse.Namespace) -> Path | None:
 
 
 def check_overlays(paths: Iterable[Path | None], arguments: argparse.Namespace) -> None:
-    """Refuse, before any work, an overlay that cannot be written or would replace footage."""
+    """Refuse, before any work, an overlay that cannot be made."""
     from stgae_jax.video.api import check_extra
 
     overlays = list(filter(None, paths))
@@ -160,14 +160,6 @@ def check_overlays(paths: Iterable[Path | None], arguments: argparse.Namespace) 
     for path in overlays:
         check_choice("type of overlay", path.suffix.lower(), (".mp4", ".mov", ".mkv"))
         check_extra()
-
-        from stgae_jax.video.overlay import is_overlay
-
-        # Footage cannot be made again, as other outputs can.
-        if path.exists() and not arguments.force and not is_overlay(path):
-            raise InputError(
-                f"{path} exists, and is no earlier overlay. Choose another, or add --force."
-            )
 
 
 def is_table_of_angles(path: Path, columns: Iterable[str] = ()) -> bool:

@@ -116,11 +116,9 @@ def denoise_recording(
         notes.append(
             f"{frames:,} frames were false detections, far from the hand, and were dropped."
         )
-    if correct_depth is None:
-        correct_depth = bool(strength) and is_video(recording.origin.path)
-    if correct_depth:
+    if correct_depth or (correct_depth is None and strength and is_video(recording.origin.path)):
         correct = provided_by("depth", "recordings", "correct_recording")
-        notes += correct(recording, joints, aspect, depth_model)
+        notes += correct(recording, joints, aspect, depth_model, asked=bool(correct_depth))
     if aspect is None and in_image_coordinates(recording):
         notes.append("These look like image coordinates. For the best result, give --aspect.")
 

@@ -51,8 +51,11 @@ _DIRECTION_NOISE = 0.2  # radians of a bone
 _OVERLAP = 2.5  # mm of one finger in another
 _POSE_PRIOR_MM = 1.2  # turns the pose prior, which is in mm², into squared deviations
 _SIZE_TRUST = 3.0  # the size weighs against 42 coordinates, whose errors are far from independent
-_DISTANCE_STEP = Spread(at_rest=0.005, per_mm=0.0003)  # of the distance's logarithm
-_GROWTH_STEP = 0.7  # the same, as a share of how much the whole hand grows in the picture
+_DISTANCE_STEP = Spread(at_rest=3.0, per_mm=0.3)  # mm
+# mm for a hand that doubles in the picture. A far hand would have to come further, but it hardly
+# ever does so along its ray alone, and so its growth is mostly the tracker's error.
+_GROWTH_STEP = 400.0
+_FASTEST_APPROACH = 300.0  # mm a second, at which the distance's deviation levels off
 _TURN_STEP = Spread(at_rest=0.3, per_mm=0.02)  # radians
 _ANGLE_STEP = Spread(at_rest=0.15, per_mm=0.01)  # radians
 _MOVE_BLUR = 0.04  # seconds, so that jitter does not count as a move
@@ -160,7 +163,9 @@ def _stiffness(view: View, distance: float, times: np.ndarray) -> np.ndarray:
     moves = gaussian_filter1d(np.diff(places, axis=0), blur, axis=0, mode="nearest")
     about_middle = moves - moves.mean(1, keepdims=True)
     about_palm = moves - moves[:, _PALM].mean(1, keepdims=True)
-    of_hand, of_turn = (np.abs(x).mean(1, keepdims=True) for x in (moves, about_middle))
+    # When a hand travels, all of it moves. When the tracker changes its mind, some joints stay.
+    of_hand = np.quantile(np.abs(moves), 0.25, axis=1, keepdims=True)
+    of_turn = np.abs(about_middle).mean(1, keepdims=True)
     of_fingers = np.abs(about_palm[:, 1:]).reshape(-1, 5, 4).max(2)
     growth = _growth(places[1:] - places[1:].mean(1, keepdims=True), about_middle)
 
@@ -168,7 +173,8 @@ def _stiffness(view: View, distance: float, times: np.ndarray) -> np.ndarray:
         return (spread.at_rest * seconds) ** 2 + (spread.per_mm * move) ** 2
 
     of_distance = variance(_DISTANCE_STEP, of_hand) + (_GROWTH_STEP * growth[:, None]) ** 2
-    stiffness[1:, [_DISTANCE]] = 1 / of_distance
+    of_distance = 1 / (1 / of_distance + 1 / (_FASTEST_APPROACH * seconds) ** 2)
+    stiffness[1:, [_DISTANCE]] = distance**2 / of_distance  # the unknown is its logarithm
     stiffness[1:, _TURN] = 1 / variance(_TURN_STEP, of_turn)
     stiffness[1:, _ANGLES] = 1 / variance(_ANGLE_STEP, of_fingers[:, [x.finger for x in HINGES]])
     return stiffness
@@ -182,7 +188,7 @@ def _growth(spokes: np.ndarray, moves: np.ndarray) -> np.ndarray:
     outwards = (spokes.conj() * moves).real.sum(1)
     size, motion = ((np.abs(x) ** 2).sum(1) + 1e-9 for x in (spokes, moves))
     evenness = outwards**2 / (size * motion)
-    return evenness * outwards / size
+    return evenness**2 * outwards / size
 
 
 def _changes(pose: _Pose) -> np.ndarray:

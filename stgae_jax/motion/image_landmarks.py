@@ -32,11 +32,11 @@ def why_not_image_landmarks(hand: np.ndarray, any_origin: bool = False) -> str |
         return "These are 2D points"
     if np.median(np.ptp(hand[..., 2], axis=1)) < _FLAT * size:
         return "These have almost no depth, as when x is in pixels and z is not"
-    margin = _AT_ZERO * size
+    margin, wrist_depth = _AT_ZERO * size, np.median(np.abs(hand[:, 0, 2]))
     around_origin = (hand[..., :2].min(1) < margin) & (hand[..., :2].max(1) > -margin)
-    if around_origin.all(1).mean() > 0.9 and not lenient:
+    if around_origin.all(1).mean() > 0.9 and wrist_depth < size and not lenient:
         return "These lie around the origin, as world landmarks do"
-    if np.median(np.abs(hand[:, 0, 2])) > (size if lenient else margin):
+    if wrist_depth > (size if lenient else margin):
         return "These are places in a room, as a headset or several cameras give them"
     return None
 

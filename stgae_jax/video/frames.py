@@ -48,7 +48,6 @@ class Video:
         self.path, self._mirrored, self._fps = Path(path), mirrored, fps
         self.damaged = list[float]()  # the times of frames that did not decode whole
         self.notes = list[str]()  # what the user should know about how it is read
-        self.comment: str | None = None
         self._folder = PictureFolder(self.path, fps) if self.path.is_dir() else None
         if self._folder:
             self.count, self.stated_fps = len(self._folder.times), self._folder.fps
@@ -56,7 +55,6 @@ class Video:
             return
         with _opened(existing_file(path)) as (container, stream):
             self.count = _count_frames(self.path, container, stream)
-            self.comment = container.metadata.get("comment") or container.metadata.get("COMMENT")
             self.stated_fps = float(fps or stream.guessed_rate or stream.average_rate or 30)
 
     def pictures(self, longest: int) -> Iterator[Picture]:

@@ -20,7 +20,6 @@ Colour = tuple[int, int, int]
 
 _LONGEST = 1920  # pixels a side
 _TICK = Fraction(1, 90_000)
-_MARK = "stgae-jax overlay"
 _FINE = 4  # OpenCV's bits for parts of a pixel
 _LINE = 1 / 90  # of a hand's size in the picture: about a seventh of a finger's width
 _COLOURS = {"tracked": (255, 130, 30), "cleaned": (40, 230, 255), "filled": (230, 130, 255)}
@@ -29,13 +28,6 @@ _WHITE, _PANEL, _PALM_FILL = (235, 235, 235), (28, 30, 36), (70, 74, 86)
 _PALM = [0, 1, 5, 9, 13, 17]
 _SIDE_WIDTH = 0.7  # of the picture's height
 _SIDE_SPAN = 1.45  # hand lengths across a side view
-
-
-def is_overlay(path: Path) -> bool:
-    try:
-        return Video(path).comment == _MARK
-    except InputError:
-        return False
 
 
 def write_overlay(path: Path, video: Video, before: Recording, after: Recording) -> None:
@@ -114,7 +106,6 @@ def _write_video(
     )
     try:
         with written_whole(path) as file, av.open(file, "w", container) as output:
-            output.metadata["comment"] = _MARK
             rate = Fraction(fps or 30).limit_denominator(1001)
             stream = output.add_stream("h264", rate, options={"crf": "20", "preset": "veryfast"})
             codec = stream.codec_context

@@ -14,7 +14,7 @@ from stgae_jax.cli import main
 from stgae_jax.datasets.config import GeneratedConfig
 from stgae_jax.datasets.film.lens import SIZE, projected
 from stgae_jax.datasets.film.studio import scene, staged
-from stgae_jax.datasets.film.takes import EXAMPLES, read_takes
+from stgae_jax.datasets.film.takes import EXAMPLES, read_films, read_takes
 from stgae_jax.datasets.generator import generate_hand
 from stgae_jax.datasets.real_arms import carried, palm_axes, recorded_wrists
 from stgae_jax.datasets.smooth_motion import NOISE_LIKE, with_quick_moves
@@ -23,6 +23,10 @@ from stgae_jax.datasets.tracker_errors import as_filmed, borrowed, split_errors
 
 PARENTS, CHILDREN = np.transpose(Skeleton.named("mediapipe21").bones)
 seeds = st.integers(0, 9999)
+needs_opengl = pytest.mark.skipif(
+    not (os.environ.get("CI") or (shutil.which("npm") and ctypes.util.find_library("EGL"))),
+    reason="needs npm and OpenGL",
+)
 
 
 def bones(hand):
@@ -122,9 +126,8 @@ def test_a_real_arm_carries_the_fingers_unchanged(shared_data, hand, tmp_path):
     assert 1 < np.linalg.norm(np.diff(moved[:, 0], axis=0), axis=-1).mean() < 150
 
 
+@needs_opengl
 def test_mediapipe_tracks_a_film_and_a_second_run_adds_only_what_is_lacking(tmp_path):
-    if not (os.environ.get("CI") or (shutil.which("npm") and ctypes.util.find_library("EGL"))):
-        pytest.skip("needs npm and OpenGL")
     done = shutil.copy(EXAMPLES / "film_1_00005.npz", tmp_path / "film_1_00000.npz")
     before = done.stat().st_mtime_ns
     assert main(["film", str(tmp_path), "--seed", "1", "--films", "2"]) == 0
@@ -133,3 +136,11 @@ def test_mediapipe_tracks_a_film_and_a_second_run_adds_only_what_is_lacking(tmp_
     assert image.fps == 60
     assert np.isfinite(image.score).mean() > 0.7
     assert 0.5 < np.nanmedian(np.abs(image.tracked - image.truth)[..., :2]) < 15
+
+
+@needs_opengl
+def test_mediapipe_finds_makehumans_hand_where_its_joints_are(tmp_path):
+    assert main(["film", str(tmp_path), "--films", "1", "--postures", "--mesh", "makehuman"]) == 0
+    (film,) = read_films(tmp_path)
+    miss = np.abs(film.image - projected(film.joints))[..., :2] * film.joints[..., 2:] / 560
+    assert np.isfinite(film.score).mean() > 0.7 and np.nanmedian(miss) < 8

@@ -109,7 +109,6 @@ def test_tags_that_are_not_utf_8_do_no_harm(pictures, encode):
     path = encode(pictures[:3, ::4, ::4], "clip.mkv", prepare=tagged)
     assert path.read_bytes().count(b"caf@@@") == 2
     path.write_bytes(path.read_bytes().replace(b"caf@@@", "cafééé".encode("latin-1")))
-    assert Video(path).comment.startswith("caf")
     assert len(times_of(path)) == 3
 
 

@@ -22,10 +22,10 @@ from stgae_jax.methods.depth.method import DepthConfig
 from stgae_jax.methods.depth.recordings import (
     USUAL_FPS,
     JudgedHand,
-    check_correctable,
     has_pixels,
     judge_hands,
     seen_hands,
+    why_not_correctable,
 )
 from stgae_jax.motion.gaps import interpolate
 from stgae_jax.motion.image_landmarks import with_world_depth
@@ -140,12 +140,10 @@ def place_landmarks(
     notes, in_pixels = list(recording.notes), has_pixels(recording)
     if picture and not in_pixels:
         aspect = picture[0] / picture[1]
-    if placing.correct_depth or in_pixels:
-        check_correctable(recording, aspect)
+    if reason := why_not_correctable(recording, aspect):
+        raise InputError(reason)
     if not in_pixels:
         size = to_square_pixels(aspect)[:2]
-        if aspect is None:
-            notes.append("These look like image coordinates. For true angles, give --aspect.")
     elif picture:
         size = np.array(picture, float)
     else:

@@ -55,23 +55,31 @@ def has_pixels(recording: Recording) -> bool:
     return is_in_pixels(recording.joints[:, seen_hands(recording)[0].points])
 
 
-def check_correctable(recording: Recording, aspect: float | None) -> None:
+def why_not_correctable(recording: Recording, aspect: float | None) -> str | None:
+    """Say why the prior cannot take a recording's hands, if it cannot."""
     if reason := why_not_from_a_camera(recording):
-        raise InputError(f"{reason}. Depth can be corrected only in {WANTED}.")
+        return f"{reason}. Depth can be corrected only in {WANTED}."
     if aspect is None and not has_pixels(recording):
-        raise InputError(
-            "These are shares of the picture's width and height. To correct their depth, give "
-            "the picture's shape, such as --aspect 16:9."
+        return (
+            "These are shares of the picture's width and height, so the hand is squeezed. Give the "
+            "picture's shape, such as --aspect 16:9."
         )
     if aspect is not None and has_pixels(recording):
-        raise InputError("These are pixels, which are square already. Leave out --aspect.")
+        return "These are pixels, which are square already. Leave out --aspect."
+    return None
 
 
 def correct_recording(
-    recording: Recording, joints: np.ndarray, aspect: float | None, model: PathLike
+    recording: Recording, joints: np.ndarray, aspect: float | None, model: PathLike, asked: bool
 ) -> list[str]:
-    """Correct the depth of the recording's (T, P, 3) `joints` in place, and return notes."""
-    check_correctable(recording, aspect)
+    """Correct the depth of the recording's (T, P, 3) `joints` in place, and return notes.
+
+    Other points than one camera's are refused if the correction was `asked` for, and else left.
+    """
+    if reason := why_not_correctable(recording, aspect):
+        if asked:
+            raise InputError(reason)
+        return []
     notes = ["The hands' depth was corrected by a prior over hands."]
     for hand in judge_hands(open_method(model, DepthConfig), recording, joints):
         points = hand.part.points
