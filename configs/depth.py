@@ -11,7 +11,7 @@ def get_config() -> Config:
         model=DepthConfig(),
         data=DataConfig(
             skeleton="mediapipe21",
-            generated=GeneratedConfig(sequences=60_000, films_share=0.3, fingers_share=0.15),
+            generated=GeneratedConfig(sequences=50_000, films_share=0.3, fingers_share=0.15),
             window=30,
             augment=False,
             validation=0.02,
@@ -22,7 +22,7 @@ def get_config() -> Config:
             optimiser="muon",
             learning_rate=0.005,
             schedule="linear",
-            epochs=26,
+            epochs=14,
             epoch_steps=500,
             patience=None,
             validation_batches=9,

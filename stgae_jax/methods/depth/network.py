@@ -3,6 +3,9 @@
 A bone that looks short points along the line of sight, or is short. Only the whole clip can tell
 which, so each block also reads a summary of the clip. The summary is a weighted mean over frames.
 It can be taken from a few frames and then used for any number, or be kept as a running mean.
+
+Each moment is scaled by itself. A network that sees how large the hand is beside other frames
+takes a part of every approach to the camera for a change of pose.
 """
 
 from typing import NamedTuple
@@ -41,11 +44,8 @@ class Moments(NamedTuple):
         return self._replace(landmarks=self.landmarks * flip.astype(self.landmarks.dtype))
 
 
-class Summary(NamedTuple):
-    """What the network knows of a clip as a whole."""
-
-    log_radius: Array  # the hand's usual radius in the picture
-    of_blocks: tuple[Array, ...]
+Summary = tuple[Array, ...]
+"""What each block knows of a clip as a whole."""
 
 
 class Estimate(NamedTuple):
@@ -106,11 +106,8 @@ class Network(nn.Module):
         """Estimate each moment. Without a `summary`, make one of these moments."""
         points, radius = upright(moments.landmarks)
         weights = moments.seen[:, 1].astype(points.dtype)
-        usual = (weights * jnp.log(radius)).sum() / (weights.sum() + _TINY)
-        usual = summary.log_radius if summary else usual
         of_fingers = _finger_features(points, moments.seen)
         of_hand = [of_fingers.reshape(len(points), -1), moments.seen[:, ::2]]
-        of_hand += [jnp.tanh(2 * (jnp.log(radius) - usual))[:, None] * 3]
 
         palm = nn.Dense(self.palm_width, name="palm")(jnp.concatenate(of_hand, -1))
         fingers = nn.Dense(self.finger_width, name="fingers")(of_fingers)
@@ -118,7 +115,7 @@ class Network(nn.Module):
             "which_finger", nn.initializers.normal(0.5), (5 * self.finger_width,)
         ).reshape(5, -1)
         summaries = []
-        for known in summary.of_blocks if summary else [None] * self.blocks:
+        for known in summary or [None] * self.blocks:
             block = Block(self.message_width, self.summary_width)
             palm, fingers, known = block(palm, fingers, weights, known)
             summaries.append(known)
@@ -137,7 +134,7 @@ class Network(nn.Module):
             _USUAL_SIZE_ERROR * jnp.exp(size_error.clip(-4, 3)),
             4 * right,
         )
-        return estimate, Summary(usual, tuple(summaries))
+        return estimate, tuple(summaries)
 
 
 @shape_checked
