@@ -25,7 +25,7 @@ plugins:
 nav:
   - Examples: index.md
   - Using it: [install.md, commands.md, video.md, files.md, skeletons.md, python.md, rotations.md, live.md, web.md, server.md, api.md]
-  - The shipped models: [trackers.md, model.md, live_model.md, speed.md]
+  - The shipped models: [trackers.md, model.md, live_model.md, depth.md, speed.md]
   - Other methods: [stgae.md, bodies.md, hand.md, travelnet.md, pahmt.md, geneoh.md]
   - Training: [training.md, scaling.md]
   - The project: [architecture.md, development.md, credits.md]

@@ -16,7 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.linalg import solveh_banded
-from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.transform import Rotation
 
 from stgae_jax.kinematics.anatomy import (
@@ -49,21 +48,20 @@ class Spread(NamedTuple):
 _PICTURE_NOISE = 3.0  # mm across the ray
 _DIRECTION_NOISE = 0.2  # radians of a bone
 _OVERLAP = 2.5  # mm of one finger in another
-_POSE_PRIOR_MM = 1.2  # turns the pose prior, which is in mm², into squared deviations
+_POSE_PRIOR_MM = 1.0  # turns the pose prior, which is in mm², into squared deviations
 _SIZE_TRUST = 3.0  # the size weighs against 42 coordinates, whose errors are far from independent
-_DISTANCE_STEP = Spread(at_rest=3.0, per_mm=0.3)  # mm
+_DISTANCE_STEP = Spread(at_rest=3.0, per_mm=0.5)  # mm
 # mm for a hand that doubles in the picture. A far hand would have to come further, but it hardly
 # ever does so along its ray alone, and so its growth is mostly the tracker's error.
-_GROWTH_STEP = 400.0
+_GROWTH_STEP = 200.0
 _FASTEST_APPROACH = 300.0  # mm a second, at which the distance's deviation levels off
 _TURN_STEP = Spread(at_rest=0.3, per_mm=0.02)  # radians
-_ANGLE_STEP = Spread(at_rest=0.15, per_mm=0.01)  # radians
-_MOVE_BLUR = 0.04  # seconds, so that jitter does not count as a move
+_ANGLE_STEP = Spread(at_rest=0.15, per_mm=0.02)  # radians; any less would shrink small taps
 _ROBUST = 1.5  # deviations; a larger miss counts by its length, not its square
 
 _STEPS = 5
 _LONGEST_STEP = 0.4  # radians
-_DAMPING = np.repeat([1e-3, 1, 2], [2, 1, 24])
+_DAMPING = np.repeat([1e-3, 1, 2], [2, 1, 24])  # for each of the unknowns below
 _LONGEST_STRETCH = 4096  # frames that are solved together, which bounds the memory
 # A frame's unknowns: two moves across the ray, the distance's logarithm, a turn, and the angles.
 _ACROSS, _DISTANCE, _TURN, _ANGLES, _UNKNOWNS = slice(2), 2, slice(3, 6), slice(6, 27), 27
@@ -113,7 +111,7 @@ def fit_to_view(view: View, times: np.ndarray, side: str) -> Hand:
 
 
 def _on_rays(view: View) -> Any:
-    """Put each joint on its ray, as far away as makes the bones add up to 1."""
+    """Put each joint on its ray, as far away as makes the length in `log_size` 1."""
     xp = view.places.__array_namespace__()
     rays = xp.concatenate([view.places, xp.ones_like(view.depth)[..., None]], axis=-1)
     ranges = (_magnification(view)[..., None] + view.depth) / xp.exp(view.log_size)[..., None]
@@ -122,6 +120,8 @@ def _on_rays(view: View) -> Any:
 
 def _magnification(view: View) -> Any:
     """Return how much larger the hand looks than it would in the picture's centre."""
+    # At an angle a from the axis, that is 1 / cos²(a) outwards and 1 / cos(a) around. This is their
+    # geometric mean.
     return (1 + (view.places**2).sum(-1)).mean(-1) ** 0.75
 
 
@@ -130,8 +130,9 @@ def _solved(pose: _Pose, view: View, times: np.ndarray, shape: Shape) -> _Pose:
     stiffness = _stiffness(view, np.median(pose.centre[:, 2]), times)
     for _ in range(_STEPS):
         curvature, slope = _frame_equations(pose, view, shape)
-        pulls = stiffness * _changes(pose)
-        slope += pulls - np.roll(pulls, -1, 0)
+        # Each link between two frames acts on both, in opposite ways.
+        of_links = stiffness * _changes(pose)
+        slope += of_links - np.roll(of_links, -1, 0)
         # A hinge that presses against its limit is held there.
         angles, push = pose.angles, slope[:, _ANGLES]
         held = ((angles <= LOW) & (push > 0)) | ((angles >= HIGH) & (push < 0))
@@ -159,8 +160,7 @@ def _stiffness(view: View, distance: float, times: np.ndarray) -> np.ndarray:
         return stiffness
     seconds = np.diff(times)[:, None]
     places = distance * (view.places[..., 0] + 1j * view.places[..., 1])
-    blur = _MOVE_BLUR / np.median(seconds)
-    moves = gaussian_filter1d(np.diff(places, axis=0), blur, axis=0, mode="nearest")
+    moves = np.diff(places, axis=0)
     about_middle = moves - moves.mean(1, keepdims=True)
     about_palm = moves - moves[:, _PALM].mean(1, keepdims=True)
     # When a hand travels, all of it moves. When the tracker changes its mind, some joints stay.

@@ -11,10 +11,11 @@ from stgae_jax.motion.missing import by_blocks, find_blank, find_unusable
 _PROBES = 200  # frames
 # The rest are shares of the hand's size in the picture.
 _FLAT = 0.01  # any less depth than this is none
-_AT_ZERO = 0.05
+_AT_ZERO = 0.02
 _SMALLEST_IN_PIXELS = 2.0  # a smaller hand is in metres, or in shares of the picture
 
 WANTED = "the image landmarks of one camera: x and y in the picture, and z behind the wrist"
+_IN_A_ROOM = "These are places in a room, as a headset or several cameras give them"
 
 
 def why_not_image_landmarks(hand: np.ndarray, any_origin: bool = False) -> str | None:
@@ -32,13 +33,14 @@ def why_not_image_landmarks(hand: np.ndarray, any_origin: bool = False) -> str |
         return "These are 2D points"
     if np.median(np.ptp(hand[..., 2], axis=1)) < _FLAT * size:
         return "These have almost no depth, as when x is in pixels and z is not"
-    margin, wrist_depth = _AT_ZERO * size, np.median(np.abs(hand[:, 0, 2]))
+    margin, wrist_depth = _AT_ZERO * size, np.quantile(np.abs(hand[:, 0, 2]), 0.9)
     around_origin = (hand[..., :2].min(1) < margin) & (hand[..., :2].max(1) > -margin)
-    if around_origin.all(1).mean() > 0.9 and wrist_depth < size and not lenient:
+    if lenient:
+        return _IN_A_ROOM if wrist_depth > 2 * size else None
+    if around_origin.all(1).mean() > 0.9 and wrist_depth < 2 * size:
         return "These lie around the origin, as world landmarks do"
-    if wrist_depth > (size if lenient else margin):
-        return "These are places in a room, as a headset or several cameras give them"
-    return None
+    outside_picture = (np.median(hand[..., :2], (0, 1)) < 0).any()
+    return _IN_A_ROOM if wrist_depth > margin or outside_picture else None
 
 
 def is_in_pixels(hand: np.ndarray) -> bool:

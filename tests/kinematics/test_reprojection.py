@@ -72,6 +72,16 @@ def test_a_finger_jumps_only_if_the_picture_shows_it():
     assert np.ptp(shown.angles[:, 6:9].sum(1)) > 0.75 * 3 * 0.8
 
 
+@pytest.mark.parametrize(("hertz", "radians"), [(2, 0.1), (5, 0.1), (5, 0.3)])
+def test_taps_keep_their_size(hertz, radians):
+    angles = np.tile(RELAXED, (len(TIME), 1))
+    angles[:, 6] += radians * np.sin(2 * np.pi * hertz * TIME + 0.3)
+    joints = left_hand(angles, [0, 0, 500])
+    fitted = fit_to_view(view_of(joints), TIME, "left").joints()
+    own, true = (np.linalg.norm((x[:, 8] - x[:, 0]).std(0)) for x in (fitted, joints))
+    assert own > 0.85 * true
+
+
 @pytest.mark.parametrize("frames", [1, 2])
 def test_a_single_picture_is_enough(frames):
     joints = resting(450)[:frames]

@@ -157,6 +157,24 @@ def test_other_points_are_refused_by_name(kind, tmp_path, refusal):
     assert not (tmp_path / "out.csv").exists()
 
 
+def test_markers_that_pass_near_a_depth_of_zero_are_fitted_where_they_are(tmp_path):
+    joints = FILMS[0].joints[:20]
+    joints = (
+        joints - joints[:, :1] * [0, 0, 1] + np.linspace([300, 300, -8], [300, 300, 8], 20)[:, None]
+    )
+    np.save(tmp_path / "markers.npy", joints)
+    words = [
+        "fit",
+        tmp_path / "markers.npy",
+        "--skeleton",
+        "mediapipe21",
+        "-o",
+        tmp_path / "fit.npy",
+    ]
+    assert main([str(word) for word in words]) == 0
+    assert np.abs(np.load(tmp_path / "fit.npy") - joints).mean() < 2
+
+
 def test_bad_arguments_are_refused(landmarks):
     for arguments, cause in [
         ((landmarks[..., :2], 30), "2D points"),

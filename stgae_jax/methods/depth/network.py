@@ -8,6 +8,7 @@ Each moment is scaled by itself. A network that sees how large the hand is besid
 takes a part of every approach to the camera for a change of pose.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import flax.linen as nn
@@ -30,6 +31,10 @@ _USUAL_DEPTH_ERROR = 0.15  # radii
 _USUAL_SIZE_ERROR = 0.05
 _OUTPUTS = 2 * 21 + 3
 _TINY = 1e-4
+# A residual branch starts small, so that the deep network starts near the identity.
+_Branch = partial(
+    nn.Dense, kernel_init=nn.initializers.variance_scaling(0.3**2, "fan_in", "normal")
+)
 
 
 class Moments(NamedTuple):
@@ -68,31 +73,36 @@ class Block(nn.Module):
     def __call__(
         self, palm: Array, fingers: Array, weights: Array, summary: Array | None
     ) -> tuple[Array, Array, Array]:
-        own, digits = nn.LayerNorm()(palm), nn.LayerNorm()(fingers)
+        """Update the (T, C) palm and the (T, 5, C) fingers, and return them with the summary.
+
+        Without a `summary`, one is made of the moments whose (T,) `weights` are 1.
+        """
+        normed_palm, normed_fingers = nn.LayerNorm()(palm), nn.LayerNorm()(fingers)
         if summary is None:
             # A frame tells of some bones and not of others, so each channel has its own gate.
-            values, gates = jnp.split(nn.Dense(2 * self.summary_width, name="tell")(own), 2, -1)
+            told = nn.Dense(2 * self.summary_width, name="tell")(normed_palm)
+            values, gates = jnp.split(told, 2, -1)
             gates = weights[:, None] * nn.sigmoid(gates)
             summary = (gates * values).sum(0) / (gates.sum(0) + _TINY)
 
         # Fingers to the palm.
-        gathered = jnp.concatenate([own, digits.reshape(len(own), -1)], -1)
+        gathered = jnp.concatenate([normed_palm, normed_fingers.reshape(len(palm), -1)], -1)
         from_clip = nn.Dense(self.message_width, use_bias=False, name="from_clip")(summary)
         message = nn.silu(nn.Dense(self.message_width, name="gather")(gathered) + from_clip)
-        palm += nn.Dense(palm.shape[-1], name="to_palm", kernel_init=_small(0.3))(message)
+        palm += _Branch(palm.shape[-1], name="to_palm")(message)
 
         # The palm to each finger, and each finger to its neighbours. Fingers share their weights.
         width = fingers.shape[-1]
-        fingers += nn.Dense(5 * width, name="scatter", kernel_init=_small(0.3))(message).reshape(
-            fingers.shape
-        )
-        beside = jnp.einsum("fg,tgc->tfc", _SIDE_BY_SIDE, digits)
+        fingers += _Branch(5 * width, name="scatter")(message).reshape(fingers.shape)
+        beside = jnp.einsum("fg,tgc->tfc", _SIDE_BY_SIDE, normed_fingers)
         inner = nn.Dense(2 * width, name="finger_in")(jnp.concatenate([fingers, beside], -1))
-        fingers += nn.Dense(width, name="finger_out", kernel_init=_small(0.3))(nn.silu(inner))
+        fingers += _Branch(width, name="finger_out")(nn.silu(inner))
         return palm, fingers, summary
 
 
 class Network(nn.Module):
+    """Blocks on the hand's graph, which predict a change of each joint's depth."""
+
     palm_width: int
     finger_width: int
     message_width: int
@@ -111,9 +121,8 @@ class Network(nn.Module):
 
         palm = nn.Dense(self.palm_width, name="palm")(jnp.concatenate(of_hand, -1))
         fingers = nn.Dense(self.finger_width, name="fingers")(of_fingers)
-        fingers += self.param(
-            "which_finger", nn.initializers.normal(0.5), (5 * self.finger_width,)
-        ).reshape(5, -1)
+        marks = self.param("which_finger", nn.initializers.normal(0.5), (5 * self.finger_width,))
+        fingers += marks.reshape(5, -1)
         summaries = []
         for known in summary or [None] * self.blocks:
             block = Block(self.message_width, self.summary_width)
@@ -127,6 +136,7 @@ class Network(nn.Module):
         change, depth_error = outputs[:, :21], outputs[:, 21:42]
         size, size_error, right = outputs[:, 42:].T
         depth = points[:, 1, 2] + change
+        # Each output is scaled so that its usual values are about 1.
         estimate = Estimate(
             radius[:, None] * (depth - depth.mean(1, keepdims=True)),
             radius[:, None] * _USUAL_DEPTH_ERROR * jnp.exp(depth_error.clip(-4, 3)),
@@ -171,8 +181,3 @@ def _finger_features(points: Array, seen: Array) -> Array:
     rows = [now[..., 1:], 2 * bones, 4 * (lengths - 0.6), bones[:, :2] / lengths, moves]
     features = jnp.concatenate(rows, 1).reshape(len(now), -1, 5, 4)
     return features.swapaxes(1, 2).reshape(len(now), 5, -1)
-
-
-def _small(gain: float) -> nn.initializers.Initializer:
-    """Start a branch small, so that a deep network starts near the identity."""
-    return nn.initializers.variance_scaling(gain**2, "fan_in", "normal")

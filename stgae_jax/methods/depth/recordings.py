@@ -46,6 +46,8 @@ def why_not_from_a_camera(recording: Recording) -> str | None:
         return "It has no whole hand of MediaPipe's 21 points"
     if is_video(recording.origin.path):
         return None
+    if recording.unit:
+        return f"These are places in a room, in {recording.unit}"
     reasons = (why_not_image_landmarks(recording.joints[:, x.points]) for x in hands)
     return next(filter(None, reasons), None)
 

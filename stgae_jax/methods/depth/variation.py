@@ -26,8 +26,8 @@ _PAST_ONLY = 0.15  # no moment has a later frame, as with a live camera
 _ALONE = 0.08  # no moment has a neighbour
 
 # Standard deviations, for the four bones of a finger from the palm outwards.
-_GROWTH = np.array([0.4, 1, 1.2, 1.5], "f4")  # times 0.035 for each bone, and 0.04 for all fingers
-_BEND = np.tile(np.array([0.012, 0.04, 0.04, 0.05], "f4"), 5)  # radians
+_GROWTH = np.array([0.4, 1, 1.2, 1.5], "f4")  # times 0.05 for each bone, and 0.06 for all fingers
+_BEND = np.tile(np.array([0.02, 0.06, 0.06, 0.07], "f4"), 5)  # radians
 _TURN = 0.15  # radians of the whole hand
 # (21, 20): which bones lie between the wrist and each joint.
 _CHAINS = np.pad(np.kron(np.eye(5), np.tri(4)), ((1, 0), (0, 0))).astype(np.float32)
@@ -56,7 +56,7 @@ def varied_example(key: Array, clip: Clip) -> tuple[Moments, Truth]:
 def _varied_hand(key: Array, hand: Array) -> Array:
     """Give a hand other proportions, slightly other poses and another view."""
     keys, draw = jax.random.split(key, 5), jax.random.normal
-    growth = _GROWTH * (0.035 * draw(keys[0], (5, 4)) + 0.04 * draw(keys[1], (4,)))
+    growth = _GROWTH * (0.05 * draw(keys[0], (5, 4)) + 0.06 * draw(keys[1], (4,)))
     bones = bones_of(hand) * jnp.exp(growth.ravel())
     # Most of the bend lasts, as a labeller's habits do.
     bends = _BEND * (draw(keys[2], (3, 20)) + 0.5 * draw(keys[3], (len(hand), 1, 3, 20)))
