@@ -89,7 +89,8 @@ def when_dimmed(clip: Path, folder: Path) -> dict[str, float]:
     rough, own = min(pairs, key=lambda pair: errors(pair[0], take)[1])
     theirs = errors(rough + 0 * take.truth, take._replace(truth=own))
     raw = [sj.track(x, fps=30) for x in (clip, dim)]
-    own, rough = (unit * main_hand(sj.denoise_recording(x).recording, x) for x in raw)
+    cleaned = [sj.denoise_recording(x, correct_depth=False).recording for x in raw]
+    own, rough = (unit * main_hand(x, y) for x, y in zip(cleaned, raw, strict=True))
     position, velocity = errors(rough + 0 * take.truth, take._replace(truth=own)) / theirs
     seen = np.isfinite(main_hand(raw[1])).sum() / np.isfinite(dark).sum()
     return {"frames seen": seen, "position": position, "velocity": velocity}

@@ -38,8 +38,8 @@ def write_overlay(path: Path, video: Video, before: Recording, after: Recording)
             tracked, cleaned = (zoom * x.joints[frame, part.points, :2] for x in (before, after))
             kind = "cleaned" if np.isfinite(tracked).any() else "filled"
             width, bones = _line_width(cleaned, canvas), np.array(part.skeleton.bones)
-            _lines(canvas, tracked[bones], _COLOURS["tracked"], max(1, width // 2))
-            _lines(canvas, cleaned[bones], _COLOURS[kind], width)
+            _lines(canvas, cleaned[bones], _COLOURS[kind], width + 1)
+            _lines(canvas, tracked[bones], _COLOURS["tracked"], max(1, width // 3))
             if part.is_hand and np.isfinite(cleaned[0]).all():
                 _label(canvas, part.name, cleaned[0], _COLOURS[kind])
         for row, (name, colour) in enumerate(_COLOURS.items()):

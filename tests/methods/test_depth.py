@@ -1,5 +1,9 @@
 """The depth prior, on films that it never learned from."""
 
+import os
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -198,6 +202,19 @@ def test_a_file_is_corrected_when_that_is_asked_for(landmarks, tmp_path, refusal
         misses.append(np.nanmean(np.abs(np.load(tmp_path / name) * sides - truth), (0, 1)))
     assert misses[1][2] < 0.8 * misses[0][2]
     np.testing.assert_allclose(misses[1][:2], misses[0][:2], rtol=0.03)
+
+
+def test_the_command_corrects_alike_from_its_own_cache_of_programs(landmarks, tmp_path):
+    np.save(tmp_path / "hand.npy", landmarks[:30])
+    program = "import sys; from stgae_jax.cli import main; sys.exit(main())"
+    words = ["denoise", "hand.npy", "--skeleton", "mediapipe21", "--fps", "30", "--correct-depth"]
+    environment = {k: x for k, x in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    for name in ("first.npy", "second.npy"):
+        command = [sys.executable, "-c", program, *words, "-o", name]
+        subprocess.run(command, cwd=tmp_path, env=environment, check=True)
+    first, second = (np.load(tmp_path / name) for name in ("first.npy", "second.npy"))
+    np.testing.assert_array_equal(first, second)
+    assert np.abs(first - landmarks[:30])[..., 2].mean() > 3
 
 
 def test_a_small_model_learns_and_is_evaluated(root, tmp_path):

@@ -1,6 +1,7 @@
 """The depth prior's public call, and the same with all else that the network knows."""
 
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,8 +12,9 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from stgae_jax.errors import InputError, check_choice, check_number
-from stgae_jax.formats.files import PathLike
+from stgae_jax.formats.files import PathLike, usable_cores
 from stgae_jax.inference.models import Model, open_method
+from stgae_jax.inference.programs import host_program
 from stgae_jax.methods.depth.method import DepthConfig
 from stgae_jax.methods.depth.network import NEIGHBOUR_SECONDS, Moments, Summary
 from stgae_jax.motion.clock import FPS_RANGE
@@ -30,7 +32,8 @@ SURE_ODDS = 2.0
 _SUMMARISED = 96  # moments, spread over the clip
 _MOST_LOST = 6  # joints of a frame that is still corrected
 _HAND = Skeleton.named("mediapipe21")
-_CHUNK = 256  # frames at once
+_CHUNK = 128  # frames at once
+_MOST_THREADS = 4
 
 
 class Depth(NamedTuple):
@@ -48,6 +51,11 @@ class Context(NamedTuple):
     summary: Summary
     right: Array  # the log-odds of a right hand, from the label and the shape together
     label: Array  # the same, from the label alone
+
+
+# The commands keep their traced programs between runs.
+for _kind in (Moments, Context, Depth):
+    jax.export.register_namedtuple_serialization(_kind, serialized_name=f"depth.{_kind.__name__}")
 
 
 def correct_depth(
@@ -163,12 +171,24 @@ def _in_chunks(
     model: Model, landmarks: np.ndarray, fps: float, context: Context
 ) -> Iterator[tuple[slice, Depth]]:
     """Yield frames and their estimates. All chunks have one size, so any length compiles once."""
-    params = jax.device_put(model.variables["params"])
-    for start in range(0, len(landmarks), _CHUNK):
+    params, run = _on_device(model.variables["params"]), host_program(estimate_moments, 1)
+
+    def of_chunk(start: int) -> tuple[slice, Depth]:
         moments = moments_at(landmarks, start + np.arange(_CHUNK), fps)
-        chunk = estimate_moments(model.config, params, moments, context)
+        chunk = run(model.config, params, moments, context)
         kept = (np.asarray(x)[: len(landmarks) - start] for x in chunk)
-        yield slice(start, start + _CHUNK), Depth(*kept)
+        return slice(start, start + _CHUNK), Depth(*kept)
+
+    yield of_chunk(0)  # the first compiles, and not every thread should
+    starts = range(_CHUNK, len(landmarks), _CHUNK)
+    with ThreadPoolExecutor(min(usable_cores(), _MOST_THREADS)) as pool:
+        yield from pool.map(of_chunk, starts)
+
+
+@jax.jit
+def _on_device(params: Any) -> Any:
+    """Move the weights at once. `jax.device_put` would take a third of a short clip's time."""
+    return params
 
 
 def _is_whole(landmarks: Any) -> Any:
@@ -205,7 +225,6 @@ def _context(config: Any, params: Any, moments: Moments, label: float) -> Contex
     return Context(summary, right, jnp.asarray(label))
 
 
-@partial(jax.jit, static_argnums=0)
 def estimate_moments(config: Any, params: Any, moments: Moments, context: Context) -> Depth:
     """Run the network on moments of a clip, and hold its change back where the side is in doubt."""
     left = context.right <= 0

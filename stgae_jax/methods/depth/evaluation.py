@@ -25,6 +25,7 @@ from stgae_jax.training.config import Config
 
 _REFRESH = 0.5  # seconds after which a live camera's summary is made anew
 _FEWEST_FRAMES = 20
+_estimate = jax.jit(estimate_moments, static_argnums=0)
 
 
 def results(config: Config, model: Model) -> Results:
@@ -58,7 +59,7 @@ def _ways(model: Model, tracked: np.ndarray, fps: float) -> dict[str, Depth]:
     """Estimate a film of a right hand as users do, and without each thing that the prior uses."""
     frames = np.arange(len(tracked))
     moments, context = moments_at(tracked, frames, fps), context_of(model, tracked, fps, LABEL_ODDS)
-    estimate = partial(estimate_moments, model.config, model.variables["params"])
+    estimate = partial(_estimate, model.config, model.variables["params"])
 
     def with_own_contexts(moments: Moments, contexts: list[Context], which: np.ndarray) -> Depth:
         stacked = jax.tree.map(lambda *x: np.stack(x)[which], *contexts)
