@@ -89,10 +89,10 @@ def run(arguments: argparse.Namespace) -> None:
     def outputs(job: Job) -> list[Path]:
         return [job.target, *filter(None, extras(job))]
 
+    check_overlays((extras(job)[2] for job in jobs), arguments)
     check_outputs(jobs, (path for job in jobs for path in outputs(job)), arguments)
     if flags_path := extras(jobs[0])[0]:
         check_flags_path(flags_path)
-    check_overlays((extras(job)[2] for job in jobs), arguments)
     model, thing = open_model(arguments.model), read_object(arguments, len(jobs))
 
     def clean(job: Job) -> list[str]:

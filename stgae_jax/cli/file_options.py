@@ -75,7 +75,7 @@ def add_file_options(parser: argparse.ArgumentParser, body: bool = False) -> Non
 
 
 def read_file(path: Path, arguments: argparse.Namespace, **overrides: Any) -> "Recording":
-    """And say how it was read, unless that is all the command does."""
+    """Read a file or track a video. Say how it was read, unless that is all the command does."""
     from tqdm import tqdm
 
     from stgae_jax.formats.reading import read
@@ -159,6 +159,8 @@ def check_overlays(paths: Iterable[Path | None], arguments: argparse.Namespace) 
         raise InputError("--overlay draws on a video, and no input is one.")
     for path in overlays:
         check_choice("type of overlay", path.suffix.lower(), (".mp4", ".mov", ".mkv"))
+        if path.exists() and any(x.exists() and path.samefile(x) for x in arguments.inputs):
+            raise InputError(f"{path} is an input, which an overlay never replaces.")
         check_extra()
 
 

@@ -27,15 +27,15 @@ def run(arguments: argparse.Namespace) -> None:
 
     jobs = plan_jobs_as(arguments, tuple(dict.fromkeys([".bvh", *FORMATS])))
     overlays = [overlay_of(job, arguments) for job in jobs]
-    check_outputs(jobs, [*(job.target for job in jobs), *overlays], arguments)
     check_overlays(overlays, arguments)
+    check_outputs(jobs, [*(job.target for job in jobs), *overlays], arguments)
 
     def fit(job: Job) -> list[str]:
         takes, notes = hands_in(job.source, arguments)
         saved = takes
         if arguments.in_place:
             saved = [x._replace(hand=replace(x.hand, position=0 * x.hand.position)) for x in takes]
-            notes.append("Each wrist is kept at the origin.")
+            notes.append("With --in-place, each wrist is then moved to the origin.")
         lines = save_hands(job, saved, notes, arguments.joints)
         if overlay := overlay_of(job, arguments):
             from stgae_jax.video.frames import Video

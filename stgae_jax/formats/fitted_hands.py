@@ -38,7 +38,7 @@ class Take(NamedTuple):
 
 
 def fit_recording(recording: Recording, aspect: float | None) -> tuple[list[Take], list[str]]:
-    """And notes, which say how well each hand fits."""
+    """Fit each hand where its points are. Also returns notes, which say how well it fits."""
     parts = [part for part in recording.parts if layout_name(part.skeleton) in HAND_LAYOUTS]
     if not parts:
         raise InputError(f"No hand was found. Give --skeleton: {', '.join(HAND_LAYOUTS)}.")
@@ -70,7 +70,7 @@ def _quality(name: str, hand: Hand, joints: np.ndarray, unit: str | None) -> lis
     if {"left": "right", "right": "left"}[hand.side] in name:
         notes.append("So the axes or the video are mirrored, which does the fit no harm.")
     if absent:
-        notes.append(f"It is not seen in {absent:,} frames, which are interpolated.")
+        notes.append(f"It is not seen in {absent:,} frames, which BVH and angles interpolate.")
     if miss > _POOR_FIT * hand.shape.lengths.mean():
         notes.append("That is a poor fit. Check --skeleton, and run stgae denoise first.")
     return notes

@@ -136,7 +136,7 @@ def _fit_shape(frames: Frames) -> tuple[Shape, float]:
     # The palm's axes are tied to the knuckles, so that an angle means the same in any hand.
     spreads[[6, 8]] = 0.02
     level = np.eye(31)[5] - np.eye(31)[14]
-    growth = np.append(standard[:30], 0.0)
+    growth = np.pad(standard[:30].astype(float), (0, 1))
     scale_free = np.eye(31) - np.outer(growth, growth) / (growth @ growth)
     prior = scale_free @ (np.diag(16 / spreads**2) + 100 * np.outer(level, level)) @ scale_free
 

@@ -50,10 +50,11 @@ _DIRECTION_NOISE = 0.2  # radians of a bone
 _OVERLAP = 2.5  # mm of one finger in another
 _POSE_PRIOR_MM = 1.0  # turns the pose prior, which is in mm², into squared deviations
 _SIZE_TRUST = 3.0  # the size weighs against 42 coordinates, whose errors are far from independent
-_DISTANCE_STEP = Spread(at_rest=3.0, per_mm=0.5)  # mm
-# mm for a hand that doubles in the picture. A far hand would have to come further, but it hardly
-# ever does so along its ray alone, and so its growth is mostly the tracker's error.
-_GROWTH_STEP = 200.0
+_DISTANCE_STEP = Spread(at_rest=3.0, per_mm=1.0)  # mm
+_GROWTH_STEP = 200.0  # mm for a hand that doubles in the picture
+# Beyond so many mm, growth counts for less. A far hand would have to travel far along its ray alone
+# to grow, which it hardly ever does, so its growth is mostly the tracker's error.
+_ARMS_LENGTH = 700.0
 _FASTEST_APPROACH = 300.0  # mm a second, at which the distance's deviation levels off
 _TURN_STEP = Spread(at_rest=0.3, per_mm=0.02)  # radians
 _ANGLE_STEP = Spread(at_rest=0.15, per_mm=0.02)  # radians; any less would shrink small taps
@@ -163,11 +164,12 @@ def _stiffness(view: View, distance: float, times: np.ndarray) -> np.ndarray:
     moves = np.diff(places, axis=0)
     about_middle = moves - moves.mean(1, keepdims=True)
     about_palm = moves - moves[:, _PALM].mean(1, keepdims=True)
-    # When a hand travels, all of it moves. When the tracker changes its mind, some joints stay.
-    of_hand = np.quantile(np.abs(moves), 0.25, axis=1, keepdims=True)
+    # When a hand travels, all of it moves. When the tracker changes its mind, some joint stays.
+    of_hand = np.abs(moves).min(1, keepdims=True)
     of_turn = np.abs(about_middle).mean(1, keepdims=True)
     of_fingers = np.abs(about_palm[:, 1:]).reshape(-1, 5, 4).max(2)
     growth = _growth(places[1:] - places[1:].mean(1, keepdims=True), about_middle)
+    growth *= min(1, _ARMS_LENGTH / distance) ** 2
 
     def variance(spread: Spread, move: np.ndarray) -> np.ndarray:
         return (spread.at_rest * seconds) ** 2 + (spread.per_mm * move) ** 2

@@ -8,9 +8,9 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solveh_banded
 from scipy.ndimage import gaussian_filter1d
 
+from stgae_jax.motion.paths import most_likely_path
 from stgae_jax.video.crops import as_places, as_points
 from stgae_jax.video.following import PRESENT
 from stgae_jax.video.measuring import Looks
@@ -64,7 +64,7 @@ def fuse(looks: Looks, times: np.ndarray, fps: float) -> Track:
     # move that flow has missed, as it does when a finger passes quickly over clutter.
     missed = np.diff(as_places(image), axis=0, prepend=0) - flow + 0 * seconds
     missed = np.abs(blur(np.nan_to_num(missed), _BRIEF)) ** 2 / side / np.sqrt(doubt + 1e-5)
-    places = _most_likely(
+    places = most_likely_path(
         as_places(image),
         _variance(_LANDMARK_NOISE, side, side * np.sqrt(doubt)),
         flow,
@@ -75,7 +75,7 @@ def fuse(looks: Looks, times: np.ndarray, fps: float) -> Track:
     other_depth = passing(scale[:, None] * (world[..., 2] - world[:, :1, 2]) - image[..., 2])
     depth_doubt = power(passing(image_gap[..., 2]), _RECENT) + power(other_depth, _RECENT)
     moves = np.isfinite(seconds) * np.diff(places - places[:, :1], axis=0, prepend=0)
-    depth = _most_likely(
+    depth = most_likely_path(
         image[..., 2] + _WORLD_SHARE * other_depth,
         _variance(_DEPTH_NOISE, side, side * np.sqrt(depth_doubt)),
         np.zeros(moves.shape),
@@ -117,15 +117,3 @@ def _bridged(values: np.ndarray, times: np.ndarray) -> np.ndarray:
     if not known.any():
         return np.zeros_like(values)
     return np.apply_along_axis(lambda x: np.interp(times, times[known], x[known]), 0, values)
-
-
-def _most_likely(
-    values: np.ndarray, variance: np.ndarray, steps: np.ndarray, step_variance: np.ndarray
-) -> np.ndarray:
-    """The (T, N) path that best fits both the values and the steps to them, which may be NaN."""
-    known = np.isfinite(steps + step_variance)
-    before = np.where(known, 1 / step_variance, 0)
-    after, pulls = np.roll(before, -1, 0), before * np.where(known, steps, 0)
-    bands = [(1 / variance + before + after).T.ravel(), -after.T.ravel()]
-    wanted = values / variance + pulls - np.roll(pulls, -1, 0)
-    return solveh_banded(bands, wanted.T.ravel(), lower=True).reshape(values.shape[::-1]).T

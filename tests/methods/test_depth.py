@@ -183,6 +183,7 @@ def test_bad_arguments_are_refused(landmarks):
     for arguments, cause in [
         ((landmarks[..., :2], 30), "2D points"),
         ((landmarks[:, :20], 30), r"\(T, 21, 3\)"),
+        ((landmarks / [640, 480, 640], 30), "Give pixels"),
         ((landmarks, 0), "fps"),
         ((landmarks, 30, "Right"), "side"),
     ]:

@@ -35,7 +35,7 @@ def test_a_run_that_is_killed_again_and_again_ends_as_an_undisturbed_one(
     tiny_options, tiny_run, tmp_path
 ):
     # Inside a save, between a save and the weights, and while an old checkpoint is deleted.
-    for where, count in [("checkpoint-tmp", 1), (".weights.npz", 1), ("latest/", 9)]:
+    for where, count in [("checkpoint-tmp", 1), (".part", 1), ("latest/", 9)]:
         killer = KILLER.format(where=where, count=count)
         assert finish(start(tiny_options, tmp_path, first=killer))[0] == -signal.SIGKILL
     assert len(log_of(tmp_path)) < 5

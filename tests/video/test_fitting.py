@@ -72,12 +72,15 @@ def test_two_hands_have_one_length_and_mirrored_places(pictures, encode):
     assert miss < 0.05 * np.abs(right.position[:, 2]).mean()
 
 
-def test_a_file_of_its_landmarks_gives_the_same_upright_hand(film, hands, tmp_path, capsys):
+def test_a_file_of_its_landmarks_gives_the_same_upright_hand(
+    film, hands, tmp_path, capsys, refusal
+):
     run("denoise", film, "-o", tmp_path / "hands.csv")
     words = "fit", tmp_path / "hands.csv", "--fov", FOV, "-o"
     run(*words, tmp_path / "known.npz", "--picture-size", "640x480")
     run(*words, tmp_path / "guessed.npz")
     assert "give --picture-size" in capsys.readouterr().out
+    assert "outside" in refusal(*words, tmp_path / "none.npz", "--picture-size", "100x100")
     known, guessed = (sj.read(tmp_path / name).joints for name in ("known.npz", "guessed.npz"))
     joints = hands["right hand"].joints()
     assert np.linalg.norm(known - joints, axis=-1).mean() < 0.05 * np.abs(joints[..., 2]).mean()

@@ -170,6 +170,7 @@ def test_a_person_who_raises_a_hand_is_lifted(pictures, encode, tmp_path):
         ("denoise {film} -o {to}.csv --overlay {to}.png", "type of overlay"),
         ("denoise {film} -o {to}.csv --overlay {film}", "is an input"),
         ("denoise {to}.csv -o {to}.npy --overlay {to}.mp4", "no input is one"),
+        ("fit {film} -o {to}.bvh --overlay {film} --force", "never replaces"),
         ("track {film} -o {to}.csv --hands 0", "hands must be"),
         ("fit {film} -o {to}.bvh --hand-length 2", "--hand-length"),
         ("fit {film} -o {to}.bvh --fov 200", "--fov"),

@@ -19,7 +19,7 @@ from stgae_jax.methods.depth.method import DepthConfig
 from stgae_jax.methods.depth.network import NEIGHBOUR_SECONDS, Moments, Summary
 from stgae_jax.motion.clock import FPS_RANGE
 from stgae_jax.motion.gaps import fill_gaps
-from stgae_jax.motion.image_landmarks import WANTED, why_not_image_landmarks
+from stgae_jax.motion.image_landmarks import WANTED, is_in_pixels, why_not_image_landmarks
 from stgae_jax.motion.missing import as_numbers, by_blocks, find_unusable
 from stgae_jax.motion.skeleton import Skeleton
 
@@ -81,7 +81,8 @@ def correct_depth(
 
     Raises:
         InputError: if an option is out of range, or the points are not one camera's image
-            landmarks, such as world landmarks, a headset's joints or 2D points.
+            landmarks in pixels, such as world landmarks, a headset's joints or 2D points. Inside
+            a JAX program their values are not known, so only their shape is checked.
 
     Examples:
         >>> import numpy as np, stgae_jax as sj
@@ -117,8 +118,16 @@ def _checked(landmarks: ArrayLike) -> Any:
         raise InputError(
             f"landmarks must be one hand of MediaPipe's, as (T, 21, 3), not {points.shape}."
         )
-    if not traced and (reason := why_not_image_landmarks(points, any_origin=True)):
+    if traced:
+        return points
+    if reason := why_not_image_landmarks(points, any_origin=True):
         raise InputError(f"{reason}. Depth can be corrected only in {WANTED}.")
+    whole = np.flatnonzero(by_blocks(_is_whole, points))
+    if len(whole) and not is_in_pixels(points[whole[:_CHUNK]]):
+        raise InputError(
+            "These are shares of the picture's width and height, so the hand is squeezed. Give "
+            "pixels: landmarks * [width, height, width]."
+        )
     return points
 
 

@@ -138,6 +138,8 @@ def place_landmarks(
     `picture` is the video's width and height in pixels, which such a file does not give.
     """
     notes, in_pixels = list(recording.notes), has_pixels(recording)
+    unseen = [x for x in recording.parts if x.is_hand and x not in seen_hands(recording)]
+    notes += [f"{part.name} is never seen whole, and is left out." for part in unseen]
     if picture and not in_pixels:
         aspect = picture[0] / picture[1]
     if reason := why_not_correctable(recording, aspect):
@@ -146,6 +148,8 @@ def place_landmarks(
         size = to_square_pixels(aspect)[:2]
     elif picture:
         size = np.array(picture, float)
+        if (np.nanmedian(_places(recording), 0) > size).any():
+            raise InputError(f"The hands lie outside a picture of {picture[0]} by {picture[1]}.")
     else:
         size = _likely_picture(recording)
         notes.append(
@@ -156,21 +160,29 @@ def place_landmarks(
     for part in seen_hands(recording):
         recording.joints[:, part.points] = bridged(recording.joints[:, part.points])
     hands = judge_hands(open_method(placing.model, DepthConfig), recording, recording.joints)
-    if not placing.correct_depth:
+    if placing.correct_depth:
+        notes.append("The hands' depth was corrected by a prior over hands.")
+    else:
         hands = _uncorrected(hands, recording)
-        notes.append("Its depth is used as it is. If that is MediaPipe's own, add --correct-depth.")
+    notes.append(
+        "The landmarks were not cleaned. If they come straight from MediaPipe, first run "
+        "stgae denoise --correct-depth on them."
+    )
     camera = Camera.of_picture(size, placing.fov)
     takes, of_hands = _placed(_with_estimates(recording, hands), hands, camera, placing)
     return takes, notes + of_hands
 
 
+def _places(recording: Recording) -> np.ndarray:
+    """Return x and y of all the hands' points in all frames, as (K, 2)."""
+    points = np.concatenate([part.points for part in seen_hands(recording)])
+    return recording.joints[:, points, :2].reshape(-1, 2)
+
+
 def _likely_picture(recording: Recording) -> np.ndarray:
     """Guess a picture's size. People film with their hands about in the middle."""
-    points = np.concatenate([part.points for part in seen_hands(recording)])
-    places = recording.joints[:, points, :2].reshape(-1, 2)
+    places = _places(recording)
     size = np.maximum(2 * np.nanmedian(places, 0), np.nanmax(places, 0))
-    if not (size > 0).all():
-        raise InputError("The landmarks lie outside any picture. Give --picture-size.")
     return size.round()
 
 
@@ -234,10 +246,14 @@ def _placed(
         notes.append(f"{part.name}: {length:.1f} cm long, about {distance:.0f} cm away.")
         if {"left": "right", "right": "left"}[hand.side] in part.name:
             notes.append(
-                f"It looks like a {hand.side} hand, so the video or its names are mirrored."
+                f"The {part.name} looks like a {hand.side} one, and is fitted so. The video or "
+                "its names are mirrored."
             )
         if absent := np.sum(~seen):
-            notes.append(f"It is away for {absent:,} frames, which are interpolated.")
+            notes.append(
+                f"The {part.name} is away for {absent:,} frames. A BVH or a table of angles "
+                "interpolates those, and a file of joints leaves them empty."
+            )
     notes.append("Lengths are in cm about the camera, which looks along -Z with Y up.")
     options = {"--fov": placing.fov, "--hand-length": placing.hand_length}
     if guessed := [name for name, x in options.items() if not x]:

@@ -20,10 +20,16 @@ from stgae_jax.methods.depth.api import (
 )
 from stgae_jax.methods.depth.method import DepthConfig
 from stgae_jax.motion.image_landmarks import WANTED, is_in_pixels, why_not_image_landmarks
+from stgae_jax.motion.paths import most_likely_path
 from stgae_jax.motion.skeleton import layout_name
 
 USUAL_FPS = 30.0
 """For a file that gives no rate. It only picks each frame's neighbours."""
+
+
+# How far a correction may change, in standard deviations of its own noise: in a second, and for a
+# move of one radius of the hand. Both were chosen on films of real motion.
+_CHANGE_AT_REST, _CHANGE_PER_MOVE = 1.0, 5.0
 
 
 class JudgedHand(NamedTuple):
@@ -43,6 +49,9 @@ def why_not_from_a_camera(recording: Recording) -> str | None:
     if recording.origin.content.planar:
         return "These are 2D points"
     if not (hands := seen_hands(recording)):
+        others = {layout_name(x.skeleton) for x in recording.parts if x.is_hand} - {"mediapipe21"}
+        if layouts := ", ".join(sorted(filter(None, others))):
+            return f"These are the joints of a headset or another 3D tracker ({layouts})"
         return "It has no whole hand of MediaPipe's 21 points"
     if is_video(recording.origin.path):
         return None
@@ -84,13 +93,34 @@ def correct_recording(
         return []
     notes = ["The hands' depth was corrected by a prior over hands."]
     for hand in judge_hands(open_method(model, DepthConfig), recording, joints):
-        points = hand.part.points
-        joints[:, points] = with_depth(joints[:, points], hand.estimate.depth)
+        tracked = joints[:, hand.part.points]
+        depth = _steadied(bridged(tracked), hand.estimate.depth, recording)
+        joints[:, hand.part.points] = with_depth(tracked, depth)
         if abs(hand.right) < SURE_ODDS:
             notes.append(
                 f"The {hand.part.name} could be of either side, so its depth changed less."
             )
     return notes
+
+
+def _steadied(tracked: np.ndarray, depth: np.ndarray, recording: Recording) -> np.ndarray:
+    """Let the (T, 21) correction change only as quickly as each finger moves in the picture.
+
+    The prior's own error wanders with the tracker's, which on a calm hand looks like motion.
+    """
+    given, places = tracked[..., 2] - tracked[:, :1, 2], tracked[..., :2] - tracked[:, :1, :2]
+    radius = np.nanmedian(np.linalg.norm(places - places.mean(1, keepdims=True), axis=-1))
+    moves = np.linalg.norm(np.diff(places[:, 1:], axis=0, prepend=np.nan), axis=-1) / radius
+    of_fingers = moves.reshape(-1, 5, 4).mean(2).repeat([5, 4, 4, 4, 4], 1)
+    at_rest = _CHANGE_AT_REST / (recording.fps or USUAL_FPS)
+    step_variance = at_rest**2 + (_CHANGE_PER_MOVE * of_fingers) ** 2
+    # Nothing links two clips, or a frame that the prior left alone.
+    lost = np.isnan(depth)
+    step_variance[lost | np.roll(lost, 1, 0)] = np.nan
+    step_variance[[clip.start for clip in recording.clips]] = np.nan
+    change = np.where(lost, 0, depth - given)
+    change = most_likely_path(change, np.ones(change.shape), 0 * change, step_variance)
+    return np.where(lost, np.nan, given + change)
 
 
 def judge_hands(model: Model, recording: Recording, joints: np.ndarray) -> list[JudgedHand]:
