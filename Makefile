@@ -17,7 +17,7 @@ test: .venv/.installed-dev $(NODE_MODULES)
 test-newest: | $(NEWEST)/bin/python
 	$(NEWEST)/bin/pip install --quiet --no-compile --upgrade --upgrade-strategy eager \
 		--editable ".[video]" hypothesis playwright pytest pytest-timeout
-	XLA_FLAGS= $(NEWEST)/bin/pytest tests/test_readme.py tests/video tests/inference/test_programs.py
+	XLA_FLAGS= $(NEWEST)/bin/pytest tests/test_readme.py tests/video tests/models/test_programs.py
 
 bench: .venv/.installed-dev $(NODE_MODULES)
 	$(BIN)/python benchmarks/speed

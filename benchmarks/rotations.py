@@ -20,9 +20,9 @@ from scipy.spatial.transform import Rotation
 
 import stgae_jax as sj
 from stgae_jax.formats.bvh.reading import read_rig
-from stgae_jax.inference.rotations import clean_matrices
 from stgae_jax.kinematics.forward import rotations_from_flat
 from stgae_jax.kinematics.rotation_forms import as_matrices
+from stgae_jax.pipeline.rotations import clean_matrices
 
 FPS, FRAMES = 30, 300
 

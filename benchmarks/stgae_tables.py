@@ -17,8 +17,8 @@ import numpy as np
 from stgae_jax.cli.processes import reuse_freed_memory
 from stgae_jax.datasets.splits import Splits, load_splits
 from stgae_jax.errors import InputError, check_number
-from stgae_jax.inference.denoise import denoise
-from stgae_jax.inference.models import open_model
+from stgae_jax.models.weights import open_model
+from stgae_jax.pipeline.points import denoise
 from stgae_jax.records import updated
 from stgae_jax.report.table import format_table
 from stgae_jax.training.config import Config, load_config

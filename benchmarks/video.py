@@ -26,9 +26,9 @@ import stgae_jax as sj
 from stgae_jax.datasets.film.lens import FOCAL, SIZE
 from stgae_jax.datasets.film.studio import worker_command
 from stgae_jax.datasets.film.takes import Take, read_film, takes_of
-from stgae_jax.formats.files import cache_folder
 from stgae_jax.methods.depth.placing import Placing, place_tracked
 from stgae_jax.report.table import format_table
+from stgae_jax.system import cache_folder
 from stgae_jax.video.api import tracked
 
 DIM_GAIN, DIM_NOISE, DIM_CRF = 0.35, 6.0, 32

@@ -11,7 +11,7 @@ import numpy as np
 
 import stgae_jax as sj
 from stgae_jax.cli import main
-from stgae_jax.inference.models import open_model
+from stgae_jax.models.weights import open_model
 
 
 def train(options, workdir, *more):

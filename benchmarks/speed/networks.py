@@ -9,11 +9,11 @@ from timing import Row, fastest, noisy_hand
 
 import stgae_jax as sj
 from stgae_jax.datasets.windows import Sequence, Windows
-from stgae_jax.inference.denoiser import make_denoiser
-from stgae_jax.inference.models import Model
-from stgae_jax.inference.options import checked_options
 from stgae_jax.methods.stgae.method import with_remainders
 from stgae_jax.methods.stgae.network import STGAE
+from stgae_jax.models.options import checked_options
+from stgae_jax.models.weights import Model
+from stgae_jax.pipeline.loading import make_denoiser
 from stgae_jax.training.batches import on_local_devices, run_key, training_batches
 from stgae_jax.training.config import load_config
 from stgae_jax.training.step import initial_state, make_steps

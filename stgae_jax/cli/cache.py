@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from stgae_jax.errors import InputError
-from stgae_jax.formats.files import cache_folder, digest, package_stamp, stamp, written_whole
+from stgae_jax.formats.files import written_whole
+from stgae_jax.system import cache_folder, digest, package_stamp, stamp
 
 _MOST_BYTES = 2**30
 _CACHE_FAULT = re.compile(r"Error (reading|writing) persistent compilation cache entry for '(.*?)'")

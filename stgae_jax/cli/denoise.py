@@ -31,7 +31,7 @@ from stgae_jax.registry import provided_by
 
 if TYPE_CHECKING:
     from stgae_jax.formats.recording import Recording
-    from stgae_jax.inference.models import Model
+    from stgae_jax.models.weights import Model
     from stgae_jax.motion.moving_object import MovingObject
 
 
@@ -74,9 +74,9 @@ def run(arguments: argparse.Namespace) -> None:
     from stgae_jax.formats.registry import is_video
     from stgae_jax.formats.tables.export import FLAGS, check_flags_path, write_flags
     from stgae_jax.formats.writing import conversion_notes, write
-    from stgae_jax.inference.models import RUN_WEIGHTS, open_model
-    from stgae_jax.inference.programs import Startup, starting
-    from stgae_jax.inference.recordings import denoise_recording
+    from stgae_jax.models.programs import Startup, starting
+    from stgae_jax.models.weights import RUN_WEIGHTS, open_model
+    from stgae_jax.pipeline.recordings import denoise_recording
     from stgae_jax.report.page import write_report
 
     def extras(job: Job) -> tuple[Path | None, Path | None, Path | None]:
@@ -168,9 +168,9 @@ def _clean_rotations(job: Job, model: "Model", arguments: argparse.Namespace) ->
     from stgae_jax.formats.reading import read_rotations
     from stgae_jax.formats.rotations import as_triples, from_triples
     from stgae_jax.formats.writing import in_own_form, write
-    from stgae_jax.inference.denoise import denoise
-    from stgae_jax.inference.recordings import clean_rotations
     from stgae_jax.kinematics.rotation_forms import as_matrices, in_form_of
+    from stgae_jax.pipeline.points import denoise
+    from stgae_jax.pipeline.recordings import clean_rotations
 
     for option in (
         "report",
@@ -215,7 +215,7 @@ def _clean_rotations(job: Job, model: "Model", arguments: argparse.Namespace) ->
 
 def _read_for(model: "Model", path: Path, arguments: argparse.Namespace) -> "Recording":
     """A model that knows one skeleton lends it to a file that does not describe its own."""
-    from stgae_jax.inference.options import for_other_skeletons
+    from stgae_jax.models.options import for_other_skeletons
     from stgae_jax.motion.skeleton import JointCountError, described
 
     if is_table_of_angles(path, ["shape_thumb_roll"]):

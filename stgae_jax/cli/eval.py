@@ -22,7 +22,7 @@ def run(arguments: argparse.Namespace) -> None:
     guard = OutputGuard(arguments.force)
     guard.claim([arguments.json] if arguments.json else [])
 
-    from stgae_jax.inference.models import RUN_WEIGHTS, open_model
+    from stgae_jax.models.weights import RUN_WEIGHTS, open_model
     from stgae_jax.registry import shipped_weights
     from stgae_jax.report.evaluation import results
     from stgae_jax.report.figures import save

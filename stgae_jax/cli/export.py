@@ -37,12 +37,12 @@ def run(arguments: argparse.Namespace) -> None:
     guard = OutputGuard(arguments.force)
     guard.claim([arguments.web / name for name in _MODULE_FILES] if arguments.web else [output])
 
+    from stgae_jax.export.files import as_jax, as_onnx, as_web, live_step
     from stgae_jax.formats.reading import open_skeleton
-    from stgae_jax.inference.denoiser import make_denoiser
-    from stgae_jax.inference.export import as_jax, as_onnx, as_web, live_step
-    from stgae_jax.inference.models import open_model
-    from stgae_jax.inference.options import checked_options
-    from stgae_jax.inference.stream import stream_denoiser
+    from stgae_jax.models.options import checked_options
+    from stgae_jax.models.weights import open_model
+    from stgae_jax.pipeline.loading import make_denoiser
+    from stgae_jax.stream.api import stream_denoiser
 
     model = open_model(arguments.model, live=frames is None or arguments.lookahead is not None)
     skeleton = arguments.skeleton and open_skeleton(arguments.skeleton)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from stgae_jax.errors import InputError, check_number
-from stgae_jax.formats.files import cache_folder
+from stgae_jax.system import cache_folder
 
 if TYPE_CHECKING:
     from stgae_jax.datasets.film.studio import Motion
@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from stgae_jax.datasets.film.studio import Shoot, film
-    from stgae_jax.formats.files import usable_cores
+    from stgae_jax.system import usable_cores
 
     check_number("--films", arguments.films, 1, 99_999)
     check_number("--seed", arguments.seed, 0, 2**31)

@@ -24,10 +24,10 @@ def run(arguments: argparse.Namespace) -> None:
     import numpy as np
 
     from stgae_jax.formats.angle_table import read_table
-    from stgae_jax.inference.models import open_method
     from stgae_jax.kinematics.hand import resampled
     from stgae_jax.methods.travelnet.api import rebuilt
     from stgae_jax.methods.travelnet.method import TravelNetConfig
+    from stgae_jax.models.weights import open_method
 
     model = open_method(arguments.model, TravelNetConfig)
     wrists = arguments.wrist and {x.name: x for x in hands_in(arguments.wrist, arguments)[0]}

@@ -37,11 +37,11 @@ def run(arguments: argparse.Namespace) -> None:
     from stgae_jax.formats.files import written_whole
     from stgae_jax.formats.recording import timeline
     from stgae_jax.formats.registry import is_video
-    from stgae_jax.inference.models import open_method
     from stgae_jax.methods.pahmt.api import lift_at
     from stgae_jax.methods.pahmt.character import write_character
     from stgae_jax.methods.pahmt.holistic import hands_and_arms
     from stgae_jax.methods.pahmt.method import PahmtConfig
+    from stgae_jax.models.weights import open_method
 
     model = open_method(arguments.model, PahmtConfig)
 

@@ -14,8 +14,8 @@ from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 
 from stgae_jax.errors import InputError
-from stgae_jax.formats.files import cache_folder, digest
 from stgae_jax.formats.replacing import check_writable, real_path, watched_by
+from stgae_jax.system import cache_folder, digest
 
 FORCE_HELP = "replace files that stgae did not write, or that were changed since"
 _ATTRIBUTE = "user.stgae-jax.receipt"

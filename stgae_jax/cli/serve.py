@@ -44,8 +44,8 @@ def run(arguments: argparse.Namespace) -> None:
 
     import asyncio
 
-    from stgae_jax.formats.files import usable_cores
     from stgae_jax.server.app import Server
+    from stgae_jax.system import usable_cores
 
     reuse_freed_memory()
     # With a thread for every core, XLA spends nearly as long handing a step about as computing it.

@@ -11,7 +11,8 @@ import numpy as np
 from numpy.lib import format as npy
 
 from stgae_jax.errors import InputError
-from stgae_jax.formats.files import PathLike, check_bytes, existing_file
+from stgae_jax.formats.files import check_bytes, existing_file
+from stgae_jax.system import PathLike
 
 _DAMAGE = (ValueError, OSError, EOFError, zipfile.BadZipFile, zlib.error, tokenize.TokenError)
 _DAMAGE_TO_ARCHIVES = (NotImplementedError, RuntimeError, SyntaxError, TypeError, IndexError)

@@ -7,13 +7,14 @@ import numpy as np
 
 from stgae_jax.errors import InputError, check_choice, check_number
 from stgae_jax.formats.angle_table import write_table
-from stgae_jax.formats.files import PathLike, check_size, written_whole
+from stgae_jax.formats.files import check_size, written_whole
 from stgae_jax.formats.fitted_hands import Take, write_rigged
 from stgae_jax.formats.recording import MILLIMETRES, Content, Origin, Part, Recording
 from stgae_jax.formats.writing import conversion_notes, write
 from stgae_jax.kinematics.hand import Hand, resampled
 from stgae_jax.motion.clock import FPS_RANGE, rate_of
 from stgae_jax.motion.skeleton import Skeleton
+from stgae_jax.system import PathLike
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}
 

@@ -17,7 +17,7 @@ from stgae_jax.formats.coordinates import (
     with_fields_given,
     with_numbers_judged,
 )
-from stgae_jax.formats.files import PathLike, check_bytes, check_size, existing_file
+from stgae_jax.formats.files import check_bytes, check_size, existing_file
 from stgae_jax.formats.frame_folder import frame_files, read_frames
 from stgae_jax.formats.missing import (
     check_confidence,
@@ -44,6 +44,7 @@ from stgae_jax.formats.rotations import check_no_rotations, rotation_triples, wi
 from stgae_jax.formats.text import read_text
 from stgae_jax.motion.clock import FPS_RANGE
 from stgae_jax.motion.skeleton import Skeleton, as_skeleton
+from stgae_jax.system import PathLike
 
 _EXAMPLE = '{"parents": [-1, 0, 1], "names": ["wrist", "knuckle", "tip"]}'
 

@@ -9,7 +9,6 @@ from stgae_jax.errors import InputError, check_choice
 from stgae_jax.formats.bvh.reading import read_bvh
 from stgae_jax.formats.bvh.writing import export_bvh
 from stgae_jax.formats.c3d_file import export_c3d, read_c3d
-from stgae_jax.formats.files import PathLike
 from stgae_jax.formats.frame_folder import picture_files
 from stgae_jax.formats.hdf5_file import export_hdf5, read_hdf5
 from stgae_jax.formats.landmarks.document import export_json
@@ -23,6 +22,7 @@ from stgae_jax.formats.tables.export import export_table
 from stgae_jax.formats.tables.file import read_table
 from stgae_jax.formats.tables.parquet import export_parquet, read_parquet
 from stgae_jax.formats.trc_file import export_trc, read_trc
+from stgae_jax.system import PathLike
 
 
 class Format(NamedTuple):

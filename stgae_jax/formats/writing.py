@@ -8,13 +8,14 @@ from typing import BinaryIO
 import numpy as np
 
 from stgae_jax.errors import InputError
-from stgae_jax.formats.files import PathLike, unpack_whole, written_whole
+from stgae_jax.formats.files import unpack_whole, written_whole
 from stgae_jax.formats.parts.by_shape import sampled
 from stgae_jax.formats.recording import MILLIMETRES, Recording, stored_joints
 from stgae_jax.formats.registry import format_of, is_video
 from stgae_jax.formats.rotations import WithRotations
 from stgae_jax.motion.missing import on_all_axes
 from stgae_jax.motion.skeleton import check_motion
+from stgae_jax.system import PathLike
 
 _HAND_SPREAD = (25, 90)  # mm from their centre, for the joints of the smallest and largest hands
 _UNKNOWN_UNIT = "au"

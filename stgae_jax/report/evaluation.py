@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from stgae_jax.datasets.splits import rest_and_test
 from stgae_jax.datasets.windows import Sequence
 from stgae_jax.errors import InputError
-from stgae_jax.inference.models import Model
+from stgae_jax.models.weights import Model
 from stgae_jax.registry import provided_by
 from stgae_jax.report import figures
 from stgae_jax.training.config import Config

@@ -6,8 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from stgae_jax.formats.files import PathLike, written_whole
+from stgae_jax.formats.files import written_whole
 from stgae_jax.motion.skeleton import Skeleton, ancestry
+from stgae_jax.system import PathLike
 
 NOISY, RESULT, TRUTH = "#e08214", "#2166ac", "#b4b4b4"
 

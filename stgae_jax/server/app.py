@@ -19,15 +19,15 @@ from websockets.frames import CloseCode
 from websockets.http11 import Request, Response
 
 from stgae_jax.errors import InputError
-from stgae_jax.formats.files import PathLike
-from stgae_jax.inference.causal import LiveDenoiser
-from stgae_jax.inference.host import HostState
-from stgae_jax.inference.models import open_model
-from stgae_jax.inference.options import checked_lookahead, checked_options
-from stgae_jax.inference.stream import stream_denoiser
+from stgae_jax.models.options import checked_lookahead, checked_options
+from stgae_jax.models.weights import open_model
 from stgae_jax.server import protocol
 from stgae_jax.server.access import Access, is_loopback
 from stgae_jax.server.compiler import Compiler
+from stgae_jax.stream.api import stream_denoiser
+from stgae_jax.stream.host import HostState
+from stgae_jax.stream.step import LiveDenoiser
+from stgae_jax.system import PathLike
 
 _TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css"}
 _PAGE = {f"/{x.name}": x for x in (Path(__file__).parent / "page").iterdir() if x.suffix in _TYPES}

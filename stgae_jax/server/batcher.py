@@ -12,16 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stgae_jax.formats.files import usable_cores
-from stgae_jax.inference.causal import (
+from stgae_jax.interface import Variables
+from stgae_jax.models.programs import jit_for_one_core
+from stgae_jax.stream.step import (
     REPLY_WIDTH,
     Program,
     host_step,
     message_size,
     state_size,
 )
-from stgae_jax.inference.programs import jit_for_one_core
-from stgae_jax.interface import Variables
+from stgae_jax.system import usable_cores
 
 _TOGETHER = 8
 

@@ -20,13 +20,13 @@ import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from stgae_jax.errors import InputError
-from stgae_jax.inference.causal import Program, state_size
-from stgae_jax.inference.programs import kept
 from stgae_jax.interface import Variables
+from stgae_jax.models.programs import kept
 from stgae_jax.motion.skeleton import Skeleton, described
 from stgae_jax.records import flattened
 from stgae_jax.registry import stored_config
 from stgae_jax.server.batcher import Batcher, compiled_steps, row_width
+from stgae_jax.stream.step import Program, state_size
 
 _MOST_KEPT = 32
 

@@ -8,9 +8,10 @@ from typing import Any, Literal
 
 from stgae_jax.datasets.config import DataConfig
 from stgae_jax.errors import InputError, check_fields, check_number
-from stgae_jax.formats.files import PathLike, existing_file
+from stgae_jax.formats.files import existing_file
 from stgae_jax.interface import MethodConfig
 from stgae_jax.records import flattened, updated
+from stgae_jax.system import PathLike
 
 # These say how long a run goes on and how often it saves, so they may change when it resumes.
 _ADJUSTABLE = {"name", "train.steps", "train.epochs", "train.patience", "train.checkpoint_every"}

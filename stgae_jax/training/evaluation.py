@@ -8,17 +8,18 @@ import jax
 import numpy as np
 
 from stgae_jax.datasets.windows import Sequence, as_clip
-from stgae_jax.inference.denoise import denoise
-from stgae_jax.inference.denoiser import Denoiser, correct_windows, make_denoiser
-from stgae_jax.inference.models import Model
-from stgae_jax.inference.options import checked_options
-from stgae_jax.inference.windows import Tiling
 from stgae_jax.interface import Windowed
+from stgae_jax.models.denoiser import Denoiser, correct_windows
+from stgae_jax.models.options import checked_options
+from stgae_jax.models.weights import Model
+from stgae_jax.models.windows import Tiling
 from stgae_jax.motion.filters import BASELINES, cubic_fill
 from stgae_jax.motion.gaps import fill_gaps
 from stgae_jax.motion.measures import MEASURES, measure
 from stgae_jax.motion.missing import find_lost
 from stgae_jax.motion.skeleton import Skeleton
+from stgae_jax.pipeline.loading import make_denoiser
+from stgae_jax.pipeline.points import denoise
 from stgae_jax.training.config import Config
 
 Table = dict[str, dict[str, float]]

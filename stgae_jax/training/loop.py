@@ -16,8 +16,8 @@ from tqdm import tqdm
 from stgae_jax.datasets.splits import Splits
 from stgae_jax.datasets.windows import Windows
 from stgae_jax.errors import InputError
-from stgae_jax.inference.models import Model, open_model
 from stgae_jax.interface import Variables
+from stgae_jax.models.weights import Model, open_model
 from stgae_jax.motion.skeleton import Skeleton
 from stgae_jax.training import distributed, schedule
 from stgae_jax.training.batches import (

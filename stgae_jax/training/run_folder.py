@@ -15,7 +15,7 @@ from tensorboardX.summary import scalar
 
 from stgae_jax.errors import InputError
 from stgae_jax.formats.files import written_whole
-from stgae_jax.inference.models import RUN_WEIGHTS, Model, write_model
+from stgae_jax.models.weights import RUN_WEIGHTS, Model, write_model
 from stgae_jax.training import distributed
 from stgae_jax.training.checkpoints import Checkpoints
 from stgae_jax.training.config import Config

@@ -3,9 +3,9 @@
 from typing import TYPE_CHECKING, Literal
 
 from stgae_jax.errors import InputError, check_choice, check_number, import_extra
-from stgae_jax.formats.files import PathLike
 from stgae_jax.formats.recording import Recording
 from stgae_jax.motion.clock import FPS_RANGE
+from stgae_jax.system import PathLike
 
 if TYPE_CHECKING:
     from stgae_jax.video.tracking import Tracked

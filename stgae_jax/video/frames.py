@@ -9,7 +9,8 @@ import av
 import numpy as np
 
 from stgae_jax.errors import InputError
-from stgae_jax.formats.files import PathLike, existing_file
+from stgae_jax.formats.files import existing_file
+from stgae_jax.system import PathLike
 from stgae_jax.video.picture_folder import PictureFolder
 
 # A playlist that is named like a video would make FFmpeg open other files and addresses.

@@ -15,7 +15,8 @@ import numpy as np
 from ai_edge_litert.interpreter import Interpreter
 
 from stgae_jax.errors import InputError
-from stgae_jax.formats.files import PathLike, cache_folder, written_whole
+from stgae_jax.formats.files import written_whole
+from stgae_jax.system import PathLike, cache_folder
 
 # The last release whose wheel holds the models. It is never installed, and none of its code runs.
 _DOWNLOAD = (

@@ -8,10 +8,11 @@ from tqdm import tqdm
 
 from stgae_jax.errors import InputError
 from stgae_jax.formats.clock import find_clock
-from stgae_jax.formats.files import check_size, usable_cores
+from stgae_jax.formats.files import check_size
 from stgae_jax.formats.recording import Content, Origin, Part, Recording
 from stgae_jax.motion.clock import rate_of
 from stgae_jax.motion.skeleton import Skeleton
+from stgae_jax.system import usable_cores
 from stgae_jax.video.api import NothingFoundError
 from stgae_jax.video.body import BodyFollower
 from stgae_jax.video.following import PRESENT, SURE, Follower

@@ -197,7 +197,7 @@ def test_what_cannot_be_written_is_refused_before_any_work(no_work, refusal, mon
 
 def test_an_edited_example_page_survives_an_export(monkeypatch):
     files = dict.fromkeys(("stgae.js", "index.html", "package.json"), b"<title>stgae.js</title>")
-    monkeypatch.setattr("stgae_jax.inference.export.as_web", lambda _: files)
+    monkeypatch.setattr("stgae_jax.export.files.as_web", lambda _: files)
     run(*(words := ("export", "--skeleton=mediapipe21", "--fps=30", "--web=site")))
     Path("site/index.html").write_bytes(edited := files["index.html"] + b"mine")
     files["package.json"] = b"newer"

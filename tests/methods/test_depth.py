@@ -16,9 +16,9 @@ import stgae_jax as sj
 from stgae_jax.cli import main
 from stgae_jax.datasets.film.lens import SIZE, projected
 from stgae_jax.datasets.film.takes import EXAMPLES, read_films
-from stgae_jax.inference.models import open_model, write_model
 from stgae_jax.methods.depth.api import context_of, estimate_depth
 from stgae_jax.methods.depth.evaluation import errors
+from stgae_jax.models.weights import open_model, write_model
 
 FILMS = read_films(EXAMPLES)
 MIRROR = np.array([-1, 1, 1], np.float32)

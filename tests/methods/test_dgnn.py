@@ -6,9 +6,9 @@ from scipy.spatial.transform import Rotation
 import stgae_jax as sj
 from stgae_jax.cli import main
 from stgae_jax.datasets.generator import generate_hand
-from stgae_jax.inference.models import open_model
 from stgae_jax.methods.dgnn.method import varied
 from stgae_jax.methods.dgnn.network import DirectedBlock, incidence
+from stgae_jax.models.weights import open_model
 from stgae_jax.motion.filters import cubic_fill
 from stgae_jax.motion.noise.draws import lost_spans
 

@@ -10,7 +10,6 @@ from scipy.spatial.transform import Rotation
 import stgae_jax as sj
 from stgae_jax.cli import main
 from stgae_jax.formats.objects import read_poses
-from stgae_jax.inference.models import open_model
 from stgae_jax.kinematics.collision import SKIN, SKIN_RADII
 from stgae_jax.methods.geneoh import representation as geneoh
 from stgae_jax.methods.geneoh.api import touching
@@ -18,6 +17,7 @@ from stgae_jax.methods.geneoh.data import generate_handling
 from stgae_jax.methods.geneoh.evaluation import contact_scene, drifting, generated_grasp, measures
 from stgae_jax.methods.geneoh.method import STAGES
 from stgae_jax.methods.geneoh.offsets import offset_by, random_offset
+from stgae_jax.models.weights import open_model
 from stgae_jax.motion.geometry import edge_lengths
 from stgae_jax.motion.moving_object import MeshSurface
 

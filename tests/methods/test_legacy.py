@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 import stgae_jax as sj
-from stgae_jax.inference.models import open_model
 from stgae_jax.interface import Clip
 from stgae_jax.methods.adaptive.method import AdaptiveConfig
 from stgae_jax.methods.legacy.adaptive import median_fallback
 from stgae_jax.methods.live.method import LiveConfig
+from stgae_jax.models.weights import open_model
 
 KEY = jax.random.key(0, impl="philox4x32")
 HAND = sj.Skeleton.named("mediapipe21")

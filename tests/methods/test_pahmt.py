@@ -10,7 +10,6 @@ from scipy.spatial.transform import Rotation
 import stgae_jax as sj
 from stgae_jax.cli import main
 from stgae_jax.datasets.generator import generate_angles
-from stgae_jax.inference.models import open_model
 from stgae_jax.kinematics import arms, rig
 from stgae_jax.methods.pahmt.bvh_arms import read_arms
 from stgae_jax.methods.pahmt.character import write_character
@@ -18,6 +17,7 @@ from stgae_jax.methods.pahmt.data import generate_arms
 from stgae_jax.methods.pahmt.keypoints import RealErrors, detected, preprocessed
 from stgae_jax.methods.pahmt.method import PahmtConfig
 from stgae_jax.methods.pahmt.tracker_errors import pose_network, tracked
+from stgae_jax.models.weights import open_model
 
 
 def person(seed, frames=100):

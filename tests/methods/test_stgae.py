@@ -7,11 +7,11 @@ import pytest
 from runs import evaluated, options_of
 
 from stgae_jax import InputError, Skeleton
-from stgae_jax.inference.models import open_model
 from stgae_jax.interface import Clip, Tracking
 from stgae_jax.methods.stgae.baselines import BASELINES
 from stgae_jax.methods.stgae.method import StgaeConfig
 from stgae_jax.methods.stgae.network import NORMALISATIONS, STGAE
+from stgae_jax.models.weights import open_model
 from stgae_jax.motion.measures import measure
 from stgae_jax.motion.skeleton import adjacency, normalised
 from stgae_jax.nn.layers import GraphConv

@@ -11,7 +11,6 @@ from runs import evaluated, log_of, moved, options_of, train
 import stgae_jax as sj
 from stgae_jax.datasets.fingers import draw_fingers
 from stgae_jax.datasets.generator import generate_angles
-from stgae_jax.inference.models import open_model
 from stgae_jax.kinematics.anatomy import FLAT, HIGH, LOW, RELAXED
 from stgae_jax.methods.travelnet.api import refine_keyframes
 from stgae_jax.methods.travelnet.data import Simulator
@@ -23,6 +22,7 @@ from stgae_jax.methods.travelnet.evaluation import (
     key_table,
 )
 from stgae_jax.methods.travelnet.placing import Places, expected_error, keys_at
+from stgae_jax.models.weights import open_model
 from stgae_jax.training.run_folder import RunFolder
 
 

@@ -3,8 +3,8 @@ import asyncio
 import numpy as np
 
 import stgae_jax as sj
-from stgae_jax.inference.causal import message
 from stgae_jax.server.compiler import Compiler
+from stgae_jax.stream.step import message
 
 
 def test_a_restarted_server_takes_its_step_from_the_cache(hand, tmp_path, monkeypatch):

@@ -16,8 +16,8 @@ from websockets.exceptions import ConnectionClosed, InvalidStatus
 from websockets.sync import client
 
 import stgae_jax as sj
-from stgae_jax.formats.files import usable_cores
 from stgae_jax.server.access import Access
+from stgae_jax.system import usable_cores
 
 QUERY = "skeleton=mediapipe21&fps=30"
 

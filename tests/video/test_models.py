@@ -4,7 +4,7 @@ import zipfile
 import pytest
 
 import stgae_jax as sj
-from stgae_jax.formats.files import cache_folder
+from stgae_jax.system import cache_folder
 from stgae_jax.video.models import find_models
 
 

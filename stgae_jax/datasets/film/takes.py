@@ -8,7 +8,8 @@ import numpy as np
 from stgae_jax.datasets.film.lens import FOCAL, projected
 from stgae_jax.errors import InputError
 from stgae_jax.formats.arrays import read_arrays
-from stgae_jax.formats.files import PathLike, check_version
+from stgae_jax.formats.files import check_version
+from stgae_jax.system import PathLike
 
 FORMAT_VERSION = 1
 EXAMPLES = Path(__file__).with_name("examples")

@@ -9,10 +9,11 @@ from typing import BinaryIO
 import numpy as np
 
 from stgae_jax.errors import check_choice
-from stgae_jax.formats.files import PathLike, written_whole
+from stgae_jax.formats.files import written_whole
 from stgae_jax.formats.naming import as_text_cell
 from stgae_jax.formats.numbers import formatter
 from stgae_jax.formats.recording import Recording, stored_joints
+from stgae_jax.system import PathLike
 
 FLAGS = ("measured", "replaced", "filled", "missing")
 EVENTS = ("", "swapped", "dropped")

@@ -12,16 +12,16 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from stgae_jax.errors import InputError, check_choice, check_number
-from stgae_jax.formats.files import PathLike, usable_cores
-from stgae_jax.inference.models import Model, open_method
-from stgae_jax.inference.programs import host_program
 from stgae_jax.methods.depth.method import DepthConfig
 from stgae_jax.methods.depth.network import NEIGHBOUR_SECONDS, Moments, Summary
+from stgae_jax.models.programs import host_program
+from stgae_jax.models.weights import Model, open_method
 from stgae_jax.motion.clock import FPS_RANGE
 from stgae_jax.motion.gaps import fill_gaps
 from stgae_jax.motion.image_landmarks import WANTED, is_in_pixels, why_not_image_landmarks
 from stgae_jax.motion.missing import as_numbers, by_blocks, find_unusable
 from stgae_jax.motion.skeleton import Skeleton
+from stgae_jax.system import PathLike, usable_cores
 
 LABEL_ODDS = 4.0
 """A tracker's label is right about e⁴ times as often as it is wrong."""

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from stgae_jax.datasets.film.takes import EXAMPLES, read_films
-from stgae_jax.inference.models import Model
 from stgae_jax.methods.depth.api import (
     LABEL_ODDS,
     Context,
@@ -20,6 +19,7 @@ from stgae_jax.methods.depth.api import (
 from stgae_jax.methods.depth.data import as_seen
 from stgae_jax.methods.depth.method import bends
 from stgae_jax.methods.depth.network import Moments, bones_of
+from stgae_jax.models.weights import Model
 from stgae_jax.report.evaluation import Results
 from stgae_jax.training.config import Config
 

@@ -9,11 +9,8 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 import numpy as np
 
 from stgae_jax.errors import InputError, check_number
-from stgae_jax.formats.files import PathLike
 from stgae_jax.formats.fitted_hands import Take
 from stgae_jax.formats.recording import Recording, timeline, to_square_pixels
-from stgae_jax.inference.models import open_method
-from stgae_jax.inference.recordings import denoise_recording
 from stgae_jax.kinematics.anatomy import HAND_LENGTH, POINTS, scaled
 from stgae_jax.kinematics.hand import Hand, resampled
 from stgae_jax.kinematics.reprojection import View, fit_to_view
@@ -27,8 +24,11 @@ from stgae_jax.methods.depth.recordings import (
     seen_hands,
     why_not_correctable,
 )
+from stgae_jax.models.weights import open_method
 from stgae_jax.motion.gaps import interpolate
 from stgae_jax.motion.image_landmarks import with_world_depth
+from stgae_jax.pipeline.recordings import denoise_recording
+from stgae_jax.system import PathLike
 from stgae_jax.video.api import tracked
 from stgae_jax.video.camera import Y_UP, Camera
 

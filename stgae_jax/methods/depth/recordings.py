@@ -5,10 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from stgae_jax.errors import InputError
-from stgae_jax.formats.files import PathLike
 from stgae_jax.formats.recording import Part, Recording
 from stgae_jax.formats.registry import is_video
-from stgae_jax.inference.models import Model, open_method
 from stgae_jax.methods.depth.api import (
     LABEL_ODDS,
     SURE_ODDS,
@@ -19,9 +17,11 @@ from stgae_jax.methods.depth.api import (
     with_depth,
 )
 from stgae_jax.methods.depth.method import DepthConfig
+from stgae_jax.models.weights import Model, open_method
 from stgae_jax.motion.image_landmarks import WANTED, is_in_pixels, why_not_image_landmarks
 from stgae_jax.motion.paths import most_likely_path
 from stgae_jax.motion.skeleton import layout_name
+from stgae_jax.system import PathLike
 
 USUAL_FPS = 30.0
 """For a file that gives no rate. It only picks each frame's neighbours."""

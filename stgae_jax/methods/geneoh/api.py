@@ -12,11 +12,7 @@ from scipy import ndimage
 from tqdm import tqdm
 
 from stgae_jax.errors import InputError, check_number
-from stgae_jax.formats.files import PathLike
 from stgae_jax.formats.recording import Recording
-from stgae_jax.inference.denoise import denoise
-from stgae_jax.inference.models import Model, open_method
-from stgae_jax.inference.windows import Tiling
 from stgae_jax.interface import Framing
 from stgae_jax.kinematics.anatomy import Shape, size_of, standard_size
 from stgae_jax.kinematics.fitting import can_fit, fit, hand_layout
@@ -26,12 +22,16 @@ from stgae_jax.methods.geneoh.contact_fit import fit_with_contacts
 from stgae_jax.methods.geneoh.method import WINDOW, GeneOHConfig, Schedule, progressively
 from stgae_jax.methods.geneoh.offsets import SIZE, Evidence, offset_by
 from stgae_jax.methods.geneoh.representation import FPS, Scene, contact_points
+from stgae_jax.models.weights import Model, open_method
+from stgae_jax.models.windows import Tiling
 from stgae_jax.motion.clock import FPS_RANGE, resample
 from stgae_jax.motion.layouts import HAND_LAYOUTS
 from stgae_jax.motion.missing import as_numbers, find_missing
 from stgae_jax.motion.moving_object import MeshSurface, MovingObject
 from stgae_jax.motion.shapes import NumpyMotion, shape_checked
 from stgae_jax.motion.skeleton import Skeleton, check_motion, layout_name
+from stgae_jax.pipeline.points import denoise
+from stgae_jax.system import PathLike
 
 _FRAMING = Framing(WINDOW, WINDOW // 2)
 _NEAR, _FAR = 30.0, 60.0  # mm from the object, between which its effect fades

@@ -18,8 +18,6 @@ from stgae_jax.datasets.sources import files_in
 from stgae_jax.errors import InputError
 from stgae_jax.formats.arrays import read_arrays
 from stgae_jax.formats.objects import read_mesh, read_poses
-from stgae_jax.inference.denoise import denoise
-from stgae_jax.inference.models import Model
 from stgae_jax.kinematics.anatomy import size_of
 from stgae_jax.kinematics.collision import RADII, SKIN, SKIN_RADII, along_capsules
 from stgae_jax.kinematics.fitting import fit
@@ -29,7 +27,9 @@ from stgae_jax.methods.geneoh.contact_fit import Surface
 from stgae_jax.methods.geneoh.data import Solid, generate_handling
 from stgae_jax.methods.geneoh.method import STAGES
 from stgae_jax.methods.geneoh.representation import FPS
+from stgae_jax.models.weights import Model
 from stgae_jax.motion.moving_object import MeshSurface, MovingObject
+from stgae_jax.pipeline.points import denoise
 from stgae_jax.report.evaluation import Results
 from stgae_jax.training.config import Config
 from stgae_jax.training.evaluation import Table

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from stgae_jax.inference.gating import Measurement, TrackStatus, empty_status, gate
 from stgae_jax.interface import Estimate, Sample, Variables
 from stgae_jax.methods.live.kalman import Pose, of_bones, rigid_basis, rigid_move, turning
 from stgae_jax.methods.live.network import LAGS, Frame, LiveFilter, Memory, empty_memory
@@ -17,6 +16,7 @@ from stgae_jax.motion.geometry import HAND_SPREAD
 from stgae_jax.motion.shapes import shape_checked
 from stgae_jax.motion.skeleton import Skeleton, parent_or_self
 from stgae_jax.motion.vectors import centre, dot
+from stgae_jax.stream.gating import Measurement, TrackStatus, empty_status, gate
 
 _REJECTION = 25.0  # mm
 _LONGEST_REJECTION = 1.0  # seconds: a sample that stays rejected for longer is believed

@@ -12,18 +12,18 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from stgae_jax.errors import InputError, check_number
-from stgae_jax.formats.files import PathLike
-from stgae_jax.inference.models import Model, open_method
-from stgae_jax.inference.windows import Tiling
 from stgae_jax.interface import Framing
 from stgae_jax.kinematics import arms
 from stgae_jax.kinematics.arms import ArmPose
 from stgae_jax.methods.pahmt.keypoints import FPS, Keypoints, preprocessed
 from stgae_jax.methods.pahmt.method import WINDOW, PahmtConfig
 from stgae_jax.methods.pahmt.network import OUTPUTS, pose_of
+from stgae_jax.models.weights import Model, open_method
+from stgae_jax.models.windows import Tiling
 from stgae_jax.motion.clock import FPS_RANGE, resample
 from stgae_jax.motion.gaps import interpolate
 from stgae_jax.motion.missing import as_numbers, find_missing
+from stgae_jax.system import PathLike
 
 _FRAMING = Framing(WINDOW, 3 * WINDOW // 4)
 _WINDOWS_AT_ONCE = 8

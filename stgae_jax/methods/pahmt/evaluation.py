@@ -20,7 +20,6 @@ from stgae_jax.datasets.film.takes import EXAMPLES
 from stgae_jax.datasets.fingers import draw_fingers, fitted_hands, played
 from stgae_jax.datasets.windows import as_clip
 from stgae_jax.errors import InputError
-from stgae_jax.inference.models import Model
 from stgae_jax.kinematics.anatomy import HIGH, LOW, Shape, standard_size
 from stgae_jax.kinematics.arms import (
     ELBOW_RANGE,
@@ -41,6 +40,7 @@ from stgae_jax.methods.pahmt.keypoints import Keypoints, preprocessed
 from stgae_jax.methods.pahmt.method import filmed
 from stgae_jax.methods.pahmt.network import pose_of
 from stgae_jax.methods.pahmt.tracker_errors import hand_errors, piece_of, pose_network, tracked
+from stgae_jax.models.weights import Model
 from stgae_jax.motion.geometry import rotate
 from stgae_jax.report.evaluation import Results
 from stgae_jax.training.config import Config

@@ -14,10 +14,10 @@ from numpy.random import Generator
 from stgae_jax.datasets.film.takes import read_takes
 from stgae_jax.datasets.windows import Sequence
 from stgae_jax.errors import InputError, import_extra
-from stgae_jax.formats.files import PathLike
 from stgae_jax.kinematics.arms import SHOULDER, WRIST
 from stgae_jax.methods.pahmt.keypoints import FPS, random_camera
 from stgae_jax.motion.gaps import interpolate
+from stgae_jax.system import PathLike
 
 _LEAST_SEEN = 0.75  # of a film's frames
 

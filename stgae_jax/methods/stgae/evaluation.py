@@ -4,9 +4,9 @@ import jax
 import numpy as np
 from matplotlib.figure import Figure
 
-from stgae_jax.inference.models import Model
 from stgae_jax.methods.stgae.method import WINDOW, StgaeConfig
 from stgae_jax.methods.stgae.network import STGAE, learned_adjacency
+from stgae_jax.models.weights import Model
 from stgae_jax.motion.skeleton import adjacency, normalised
 from stgae_jax.report.evaluation import Results, denoiser_results
 from stgae_jax.training.config import Config

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from stgae_jax.errors import InputError, import_extra
-from stgae_jax.formats.files import PathLike, existing_file
-from stgae_jax.inference.models import Model
+from stgae_jax.formats.files import existing_file
 from stgae_jax.interface import Variables
 from stgae_jax.methods.stgae.config import RELEASED
 from stgae_jax.methods.stgae.method import StgaeConfig, with_remainders
+from stgae_jax.models.weights import Model
 from stgae_jax.motion.skeleton import Skeleton
+from stgae_jax.system import PathLike
 
 Arrays = dict[str, np.ndarray]
 

@@ -10,18 +10,18 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from stgae_jax.errors import InputError, check_number
-from stgae_jax.formats.files import PathLike
-from stgae_jax.inference.models import Model, open_method
-from stgae_jax.inference.options import Options, with_strength
 from stgae_jax.kinematics.anatomy import HIGH, LOW, STANDARD, Shape, standard_size
 from stgae_jax.kinematics.fitting import can_fit, fit, hand_layout
 from stgae_jax.kinematics.hand import Hand, with_steady_wrist
 from stgae_jax.methods.travelnet.method import TravelNetConfig
 from stgae_jax.methods.travelnet.network import POSES, clusters_of, misfits
 from stgae_jax.methods.travelnet.placing import REACH, keys_at
+from stgae_jax.models.options import Options, with_strength
+from stgae_jax.models.weights import Model, open_method
 from stgae_jax.motion.clock import resample
 from stgae_jax.motion.missing import find_lost
 from stgae_jax.motion.shapes import AngleMotion, NumpyMotion, shape_checked
+from stgae_jax.system import PathLike
 
 MOST_KEYS = 0.15  # of the frames, at the default bandwidth
 _FRAMES_AT_ONCE, _MOVES_AT_ONCE = 400, 16

@@ -15,9 +15,6 @@ from numpy.random import Generator
 from stgae_jax.datasets.fingers import FPS, Fingers, fitted_hands
 from stgae_jax.datasets.windows import Sequence
 from stgae_jax.errors import InputError
-from stgae_jax.inference.denoise import denoise
-from stgae_jax.inference.models import Model
-from stgae_jax.inference.options import checked_options
 from stgae_jax.kinematics.anatomy import ANGLE_NAMES, HIGH, LOW, PAIRS, Shape, standard_size
 from stgae_jax.kinematics.collision import RADII, along_capsules, contacts
 from stgae_jax.kinematics.forward import forward_kinematics
@@ -25,8 +22,11 @@ from stgae_jax.kinematics.hand import Hand
 from stgae_jax.kinematics.rig import from_degrees
 from stgae_jax.methods.travelnet.api import denoise_clip, proposed_keys, rebuilt, refine_keyframes
 from stgae_jax.methods.travelnet.data import Simulator, blockage, montage
+from stgae_jax.models.options import checked_options
+from stgae_jax.models.weights import Model
 from stgae_jax.motion.filters import cubic_fill
 from stgae_jax.motion.skeleton import Skeleton
+from stgae_jax.pipeline.points import denoise
 from stgae_jax.records import updated
 from stgae_jax.report.evaluation import Results, test_set
 from stgae_jax.report.figures import NOISY, RESULT, TRUTH

@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 import jax
 
 from stgae_jax.errors import InputError
-from stgae_jax.formats.files import digest, package_stamp, written_whole
+from stgae_jax.formats.files import written_whole
+from stgae_jax.system import digest, package_stamp
 
 # XLA's defaults suit one large program that has all the cores.
 _CPU_OPTIONS = {

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stgae_jax.errors import InputError, check_number
-from stgae_jax.inference.models import Model
 from stgae_jax.interface import Causal, MethodConfig, Windowed
+from stgae_jax.models.weights import Model
 from stgae_jax.motion.clock import FPS_RANGE
 from stgae_jax.motion.missing import AnyArray
 from stgae_jax.motion.skeleton import Skeleton, as_skeleton, described

@@ -2,8 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from stgae_jax.inference import programs
-from stgae_jax.inference.programs import Startup, host_program, starting
+from stgae_jax.models import programs
+from stgae_jax.models.programs import Startup, host_program, starting
 
 
 def test_a_kept_trace_serves_only_the_same_arguments(tmp_path):

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from stgae_jax.errors import InputError
-from stgae_jax.formats.files import PathLike
 from stgae_jax.formats.recording import (
     Event,
     Loss,
@@ -24,17 +23,18 @@ from stgae_jax.formats.recording import (
 )
 from stgae_jax.formats.registry import is_video
 from stgae_jax.formats.tables.export import FILLED, MEASURED, MISSING, REPLACED
-from stgae_jax.inference.denoise import denoise
-from stgae_jax.inference.models import open_model
-from stgae_jax.inference.options import for_other_skeletons
-from stgae_jax.inference.rotations import along_bones, clean_matrices, sharpened
 from stgae_jax.kinematics.rotation_forms import as_matrices, in_form_of
+from stgae_jax.models.options import for_other_skeletons
+from stgae_jax.models.weights import open_model
 from stgae_jax.motion.clock import split_clips
 from stgae_jax.motion.identity import ghost_frames, slots_of_hands
 from stgae_jax.motion.layouts import HAND_LAYOUTS
 from stgae_jax.motion.missing import find_missing
 from stgae_jax.motion.skeleton import Skeleton
+from stgae_jax.pipeline.points import denoise
+from stgae_jax.pipeline.rotations import along_bones, clean_matrices, sharpened
 from stgae_jax.registry import provided_by
+from stgae_jax.system import PathLike
 
 _MOST_LOOSE = 48  # points that are cleaned together
 _USUAL_FPS = 30  # only for how long a hand is remembered, with a model that needs no rate

@@ -6,7 +6,7 @@ import pytest
 
 import stgae_jax as sj
 from stgae_jax.datasets.generator import generate_hand
-from stgae_jax.inference.models import read_model, write_model
+from stgae_jax.models.weights import read_model, write_model
 
 
 def test_the_released_weights_match_the_authors_output(shared_data):

@@ -7,16 +7,16 @@ import scipy  # which loads each of its parts on first use
 from numpy.typing import ArrayLike
 
 from stgae_jax.errors import InputError
-from stgae_jax.formats.files import PathLike
-from stgae_jax.inference.denoise import denoise
-from stgae_jax.inference.models import open_model
-from stgae_jax.inference.options import checked_options
 from stgae_jax.kinematics.rig import best_rotation
 from stgae_jax.kinematics.rotation_forms import as_matrices, in_form_of, nearest_rotations
+from stgae_jax.models.options import checked_options
+from stgae_jax.models.weights import open_model
 from stgae_jax.motion.clock import checked_time, rate_of, split_clips
 from stgae_jax.motion.empirical_wiener import refined
 from stgae_jax.motion.missing import as_numbers
 from stgae_jax.motion.skeleton import Skeleton
+from stgae_jax.pipeline.points import denoise
+from stgae_jax.system import PathLike
 
 _AXES = Skeleton([-1] * 3)
 _PATH = 0.25  # seconds of smoothing

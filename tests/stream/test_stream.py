@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import stgae_jax as sj
-from stgae_jax.inference.causal import state_size
+from stgae_jax.stream.step import state_size
 
 
 def live(joints, fps=30, lookahead=0, **options):

@@ -12,11 +12,12 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 
 from stgae_jax.errors import InputError
 from stgae_jax.formats.arrays import read_arrays, write_arrays
-from stgae_jax.formats.files import PathLike, check_version, written_whole
+from stgae_jax.formats.files import check_version, written_whole
 from stgae_jax.interface import MethodConfig, Variables
 from stgae_jax.motion.skeleton import Skeleton
 from stgae_jax.records import flattened
 from stgae_jax.registry import provided_by, shipped_weights, stored_config
+from stgae_jax.system import PathLike
 
 FORMAT_VERSION = 1
 RUN_WEIGHTS = "weights.npz"

@@ -6,18 +6,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stgae_jax.errors import InputError
-from stgae_jax.formats.files import PathLike
-from stgae_jax.inference.causal import LiveDenoiser
-from stgae_jax.inference.denoiser import make_denoiser, run_in_chunks
-from stgae_jax.inference.models import Model, open_model
-from stgae_jax.inference.options import checked_confidence, checked_options
-from stgae_jax.inference.stream import clean_by_frame
+from stgae_jax.models.denoiser import run_in_chunks
+from stgae_jax.models.options import checked_confidence, checked_options
+from stgae_jax.models.weights import Model, open_model
 from stgae_jax.motion.clock import FPS_RANGE, checked_time, on_even_clock, rate_of, split_clips
 from stgae_jax.motion.gaps import unfillable
 from stgae_jax.motion.identity import ghost_frames
 from stgae_jax.motion.missing import as_numbers, find_blank, find_missing
 from stgae_jax.motion.skeleton import Skeleton, check_motion
+from stgae_jax.pipeline.loading import make_denoiser
 from stgae_jax.registry import provided_by
+from stgae_jax.stream.api import clean_by_frame
+from stgae_jax.stream.step import LiveDenoiser
+from stgae_jax.system import PathLike
 
 
 def denoise(

@@ -13,16 +13,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from stgae_jax.errors import InputError
-from stgae_jax.inference.gating import TrackStatus, empty_status, gate
-from stgae_jax.inference.models import Model
-from stgae_jax.inference.options import (
-    Options,
-    checked_lookahead,
-    inference_of,
-    smoothing_frames,
-    traced_confidence,
-    with_strength,
-)
 from stgae_jax.interface import (
     Causal,
     Estimate,
@@ -32,10 +22,20 @@ from stgae_jax.interface import (
     Variables,
     Windowed,
 )
+from stgae_jax.models.options import (
+    Options,
+    checked_lookahead,
+    inference_of,
+    smoothing_frames,
+    traced_confidence,
+    with_strength,
+)
+from stgae_jax.models.weights import Model
 from stgae_jax.motion.gaps import fill_gaps
 from stgae_jax.motion.missing import LARGEST, find_unusable
 from stgae_jax.motion.skeleton import Skeleton, check_motion
 from stgae_jax.motion.vectors import centre, dot
+from stgae_jax.stream.gating import TrackStatus, empty_status, gate
 
 _MAX_LAG = 0.12  # of the hand's size: a steadied hand that falls this far behind catches up
 HostStep = Callable[[Variables, Array, np.ndarray | Array], tuple[Array, Array]]

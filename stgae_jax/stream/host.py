@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stgae_jax.errors import InputError, check_number
-from stgae_jax.inference.causal import LiveDenoiser, check_frame, message
-from stgae_jax.inference.options import checked_confidence
-from stgae_jax.inference.prediction import Predictor
+from stgae_jax.models.options import checked_confidence
 from stgae_jax.motion.clock import is_restart
 from stgae_jax.motion.identity import Tracks
 from stgae_jax.motion.missing import as_numbers, find_blank
+from stgae_jax.stream.prediction import Predictor
+from stgae_jax.stream.step import LiveDenoiser, check_frame, message
 
 MOST_HANDS = 8
 _FAR = 100.0  # times its size: float32 would blur a hand that is further from the origin

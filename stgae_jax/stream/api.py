@@ -4,18 +4,18 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stgae_jax.formats.files import PathLike
-from stgae_jax.inference.causal import (
+from stgae_jax.interface import Causal
+from stgae_jax.models.options import Options, checked_options
+from stgae_jax.models.weights import Model, open_model
+from stgae_jax.motion.skeleton import Skeleton
+from stgae_jax.stream.host import HostState
+from stgae_jax.stream.step import (
     LiveDenoiser,
     host_step,
     make_live_denoiser,
     state_size,
 )
-from stgae_jax.inference.host import HostState
-from stgae_jax.inference.models import Model, open_model
-from stgae_jax.inference.options import Options, checked_options
-from stgae_jax.interface import Causal
-from stgae_jax.motion.skeleton import Skeleton
+from stgae_jax.system import PathLike
 
 
 class StreamRunner:

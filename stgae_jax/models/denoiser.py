@@ -12,24 +12,19 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from stgae_jax.formats.files import PathLike, usable_cores
-from stgae_jax.inference.causal import LiveDenoiser, make_live_denoiser
-from stgae_jax.inference.models import Model, open_model
-from stgae_jax.inference.options import (
-    Options,
-    checked_options,
-    inference_of,
+from stgae_jax.interface import Framing, MethodConfig, Tracking, Variables, Windowed
+from stgae_jax.models.options import (
     smoothing_frames,
     traced_confidence,
     with_strength,
 )
-from stgae_jax.inference.programs import host_program
-from stgae_jax.inference.windows import Tiling
-from stgae_jax.interface import Framing, MethodConfig, Tracking, Variables, Windowed
+from stgae_jax.models.programs import host_program
+from stgae_jax.models.windows import Tiling
 from stgae_jax.motion.gaps import fill_gaps, unfillable
 from stgae_jax.motion.missing import find_lost, find_missing
 from stgae_jax.motion.skeleton import Skeleton, check_motion
 from stgae_jax.motion.temporal import blur
+from stgae_jax.system import usable_cores
 
 _MOST_THREADS = 16
 
@@ -112,54 +107,6 @@ class Denoiser:
         if confidence is None:
             confidence = np.full(np.shape(missing), np.nan, np.float32)
         return run(*static, self.variables, windows, missing, confidence, *options)
-
-
-def load(
-    model: PathLike = "default",
-    skeleton: Skeleton | str | None = None,
-    fps: float | None = None,
-    *,
-    lookahead: int | None = None,
-    remove_tremor: bool = False,
-    strength: float = 1.0,
-    max_gap: float | None = None,
-) -> Denoiser | LiveDenoiser:
-    """A model as a pure function, for use inside JAX programs.
-
-    Args:
-        model: a shipped model's name, a training run's folder, or the STGAE authors' .h5.
-        skeleton: a `Skeleton` or a layout's name. A trained run knows its own.
-        fps: frames per second.
-        lookahead: None for whole recordings. A number of frames gives a causal model.
-        remove_tremor: also remove a 4-12 Hz shake of the hand.
-        strength: from 0 to 10, as in `denoise`.
-        max_gap: gaps of more seconds than this stay NaN. None fills every gap.
-
-    Returns:
-        A `Denoiser`. The causal one is called alike, and also has `initial_state()` and
-        `step(state, frame)`, for `jax.lax.scan`.
-
-    Raises:
-        InputError: if there is no such model, or it does not fit the skeleton or the options.
-
-    Examples:
-        >>> import numpy as np, stgae_jax as sj
-        >>> import jax
-        >>> denoiser = sj.load("default", skeleton="mediapipe21", fps=30)
-        >>> jax.eval_shape(jax.vmap(denoiser), np.zeros((8, 100, 21, 3))).shape
-        (8, 100, 21, 3)
-    """
-    opened = open_model(model, live=lookahead is not None)
-    options = checked_options(opened, skeleton, fps, remove_tremor, strength, max_gap)
-    return make_denoiser(opened, options, lookahead)
-
-
-def make_denoiser(
-    model: Model, options: Options, lookahead: int | None = None
-) -> Denoiser | LiveDenoiser:
-    if lookahead is None and isinstance(inference_of(model, options.skeleton), Windowed):
-        return Denoiser(model.variables, model.config, *options)
-    return make_live_denoiser(model, options, lookahead)
 
 
 @jax.jit

@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 
 from stgae_jax.errors import InputError, import_extra
-from stgae_jax.inference.causal import LiveDenoiser, flat_advance, queue_of, state_size
 from stgae_jax.kinematics.anatomy import FLAT
 from stgae_jax.kinematics.forward import forward_kinematics
 from stgae_jax.motion.layouts import HAND_LAYOUTS, blends_of
 from stgae_jax.motion.missing import PLACEHOLDERS
 from stgae_jax.motion.skeleton import Skeleton, layout_name
+from stgae_jax.stream.step import LiveDenoiser, flat_advance, queue_of, state_size
 
 Shapes = dict[str, tuple[int, ...]]
 
@@ -85,7 +85,7 @@ def _onnx(
     if denoiser.program.window:
         raise InputError("ONNX is for live models, and this one cleans windows. Export it as .jax.")
     onnx = import_extra("onnx", "export", "Writing ONNX")
-    from stgae_jax.inference.onnx_graph import to_onnx
+    from stgae_jax.export.onnx_graph import to_onnx
 
     model = to_onnx(step, shapes, outputs)
     skeleton, settings = denoiser.program.skeleton, denoiser.settings

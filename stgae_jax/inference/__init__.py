@@ -1,1 +1,0 @@
-"""Opening trained models, and running them on recordings of any length."""

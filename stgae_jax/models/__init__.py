@@ -1,0 +1,1 @@
+"""Trained models: their weights, their options, and the pure denoiser with its windows."""
