@@ -7,13 +7,22 @@ clip's noise and dropout do not depend on how many devices there are.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from stgae_jax.motion.shapes import FrameVectors, Mask, Motion
+from stgae_jax.motion.shapes import FrameVectors, Mask, Motion, NumpyMotion
 from stgae_jax.motion.skeleton import Skeleton
+
+if TYPE_CHECKING:  # the hooks of `MethodConfig` name types of the layers that call them
+    from stgae_jax.datasets.config import DataConfig
+    from stgae_jax.datasets.windows import Sequence
+    from stgae_jax.models.options import Options
+    from stgae_jax.models.weights import Model
+    from stgae_jax.report.evaluation import Results
+    from stgae_jax.training.config import Config
 
 Variables = dict[str, Any]
 """Flax collections: "params", and any others that training updates, such as "batch_stats"."""
@@ -103,8 +112,16 @@ class Method(NamedTuple):
     """None where denoising is not one pure function of the joints."""
 
 
+ClipDenoiser = Callable[[NumpyMotion, Float[np.ndarray, "T N"]], NumpyMotion]
+"""joints, confidence -> clean joints. It runs on the host, on a whole clip."""
+
+
 class MethodConfig(ABC):
-    """The base of each method's config, which is a frozen dataclass."""
+    """The base of each method's config, which is a frozen dataclass.
+
+    Besides `build`, a method may override three hooks. Each override imports what it needs when it
+    is called, so that opening a model loads neither its training data nor its figures.
+    """
 
     method: ClassVar[str]  # its name in the registry, and in a weights file
     any_skeleton: ClassVar[bool] = False  # whether one set of weights serves every skeleton
@@ -118,6 +135,18 @@ class MethodConfig(ABC):
 
     @abstractmethod
     def build(self, skeleton: Skeleton) -> Method: ...
+
+    def examples(self, data: "DataConfig", seed: int) -> "list[Sequence] | None":
+        """Make the method's own training examples. None means that it learns from plain motion."""
+        return None
+
+    def results(self, config: "Config", model: "Model") -> "Results | None":
+        """Evaluate a model by the method's own measures. None means those of any denoiser."""
+        return None
+
+    def clip_denoiser(self, model: "Model", options: "Options") -> ClipDenoiser | None:
+        """Return what cleans a whole clip on the host. None leaves that to `Method.inference`."""
+        return None
 
     def initial_weights(self, start_from: str) -> str | Path:
         """The model that `train.start_from` means."""

@@ -1,65 +1,100 @@
 """Each method, by the name that its weights files carry. Nothing is imported until it is used.
 
-A method's folder under `methods` has `method.py` with its config class. These are optional:
-
-    weights.npz     the shipped model
-    data.py         `examples(config, seed)`, where it learns from more than joints
-    evaluation.py   `results(config, model)`, where it has measures of its own
-    api.py          its public calls, and `denoise_clip(model, options, joints)` if it cleans
-                    whole clips on the host
+A method has a line in `METHODS` and a case in `_default_config`. All else that it gives the rest of
+the package is in its config, an `interface.MethodConfig`.
 """
 
 from collections.abc import Mapping
 from importlib import import_module
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from stgae_jax.errors import check_choice
+from stgae_jax.errors import InputError
 from stgae_jax.records import updated
+
+if TYPE_CHECKING:
+    from stgae_jax.interface import MethodConfig
 
 
 class Entry(NamedTuple):
-    config: str
-    calls: str = ""  # which become `stgae_jax.<call>`
+    calls: str = ""  # of its `api.py`, which become `stgae_jax.<call>`
     commands: str = ""  # modules of `cli`
     folder: str | None = None  # where it is not the method's name
     shipped: str | None = None  # the name of its shipped model, likewise
 
 
 METHODS = {
-    "wiener": Entry("WienerConfig", shipped="default"),
-    "kalman": Entry("KalmanConfig", folder="live", shipped="live"),
-    "stgae": Entry("StgaeConfig", shipped="paper"),
-    "dgnn": Entry("DgnnConfig"),
-    "depth": Entry("DepthConfig", "correct_depth"),
-    "geneoh": Entry("GeneOHConfig", "denoise_grasp"),
-    "pahmt": Entry("PahmtConfig", "lift", "lift"),
-    "travelnet": Entry("TravelNetConfig", "key_poses in_between", "keyposes inbetween"),
-    # Release 0.1's models. Its live one took the name that today's would have had.
-    "adaptive": Entry("AdaptiveConfig"),
-    "live": Entry("LiveConfig"),
+    "wiener": Entry(shipped="default"),
+    "kalman": Entry(folder="live", shipped="live"),
+    "stgae": Entry(shipped="paper"),
+    "dgnn": Entry(),
+    "depth": Entry(calls="correct_depth"),
+    "geneoh": Entry(calls="denoise_grasp"),
+    "pahmt": Entry(calls="lift", commands="lift"),
+    "travelnet": Entry(calls="key_poses in_between", commands="keyposes inbetween"),
 }
 
 
-def folder_of(method: str) -> Path:
-    check_choice("method", method, METHODS)
-    return Path(__file__).parent / "methods" / (METHODS[method].folder or method)
-
-
 def shipped_weights() -> dict[str, Path]:
-    paths = {x.shipped or name: folder_of(name) / "weights.npz" for name, x in METHODS.items()}
+    """Return the path of each shipped model, by its name."""
+    methods = Path(__file__).with_name("methods")
+    paths = {
+        entry.shipped or name: methods / (entry.folder or name) / "weights.npz"
+        for name, entry in METHODS.items()
+    }
     return {name: path for name, path in sorted(paths.items()) if path.exists()}
 
 
 def provided_by(method: str, module: str, name: str) -> Any:
-    """A function or class from a module in the method's folder, or None if it has none."""
-    folder = folder_of(method)
-    if not (folder / f"{module}.py").exists():
-        return None
-    return getattr(import_module(f"stgae_jax.methods.{folder.name}.{module}"), name, None)
+    """Return a function from a module in the method's folder."""
+    return getattr(import_module(f"stgae_jax.methods.{method}.{module}"), name)
 
 
-def stored_config(method: str, fields: Mapping[str, Any]) -> Any:
-    """The config that `flattened` gave these fields for."""
-    check_choice("method", method, METHODS)
-    return updated(provided_by(method, "method", METHODS[method].config)(), fields)
+def stored_config(method: str, fields: Mapping[str, Any]) -> "MethodConfig":
+    """Rebuild the config for which `flattened` gave these fields."""
+    return updated(_default_config(method), fields)
+
+
+def _default_config(method: str) -> "MethodConfig":
+    match method:
+        case "wiener":
+            from stgae_jax.methods.wiener.method import WienerConfig
+
+            return WienerConfig()
+        case "kalman":
+            from stgae_jax.methods.live.method import KalmanConfig
+
+            return KalmanConfig()
+        case "stgae":
+            from stgae_jax.methods.stgae.method import StgaeConfig
+
+            return StgaeConfig()
+        case "dgnn":
+            from stgae_jax.methods.dgnn.method import DgnnConfig
+
+            return DgnnConfig()
+        case "depth":
+            from stgae_jax.methods.depth.method import DepthConfig
+
+            return DepthConfig()
+        case "geneoh":
+            from stgae_jax.methods.geneoh.method import GeneOHConfig
+
+            return GeneOHConfig()
+        case "pahmt":
+            from stgae_jax.methods.pahmt.method import PahmtConfig
+
+            return PahmtConfig()
+        case "travelnet":
+            from stgae_jax.methods.travelnet.method import TravelNetConfig
+
+            return TravelNetConfig()
+        case "adaptive":
+            from stgae_jax.methods.legacy.adaptive import AdaptiveConfig
+
+            return AdaptiveConfig()
+        case "live":
+            from stgae_jax.methods.legacy.live import LiveConfig
+
+            return LiveConfig()
+    raise InputError(f"Unknown method {method!r}. Choose from: {', '.join(METHODS)}.")

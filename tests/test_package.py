@@ -49,8 +49,11 @@ def test_a_method_can_be_deleted(root, tmp_path, method, commands):
     shutil.rmtree(package / "methods" / method)
     for command in commands:
         (package / "cli" / f"{command}.py").unlink()
-    registry = package / "registry.py"
-    registry.write_text(re.sub(f'    "{method}": .*\n', "", registry.read_text()))
+    registry, denoise = package / "registry.py", package / "cli" / "denoise.py"
+    line_or_case = f'    "{method}": .*\n| +case "{method}":\n.*\n\n.*\n'
+    registry.write_text(re.sub(line_or_case, "", registry.read_text()))
+    if method == "geneoh":  # its command is an option of another
+        denoise.write_text(re.sub(".* import grasp_recording\n", "", denoise.read_text()))
     sources = [x for x in package.rglob("*.py") if x != package / "__init__.py"]
     assert not [x for x in sources if f"methods.{method}" in x.read_text()]
     program = (

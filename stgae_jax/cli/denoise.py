@@ -27,7 +27,6 @@ from stgae_jax.cli.file_options import (
 )
 from stgae_jax.cli.processes import add_process_options, claim_gpus, rank_of
 from stgae_jax.errors import InputError, check_number
-from stgae_jax.registry import provided_by
 
 if TYPE_CHECKING:
     from stgae_jax.formats.recording import Recording
@@ -115,8 +114,10 @@ def run(arguments: argparse.Namespace) -> None:
                 depth_model=arguments.depth_model,
             )
         if thing:
+            from stgae_jax.methods.geneoh.api import grasp_recording
+
             options = arguments.seed, arguments.samples, arguments.object_model
-            result = provided_by("geneoh", "api", "grasp_recording")(result, thing, *options)
+            result = grasp_recording(result, thing, *options)
         write(job.target, result)
         flags_path, report_path, overlay_path = extras(job)
         if flags_path:

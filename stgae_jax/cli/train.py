@@ -21,7 +21,7 @@ def run(arguments: argparse.Namespace) -> None:
     from stgae_jax.datasets.splits import describe, training_splits
     from stgae_jax.training.loop import train
 
-    splits = training_splits(config.model.method, config.data, config.train.seed)
+    splits = training_splits(config.model, config.data, config.train.seed)
     print(describe(config.data, splits))
     devices = jax.device_count()
     print(

@@ -8,7 +8,7 @@ from stgae_jax.datasets.config import DataConfig
 from stgae_jax.datasets.sources import generated, is_test, recorded
 from stgae_jax.datasets.windows import Sequence
 from stgae_jax.errors import InputError, check_choice
-from stgae_jax.registry import provided_by
+from stgae_jax.interface import MethodConfig
 
 Parts = tuple[list[Sequence], list[Sequence]]
 
@@ -96,9 +96,8 @@ def _split(sequences: list[Sequence], held_out: np.ndarray) -> Parts:
     )
 
 
-def training_splits(method: str, config: DataConfig, seed: int) -> Splits:
-    """Of motion as it is, or of the examples that the method makes of it."""
-    if not (make_examples := provided_by(method, "data", "examples")):
+def training_splits(model: MethodConfig, config: DataConfig, seed: int) -> Splits:
+    """Split the examples that the method makes, or if it makes none, the motion as it is."""
+    if (examples := model.examples(config, seed)) is None:
         return load_splits(config, seed)
-    examples = make_examples(config, seed)
     return Splits(*split_validation(examples, config, np.random.default_rng(seed)), test=[])

@@ -16,7 +16,7 @@ from stgae_jax.formats.files import check_version, written_whole
 from stgae_jax.interface import MethodConfig, Variables
 from stgae_jax.motion.skeleton import Skeleton
 from stgae_jax.records import flattened
-from stgae_jax.registry import provided_by, shipped_weights, stored_config
+from stgae_jax.registry import shipped_weights, stored_config
 from stgae_jax.system import PathLike
 
 FORMAT_VERSION = 1
@@ -82,7 +82,9 @@ def open_model(model: PathLike | Model, live: bool = False) -> Model:
             )
         return read_model(path / RUN_WEIGHTS)
     if path.suffix.lower() == ".h5":
-        return provided_by("stgae", "released", "read_released")(path)
+        from stgae_jax.methods.stgae.released import read_released
+
+        return read_released(path)
     return read_model(path)
 
 

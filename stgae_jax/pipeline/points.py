@@ -15,7 +15,6 @@ from stgae_jax.motion.identity import ghost_frames
 from stgae_jax.motion.missing import as_numbers, find_blank, find_missing
 from stgae_jax.motion.skeleton import Skeleton, check_motion
 from stgae_jax.pipeline.loading import make_denoiser
-from stgae_jax.registry import provided_by
 from stgae_jax.stream.api import clean_by_frame
 from stgae_jax.stream.step import LiveDenoiser
 from stgae_jax.system import PathLike
@@ -97,8 +96,8 @@ def denoise(
         motion = np.where(ghosts[:, None, None], np.nan, motion) if ghosts.any() else motion
 
     # Choose what cleans a clip. A causal model takes the frames one by one, and that is all.
-    if lookahead is None and (own := provided_by(opened.config.method, "api", "denoise_clip")):
-        clean = partial(own, opened, options)
+    if lookahead is None and (own := opened.config.clip_denoiser(opened, options)):
+        clean = own
     elif isinstance(denoiser := make_denoiser(opened, options, lookahead), LiveDenoiser):
         return clean_by_frame(denoiser, motion, seconds, weights)
     else:

@@ -9,7 +9,6 @@ from stgae_jax.datasets.splits import rest_and_test
 from stgae_jax.datasets.windows import Sequence
 from stgae_jax.errors import InputError
 from stgae_jax.models.weights import Model
-from stgae_jax.registry import provided_by
 from stgae_jax.report import figures
 from stgae_jax.training.config import Config
 from stgae_jax.training.evaluation import Table, tabulate, trials
@@ -23,8 +22,7 @@ _SECONDS_SHOWN = 5
 def results(config: Config, model: Model) -> Results:
     if config.model.method != model.config.method:
         raise InputError(f"The config is for {config.model.method}, and the run is not.")
-    own = provided_by(config.model.method, "evaluation", "results")
-    return (own or denoiser_results)(config, model)
+    return config.model.results(config, model) or denoiser_results(config, model)
 
 
 def test_set(config: Config) -> tuple[list[Sequence], str]:

@@ -1,7 +1,7 @@
 """The depth prior as a `Method`: its settings, and what it is trained to do."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,13 @@ from stgae_jax.interface import Method, MethodConfig, Variables
 from stgae_jax.methods.depth.network import Estimate, Moments, Network, Summary, bones_of
 from stgae_jax.methods.depth.variation import MIXED_SIDES, WRONG_SIDE, Truth, varied_example
 from stgae_jax.motion.skeleton import Skeleton
+
+if TYPE_CHECKING:
+    from stgae_jax.datasets.config import DataConfig
+    from stgae_jax.datasets.windows import Sequence
+    from stgae_jax.models.weights import Model
+    from stgae_jax.report.evaluation import Results
+    from stgae_jax.training.config import Config
 
 _CM = 10.0  # mm
 # Weights in the loss, beside 1 for the depth's error in cm.
@@ -46,6 +53,16 @@ class DepthConfig(MethodConfig):
     ) -> tuple[Estimate, Summary]:
         answer: Any = self.network.apply({"params": params}, moments, summary)
         return answer
+
+    def examples(self, data: "DataConfig", seed: int) -> "list[Sequence]":
+        from stgae_jax.methods.depth.data import examples
+
+        return examples(data, seed)
+
+    def results(self, config: "Config", model: "Model") -> "Results":
+        from stgae_jax.methods.depth.evaluation import results
+
+        return results(config, model)
 
     def build(self, skeleton: Skeleton) -> Method:
         def init(key: Array) -> Variables:

@@ -7,7 +7,7 @@ drifted as a whole is all but impossible, so a model that learned only that nois
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,13 @@ from stgae_jax.motion.geometry import length
 from stgae_jax.motion.noise.draws import coloured, log_uniform
 from stgae_jax.motion.shapes import HandMotion, Scalar, shape_checked
 from stgae_jax.motion.skeleton import Skeleton
+
+if TYPE_CHECKING:
+    from stgae_jax.datasets.config import DataConfig
+    from stgae_jax.datasets.windows import Sequence
+    from stgae_jax.models.weights import Model
+    from stgae_jax.report.evaluation import Results
+    from stgae_jax.training.config import Config
 
 LEVELS = (1.0, 14.0)
 """The least and most mm of drift on each axis that the stages learn."""
@@ -99,6 +106,16 @@ class GeneOHConfig(MethodConfig):
 
     def evidence(self, params: Any, scene: Scene, noisy: HandMotion, level: Scalar) -> Any:
         return OffsetDiff(self.width).apply({"params": params["offset"]}, noisy, scene, level)
+
+    def examples(self, data: "DataConfig", seed: int) -> "list[Sequence]":
+        from stgae_jax.methods.geneoh.data import examples
+
+        return examples(data, seed)
+
+    def results(self, config: "Config", model: "Model") -> "Results":
+        from stgae_jax.methods.geneoh.evaluation import results
+
+        return results(config, model)
 
     def build(self, skeleton: Skeleton) -> Method:
         def init(key: Array) -> Variables:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,13 @@ from stgae_jax.methods.pahmt.network import (
 )
 from stgae_jax.motion.geometry import length
 from stgae_jax.motion.skeleton import Skeleton
+
+if TYPE_CHECKING:
+    from stgae_jax.datasets.config import DataConfig
+    from stgae_jax.datasets.windows import Sequence
+    from stgae_jax.models.weights import Model
+    from stgae_jax.report.evaluation import Results
+    from stgae_jax.training.config import Config
 
 WINDOW = 32
 
@@ -70,6 +77,16 @@ class PahmtConfig(MethodConfig):
             raise InputError(f"For PAHMT, data.window must be {WINDOW}.")
         network: Any = partial(self.network.apply, {"params": params["generator"]})
         return estimates(network, keypoints, self.other_hand, self.arm_lengths)
+
+    def examples(self, data: "DataConfig", seed: int) -> "list[Sequence]":
+        from stgae_jax.methods.pahmt.data import examples
+
+        return examples(data, seed)
+
+    def results(self, config: "Config", model: "Model") -> "Results":
+        from stgae_jax.methods.pahmt.evaluation import results
+
+        return results(config, model)
 
     def build(self, skeleton: Skeleton) -> Method:
         def init(key: Array) -> Variables:

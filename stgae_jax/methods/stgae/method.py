@@ -1,7 +1,7 @@
 """STGAE as a `Method`: Algorithm 1 for noise, and the losses of Section 3.4."""
 
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import TYPE_CHECKING, ClassVar, Literal
 
 import flax.linen as nn
 import jax
@@ -21,6 +21,11 @@ from stgae_jax.motion.geometry import HAND_SPREAD, length, spread
 from stgae_jax.motion.layouts import HAND_LAYOUTS, blends_of
 from stgae_jax.motion.measures import mse_edges, mse_pose
 from stgae_jax.motion.skeleton import Skeleton, layout_name
+
+if TYPE_CHECKING:
+    from stgae_jax.models.weights import Model
+    from stgae_jax.report.evaluation import Results
+    from stgae_jax.training.config import Config
 
 WINDOW = 36
 REMAINDERS = "remainders"
@@ -51,6 +56,11 @@ class StgaeConfig(Architecture, MethodConfig):
         super().__post_init__()
         for name in ("sigma_o", "sigma_s", "beta", "bone_weight", "symmetry_weight"):
             check_number(name, getattr(self, name), 0)
+
+    def results(self, config: "Config", model: "Model") -> "Results":
+        from stgae_jax.methods.stgae.evaluation import results
+
+        return results(config, model)
 
     def build(self, skeleton: Skeleton) -> Method:
         network: nn.Module = (

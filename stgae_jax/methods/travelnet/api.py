@@ -144,10 +144,8 @@ def rebuilt(model: Model, poses: Float[Any, "K 21"], keys: np.ndarray, shape: Sh
     return angles
 
 
-def denoise_clip(
-    model: Model, options: Options, joints: NumpyMotion, _: object = None
-) -> NumpyMotion:
-    """(T, N, 3) -> (T, N, 3): fit the hand, keep its key poses, and rebuild the rest."""
+def denoise_clip(model: Model, options: Options, joints: NumpyMotion) -> NumpyMotion:
+    """Fit the hand, keep its key poses, and rebuild the rest."""
     layout, lost = hand_layout(options.skeleton), find_lost(joints)
     if not can_fit(lost, layout).any():
         return joints.copy()

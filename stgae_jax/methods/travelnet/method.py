@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Float
 
 from stgae_jax.errors import check_fields, check_number
-from stgae_jax.interface import Clip, Method, MethodConfig, Variables
+from stgae_jax.interface import Clip, ClipDenoiser, Method, MethodConfig, Variables
 from stgae_jax.kinematics.anatomy import HIGH, LOW, STANDARD, Shape, as_shape, flat_shape
 from stgae_jax.kinematics.collision import gaussian_overlap
 from stgae_jax.kinematics.forward import forward_kinematics
@@ -32,6 +32,14 @@ from stgae_jax.methods.travelnet.placing import Placer, expected_error
 from stgae_jax.motion.noise.draws import log_uniform
 from stgae_jax.motion.shapes import AngleMotion, shape_checked
 from stgae_jax.motion.skeleton import Skeleton
+
+if TYPE_CHECKING:
+    from stgae_jax.datasets.config import DataConfig
+    from stgae_jax.datasets.windows import Sequence
+    from stgae_jax.models.options import Options
+    from stgae_jax.models.weights import Model
+    from stgae_jax.report.evaluation import Results
+    from stgae_jax.training.config import Config
 
 _IN_BETWEEN_WEIGHT = 0.75  # λ in Eq. 4
 _TUNING_FRAMES, _TUNING_KEYS = 40, 6
@@ -83,6 +91,21 @@ class TravelNetConfig(MethodConfig):
     def place(self, params: Any, angles: AngleMotion) -> Any:
         modes = stop_gradient(self.encode(params, angles))
         return Placer(self.placer_width).apply({"params": params["placer"]}, angles, modes)
+
+    def examples(self, data: "DataConfig", seed: int) -> "list[Sequence]":
+        from stgae_jax.methods.travelnet.data import examples
+
+        return examples(data, seed)
+
+    def results(self, config: "Config", model: "Model") -> "Results":
+        from stgae_jax.methods.travelnet.evaluation import results
+
+        return results(config, model)
+
+    def clip_denoiser(self, model: "Model", options: "Options") -> ClipDenoiser:
+        from stgae_jax.methods.travelnet.api import denoise_clip
+
+        return lambda joints, confidence: denoise_clip(model, options, joints)
 
     def build(self, skeleton: Skeleton) -> Method:
         def init(key: Array) -> Variables:
