@@ -7,7 +7,6 @@ operators which game engines and browsers have.
 import math
 import operator
 from collections.abc import Callable, Sequence
-from contextvars import copy_context
 from functools import partial, reduce
 from itertools import pairwise
 from typing import Any
@@ -20,7 +19,7 @@ from jax import Array
 from jax.extend import core
 from onnx import TensorProto, helper, numpy_helper
 
-from stgae_jax.motion.vectors import FEW_OPERATIONS
+from stgae_jax.export.short_forms import short_form_of
 
 _OPSET, _IR_VERSION = 15, 8
 
@@ -54,9 +53,7 @@ def to_onnx(
 ) -> onnx.ModelProto:
     """`function` takes float32 arrays of the named shapes, and returns one for each output."""
     graph, arguments = _Graph(), [jax.ShapeDtypeStruct(s, jnp.float32) for s in inputs.values()]
-    context = copy_context()
-    context.run(FEW_OPERATIONS.set, True)
-    traced = context.run(jax.make_jaxpr(function), *arguments)
+    traced = jax.make_jaxpr(function)(*arguments)
     for name, value in zip(outputs, graph.run(traced, list(inputs)), strict=True):
         graph.nodes.append(helper.make_node("Identity", [graph.name(value)], [name]))
 
@@ -172,6 +169,8 @@ class _Graph:
         name, params = equation.primitive.name, equation.params
         avals: list[Any] = [atom.aval for atom in equation.invars]
         result: Any = equation.outvars[0].aval
+        if name == "jit" and (short := short_form_of(params["name"], params["jaxpr"])):
+            return self.run(short, xs)
         if name in _CALLS:
             return self.run(params[_CALLS[name]], xs)
         if name == "custom_linear_solve":

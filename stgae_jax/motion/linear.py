@@ -9,51 +9,35 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from stgae_jax.motion.shapes import JointMatrix, shape_checked
-from stgae_jax.motion.vectors import FEW_OPERATIONS
 
 
 @shape_checked
 def solve_positive(matrix: JointMatrix, target: Float[Array, "N ..."]) -> Float[Array, "N ..."]:
-    """x with `matrix @ x == target`, for an (N, N) matrix and an (N,) or (N, K) target."""
+    """Solve `matrix @ x == target`, for an (N, N) matrix and an (N,) or (N, K) target."""
     solve = solver_of(matrix)
     product = partial(jnp.matmul, matrix)
     return jax.lax.custom_linear_solve(product, target, lambda _, x: solve(x), symmetric=True)
 
 
 def solver_of(matrix: Array) -> Callable[[Array], Array]:
-    """It has no gradients of its own, and is meant for `custom_linear_solve`."""
-    if FEW_OPERATIONS.get():
-        return partial(jnp.matmul, _inverse(matrix))
+    """Return a solver for `custom_linear_solve`. It has no gradients of its own."""
+    factor = _unbatched(factorise)(jax.lax.stop_gradient(matrix))
+    return partial(_unbatched(substitute), factor)
+
+
+# Each half of a solve is jitted, so that it is one named call, which an exporter can replace.
+@jax.jit
+def factorise(matrix: Array) -> Array:
     # The matrix is symmetric, and its transpose is already in LAPACK's order.
-    factor = _unbatched(_factor)(jax.lax.stop_gradient(matrix).T)
-    return partial(_unbatched(_substitute), factor)
+    return jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
 
 
-def _inverse(matrix: Array) -> Array:
-    """By the sweep operator (Goodnight, 1979), which needs no pivoting here.
-
-    With the diagonal scaled to 1 and then taken off, each sweep is one update of rank 1.
-    """
-    eye = np.eye(len(matrix), dtype=np.float32)
-    scale = 1 / jnp.sqrt((matrix * eye).sum(0))
-    scales = scale[:, None] * scale
-    swept = scales * matrix - eye
-    for k in range(len(matrix)):
-        row = swept[k : k + 1]
-        swept = jnp.tensordot(row, row / (-1 - row[:, k : k + 1]), (0, 0)) + swept
-    return scales * (eye - swept)
-
-
-def _factor(matrix: Array) -> Array:
-    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-
-
-def _substitute(factor: Array, target: Array) -> Array:
+@jax.jit
+def substitute(factor: Array, target: Array) -> Array:
     return jax.scipy.linalg.cho_solve((factor, True), target)
 
 

@@ -1,10 +1,13 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import onnxruntime
 import pytest
 
 import stgae_jax as sj
 from stgae_jax.cli import main
+from stgae_jax.export.onnx_graph import to_onnx
+from stgae_jax.motion.vectors import along, cross, dot, scaled
 
 
 @pytest.fixture(scope="module")
@@ -34,6 +37,31 @@ def test_onnx_equals_a_stream(tmp_path, joints, timed):
         clean, state = session.run(None, {"joints": frame, "state": state} | seconds)
         ready = stream.push(frame, time if timed else None)
         np.testing.assert_allclose(clean, ready[0] if len(ready) else np.nan, atol=0.05)
+
+
+def in_onnx(function, a, b):
+    """Return the result of the function's graph, and the kinds of its nodes."""
+    model = to_onnx(lambda *x: [function(*x)], {"a": a.shape, "b": b.shape}, ["result"])
+    (result,) = onnxruntime.InferenceSession(model.SerializeToString()).run(None, {"a": a, "b": b})
+    return result, {node.op_type for node in model.graph.node}
+
+
+@pytest.mark.parametrize(
+    ("function", "first"), [(dot, (3,)), (cross, (3, 4)), (along, (3, 3, 4)), (scaled, (4,))]
+)
+def test_a_product_of_vectors_is_exported_without_taking_them_apart(function, first):
+    a, b = (np.random.default_rng(len(x)).random(x, np.float32) for x in (first, (3, 4)))
+    result, kinds = in_onnx(function, a, b)
+    np.testing.assert_allclose(result, function(a, b), atol=1e-6)
+    assert not kinds & {"Gather", "Slice", "Concat"}
+
+
+@pytest.mark.parametrize(
+    ("function", "shape"), [(jax.vmap(dot), (3, 3)), (jax.vmap(cross), (4, 3)), (jnp.cross, (3, 3))]
+)
+def test_a_namesake_of_such_a_product_keeps_its_own_meaning(function, shape):
+    a, b = np.random.default_rng(0).random((2, *shape), np.float32)
+    np.testing.assert_allclose(in_onnx(function, a, b)[0], function(a, b), atol=1e-6)
 
 
 def test_a_trained_model_exports_for_jax_as_a_clip_and_as_a_step(tmp_path, tiny_run, joints):

@@ -14,10 +14,10 @@ from jax import Array
 from jaxtyping import Float
 
 from stgae_jax.motion.geometry import HAND_SPREAD
-from stgae_jax.motion.linear import solver_of
+from stgae_jax.motion.linear import solve_positive, solver_of
 from stgae_jax.motion.shapes import FrameVectors, shape_checked
 from stgae_jax.motion.skeleton import Skeleton, ancestry
-from stgae_jax.motion.vectors import FEW_OPERATIONS, along, cross, dot, scaled
+from stgae_jax.motion.vectors import along, cross, dot, scaled
 
 _AXES = np.eye(3, dtype=np.float32)[..., None]
 
@@ -100,10 +100,7 @@ def rigid_move(
     """(6,) the least-squares fit of the basis to a (3, N) move."""
     weighted = (basis * weights / jnp.maximum(weights.sum(), 1)).reshape(6, -1)
     matrix = weighted @ basis.reshape(6, -1).T + 1e-4 * np.eye(6)
-    if FEW_OPERATIONS.get():
-        return solver_of(matrix)(weighted @ move.reshape(-1))
-    factor = jnp.linalg.cholesky(matrix)
-    return jax.scipy.linalg.cho_solve((factor, True), weighted @ move.reshape(-1))
+    return solve_positive(matrix, weighted @ move.reshape(-1))
 
 
 class Covariance(NamedTuple):
