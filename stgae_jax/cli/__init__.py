@@ -11,7 +11,7 @@ import signal
 import sys
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
@@ -65,13 +65,17 @@ def _parsed(argv: Sequence[str] | None) -> argparse.Namespace:
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    from stgae_jax.cli.cache import compilation_cache
-
     # Importing and tracing make millions of objects, and hardly any garbage.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
-    with nullcontext() if arguments.command in _WITHOUT_JAX else compilation_cache():
-        import_module(f"{__name__}.{arguments.command}").run(arguments)
+    run = import_module(f"{__name__}.{arguments.command}").run
+    if arguments.command in _WITHOUT_JAX:
+        run(arguments)
+        return
+    from stgae_jax.models.programs import keeping_programs
+
+    with keeping_programs():
+        run(arguments)
 
 
 @contextmanager

@@ -14,7 +14,6 @@ from stgae_jax.cli.batch import (
     plan_jobs,
     run_jobs,
 )
-from stgae_jax.cli.cache import Manifest, traces_folder
 from stgae_jax.cli.file_options import (
     ASPECT_HELP,
     add_depth_options,
@@ -25,6 +24,7 @@ from stgae_jax.cli.file_options import (
     parse_aspect,
     read_file,
 )
+from stgae_jax.cli.manifest import Manifest
 from stgae_jax.cli.processes import add_process_options, claim_gpus, rank_of
 from stgae_jax.errors import InputError, check_number
 
@@ -73,7 +73,7 @@ def run(arguments: argparse.Namespace) -> None:
     from stgae_jax.formats.registry import is_video
     from stgae_jax.formats.tables.export import FLAGS, check_flags_path, write_flags
     from stgae_jax.formats.writing import conversion_notes, write
-    from stgae_jax.models.programs import Startup, starting
+    from stgae_jax.models.programs import hurrying
     from stgae_jax.models.weights import RUN_WEIGHTS, open_model
     from stgae_jax.pipeline.recordings import denoise_recording
     from stgae_jax.report.page import write_report
@@ -101,7 +101,7 @@ def run(arguments: argparse.Namespace) -> None:
         if thing:
             thing.check_frames(len(recording.joints))
         brief = len(jobs) == 1 and recording.joints.size < 3 * _FEW_SAMPLES
-        with starting(Startup(brief, traces_folder())):
+        with hurrying(brief):
             result, flags = denoise_recording(
                 recording,
                 remove_tremor=arguments.remove_tremor,

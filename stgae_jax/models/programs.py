@@ -1,21 +1,35 @@
-"""Programs that the host calls: each on a core of its own, and for a command, quick to start."""
+"""Programs that the host calls, each on a core of its own, and the cache that keeps them.
+
+Nothing in the cache is needed: a command without it is only slower. docs/speed.md gives what the
+cache and each of XLA's options gain.
+"""
 
 import hashlib
+import os
+import pickle
+import platform
 import re
+import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import asdict, is_dataclass
-from functools import cache, lru_cache, wraps
-from importlib.metadata import version
+from functools import cache, lru_cache, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
+import flax
 import jax
+import jaxlib
+import numpy as np
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
+from jax.stages import Compiled
 
 from stgae_jax.errors import InputError
-from stgae_jax.formats.files import written_whole
-from stgae_jax.system import digest, package_stamp
+from stgae_jax.formats.replacing import written_whole
+from stgae_jax.system import cache_folder, digest, package_stamp
 
 # XLA's defaults suit one large program that has all the cores.
 _CPU_OPTIONS = {
@@ -24,56 +38,95 @@ _CPU_OPTIONS = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
-# It compiles in a seventh of the time, and runs five times as long.
-_HURRIED = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
+_HURRIED_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
+_MOST_BYTES = 2**30
+_LEAST_SECONDS = 0.2  # of compiling, for JAX to keep a program
+# A program from JAX's own cache loses its kernels when it is serialised again.
+_JAX_CACHE_OFF = {"jax_enable_compilation_cache": False}
+_CACHE_FAULT = re.compile(r"Error (reading|writing) persistent compilation cache entry for '(.*?)'")
 
-
-class Startup(NamedTuple):
-    hurried: bool = False  # for work that takes less time than compiling it well
-    traces: Path | None = None  # keeps traced programs from one process to the next
-
-
-_STARTUP = ContextVar("startup", default=Startup())  # noqa: B039
+_FOLDER: ContextVar[Path | None] = ContextVar("folder", default=None)
+_HURRIED = ContextVar("hurried", default=False)
 
 
 @contextmanager
-def starting(startup: Startup) -> Iterator[None]:
-    token = _STARTUP.set(startup)
+def keeping_programs() -> Iterator[None]:
+    """Keep what is compiled in this block for later processes, as the commands do.
+
+    Host programs are kept as machine code under a name that is known without tracing them. All
+    others go to JAX's own cache, in the same folder.
+    """
+    own = None if "JAX_COMPILATION_CACHE_DIR" in os.environ else cache_folder("compiled")
+    settings, show = {}, warnings.showwarning
+    if own:
+        settings = {
+            "jax_compilation_cache_dir": str(own),
+            "jax_persistent_cache_min_compile_time_secs": _LEAST_SECONDS,
+        }
+        with suppress(OSError):
+            _drop_oldest(own)
+    chosen = jax.config.values | settings
+    folder = chosen["jax_enable_compilation_cache"] and chosen["jax_compilation_cache_dir"]
+
+    def show_or_mend(message: Warning | str, *more: Any, **named: Any) -> None:
+        if not (fault := _CACHE_FAULT.match(str(message))):
+            show(message, *more, **named)
+        elif own and fault[1] == "reading":
+            # JAX never replaces an entry, even one that a killed run left half written.
+            with suppress(OSError):
+                for entry in own.glob(f"{fault[2]}-*"):
+                    entry.unlink()
+
+    # The user's folder may be a bucket, which only JAX can write to.
+    token = _FOLDER.set(Path(folder) if folder and "://" not in folder else None)
+    warnings.showwarning = show_or_mend
+    try:
+        with _jax_cache(settings):
+            yield
+    finally:
+        warnings.showwarning = show
+        _FOLDER.reset(token)
+
+
+@contextmanager
+def hurrying(hurried: bool) -> Iterator[None]:
+    """Compile this block's host programs quickly, into slow code, if the work is short."""
+    token = _HURRIED.set(hurried)
     try:
         yield
     finally:
-        _STARTUP.reset(token)
+        _HURRIED.reset(token)
 
 
 def jit_for_one_core(function: Callable[..., Any], hurried: bool = False) -> Any:
-    """Only for calls from the host: it cannot be nested in another `jit`."""
+    """Jit a function for calls from the host. It cannot be nested in another `jit`."""
     return jax.jit(function, compiler_options=_compiler_options(hurried))
 
 
 def host_program(function: Callable[..., Any], static: int) -> Callable[..., Any]:
-    """For one core. The first `static` arguments are frozen dataclasses or plain values."""
-    startup = _STARTUP.get()
-    return lambda *given: _host_program(function, given[:static], startup)(*given[static:])
+    """Jit for one core, where the first `static` arguments are frozen dataclasses or plain values.
+
+    Any thread may call the result. It is kept and hurried as the blocks around this call say.
+    """
+    compiled = partial(_host_program, _FOLDER.get(), _HURRIED.get(), function)
+    return lambda *given: compiled(given[:static])(*given[static:])
 
 
 @lru_cache(256)
-def _host_program(function: Callable[..., Any], fixed: tuple, startup: Startup) -> Any:
-    @wraps(function)
-    def bound(*arguments: Any) -> Any:
-        return function(*fixed, *arguments)
-
-    folder, plain = startup.traces, [asdict(x) if is_dataclass(x) else x for x in fixed]  # type: ignore[arg-type]
+def _host_program(folder: Path | None, hurried: bool, function: Any, fixed: tuple) -> Any:
+    bound = partial(function, *fixed)
     if folder is None:
-        return jit_for_one_core(bound, startup.hurried)
+        return jit_for_one_core(bound, hurried)
 
     @cache
-    def for_shapes(tree: Any, shapes: tuple) -> Callable[..., Any]:
-        def trace() -> bytes:
-            return bytes(jax.export.export(jax.jit(bound))(*tree.unflatten(shapes)).serialize())
-
-        about = function.__name__, [*map(type, fixed)], plain, str(tree), shapes
-        traced = jax.export.deserialize(bytearray(kept(folder, about, trace)))
-        return jit_for_one_core(traced.call, startup.hurried)
+    def for_shapes(tree: Any, shapes: tuple) -> Compiled:
+        about = function.__module__, function.__name__, *fixed, str(tree), shapes, hurried
+        if code := _read(path := _path_in(folder, about)):
+            return load_program(code)
+        with _jax_cache(_JAX_CACHE_OFF):
+            program = jit_for_one_core(bound, hurried).lower(*tree.unflatten(shapes)).compile()
+        _write(path, pickle.dumps(serialize(program)))
+        return program
 
     def run(*arguments: Any) -> Any:
         leaves, tree = jax.tree.flatten(arguments)
@@ -83,26 +136,86 @@ def _host_program(function: Callable[..., Any], fixed: tuple, startup: Startup) 
     return run
 
 
-def kept(folder: Path, about: object, make: Callable[[], bytes]) -> bytes:
-    """A program from the cache. Its file starts with a SHA-256, since a damaged one could crash."""
-    versions = jax.__version__, version("jaxlib"), version("flax"), package_stamp()
-    setting = jax.default_backend(), jax.config.values
-    path, content = folder / f"program-{digest((versions, setting, about))}", b""
-    with suppress(OSError):
-        content = path.read_bytes()
-    if content[:32] == hashlib.sha256(content[32:]).digest():
-        return content[32:]
-    program = make()
+def machine_code(about: tuple, compile_it: Callable[[], Compiled]) -> bytes:
+    """Return a program for `load_program`, from the cache if it has one that `about` describes."""
+    path = (folder := _FOLDER.get()) and _path_in(folder, about)
+    if path and (code := _read(path)):
+        return code
+    with _jax_cache(_JAX_CACHE_OFF):
+        code = pickle.dumps(serialize(compile_it()))
+    if path:
+        _write(path, code)
+    return code
+
+
+def load_program(code: bytes) -> Compiled:
+    """Load the result of `machine_code`, which is trusted as a program is."""
+    load = partial(deserialize_and_load, execution_devices=jax.local_devices()[:1])
+    # XLA links the code without the GIL, so SciPy is imported meanwhile.
+    with ThreadPoolExecutor(1) as pool:
+        program = pool.submit(load, *pickle.loads(code))
+        set_up_lapack()
+    return program.result()
+
+
+@cache
+def set_up_lapack() -> None:
+    """Import SciPy's LAPACK for XLA. JAX does so when it lowers a call, which loading skips."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
+
+
+def _path_in(folder: Path, about: tuple) -> Path:
+    plain = [(type(x), asdict(x)) if is_dataclass(x) else x for x in about]  # type: ignore[arg-type]
+    versions = jax.__version__, jaxlib.__version__, flax.__version__, package_stamp()
+    settings = jax.config.values, os.environ.get("XLA_FLAGS")
+    # A home folder may be shared by machines with other processors.
+    processor, device = np.show_config("dicts")["SIMD Extensions"], jax.local_devices()[0]
+    machine = platform.machine(), processor, device.id, device.device_kind
+    return folder / f"program-{digest((plain, versions, settings, machine))}"
+
+
+def _read(path: Path) -> bytes | None:
+    """Return the kept machine code, unless it is damaged and so could crash the process."""
+    with suppress(OSError), path.open("rb") as file:
+        checksum, code = file.read(hashlib.sha256().digest_size), file.read()
+        if checksum == hashlib.sha256(code).digest():
+            return code
+    return None
+
+
+def _write(path: Path, code: bytes) -> None:
     with suppress(InputError), written_whole(path) as file:
-        file.write(hashlib.sha256(program).digest() + program)
-    return program
+        file.write(hashlib.sha256(code).digest() + code)
+
+
+@contextmanager
+def _jax_cache(settings: dict[str, Any]) -> Iterator[None]:
+    def apply(values: dict[str, Any]) -> None:
+        for name, value in values.items():
+            jax.config.update(name, value)
+        reset_cache()  # JAX reads its cache's settings only once
+
+    before = {name: jax.config.values[name] for name in settings}
+    apply(settings)
+    try:
+        yield
+    finally:
+        apply(before)
+
+
+def _drop_oldest(folder: Path) -> None:
+    total = 0
+    for entry in sorted(folder.iterdir(), key=lambda path: -path.stat().st_mtime):
+        total += entry.stat().st_size
+        if total > _MOST_BYTES:
+            entry.unlink()
 
 
 @cache
 def _compiler_options(hurried: bool) -> dict[str, Any] | None:
     if jax.default_backend() != "cpu":
         return None
-    return _known_to_xla(_CPU_OPTIONS | (_HURRIED if hurried else {}))
+    return _known_to_xla(_CPU_OPTIONS | (_HURRIED_OPTIONS if hurried else {}))
 
 
 def _known_to_xla(options: dict[str, Any]) -> dict[str, Any]:

@@ -32,13 +32,11 @@ class StepRequest(NamedTuple):
     result: asyncio.Future[tuple[np.ndarray, np.ndarray]]
 
 
-def row_width(program: Program) -> int:
-    """A row is: whether it is in use, a state, and a message."""
-    return 1 + state_size(program) + message_size(program)
-
-
 def compiled_steps(program: Program, variables: Variables) -> jax.stages.Compiled:
-    """variables, rows -> states, replies. Only the shapes of `variables` count here."""
+    """Compile `variables, rows -> states, replies`. Only the shapes of `variables` count here.
+
+    A row holds whether it is in use, a state, and a message.
+    """
     step = host_step(program)
 
     def steps(variables: Variables, rows: Array) -> tuple[Array, Array]:
@@ -49,19 +47,22 @@ def compiled_steps(program: Program, variables: Variables) -> jax.stages.Compile
 
         return jax.lax.map(one, rows)
 
-    rows = jax.ShapeDtypeStruct((_TOGETHER, row_width(program)), np.float32)
+    width = 1 + state_size(program) + message_size(program)
+    rows = jax.ShapeDtypeStruct((_TOGETHER, width), np.float32)
     return jit_for_one_core(steps).lower(variables, rows).compile()
 
 
 class Batcher:
-    def __init__(self, steps: jax.stages.Compiled, variables: Variables, sizes: list[int]) -> None:
-        """`sizes` are those of a state and of a row."""
-        self.first_state, self._width = np.zeros(sizes[0], np.float32), sizes[1]
+    def __init__(self, steps: jax.stages.Compiled, variables: Variables) -> None:
+        """Take the result of `compiled_steps`, and warm it up with one run."""
         self._steps, self._variables = steps, variables
+        (_, rows), _ = steps.args_info
+        self._width = rows.shape[1]
         self._requests: list[StepRequest] = []
         self._workers: set[asyncio.Task] = set()
         self._most_workers = usable_cores()  # more than XLA has threads, so that it never waits
-        self._run([])
+        state, _ = self._run([])[0]
+        self.first_state = np.zeros_like(state)
 
     async def step(self, state: np.ndarray, message: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The next state, and the reply."""

@@ -72,7 +72,6 @@ def test_the_command_keeps_its_programs_and_replaces_a_damaged_one(tiny_run, tmp
             text=True,
         )
         assert done.stdout.endswith("[]\n") and not done.stderr
-        for kind in ("jit_call-*", "program-*"):
-            (entry,) = tmp_path.glob(f"stgae-jax/compiled/{kind}")
-            assert entry.stat().st_size > 100
-            entry.write_bytes(entry.read_bytes()[:100])
+        (entry,) = tmp_path.glob("stgae-jax/compiled/program-*")
+        assert entry.stat().st_size > 100
+        entry.write_bytes(entry.read_bytes()[:100])
