@@ -1,14 +1,14 @@
-"""Release 0.1's default model on the paper's task: one data set, under Algorithm 1 alone."""
+"""The default model on the paper's task: one data set, under Algorithm 1 alone."""
 
 from stgae_jax.datasets.config import DataConfig, GeneratedConfig
-from stgae_jax.methods.adaptive.method import AdaptiveConfig
+from stgae_jax.methods.wiener.method import WienerConfig
 from stgae_jax.training.config import Config, TrainConfig
 
 
 def get_config() -> Config:
     return Config(
         name="nyu",
-        model=AdaptiveConfig(noise=()),
+        model=WienerConfig(noise=()),
         data=DataConfig(generated=GeneratedConfig(layouts=("nyu14",)), window=128, validation=0.1),
         train=TrainConfig(
             batch=4,

@@ -6,7 +6,6 @@ clip's noise and dropout do not depend on how many devices there are.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -147,7 +146,3 @@ class MethodConfig(ABC):
     def clip_denoiser(self, model: "Model", options: "Options") -> ClipDenoiser | None:
         """Return what cleans a whole clip on the host. None leaves that to `Method.inference`."""
         return None
-
-    def initial_weights(self, start_from: str) -> str | Path:
-        """The model that `train.start_from` means."""
-        return start_from

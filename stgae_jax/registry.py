@@ -34,6 +34,14 @@ METHODS = {
     "travelnet": Entry(calls="key_poses in_between", commands="keyposes inbetween"),
 }
 
+RETIRED = {"adaptive": "AdaptiveConfig", "live": "LiveConfig"}
+"""The config's name for each model of release 0.1. Today's live model is "kalman"."""
+
+NO_LONGER_TRAINED = (
+    "Release 0.1's models still clean (--model RUN), but can no longer be trained or evaluated. To "
+    "train today's, copy configs/default.py or configs/live.py, and give a new --workdir."
+)
+
 
 def shipped_weights() -> dict[str, Path]:
     """Return the path of each shipped model, by its name."""
@@ -90,11 +98,11 @@ def _default_config(method: str) -> "MethodConfig":
 
             return TravelNetConfig()
         case "adaptive":
-            from stgae_jax.methods.legacy.adaptive import AdaptiveConfig
+            from stgae_jax.methods.legacy.method import AdaptiveConfig
 
             return AdaptiveConfig()
         case "live":
-            from stgae_jax.methods.legacy.live import LiveConfig
+            from stgae_jax.methods.legacy.method import LiveConfig
 
             return LiveConfig()
     raise InputError(f"Unknown method {method!r}. Choose from: {', '.join(METHODS)}.")

@@ -39,7 +39,6 @@ class AnySkeletonConfig(MethodConfig):
     any_skeleton: ClassVar[bool] = True
     removes_tremor: ClassVar[bool] = True
     reads_confidence: ClassVar[bool] = True
-    kinds: ClassVar = KINDS
 
     width: int
     noise: tuple[str, ...]
@@ -47,7 +46,7 @@ class AnySkeletonConfig(MethodConfig):
     def __post_init__(self) -> None:
         check_number("model.width", self.width, 1)
         for name in self.noise:
-            check_choice("kind of noise", name, self.kinds)
+            check_choice("kind of noise", name, KINDS)
 
 
 @shape_checked

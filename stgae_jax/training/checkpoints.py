@@ -21,6 +21,7 @@ from tqdm import tqdm
 
 from stgae_jax.errors import InputError
 from stgae_jax.formats.files import check_version
+from stgae_jax.registry import NO_LONGER_TRAINED, RETIRED
 from stgae_jax.training.config import Config, changes_from, settings_of
 from stgae_jax.training.schedule import Progress
 from stgae_jax.training.step import TrainState
@@ -86,6 +87,8 @@ class Checkpoints:
     def _read(self, path: Path, template: TrainState) -> tuple[TrainState, Progress]:
         run = _read_run(path)
         check_version(run["format_version"], FORMAT_VERSION, self._folder)
+        if run["config"].get("model.method") in RETIRED:
+            raise InputError(f"{self._folder.parent} holds an old run. {NO_LONGER_TRAINED}")
         if changes := changes_from(run["config"], self._settings):
             raise InputError(
                 f"{self._folder.parent} holds a run with other settings: {'; '.join(changes[:3])}. "

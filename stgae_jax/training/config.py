@@ -11,6 +11,7 @@ from stgae_jax.errors import InputError, check_fields, check_number
 from stgae_jax.formats.files import existing_file
 from stgae_jax.interface import MethodConfig
 from stgae_jax.records import flattened, updated
+from stgae_jax.registry import NO_LONGER_TRAINED, RETIRED
 from stgae_jax.system import PathLike
 
 # These say how long a run goes on and how often it saves, so they may change when it resumes.
@@ -93,6 +94,11 @@ def load_config(path: PathLike, overrides: Mapping[str, str]) -> Config:
     try:
         config = runpy.run_path(str(path)).get("get_config", lambda: None)()
     except Exception as error:
+        source = path.read_text(errors="replace") if isinstance(error, ImportError) else ""
+        if any(name in source for name in RETIRED.values()):
+            raise InputError(
+                f"The config {path} is for an old model. {NO_LONGER_TRAINED}"
+            ) from None
         raise InputError(f"The config {path} fails with {type(error).__name__}: {error}") from None
     if not isinstance(config, Config):
         raise InputError(f"{path} must define get_config(), returning a Config.")

@@ -19,6 +19,7 @@ from stgae_jax.errors import InputError
 from stgae_jax.interface import Variables
 from stgae_jax.models.weights import Model, open_model
 from stgae_jax.motion.skeleton import Skeleton
+from stgae_jax.registry import NO_LONGER_TRAINED, RETIRED
 from stgae_jax.training import distributed, schedule
 from stgae_jax.training.batches import (
     on_local_devices,
@@ -117,9 +118,11 @@ def _first_variables(config: Config, skeleton: Skeleton) -> Variables:
     key = run_key(config.train, "init")
     if source is None:
         return jax.jit(init)(key)
-    stored = open_model(config.model.initial_weights(source)).variables
+    stored = open_model(source)
+    if stored.config.method in RETIRED:
+        raise InputError(f"train.start_from ({source}) is an old model. {NO_LONGER_TRAINED}")
     fresh = jax.eval_shape(init, key)
-    variables = {name: stored.get(name) for name in fresh}
+    variables = {name: stored.variables.get(name) for name in fresh}
     if jax.tree.map(np.shape, variables) != jax.tree.map(np.shape, fresh):
         raise InputError(
             f"The weights of train.start_from ({source}) do not fit this model and skeleton. "

@@ -1,48 +1,62 @@
-"""The models of release 0.1, which its users' config files and runs still name."""
+"""The stored runs of release 0.1's default and live models clean as they did, and do not train.
+
+`format_1/adaptive.npz` and `live.npz` are weights that it stored. `retired.npz` has a noisy hand
+with a tremor, spikes and gaps, and what those models made of it while they could still be trained.
+"""
+
+import json
+import shutil
 
 import jax
 import numpy as np
 import pytest
 
 import stgae_jax as sj
-from stgae_jax.interface import Clip
-from stgae_jax.methods.adaptive.method import AdaptiveConfig
-from stgae_jax.methods.legacy.adaptive import median_fallback
-from stgae_jax.methods.live.method import LiveConfig
 from stgae_jax.models.weights import open_model
 
-KEY = jax.random.key(0, impl="philox4x32")
-HAND = sj.Skeleton.named("mediapipe21")
-RELEASED = [(AdaptiveConfig(), "default"), (LiveConfig(), "live")]
+WAY_OUT = "copy configs/default.py or configs/live.py"
 
 
-@pytest.mark.parametrize(("config", "name"), RELEASED)
-def test_a_released_config_still_starts_from_weights_that_fit_it(config, name, hand):
-    method, stored = config.build(HAND), open_model(config.initial_weights(name))
-
-    def loss(clip):
-        return method.loss(stored.variables, *method.corrupt(KEY, clip), 0, KEY)[0]
-
-    assert stored.config == config
-    assert jax.eval_shape(lambda: stored.variables) == jax.eval_shape(method.init, KEY)
-    assert jax.eval_shape(loss, Clip(hand[:32], 30.0)).shape == ()
-    assert open_model(name).config.initial_weights(name) == name
+@pytest.fixture
+def stored(root):
+    return root / "tests" / "format_1"
 
 
-@pytest.mark.parametrize(("config", "name"), RELEASED)
-def test_released_weights_still_clean_and_take_no_confidence(config, name, hand):
-    noisy = hand[:90] + np.random.default_rng(0).normal(0, 3, (90, 21, 3))
-    model = config.initial_weights(name)
-    clean = sj.denoise(noisy, HAND, 30, model=model)
-    assert np.abs(clean - hand[:90]).mean() < 0.5 * np.abs(noisy - hand[:90]).mean()
+@pytest.mark.parametrize(("name", "lookahead"), [("adaptive", None), ("live", 2)])
+def test_stored_weights_give_what_they_gave(stored, name, lookahead):
+    then = np.load(stored / "retired.npz")
+    options = {"lookahead": lookahead, "remove_tremor": True, "max_gap": np.inf}
+    denoiser = sj.load(stored / f"{name}.npz", "mediapipe21", 30, **options)
+    np.testing.assert_allclose(denoiser(then["input"]), then[name], atol=0.005)
     with pytest.raises(sj.InputError, match="cannot weigh"):
-        sj.denoise(noisy, HAND, 30, model=model, confidence=np.ones(90))
+        denoiser(then["input"], np.ones(len(then["input"])))
 
 
-def test_a_result_that_tears_a_finger_falls_back_there_alone(hand):
-    result = hand[:128] + 0.5
-    result[60:70, 8] += 80
-    kept = np.asarray(jax.jit(median_fallback, static_argnums=2)(result, hand[:128], HAND, 30.0))
-    assert np.abs(kept - hand[:128]).max() < 8
-    np.testing.assert_array_equal(kept[:, 9:], result[:, 9:])
-    np.testing.assert_array_equal(kept[:35], result[:35])
+@pytest.mark.parametrize(
+    "line",
+    [
+        "from stgae_jax.methods.adaptive.method import AdaptiveConfig",
+        "from stgae_jax.methods.live.method import LiveConfig",
+    ],
+)
+def test_an_old_config_file_is_told_the_way_out(line, tmp_path, refusal):
+    (tmp_path / "mine.py").write_text(line)
+    assert WAY_OUT in refusal("train", "--config", tmp_path / "mine.py")
+
+
+def test_an_old_run_is_neither_resumed_nor_trained_further(stored, tmp_path, refusal):
+    run = shutil.copytree(stored / "run", tmp_path / "run")
+    path = run / "latest" / "2" / "run" / "metadata"
+    metadata = json.loads(path.read_text())
+    metadata["config"]["model.method"] = "adaptive"
+    path.write_text(json.dumps(metadata))
+    command = ["train", "--config", stored / "config.py", "--workdir"]
+    assert WAY_OUT in refusal(*command, run)
+    start = f"--config.train.start_from={stored / 'live.npz'}"
+    assert WAY_OUT in refusal(*command, tmp_path / "new", start)
+
+
+def test_an_old_model_makes_no_fresh_weights(stored):
+    method = open_model(stored / "adaptive.npz").config.build(sj.Skeleton.named("nyu14"))
+    with pytest.raises(sj.InputError, match=WAY_OUT):
+        method.init(jax.random.key(0))

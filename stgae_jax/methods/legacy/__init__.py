@@ -1,4 +1,5 @@
-"""What only the runs, weights and config files of release 0.1 need: its default and live models.
+"""Release 0.1's default and live models, so that its stored runs still clean as they did.
 
-Its weights lie here too, since such a config's `start_from="default"` or `"live"` means them.
+This code is frozen, and runs forwards only. It shares nothing with today's models, so they are free
+to change. Its numbers are part of those models, and the stored weights fit no others.
 """

@@ -1,115 +1,133 @@
-"""Two stages decide which samples to trust, and two more refine the smoothed result."""
+"""Two stages decide which samples to trust, and two more refine the smoothed result.
 
-import flax.linen as nn
+Vectors are (3, N, T), in mm of an ordinary hand, and features are (N, T, C).
+"""
+
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from stgae_jax.interface import Tracking
-from stgae_jax.methods.wiener.hourglass import Block
-from stgae_jax.methods.wiener.network import Window, normalised_window
-from stgae_jax.motion.geometry import is_moving
-from stgae_jax.motion.shapes import shape_checked
-from stgae_jax.motion.skeleton import Skeleton, ancestry, anchors, neighbours
-from stgae_jax.motion.vectors import along, centre, dot, log_length, norm, scaled, share_along
-from stgae_jax.nn import structure
-from stgae_jax.nn.layers import blends, embed, pool, upsample, weights_from
-from stgae_jax.nn.structure import across_joints
-from stgae_jax.nn.time_filters import bend, low_passes, smooth, typical, velocity
+from stgae_jax.methods.legacy import adaptive_filters as filters
+from stgae_jax.methods.legacy.adaptive_filters import bend, low_passes, typical, velocity
+from stgae_jax.methods.legacy.layers import Params, dense, mix_joints
+from stgae_jax.motion.geometry import HAND_SPREAD, is_moving, length, spread
+from stgae_jax.motion.skeleton import Skeleton, anchors, neighbours, parent_or_self
+from stgae_jax.motion.temporal import running_median
+from stgae_jax.motion.vectors import along, centre, dot, log_length, norm, share_along
 
-CUTOFFS = np.array([1.0, 2.0, 3.3, 5.5, 10.0])  # Hz
+_CUTOFFS = np.array([1.0, 2.0, 3.3, 5.5, 10.0])  # Hz
+_POOLING = 4
 
 
-class AdaptiveFilter(nn.Module):
-    skeleton: Skeleton
-    width: int
-
-    @nn.compact
-    @shape_checked
-    def __call__(self, tracking: Tracking, train: bool = False) -> list[Array]:
-        """Each stage's (3, N, T) correction to the joints; the last is the result."""
-        window, estimate, unit = normalised_window(tracking, self.skeleton, 3, train)
-        estimates = []
-        h = embed(_raw_features(window, tracking.remove_tremor), self.width, "raw")
-        stages = (
-            Trust(context=True, name="trust_1"),
-            Trust(context=False, name="trust_2"),
-            Refine(name="refine_1"),
-            Refine(name="refine_2"),
-        )
-        for stage in stages:
-            estimate, h = stage(window, window.measured(estimate), h)
-            estimates.append(estimate)
-        moves = is_moving(tracking.joints)[:, None]
-        return [moves * unit * (x - window.raw) for x in estimates]
-
-
-class Hourglass(nn.Module):
-    """Context from a quarter and a sixteenth of the frame rate, and from the whole window."""
-
+class Window(NamedTuple):
+    raw: Array
+    missing: Array  # (N, T)
+    fps: Array
     skeleton: Skeleton
 
-    @nn.compact
-    def __call__(self, x: Array) -> Array:
-        slow = pool(x, 4)
-        h = Block(self.skeleton, name="down")(slow)
-        slowest = pool(h, 4)
-        window = nn.Dense(x.shape[-1], name="window")(slowest.mean(1, keepdims=True))
-        h += upsample(Block(self.skeleton, name="bottom")(slowest + 0.5 * window) - slowest, 4)
-        return x + upsample(Block(self.skeleton, name="up")(h) - slow, 4)
+    def bones(self, x: Array) -> Array:
+        return x - x[:, parent_or_self(self.skeleton)]
 
 
-class Trust(nn.Module):
+def correction(params: Params, tracking: Tracking, skeleton: Skeleton) -> Array:
+    """Return what to add to the (T, N, 3) joints."""
+    joints = tracking.joints - tracking.joints.mean((0, 1))
+    median = running_median(joints, 3)
+    # Points that nearly coincide have no size, so their motion sets the scale.
+    size = jnp.maximum(spread(median), length(jnp.diff(joints, axis=0)).mean() / 2)
+    unit = jnp.where(size > 0, size, 1) / HAND_SPREAD
+    window = Window(joints.T / unit, tracking.missing.T, tracking.fps, skeleton)
+    estimate = median.T / unit
+    h = _embed(params["raw"], _raw_features(window, tracking.remove_tremor))
+    for name in ("trust_1", "trust_2"):
+        estimate, h = _trust(params[name], window, estimate, h)
+    for name in ("refine_1", "refine_2"):
+        estimate, h = _refine(params[name], window, estimate, h)
+    return is_moving(tracking.joints)[:, None] * unit * (estimate - window.raw).T
+
+
+def _trust(params: Params, window: Window, estimate: Array, h: Array) -> tuple[Array, Array]:
     """Weigh each sample, and fit a smoothing spline to the weighted samples."""
-
-    context: bool
-
-    @nn.compact
-    def __call__(self, window: Window, estimate: Array, h: Array) -> tuple[Array, Array]:
-        h += embed(_error_features(window, estimate), h.shape[-1], "features")
-        if self.context:
-            h = Hourglass(window.skeleton, name="hourglass")(h)
-        h = Block(window.skeleton, name="block")(h)
-        (score,) = weights_from(h, 1, "trust")
-        trust = jnp.exp(10 * jnp.tanh(0.3 * score)) * (30 / window.fps) ** 2
-        return smooth(window.raw, trust, window.fps), h
+    h = _understand(params, _error_features(window, estimate), h, window.skeleton)
+    trust = jnp.exp(10 * jnp.tanh(0.3 * _weights(params["trust"], h)[0])) * (30 / window.fps) ** 2
+    return filters.smooth(window.raw, trust, window.fps), h
 
 
-class Refine(nn.Module):
+def _refine(params: Params, window: Window, estimate: Array, h: Array) -> tuple[Array, Array]:
     """Add a weighted sum of corrections, each a vector that turns with the hand."""
+    error = ~window.missing * (window.raw - estimate)
+    coupled, shape = filters.coupling(estimate, window.skeleton), filters.error_shape(error)
+    follow = filters.follow(estimate, window.missing, coupled)
+    springs = filters.springs(estimate + follow)
 
-    @nn.compact
-    def __call__(self, window: Window, estimate: Array, h: Array) -> tuple[Array, Array]:
-        lines = ancestry(window.skeleton).astype(np.float32)
-        error = ~window.missing * (window.raw - estimate)
-        coupled, shape = structure.coupling(estimate, lines @ lines.T), structure.error_shape(error)
-        follow = structure.follow(estimate, window.missing, coupled)
-        springs = structure.springs(estimate + follow)
+    # What smoothing took away and might give back, and what it left and might still take.
+    credible = jax.nn.sigmoid(2 * _weights(params["credible"], h)) * error
+    taken = low_passes(credible, window.fps, _CUTOFFS[1:])
+    left = estimate - low_passes(estimate, window.fps, _CUTOFFS)
+    bands = jnp.concatenate([credible[None], taken, left])
+    hand_bands = bands.mean(2, keepdims=True)
 
-        # What smoothing took away and might give back, and what it left and might still take.
-        credible = scaled(nn.sigmoid(2 * weights_from(h, 1, "credible")[0]), error)
-        taken = low_passes(credible, window.fps, CUTOFFS[1:])
-        left = estimate - low_passes(estimate, window.fps, CUTOFFS)
-        bands = jnp.concatenate([credible[None], taken, left])
-        hand_bands = bands.mean(2, keepdims=True)
+    lengths = [*bands[1:], *hand_bands[3::3], follow, springs, coupled @ left[1]]
+    features = [*_error_features(window, estimate), *map(log_length, lengths)]
+    features += [share_along(shape, x) for x in (error, left[1], left[2])]
+    h = _understand(params, [*features, jnp.sum(shape**2, (0, 1))], h, window.skeleton)
 
-        lengths = [*bands[1:], *hand_bands[3::3], follow, springs, across_joints(coupled, left[1])]
-        features = [*_error_features(window, estimate), *map(log_length, lengths)]
-        features += [share_along(shape, x) for x in (error, left[1], left[2])]
-        features += [jnp.sum(shape**2, (0, 1))]
-        h += embed(window.measured(features), h.shape[-1], "features")
-        h = Block(window.skeleton, name="block")(Hourglass(window.skeleton, name="hourglass")(h))
+    # A joint that was moved along its bone still shows where it was across it.
+    bone, raw_bone = window.bones(estimate), window.bones(window.raw)
+    across = error - raw_bone * dot(error, raw_bone) / norm(raw_bone, 1.0) ** 2
+    stretch = bone * (typical(norm(bone)) / norm(bone, 1.0) - 1)
+    extras = jnp.stack([2 * follow, 2 * springs, stretch, error, across])
 
-        # A joint that was moved along its bone still shows where it was across it.
-        bone, raw_bone = window.bones(estimate), window.bones(window.raw)
-        across = error - raw_bone * dot(error, raw_bone) / norm(raw_bone, 1.0) ** 2
-        stretch = bone * (typical(norm(bone)) / norm(bone, 1.0) - 1)
-        extras = jnp.stack([2 * follow, 2 * springs, stretch, error, across])
+    own, extra, unexplained, noisiest = _blends(params["joints"], h, [bands, extras, bands, bands])
+    hand, hand_noisiest = _blends(params["hand"], h.mean(0, keepdims=True), [hand_bands] * 2)
+    step = own + extra + hand + coupled @ unexplained + along(shape, noisiest + hand_noisiest)
+    return estimate + 0.5 * step, h
 
-        own, extra, unexplained, noisiest = blends(h, [bands, extras, bands, bands], "joints")
-        hand, hand_noisiest = blends(h.mean(0, keepdims=True), [hand_bands] * 2, "hand")
-        step = own + extra + hand + across_joints(coupled, unexplained)
-        return estimate + 0.5 * (step + along(shape, noisiest + hand_noisiest)), h
+
+def _understand(params: Params, features: list[Array], h: Array, skeleton: Skeleton) -> Array:
+    """Add a stage's features to the hidden ones, and pass them through its blocks."""
+    h += _embed(params["features"], features)
+    if "hourglass" in params:
+        h = _hourglass(params["hourglass"], h, skeleton)
+    return _block(params["block"], h, skeleton)
+
+
+def _hourglass(params: Params, x: Array, skeleton: Skeleton) -> Array:
+    """Add context from a quarter and a sixteenth of the frame rate, and from the whole window."""
+    slow = _pool(x)
+    h = _block(params["down"], slow, skeleton)
+    slowest = _pool(h)
+    whole = dense(params["window"], slowest.mean(1, keepdims=True))
+    h += (_block(params["bottom"], slowest + 0.5 * whole, skeleton) - slowest).repeat(_POOLING, 1)
+    return x + (_block(params["up"], h, skeleton) - slow).repeat(_POOLING, 1)
+
+
+def _pool(x: Array) -> Array:
+    return x.reshape(len(x), -1, _POOLING, x.shape[-1]).mean(2)
+
+
+def _block(params: Params, x: Array, skeleton: Skeleton) -> Array:
+    padded = jnp.pad(mix_joints(params, x, skeleton), ((0, 0), (1, 1), (0, 0)))
+    taps = (padded[:, i : i + x.shape[1]] @ w for i, w in enumerate(params["temporal"]["kernel"]))
+    return x + 0.3 * sum(taps, params["temporal"]["bias"])
+
+
+def _embed(params: Params, features: list[Array]) -> Array:
+    return dense(params, jnp.stack(jnp.broadcast_arrays(*features), -1))
+
+
+def _weights(params: Params, h: Array) -> Array:
+    return dense(params, 0.3 * h).transpose(2, 0, 1)
+
+
+def _blends(params: Params, h: Array, groups: list[Array]) -> list[Array]:
+    """Sum each group of vectors, with weights that the features give."""
+    weights = jnp.split(_weights(params, h), np.cumsum([len(x) for x in groups[:-1]]))
+    return [(w[:, None] * group).sum(0) for w, group in zip(weights, groups, strict=True)]
 
 
 def _raw_features(window: Window, remove_tremor: Array | bool) -> list[Array]:
@@ -133,7 +151,7 @@ def _raw_features(window: Window, remove_tremor: Array | bool) -> list[Array]:
 
 
 def _error_features(window: Window, estimate: Array) -> list[Array]:
-    """How the samples differ from an estimate, and how plausible each of them is."""
+    """Describe how the samples differ from an estimate, and how plausible each of them is."""
     error, bone = window.raw - estimate, window.bones(estimate)
     vectors = [error, window.bones(error), error - centre(error), velocity(error)]
     vectors += [velocity(estimate), bend(estimate), bend(bone)]

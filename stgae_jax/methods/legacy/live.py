@@ -1,57 +1,138 @@
-"""The first live model: today's filter without its history, and with other noise and loss."""
+"""The first live model's step: its filter in the user's unit, fixed-lag smoothing, and dropouts."""
 
-from dataclasses import dataclass
-from pathlib import Path
-from typing import ClassVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from stgae_jax.interface import Clip, Method, Tracking
-from stgae_jax.methods.legacy.noise import KINDS
-from stgae_jax.methods.live.method import live_method, live_tracking
-from stgae_jax.methods.live.network import LiveFilter
-from stgae_jax.motion.noise.failures import unsteady_clock
-from stgae_jax.motion.noise.family import mixed_noise
-from stgae_jax.motion.skeleton import Skeleton
-from stgae_jax.motion.vectors import norm
-from stgae_jax.nn.objective import AnySkeletonConfig
+from stgae_jax.interface import Estimate, Sample, Variables
+from stgae_jax.methods.legacy.live_kalman import (
+    LAGS,
+    Pose,
+    Tremor,
+    empty_tremor,
+    of_bones,
+    total,
+    turning,
+    update_tremor,
+)
+from stgae_jax.methods.legacy.live_network import Frame, Memory, advance, empty_memory
+from stgae_jax.motion.geometry import HAND_SPREAD
+from stgae_jax.motion.linear import solve_positive
+from stgae_jax.motion.shapes import shape_checked
+from stgae_jax.motion.skeleton import Skeleton, parent_or_self
+from stgae_jax.motion.vectors import centre, cross, dot
+from stgae_jax.stream.gating import TrackStatus, empty_status, gate
 
-_ERROR_FLOOR = 0.25  # mm: errors well below it no longer matter
-_JITTER_WEIGHT = 0.15
-
-
-@dataclass(frozen=True)
-class LiveConfig(AnySkeletonConfig):
-    method: ClassVar[str] = "live"
-    reads_confidence: ClassVar[bool] = False
-    kinds: ClassVar = KINDS
-
-    width: int = 48
-    # The kinds of noise to mix into clean clips.
-    noise: tuple[str, ...] = tuple(KINDS)
-
-    def initial_weights(self, start_from: str) -> str | Path:
-        return Path(__file__).with_name("live.npz") if start_from == "live" else start_from
-
-    def build(self, skeleton: Skeleton) -> Method:
-        def make_noisy(key: Array, clip: Clip) -> tuple[Tracking, Array]:
-            clean, noisy, intervals = clip.clean, clip.tracked, None
-            if noisy is None:
-                clock_key, noise_key = jax.random.split(key)
-                clean, intervals = unsteady_clock(clock_key, clean, clip.fps)
-                noisy, clean, *_ = mixed_noise(
-                    noise_key, clean, skeleton, clip.fps, KINDS, self.noise
-                )
-            return live_tracking(noisy, clip.fps, intervals), clean
-
-        network = LiveFilter(skeleton, self.width, has_history=False)
-        return live_method(network, make_noisy, _log_error)
+_REJECTION = 25.0  # mm
+_LONGEST_REJECTION = 1.0  # seconds: a sample that stays rejected for longer is believed
+_LONGEST_GUESS = 1.2  # seconds: a joint that is lost for longer is only carried along
+_AXES = np.eye(3, dtype=np.float32)[..., None]
 
 
-def _log_error(miss: Array, shown: Array, _: Tracking) -> Array:
-    weight = shown * jnp.minimum(1, 0.2 + jnp.arange(len(shown)) / 20)[:, None]
-    jitter = weight[:-2] * weight[1:-1] * weight[2:] * norm(jnp.diff(miss, 2, axis=1))
-    error = (weight * norm(miss, 0.005)).mean() + _JITTER_WEIGHT * jitter.mean()
-    return jnp.log(error + _ERROR_FLOOR)
+class Track(NamedTuple):
+    """All zeros before the first frame."""
+
+    status: TrackStatus
+    memory: Memory
+    tremor: Tremor
+    path: Array  # (LAGS + 1, 3, N) estimates, the newest first
+    residuals: Array  # (LAGS, 3, N) the samples, less their estimates
+    origin: Array  # (3, N) each joint's first sample
+    moved: Array  # (N,) 1 once a sample has differed from that
+    rejected_for: Array  # (N,) seconds for which its samples have been rejected
+    unseen: Array  # (N,) seconds
+
+
+def empty_track(joints: int, width: int) -> Track:
+    shapes = [(LAGS + 1, 3, joints), (LAGS, 3, joints), (3, joints), joints, joints, joints]
+    memory = empty_memory(joints, width)
+    return Track(empty_status(joints), memory, empty_tremor(), *map(jnp.zeros, shapes))
+
+
+@shape_checked
+def step(
+    skeleton: Skeleton, variables: Variables, track: Track, sample: Sample, steady: Array
+) -> tuple[Track, Estimate]:
+    restart = track.rejected_for > _LONGEST_REJECTION
+    status, measurement = gate(track.status, skeleton, track.path[:2], sample, restart)
+    start, offset, seen = measurement.start, measurement.offset, measurement.seen
+    reset, ages, seconds = measurement.reset, status.ages, measurement.pace * status.interval
+    unit = jnp.where(status.size > 0, status.size / HAND_SPREAD, 1)
+    pose = Pose(skeleton, (start - centre(start)) / unit)
+    # A bone is as young as the younger of its ends.
+    rate = 1 / (jnp.minimum(ages, ages[parent_or_self(skeleton)]) + 1)
+    frame = Frame(pose, offset / unit, seen.astype(float), rate, status.interval, measurement.pace)
+    memory = jax.tree.map(lambda x: jnp.where(reset | ~status.here, 0, x), track.memory)
+    memory, move, weights, updates = advance(variables["params"], memory, frame)
+
+    # A joint that has never moved is pinned, as a wrist at the origin is, and must stay so.
+    origin = jnp.where(track.status.known > 0, track.origin, sample.joints)
+    moved = jnp.maximum(track.moved, seen & (sample.joints != origin).any(0))
+    estimate = jnp.where(seen & (moved == 0), sample.joints, start + status.here * unit * move)
+
+    path = jnp.concatenate([estimate[None], track.path])
+    revision = moved * _revision(path, track.residuals, weights, unit * updates, ages)
+    residual = seen * (start + offset - estimate)
+    residuals = jnp.where(track.residuals == 0, 0, track.residuals - revision)
+    residuals = jnp.concatenate([residual[None], residuals[:-1]])
+    rejected = dot(residual / unit, residual / unit) > _REJECTION**2
+    rejected_for = jnp.where(seen, rejected * (track.rejected_for + seconds), track.rejected_for)
+
+    unseen = ~seen * jnp.minimum(track.unseen + seconds, 2 * _LONGEST_GUESS)
+    long_lost = unseen > _LONGEST_GUESS
+    estimate += unit * _carried(pose, (estimate - start) / unit, long_lost)
+    free = 1 - of_bones(long_lost.astype(np.float32))
+    memory = memory._replace(
+        velocity=free * memory.velocity, acceleration=free * memory.acceleration
+    )
+    path = jnp.concatenate([estimate[None], path[1:-1] + revision])
+
+    def without_tremor() -> tuple[Tremor, Array]:
+        basis, _, rigid = _rigid_fit(estimate / unit, (estimate - start) / unit, status.known)
+        tremor = jax.tree.map(lambda x: jnp.where(reset, 0, x), track.tremor)
+        tremor = update_tremor(tremor, rigid, seconds)
+        return tremor, path - moved * unit * jnp.tensordot(tremor.found, basis, 1)
+
+    tremor, shown = jax.lax.cond(steady, without_tremor, lambda: (track.tremor, path))
+
+    # Whatever input overflows the filter, the next frame finds it as new.
+    sound = jnp.isfinite(shown.sum() + memory.hidden.sum())
+    shown = jnp.where(sound, shown, jnp.concatenate([sample.joints[None], track.path[:-1]]))
+    track = Track(status, memory, tremor, path, residuals, origin, moved, rejected_for, unseen)
+    track = jax.tree.map(lambda x: jnp.where(sound, x, 0), track)
+    return track, Estimate(shown, seen, status.here & sound)
+
+
+def _revision(path: Array, residuals: Array, weights: Array, updates: Array, ages: Array) -> Array:
+    """Return the (LAGS, 3, N) change that the first frame of a path makes to those before it."""
+    steps, reached = path[:-1] - path[1:], (ages > np.arange(LAGS + 1)[:, None])[:, None]
+    bends = reached[1:] * (steps[:-1] - steps[1:])
+    vectors = [updates[0], updates[1], 0.5 * bends, residuals, residuals.mean(-1, keepdims=True)]
+    return reached[:-1] * sum(w[:, None] * x for w, x in zip(weights, vectors, strict=True))
+
+
+def _carried(pose: Pose, move: Array, long_lost: Array) -> Array:
+    """Return the change to a move by which long-lost bones only turn with the rest of the hand."""
+    guides = (~long_lost).astype(float)
+    _, radius, rigid = _rigid_fit(pose.arms + move / 2, move, guides)
+    arms = pose.arms - total(guides * pose.arms) / jnp.maximum(guides.sum(), 1)
+    whole = rigid[:3, None] + turning(arms, rigid[3:, None] * HAND_SPREAD / radius)
+    # A change is handed down a finger as far as the next joint that is not long lost.
+    guides_above = pose.lines @ guides
+    unbroken = pose.lines * (guides_above[:, None] == guides_above)
+    return jnp.where(long_lost, pose.bones(whole - move), 0) @ unbroken.T
+
+
+def _rigid_fit(joints: Array, move: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """Return (6, 3, N) shifts and turns, the radius of a unit turn, and their fit to the move."""
+    share = weights / jnp.maximum(weights.sum(), 1)
+    arms = joints - total(share * joints)
+    radius = jnp.sqrt(2 / 3 * (share * dot(arms, arms)).sum() + 1e-6)
+    turns = jnp.stack([cross(jnp.asarray(axis), arms / radius) for axis in _AXES])
+    basis = jnp.concatenate([jnp.broadcast_to(_AXES, turns.shape), turns])
+    weighted = (basis * share).reshape(6, -1)
+    matrix = weighted @ basis.reshape(6, -1).T + 1e-4 * np.eye(6)
+    return basis, radius, solve_positive(matrix, weighted @ move.ravel())

@@ -1,15 +1,12 @@
 """The live model as a `Method`: the noise that it learns from, and its loss."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from importlib import import_module
 from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
 
 from stgae_jax.interface import Causal, Clip, Method, Sample, Tracking, Variables
 from stgae_jax.methods.live.kalman import Pose
@@ -19,7 +16,7 @@ from stgae_jax.motion.geometry import HAND_SPREAD, length, spread
 from stgae_jax.motion.missing import find_missing
 from stgae_jax.motion.noise.failures import unsteady_clock
 from stgae_jax.motion.noise.family import KINDS
-from stgae_jax.motion.shapes import Motion, shape_checked
+from stgae_jax.motion.shapes import Motion, Scalar, shape_checked
 from stgae_jax.motion.skeleton import Skeleton
 from stgae_jax.motion.vectors import norm
 from stgae_jax.nn.objective import WORST_JOINTS, AnySkeletonConfig, log_error, noisy_example
@@ -28,9 +25,6 @@ _LAG_WEIGHTS = (1.0, *[0.1] * LAGS)
 _FLOORS = 0.25, 0.06  # mm, and mm per frame
 _BIAS_FLOOR = 0.4  # beside a tracker's bias, this share of it in position error matters little
 _MOST_BIAS = 2.0  # times the jitter: a steady tracker gives no excuse to lag, whatever its bias
-
-Cost = Callable[[Array, Array, Tracking], Array]
-"""A (3, T, N) miss in mm, (T, N) ones where a joint is shown, the input -> a loss."""
 
 
 @dataclass(frozen=True)
@@ -42,79 +36,60 @@ class KalmanConfig(AnySkeletonConfig):
     noise: tuple[str, ...] = tuple(name for name in KINDS if name != "leaps")
 
     def build(self, skeleton: Skeleton) -> Method:
+        network = LiveFilter(skeleton, self.width)
+
+        def init(key: Array) -> Variables:
+            vectors, ones, one = (
+                jnp.zeros((3, len(skeleton))),
+                jnp.ones(len(skeleton)),
+                jnp.ones(()),
+            )
+            frame = Frame(Pose(skeleton, vectors), vectors, ones, ones, one, one, ones)
+            return dict(network.init(key, empty_track(network).memory, frame))
+
         def make_noisy(key: Array, clip: Clip) -> tuple[Tracking, Array]:
             clock_key, noise_key = jax.random.split(key)
-            intervals = None
+            intervals = jnp.full(len(clip.clean), 1 / clip.fps)
             if clip.tracked is None:
                 clean, intervals = unsteady_clock(clock_key, clip.clean, clip.fps)
                 clip = clip._replace(clean=clean)
             mix, confidence, bias = noisy_example(noise_key, clip, skeleton, self.noise)
-            tracking = live_tracking(mix.noisy, clip.fps, intervals)
+            missing = find_missing(mix.noisy)
+            joints = jnp.where(missing[..., None], 0, mix.noisy)
             bias = jnp.fmin(bias, _MOST_BIAS * jnp.nanmean(length(mix.noisy - mix.moved)))
             # The network keeps a tremor, which a later step removes on request.
-            return tracking._replace(confidence=confidence, bias=bias), mix.moved
+            keep = jnp.array(False)
+            return Tracking(joints, missing, clip.fps, keep, intervals, confidence, bias), mix.moved
 
-        return live_method(LiveFilter(skeleton, self.width), make_noisy, _cost)
+        @shape_checked
+        def loss(
+            variables: Variables, tracking: Tracking, clean: Motion, phase: Array, key: Array | None
+        ) -> tuple[Scalar, Variables]:
+            def take(track: Track, frame: tuple) -> tuple[Track, tuple[Array, Array]]:
+                joints, seen, seconds, confidence = frame
+                sample = Sample(joints, seen, seconds, tracking.fps, confidence)
+                track = follow(network, variables, track, sample)[0]
+                return track, (shown_path(track, skeleton), track.status.known * track.status.here)
 
-
-@shape_checked
-def live_tracking(noisy: Motion, fps: Array, intervals: Float[Array, " T"] | None) -> Tracking:
-    missing = find_missing(noisy)
-    joints = jnp.where(missing[..., None], 0, noisy)
-    return Tracking(joints, missing, fps, jnp.array(False), intervals)
-
-
-def live_method(
-    network: LiveFilter, make_noisy: Callable[[Array, Clip], tuple[Tracking, Array]], cost: Cost
-) -> Method:
-    def init(key: Array) -> Variables:
-        count = len(network.skeleton)
-        vectors, ones, one = jnp.zeros((3, count)), jnp.ones(count), jnp.ones(())
-        frame = Frame(Pose(network.skeleton, vectors), vectors, ones, ones, one, one, ones)
-        return dict(network.init(key, empty_track(network).memory, frame))
-
-    def loss(
-        variables: Variables, tracking: Tracking, clean: Array, phase: Array, key: Array | None
-    ) -> tuple[Array, Variables]:
-        def take(track: Track, frame: tuple[Array, Array, Array, Array]) -> tuple[Track, tuple]:
-            sample = Sample(*frame[:3], tracking.fps, frame[3])
-            track = follow(network, variables, track, sample)[0]
-            return track, (
-                shown_path(track, network.skeleton),
-                track.status.known * track.status.here,
+            frames = tracking.joints.mT, ~tracking.missing, tracking.intervals, tracking.confidence
+            paths, shown = jax.lax.scan(take, empty_track(network), frames)[1]
+            truth, scale = clean.transpose(2, 0, 1), HAND_SPREAD / (spread(clean) + 1e-6)
+            misses = (
+                scale * (paths[lag:, lag].swapaxes(0, 1) - truth[:, : len(clean) - lag])
+                for lag in range(LAGS + 1)
             )
+            costs = jnp.stack([_cost(miss, shown[: miss.shape[1]], tracking) for miss in misses])
+            return jnp.average(costs, weights=jnp.array(_LAG_WEIGHTS)), {}
 
-        intervals, confidence = tracking.intervals, tracking.confidence
-        frames = (
-            tracking.joints.mT,
-            ~tracking.missing,
-            jnp.full(len(clean), 1 / tracking.fps) if intervals is None else intervals,
-            jnp.ones(clean.shape[:2]) if confidence is None else confidence,
-        )
-        paths, shown = jax.lax.scan(take, empty_track(network), frames)[1]
-        truth, scale = clean.transpose(2, 0, 1), HAND_SPREAD / (spread(clean) + 1e-6)
-        misses = (
-            scale * (paths[lag:, lag].swapaxes(0, 1) - truth[:, : len(clean) - lag])
-            for lag in range(LAGS + 1)
-        )
-        costs = jnp.stack([cost(miss, shown[: miss.shape[1]], tracking) for miss in misses])
-        return jnp.average(costs, weights=jnp.array(_LAG_WEIGHTS)), {}
-
-    live = Causal(partial(new_session, network), partial(step, network), LAGS)
-    return Method(init, make_noisy, loss, live)
+        live = Causal(partial(new_session, network), partial(step, network), LAGS)
+        return Method(init, make_noisy, loss, live)
 
 
 def _cost(miss: Array, shown: Array, tracking: Tracking) -> Array:
+    """Return the loss of a (3, T, N) miss in mm, over the (T, N) joints that are shown."""
     # Most frames that a user sees come long after the first.
     weight = shown * jnp.minimum(1, 0.3 + jnp.arange(len(shown)) / 20)[:, None]
     position = (weight * norm(miss, 0.005)).mean(0)
     speed = (weight[1:] * shown[:-1] * norm(jnp.diff(miss, axis=1), 0.005)).mean(0)
     floors = _FLOORS[0] + _BIAS_FLOOR * tracking.bias, _FLOORS[1]
     return log_error(position, speed, floors, tracking.bias, WORST_JOINTS)
-
-
-def __getattr__(name: str) -> type:
-    """Release 0.1's config files import `LiveConfig` from here."""
-    if name != "LiveConfig":
-        raise AttributeError(name)
-    return import_module("stgae_jax.methods.legacy.live").LiveConfig

@@ -1,7 +1,7 @@
 """One frame of the filter: predict, weigh the samples, fuse, and learn from the correction."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -49,8 +49,8 @@ class Memory(NamedTuple):
     rest: Array  # (N,) the bones' usual lengths
     mean_bones: Array  # (2, 3, N) the usual bones, turned along with the hand
     noise_shape: Array  # (3, 3) the directions in which innovations lie
-    history: History | None = None
-    held: Array | None = None  # (3, N + 2): what is shown, less the estimate
+    history: History
+    held: Array  # (3, N + 2): what is shown, less the estimate
 
 
 class Frame(NamedTuple):
@@ -65,25 +65,25 @@ class Frame(NamedTuple):
 
 def empty_memory(network: "LiveFilter") -> Memory:
     joints, width = len(network.skeleton), network.width
-    parts, vectors = [(3, joints + 2)] * 3, [(3, joints)] * 2
-    shapes = [
-        (joints, width),
-        *parts,
-        *vectors,
-        (joints,),
-        (len(_MEAN_POSE_SECONDS), 3, joints),
-        (3, 3),
-    ]
-    arrays: list[Any] = [jnp.zeros(shape) for shape in shapes]
-    if not network.has_history:
-        return Memory(*arrays)
-    return Memory(*arrays)._replace(history=empty_history(joints + 2), held=jnp.zeros(parts[0]))
+    parts, vectors = jnp.zeros((3, joints + 2)), jnp.zeros((3, joints))
+    return Memory(
+        hidden=jnp.zeros((joints, width)),
+        velocity=parts,
+        acceleration=parts,
+        correction=parts,
+        residual=vectors,
+        sample_step=vectors,
+        rest=jnp.zeros(joints),
+        mean_bones=jnp.zeros((len(_MEAN_POSE_SECONDS), 3, joints)),
+        noise_shape=jnp.zeros((3, 3)),
+        history=empty_history(joints + 2),
+        held=parts,
+    )
 
 
 class LiveFilter(nn.Module):
     skeleton: Skeleton
     width: int
-    has_history: bool = True  # release 0.1's model has none, and shows its estimate as it is
 
     @nn.compact
     @shape_checked
@@ -109,20 +109,18 @@ class LiveFilter(nn.Module):
 
         looks = stop_gradient((memory, frame.offset, miss, sample_step))
         features = _sample_features(*looks, frame, axis, rest, drifts)
-        history, confidence, rhythms = memory.history, jnp.ones(count), list[Array]()
-        if history is not None:
-            seconds = frame.pace * frame.interval
-            confidence, max_confidence = confidence_shares(
-                frame.confidence, seen > 0, history.max_confidence
-            )
-            history = history._replace(max_confidence=max_confidence)
-            step = pose.parts(stop_gradient(sample_step), seen)
-            cues = _noise_cues(looks[0], looks[3], frame, axis)
-            history, (spectrum, rhythms) = update_history(
-                history, step, cues, seconds, frame.averaging_rate.min()
-            )
-            features[0].extend(spectrum)
-            features[1].extend(confidence_features(confidence))
+        confidence, max_confidence = confidence_shares(
+            frame.confidence, seen > 0, memory.history.max_confidence
+        )
+        history, (spectrum, rhythms) = update_history(
+            memory.history._replace(max_confidence=max_confidence),
+            pose.parts(stop_gradient(sample_step), seen),
+            _noise_cues(looks[0], looks[3], frame, axis),
+            frame.pace * frame.interval,
+            frame.averaging_rate.min(),
+        )
+        features[0].extend(spectrum)
+        features[1].extend(confidence_features(confidence))
         h = _embed(features, self.width, "samples")
         h += nn.Dense(self.width, use_bias=False, name="recall")(memory.hidden)
         h = Block(self.skeleton, name="weigh_2")(Block(self.skeleton, name="weigh_1")(h))
@@ -141,18 +139,15 @@ class LiveFilter(nn.Module):
         left = seen * (miss - pose.moves(predicted + fused))
 
         features = _fit_features(*stop_gradient((memory, fused, left)), frame, axis, rest)
-        held = memory.held
-        if held is not None:
-            features[0].extend(stop_gradient([log_length(held), _cosine(held, fused)]))
+        features[0].extend(stop_gradient([log_length(memory.held), _cosine(memory.held, fused)]))
         h = Block(self.skeleton, name="learn")(h + _embed(features, self.width, "fit"))
-        weights = _weights(h, 7 if held is None else 11, "learn")
+        weights = _weights(h, 11, "learn")
         kept, *rates = jnp.unstack(nn.sigmoid(2 * weights[:5] + np.c_[[-1.5, 1, -0.5, -1, -1]]))
         taken = pose.bones(scaled(kept[:count], left))
         correction = scaled(1 + 0.5 * jnp.tanh(weights[5]), fused) + of_bones(taken)
         change = predicted + correction
         move = coasted + pose.moves(change)
-        if held is not None:
-            held = _held_back(weights[7:], held - correction, coast + predicted, axis)
+        held = _held_back(weights[7:], memory.held - correction, coast + predicted, axis)
 
         # Only moves that a sample has confirmed may add speed, so a lost hand comes to rest.
         learned = scaled(1.5 * rates[1] / jnp.maximum(frame.pace, 1), correction)

@@ -85,8 +85,6 @@ def follow(
 
 def shown_path(track: Track, skeleton: Skeleton) -> Array:
     """The path, with its newest estimate steadied."""
-    if track.memory.held is None:
-        return track.path
     unit, newest = unit_of(track.status), stop_gradient(track.path[0])
     held = Pose(skeleton, (newest - centre(newest)) / unit).moves(track.memory.held)
     return jnp.concatenate([track.path[:1] + track.moved * unit * held, track.path[1:]])

@@ -1,6 +1,5 @@
 """The default model as a `Method`: the noise that it learns from, and its loss."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -47,6 +46,11 @@ class WienerConfig(AnySkeletonConfig):
     def build(self, skeleton: Skeleton) -> Method:
         network = WienerFilter(skeleton, self.width)
 
+        def init(key: Array) -> Variables:
+            joints = jnp.zeros((FRAME_MULTIPLE, len(skeleton), 3))
+            tracking = bridged_tracking(joints, skeleton, jnp.array(30.0), jnp.array(False))
+            return dict(network.init(key, tracking))
+
         def make_noisy(key: Array, clip: Clip) -> tuple[Tracking, Array]:
             if not self.noise and clip.tracked is None:
                 noisy = corrupt(key, clip.clean, skeleton)
@@ -74,11 +78,20 @@ class WienerConfig(AnySkeletonConfig):
             cost += tracking.brief * _DISTORTION_WEIGHT * (0.3 * lost[0] + 0.7 * lost[1])
             return cost + _DETECTION_WEIGHT * detection, {}
 
-        def denoise(variables: Variables, tracking: Tracking) -> Array:
+        def clean(variables: Variables, tracking: Tracking) -> Array:
             outcome: Any = network.apply(variables, tracking)
             return tracking.joints + outcome.corrections[-1].T
 
-        return windowed_method(network, make_noisy, loss, denoise, _framing)
+        def denoise(variables: Variables, tracking: Tracking) -> Array:
+            if tracking.remove_tremor:
+                # The shake is found in clean motion, and the network removes what is left of it.
+                shaking = clean(variables, tracking._replace(remove_tremor=False))
+                shake = find_tremor(shaking, skeleton, tracking.fps)
+                joints = tracking.joints - is_moving(tracking.joints)[:, None] * shake
+                tracking = tracking._replace(joints=joints)
+            return clean(variables, tracking)
+
+        return Method(init, make_noisy, loss, Windowed(denoise, _framing))
 
 
 @shape_checked
@@ -87,33 +100,6 @@ def bridged_tracking(
 ) -> Tracking:
     missing = find_missing(noisy)
     return Tracking(fill_gaps(noisy, missing, skeleton), missing, fps, remove_tremor)
-
-
-def windowed_method(
-    network: Any,
-    make_noisy: Callable[[Array, Clip], tuple[Tracking, Array]],
-    loss: Callable[..., tuple[Array, Variables]],
-    clean: Callable[[Variables, Tracking], Array],
-    framing: Callable[[float], Framing],
-) -> Method:
-    """Around a network's own `clean`, this adds the removal of a tremor."""
-    skeleton = network.skeleton
-
-    def init(key: Array) -> Variables:
-        joints = jnp.zeros((FRAME_MULTIPLE, len(skeleton), 3))
-        tracking = bridged_tracking(joints, skeleton, jnp.array(30.0), jnp.array(False))
-        return dict(network.init(key, tracking))
-
-    def denoise(variables: Variables, tracking: Tracking) -> Array:
-        if tracking.remove_tremor:
-            # The shake is found in clean motion, and the network removes what is left of it.
-            shaking = clean(variables, tracking._replace(remove_tremor=False))
-            shake = find_tremor(shaking, skeleton, tracking.fps)
-            joints = tracking.joints - is_moving(tracking.joints)[:, None] * shake
-            tracking = tracking._replace(joints=joints)
-        return clean(variables, tracking)
-
-    return Method(init, make_noisy, loss, Windowed(denoise, framing))
 
 
 def _framing(fps: float) -> Framing:

@@ -25,6 +25,7 @@ from stgae_jax.nn.structure import across_joints
 from stgae_jax.nn.time_filters import bend, low_passes, smooth, spline_modes, typical, velocity
 
 _TAKEN_CUTOFFS, _LEFT_CUTOFFS = np.array([3.0, 6.0]), np.array([1.0, 2.0, 4.0, 8.0])  # Hz
+_MEDIAN_RADIUS = 2  # frames
 
 
 class Window(NamedTuple):
@@ -48,12 +49,12 @@ class Window(NamedTuple):
 
 
 def normalised_window(
-    tracking: Tracking, skeleton: Skeleton, radius: int, train: bool
+    tracking: Tracking, skeleton: Skeleton, train: bool
 ) -> tuple[Window, Tracks, Scalar]:
-    """Also its running median, and the length of its millimetre in the user's unit."""
+    """Return the window, its running median, and its millimetre's length in the user's unit."""
     chex.assert_is_divisible(len(tracking.joints), FRAME_MULTIPLE)
     joints, missing = tracking.joints - tracking.joints.mean((0, 1)), tracking.missing
-    median, shares = running_median(joints, radius), jnp.ones(missing.shape)
+    median, shares = running_median(joints, _MEDIAN_RADIUS), jnp.ones(missing.shape)
     # Points that nearly coincide have no size, so their motion sets the scale.
     size = jnp.maximum(spread(median), length(jnp.diff(joints, axis=0)).mean() / 2)
     unit = jnp.where(size > 0, size, 1) / HAND_SPREAD
@@ -88,7 +89,7 @@ class WienerFilter(nn.Module):
     @nn.compact
     @shape_checked
     def __call__(self, tracking: Tracking, train: bool = False) -> Outcome:
-        window, median, unit = normalised_window(tracking, self.skeleton, 2, train)
+        window, median, unit = normalised_window(tracking, self.skeleton, train)
         detect = Detect(self.width, name="detect")
         first, wrongness, hidden = detect(window, median, tracking.remove_tremor)
         wrong = window.missing | (wrongness > 0)

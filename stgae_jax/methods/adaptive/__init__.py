@@ -1,1 +1,0 @@
-"""The path by which config files of release 0.1 import their model."""

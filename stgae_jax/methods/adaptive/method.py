@@ -1,3 +1,0 @@
-from stgae_jax.methods.legacy.adaptive import AdaptiveConfig
-
-__all__ = ["AdaptiveConfig"]
