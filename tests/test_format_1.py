@@ -1,5 +1,6 @@
 """What release 0.1 stored opens whole."""
 
+import json
 import shutil
 
 import numpy as np
@@ -33,3 +34,12 @@ def test_its_checkpoint_resumes(stored, capsys):
     train(["--config", str(stored / "config.py")], stored / "run")
     assert "from step 2" in capsys.readouterr().out
     assert log_of(stored / "run")[:1] == first and log_of(stored / "run")[-1]["step"] == 6
+
+
+def test_its_best_loss_under_other_noise_does_not_hold_back_new_weights(stored):
+    path, weights = stored / "run/latest/2/run/metadata", stored / "run/weights.npz"
+    run, before = json.loads(path.read_text()), weights.read_bytes()
+    run["progress"]["best_loss"] = 0.0
+    path.write_text(json.dumps(run))
+    train(["--config", str(stored / "config.py")], stored / "run")
+    assert weights.read_bytes() != before

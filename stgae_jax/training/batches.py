@@ -14,7 +14,9 @@ from stgae_jax.datasets.windows import Windows
 from stgae_jax.interface import BATCH_AXES, Clip
 from stgae_jax.motion.skeleton import Skeleton
 from stgae_jax.training.config import TrainConfig
-from stgae_jax.training.prng import GENERATOR
+
+GENERATOR = "philox4x32"
+"""JAX's quickest on a CPU. Under `vmap`, rbg would make a clip's noise depend on its batch."""
 
 _AHEAD = 2
 

@@ -10,7 +10,7 @@ import time
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,7 @@ from tqdm import tqdm
 from stgae_jax.errors import InputError
 from stgae_jax.formats.files import check_version
 from stgae_jax.registry import NO_LONGER_TRAINED, RETIRED
+from stgae_jax.training.batches import GENERATOR
 from stgae_jax.training.config import Config, changes_from, settings_of
 from stgae_jax.training.schedule import Progress
 from stgae_jax.training.step import TrainState
@@ -43,6 +44,7 @@ class Checkpoints:
             "format_version": FORMAT_VERSION,
             "config": self._settings,
             "progress": asdict(progress),
+            "generator": GENERATOR,
             "checksum": _checksum(state),
         }
         items = ocp.args.Composite(state=ocp.args.StandardSave(state), run=ocp.args.JsonSave(run))
@@ -100,7 +102,11 @@ class Checkpoints:
         fits = jax.tree.map(np.shape, state) == jax.tree.map(np.shape, template)
         if not fits or run.get("checksum") not in (None, _checksum(state)):
             raise ValueError
-        return state, Progress(**run["progress"])
+        progress = Progress(**run["progress"])
+        if run.get("generator") != GENERATOR:
+            # It was validated under other noise, whose luck no later epoch might ever beat.
+            progress = replace(progress, best_loss=None)
+        return state, progress
 
     @contextmanager
     def _manager(self) -> Iterator[ocp.CheckpointManager]:

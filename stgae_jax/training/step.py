@@ -12,9 +12,8 @@ from jax import Array
 from stgae_jax.interface import BATCH_AXES, Clip, Method, Variables
 from stgae_jax.motion.geometry import random_axes
 from stgae_jax.nn.layers import convolutions_in
-from stgae_jax.training.batches import Batch, microbatches_of
+from stgae_jax.training.batches import GENERATOR, Batch, microbatches_of
 from stgae_jax.training.config import Config, TrainConfig
-from stgae_jax.training.prng import GENERATOR
 
 CLIPS, DEVICES = BATCH_AXES
 
