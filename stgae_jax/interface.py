@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from stgae_jax.motion.shapes import FrameVectors, Mask, Motion, NumpyMotion
+from stgae_jax.motion.shapes import FrameVectors, Mask, Motion, NumpyMotion, Scalar
 from stgae_jax.motion.skeleton import Skeleton
 
 if TYPE_CHECKING:  # the hooks of `MethodConfig` name types of the layers that call them
@@ -32,7 +32,7 @@ BATCH_AXES = ("clips", "devices")
 
 class Clip(NamedTuple):
     clean: Motion  # in mm
-    fps: Array
+    fps: Scalar
     tracked: Motion | None = None  # what a real tracker made of it, where that is known
     extras: dict[str, Array] | None = None  # what else a composed example has
 
@@ -42,7 +42,7 @@ class Tracking(NamedTuple):
 
     joints: Motion  # with gaps bridged
     missing: Mask
-    fps: Array
+    fps: Scalar
     remove_tremor: Array | bool  # `Windowed.denoise` gets a bool
     intervals: Float[Array, " T"] | None = None  # seconds since the frame before, where they vary
     confidence: Float[Array, "T N"] | None = None  # from 0 to 1, or NaN
@@ -73,8 +73,8 @@ class Sample(NamedTuple):
 
     joints: FrameVectors  # with zeros for those that are not seen
     seen: Bool[Array, " N"]
-    seconds: Array  # since the frame before
-    fps: Array
+    seconds: Scalar  # since the frame before
+    fps: Scalar
     confidence: Float[Array, " N"]  # from 0 to 1, or NaN
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import optax
@@ -66,6 +67,8 @@ def make_steps(method: Method, config: Config) -> Steps:
             return Examples(*method.corrupt(noise_key, clip), dropout_key if train else None)
 
         keys = jax.random.wrap_key_data(batch.keys, impl=GENERATOR)
+        chex.assert_tree_shape_prefix(batch.clips, keys.shape)
+        chex.assert_shape(batch.clips.clean, (len(keys), config.data.window, None, 3))
         return jax.vmap(example)(keys, batch.clips)
 
     def batch_loss(variables: Variables, batch: Examples, phase: Array) -> tuple[Array, Variables]:
@@ -73,6 +76,7 @@ def make_steps(method: Method, config: Config) -> Steps:
             return method.loss(variables, clip.given, clip.target, phase, clip.key)
 
         losses, collections = jax.vmap(clip_loss, out_axes=(0, None), axis_name=CLIPS)(batch)
+        chex.assert_rank(losses, 1, custom_message="A method's loss is one number for each clip.")
         return losses.mean(), collections
 
     @partial(jax.pmap, axis_name=DEVICES, in_axes=(None, 0, None, None), out_axes=None)
@@ -96,6 +100,8 @@ def make_steps(method: Method, config: Config) -> Steps:
 
         healthy = state.healthy & jnp.isfinite(loss + optax.tree.norm(gradients))
         stepped = TrainState(collections | {"params": params}, optimiser_state, healthy)
+        # `where` would broadcast a collection that came back in another shape.
+        chex.assert_trees_all_equal_shapes(stepped, state)
         return optax.tree.where(healthy, stepped, state._replace(healthy=healthy)), loss
 
     @partial(jax.pmap, axis_name=DEVICES, in_axes=(None, 0, None), out_axes=None)

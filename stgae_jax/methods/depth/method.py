@@ -12,6 +12,7 @@ from stgae_jax.errors import check_fields
 from stgae_jax.interface import Method, MethodConfig, Variables
 from stgae_jax.methods.depth.network import Estimate, Moments, Network, Summary, bones_of
 from stgae_jax.methods.depth.variation import MIXED_SIDES, WRONG_SIDE, Truth, varied_example
+from stgae_jax.motion.shapes import Scalar, shape_checked
 from stgae_jax.motion.skeleton import Skeleton
 
 if TYPE_CHECKING:
@@ -48,6 +49,7 @@ class DepthConfig(MethodConfig):
         widths = self.palm_width, self.finger_width, self.message_width, self.summary_width
         return Network(*widths, self.blocks)
 
+    @shape_checked
     def estimate(
         self, params: Any, moments: Moments, summary: Summary | None = None
     ) -> tuple[Estimate, Summary]:
@@ -69,9 +71,10 @@ class DepthConfig(MethodConfig):
             moments = Moments(jnp.zeros((1, 3, 21, 3)), jnp.ones((1, 3), bool))
             return dict(self.network.init(key, moments))
 
+        @shape_checked
         def loss(
             variables: Variables, given: Moments, truth: Truth, phase: Array, key: Array | None
-        ) -> tuple[Array, Variables]:
+        ) -> tuple[Scalar, Variables]:
             estimate, _ = self.estimate(variables["params"], given)
             of_depth = truth.right * _depth_loss(estimate, given.landmarks[:, 1], truth.joints)
             return jnp.mean(given.seen[:, 1] * (of_depth + _side_loss(estimate, truth.right))), {}

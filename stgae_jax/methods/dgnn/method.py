@@ -15,7 +15,7 @@ from stgae_jax.motion.gaps import fill_gaps
 from stgae_jax.motion.geometry import edge_lengths, length, rotate, spread
 from stgae_jax.motion.layouts import opposites
 from stgae_jax.motion.noise.draws import lost_spans
-from stgae_jax.motion.shapes import Mask, Motion, shape_checked
+from stgae_jax.motion.shapes import Mask, Motion, Scalar, shape_checked
 from stgae_jax.motion.skeleton import Skeleton, ancestry
 from stgae_jax.motion.temporal import blur
 
@@ -64,9 +64,10 @@ class DgnnConfig(MethodConfig):
             lossy = with_losses(loss_key, clean, skeleton, clip.fps, self.noise, self.lost_share)
             return Tracking(*lossy, clip.fps, jnp.array(False)), clean
 
+        @shape_checked
         def loss(
-            variables: Variables, tracking: Tracking, clean: Array, phase: Array, key: Array | None
-        ) -> tuple[Array, Variables]:
+            variables: Variables, tracking: Tracking, clean: Motion, phase: Array, key: Array | None
+        ) -> tuple[Scalar, Variables]:
             joints = tracking.joints
             result = joints + jnp.asarray(
                 network.apply(variables, joints, tracking.missing, phase > 0)
@@ -80,7 +81,8 @@ class DgnnConfig(MethodConfig):
             total += smooth_weight * length(jnp.diff(result, 2, axis=0)).mean()
             return total * BODY_SPREAD / (spread(clean) + 1e-6), {}
 
-        def denoise(variables: Variables, tracking: Tracking) -> Array:
+        @shape_checked
+        def denoise(variables: Variables, tracking: Tracking) -> Motion:
             """A faster recording is several interleaved ones at the network's rate."""
             joints, phases = tracking.joints, max(1, len(tracking.joints) // WINDOW)
             apart = (x.reshape(-1, phases, *x.shape[1:]) for x in (joints, tracking.missing))

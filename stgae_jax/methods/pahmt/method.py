@@ -22,6 +22,7 @@ from stgae_jax.methods.pahmt.network import (
     pose_of,
 )
 from stgae_jax.motion.geometry import length
+from stgae_jax.motion.shapes import Scalar, shape_checked
 from stgae_jax.motion.skeleton import Skeleton
 
 if TYPE_CHECKING:
@@ -98,9 +99,10 @@ class PahmtConfig(MethodConfig):
             }
             return {"params": params}
 
+        @shape_checked
         def loss(
             variables: Variables, given: Keypoints, truth: ArmPose, phase: Array, key: Array | None
-        ) -> tuple[Array, Variables]:
+        ) -> tuple[Scalar, Variables]:
             params = variables["params"]
             pose = pose_of(self.estimate(params, given))
             made, real = _rotations(pose), _rotations(truth)

@@ -20,6 +20,7 @@ from stgae_jax.motion.corruption import algorithm_1
 from stgae_jax.motion.geometry import HAND_SPREAD, length, spread
 from stgae_jax.motion.layouts import HAND_LAYOUTS, blends_of
 from stgae_jax.motion.measures import mse_edges, mse_pose
+from stgae_jax.motion.shapes import Motion, Scalar, shape_checked
 from stgae_jax.motion.skeleton import Skeleton, layout_name
 
 if TYPE_CHECKING:
@@ -81,7 +82,8 @@ class StgaeConfig(Architecture, MethodConfig):
             missing = jnp.zeros(noisy.shape[:2], bool)
             return Tracking(noisy, missing, clip.fps, jnp.array(False)), clip.clean
 
-        def denoise(variables: Variables, tracking: Tracking) -> Array:
+        @shape_checked
+        def denoise(variables: Variables, tracking: Tracking) -> Motion:
             joints = tracking.joints
             if REMAINDERS in variables and jax.config.values["jax_enable_x64"]:
                 variables, joints = _exact(variables), joints.astype(float)
@@ -93,9 +95,10 @@ class StgaeConfig(Architecture, MethodConfig):
             structure += self.symmetry_weight * mse_edges(result, clean, skeleton.symmetry)
             return mse_pose(result, clean) + (phase > 0) * structure
 
+        @shape_checked
         def loss(
-            variables: Variables, tracking: Tracking, clean: Array, phase: Array, key: Array | None
-        ) -> tuple[Array, Variables]:
+            variables: Variables, tracking: Tracking, clean: Motion, phase: Array, key: Array | None
+        ) -> tuple[Scalar, Variables]:
             if key is None:
                 return errors(denoise(variables, tracking), clean, phase), {}
             result, updates = network.apply(

@@ -30,7 +30,7 @@ from stgae_jax.methods.travelnet.network import (
 )
 from stgae_jax.methods.travelnet.placing import Placer, expected_error
 from stgae_jax.motion.noise.draws import log_uniform
-from stgae_jax.motion.shapes import AngleMotion, shape_checked
+from stgae_jax.motion.shapes import AngleMotion, Scalar, shape_checked
 from stgae_jax.motion.skeleton import Skeleton
 
 if TYPE_CHECKING:
@@ -121,9 +121,10 @@ class TravelNetConfig(MethodConfig):
                 params["placer"] = placer["params"]
             return {"params": params}
 
+        @shape_checked
         def loss(
             variables: Variables, example: Example, _: None, phase: Array, key: Array | None
-        ) -> tuple[Array, Variables]:
+        ) -> tuple[Scalar, Variables]:
             last = _placing_loss if self.placer_width else _tuning_loss
             losses = (_decoder_loss, _encoder_loss, last)
             steps = [partial(step, self, example=example) for step in losses]
@@ -137,14 +138,14 @@ class TravelNetConfig(MethodConfig):
 
 class Example(NamedTuple):
     shape: Shape
-    moves: Array  # (M, POSES, 21) simulated
-    probes: Array  # shares of a move at which its depth is measured
-    jittery: Array  # (T, 21)
-    keys: Array  # (M + 1, 21) that it passes
-    captured: Array  # (T, 21)
-    whole: Array  # (T, 21) all that was captured
-    rough: Array  # the same, perhaps with jitter
-    key_share: Array
+    moves: Float[Array, "M P 21"]  # simulated, with P = POSES
+    probes: Float[Array, " _"]  # shares of a move at which its depth is measured
+    jittery: Float[Array, "_ 21"]
+    keys: Float[Array, "_ 21"]  # the M + 1 poses that it passes
+    captured: Float[Array, "_ 21"]  # a stretch of `whole`
+    whole: AngleMotion  # all that was captured
+    rough: AngleMotion  # the same, perhaps with jitter
+    key_share: Scalar
 
 
 def _example(key: Array, clip: Clip) -> tuple[Example, None]:

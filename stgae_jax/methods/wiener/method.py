@@ -16,7 +16,7 @@ from stgae_jax.motion.gaps import fill_gaps
 from stgae_jax.motion.geometry import HAND_SPREAD, is_moving, spread
 from stgae_jax.motion.missing import find_missing
 from stgae_jax.motion.noise.family import KINDS
-from stgae_jax.motion.shapes import Motion, shape_checked
+from stgae_jax.motion.shapes import Motion, Scalar, shape_checked
 from stgae_jax.motion.skeleton import Skeleton
 from stgae_jax.motion.vectors import norm
 from stgae_jax.nn.objective import (
@@ -62,9 +62,10 @@ class WienerConfig(AnySkeletonConfig):
             brief = jnp.any((clip.extras or {}).get("error", 0)) & (bias == 0)
             return tracking._replace(confidence=confidence, bias=bias, brief=brief), clean
 
+        @shape_checked
         def loss(
-            variables: Variables, tracking: Tracking, clean: Array, phase: Array, key: Array | None
-        ) -> tuple[Array, Variables]:
+            variables: Variables, tracking: Tracking, clean: Motion, phase: Array, key: Array | None
+        ) -> tuple[Scalar, Variables]:
             if key is not None:
                 tracking, clean = _sometimes_short(key, tracking, clean)
             noise, scale = (tracking.joints - clean).T, HAND_SPREAD / (spread(clean) + 1e-6)
@@ -82,7 +83,8 @@ class WienerConfig(AnySkeletonConfig):
             outcome: Any = network.apply(variables, tracking)
             return tracking.joints + outcome.corrections[-1].T
 
-        def denoise(variables: Variables, tracking: Tracking) -> Array:
+        @shape_checked
+        def denoise(variables: Variables, tracking: Tracking) -> Motion:
             if tracking.remove_tremor:
                 # The shake is found in clean motion, and the network removes what is left of it.
                 shaking = clean(variables, tracking._replace(remove_tremor=False))
