@@ -126,16 +126,26 @@ def test_a_right_hand_in_metres_elsewhere_is_cleaned_alike(grasp, noisy, cleaned
         mirror[:, None] * thing.rotations * mirror,
         thing.translations * mirror / 1000 + 3,
     )
-    result = sj.denoise_grasp(noisy * mirror / 1000 + 3, other)
+    result = sj.denoise_grasp(noisy * mirror / 1000 + 3, other, key=jax.random.key(0))
     assert error((result - 3) * mirror * 1000, cleaned) < 0.3
 
 
 def test_keys_give_other_answers_and_samples_keep_a_near_one(grasp, noisy, cleaned):
-    assert (sj.denoise_grasp(noisy, grasp.thing) == cleaned).all()
+    key = jax.random.key(0)
+    assert (sj.denoise_grasp(noisy, grasp.thing, key=key) == cleaned).all()
     assert (
         0.05 < error(sj.denoise_grasp(noisy, grasp.thing, key=jax.random.PRNGKey(1)), cleaned) < 4
     )
-    assert error(sj.denoise_grasp(noisy, grasp.thing, samples=6), noisy) <= error(cleaned, noisy)
+    nearest = sj.denoise_grasp(noisy, grasp.thing, key=key, samples=6)
+    assert error(nearest, noisy) <= error(cleaned, noisy)
+
+
+def test_without_a_key_nothing_is_drawn(grasp, noisy, cleaned):
+    plain = sj.denoise_grasp(noisy, grasp.thing)
+    assert 0.05 < error(plain, cleaned) < 2
+    assert error(plain, grasp.joints) < 0.5 * error(noisy, grasp.joints)
+    with pytest.warns(UserWarning, match="samples has no effect without a key"):
+        assert (sj.denoise_grasp(noisy, grasp.thing, samples=3) == plain).all()
 
 
 def test_a_far_hand_is_simply_denoised(grasp, noisy):

@@ -1,5 +1,6 @@
 """A hand cleaned against its object: the default model, GeneOH's stages, and a last fit."""
 
+import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -86,9 +87,10 @@ def denoise_grasp(
         joints: (T, N, 3) positions, in any unit. NaN marks a missing joint.
         moving_object: its mesh and T poses, in the same unit and axes. They are taken as true.
         fps: frames per second.
-        key: a JAX PRNG key. Another gives another plausible answer. None is key 0.
+        key: a JAX PRNG key, to draw one of many plausible answers. Without one, no noise is
+            added and nothing is random.
         skeleton: a hand layout, or its name.
-        samples: draw so many answers, and keep the one nearest to the input.
+        samples: with a key, draw so many answers, and keep the one nearest to the input.
         progress: show a bar.
         model: the shipped GeneOH, or a run's folder.
 
@@ -148,15 +150,17 @@ def grasp_recording(
     return replace(recording, joints=joints, notes=(*recording.notes, *notes))
 
 
-def sample_keys(key: jax.Array | None, samples: int) -> list[jax.Array]:
-    """The first ones do not depend on how many there are."""
+def sample_keys(key: jax.Array | None, samples: int) -> list[jax.Array | None]:
+    """Return a key for each draw. The first ones do not depend on how many there are."""
     if check_number("samples", samples, 1, 1000) % 1:
         raise InputError(f"samples must be a whole number, not {samples!r}.")
+    if key is None:
+        if samples > 1:
+            advice = "Give one, such as key=jax.random.key(0)."
+            warnings.warn(f"samples has no effect without a key. {advice}", stacklevel=3)
+        return [None]
     try:
-        return [
-            jax.random.fold_in(jax.random.key(0) if key is None else key, i)
-            for i in range(int(samples))
-        ]
+        return [jax.random.fold_in(key, i) for i in range(int(samples))]
     except (TypeError, ValueError):
         raise InputError("key must be one JAX PRNG key, such as jax.random.key(0).") from None
 
@@ -168,7 +172,7 @@ def against_object(
     layout: str,
     moving_object: MovingObject,
     fps: float,
-    keys: list[jax.Array],
+    keys: list[jax.Array | None],
     progress: bool = False,
     settings: Settings = Settings(),  # noqa: B008
 ) -> NumpyMotion:
@@ -262,7 +266,7 @@ def _change(
     joints: np.ndarray,
     tiling: Tiling,
     nearness: np.ndarray,
-    key: jax.Array,
+    key: jax.Array | None,
     settings: Settings,
     bar: tqdm,
 ) -> np.ndarray:
@@ -275,9 +279,8 @@ def _change(
             scene = _scene(grasp, own[window], frames[window])
             world = own[window] @ scene.rotations.swapaxes(1, 2) + scene.translations[:, None]
             given = jax.tree.map(np.float32, (world, scene, settings.schedule))
-            found = _stages(
-                model.config, params, jax.random.fold_in(key, start), *given, settings.steps
-            )
+            own_key = None if key is None else jax.random.fold_in(key, start)
+            found = _stages(model.config, params, own_key, *given, settings.steps)
             tiling.overlap_add(total, start[None], np.asarray(found)[None])
         bar.update()
     return resample(total, np.linspace(0, tiling.frames - 1, len(joints)), 3)

@@ -62,7 +62,7 @@ def diffused(key: Array, trajectory: HandMotion, scene: Scene, level: Scalar) ->
 
 @shape_checked
 def denoised_by_diffusion(
-    key: Array,
+    key: Array | None,
     denoise: Denoise,
     trajectory: HandMotion,
     scene: Scene,
@@ -70,14 +70,17 @@ def denoised_by_diffusion(
     fresh: Array,
     steps: int,
 ) -> HandMotion:
-    """Algorithm 1. The input counts as most of the noise at `level`; the share `fresh` is added."""
+    """Run Algorithm 1, on an input that counts as most of the noise at `level`.
+
+    With a key, the share `fresh` of that level is added first. All other steps are deterministic.
+    """
 
     def step(noisy: Array, share: Array) -> tuple[Array, None]:
         clean = denoise(noisy, level * share)
         # DDIM: the noise that was found is kept, at the next level.
         return clean + (1 - 1 / (steps * share)) * (noisy - clean), None
 
-    start = diffused(key, trajectory, scene, fresh * level)
+    start = trajectory if key is None else diffused(key, trajectory, scene, fresh * level)
     return jax.lax.scan(step, start, jnp.arange(steps, 0, -1) / steps)[0]
 
 
@@ -104,6 +107,7 @@ class GeneOHConfig(MethodConfig):
         network, level = STAGES[stage](self.width), jnp.clip(level, *LEVELS)
         return jnp.asarray(network.apply({"params": params[stage]}, noisy, scene, level))
 
+    @shape_checked
     def evidence(self, params: Any, scene: Scene, noisy: HandMotion, level: Scalar) -> Any:
         return OffsetDiff(self.width).apply({"params": params["offset"]}, noisy, scene, level)
 
@@ -128,9 +132,14 @@ class GeneOHConfig(MethodConfig):
                 params["offset"] = OffsetDiff(self.width).init(own_key, *blank)["params"]
             return {"params": params}
 
+        @shape_checked
         def loss(
-            variables: Variables, given: Diffused, clean: Array, phase: Array, key: Array | None
-        ) -> tuple[Array, Variables]:
+            variables: Variables,
+            given: Diffused,
+            clean: HandMotion,
+            phase: Array,
+            key: Array | None,
+        ) -> tuple[Scalar, Variables]:
             params, scene, level = variables["params"], given.scene, given.level
 
             def one(stage: str) -> Array:
@@ -151,10 +160,10 @@ class GeneOHConfig(MethodConfig):
 
 class Diffused(NamedTuple):
     scene: Scene
-    trajectory: Array
-    level: Array
+    trajectory: HandMotion
+    level: Scalar
     # For OffsetDiff: a trajectory with drift of another level, and the offset to add to it.
-    drifted: Array
+    drifted: HandMotion
     offset: Array
 
 
@@ -169,7 +178,7 @@ class Schedule(NamedTuple):
 def progressively(
     config: GeneOHConfig,
     params: Any,
-    key: Array,
+    key: Array | None,
     joints: HandMotion,
     scene: Scene,
     schedule: Schedule,
@@ -177,9 +186,8 @@ def progressively(
 ) -> HandMotion:
     """What the three stages, one after the other, add to the canonical trajectory."""
     start = trajectory = canonical(joints, scene)
-    for stage, level, own_key in zip(
-        STAGES, schedule.levels, jax.random.split(key, 3), strict=True
-    ):
+    keys = [None] * len(STAGES) if key is None else jax.random.split(key, len(STAGES))
+    for stage, level, own_key in zip(STAGES, schedule.levels, keys, strict=True):
         denoise = partial(config.denoise, params, stage, scene)
         result = denoised_by_diffusion(
             own_key, denoise, trajectory, scene, level, schedule.fresh, steps
