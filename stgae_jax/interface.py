@@ -76,6 +76,7 @@ class Sample(NamedTuple):
     seconds: Scalar  # since the frame before
     fps: Scalar
     confidence: Float[Array, " N"]  # from 0 to 1, or NaN
+    restart: Array | bool = False  # the hand is somewhere else, so its past says nothing
 
 
 class Estimate(NamedTuple):

@@ -2,7 +2,6 @@
 
 import argparse
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -167,11 +166,12 @@ def _clean_rotations(job: Job, model: "Model", arguments: argparse.Namespace) ->
     import numpy as np
 
     from stgae_jax.formats.reading import read_rotations
+    from stgae_jax.formats.recording import Event
     from stgae_jax.formats.rotations import as_triples, from_triples
     from stgae_jax.formats.writing import in_own_form, write
-    from stgae_jax.kinematics.rotation_forms import as_matrices, in_form_of
-    from stgae_jax.pipeline.points import denoise
-    from stgae_jax.pipeline.recordings import clean_rotations
+    from stgae_jax.kinematics.rotation_forms import as_matrices
+    from stgae_jax.pipeline import rotations
+    from stgae_jax.pipeline.recordings import EVENT_NOTES, clips_of
 
     for option in (
         "report",
@@ -187,8 +187,6 @@ def _clean_rotations(job: Job, model: "Model", arguments: argparse.Namespace) ->
             raise InputError(
                 f"--{option.replace('_', '-')} is for points, so it does not go with --rotations."
             )
-    if not model.config.any_skeleton:
-        raise InputError("This model cannot clean rotations. The default model can.")
     recording, triples = read_rotations(
         job.source, arguments.fps, arguments.time_unit, arguments.columns
     )
@@ -196,20 +194,26 @@ def _clean_rotations(job: Job, model: "Model", arguments: argparse.Namespace) ->
         raise InputError(
             f"Rotations are written in their own format, and {job.target} has another."
         )
-    values, joints = from_triples(recording.joints[:, triples]), recording.joints.copy()
-    clean = partial(
-        denoise, remove_tremor=arguments.remove_tremor, strength=arguments.strength, model=model
+    options = rotations.rotation_options(
+        model, recording.fps, arguments.remove_tremor, arguments.strength, arguments.max_gap
     )
-    before = as_matrices(values)
-    after = clean_rotations(recording, before, clean, arguments.max_gap)
-    lost, left = (np.isnan(x[..., 0, 0]) for x in (before, after))
-    cleaned = as_triples(in_form_of(after, values))
-    joints[:, triples] = np.where(left[..., None, None], joints[:, triples], cleaned)
+    given, joints = from_triples(recording.joints[:, triples]), recording.joints.copy()
+    clips, hands = (
+        clips_of(recording),
+        rotations.two_hands([recording.names[x[0]] for x in triples]),
+    )
+    values = given if arguments.keep_slots else rotations.with_hands_put_back(given, hands, clips)
+    clean = rotations.clean_rotations(values, hands, clips, options, model)
+    lost, left = (np.isnan(as_matrices(x)[..., 0, 0]) for x in (values, clean))
+    # What stays missing keeps the file's own spelling of that.
+    joints[:, triples] = np.where(left[..., None, None], as_triples(values), as_triples(clean))
+    traded = ~np.isclose(values, given, 0, 0, equal_nan=True).reshape(len(given), -1).all(1)
     write(job.target, replace(recording, joints=joints))
     form = ("rotation vectors", "quaternions", "rotation matrices")[triples.shape[1] - 1]
     return [
         f"{job.target}: {len(joints):,} frames of {len(triples)} joints, read as {form}.",
         f"Samples: {np.sum(lost & ~left):,} filled, {left.sum():,} left missing.",
+        *[EVENT_NOTES[Event.SWAPPED].format(traded.sum())] * bool(traded.any()),
         *recording.notes,
     ]
 

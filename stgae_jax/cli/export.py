@@ -21,6 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--lookahead", type=int, help="frames of delay, traded for accuracy")
     add("--remove-tremor", action="store_true", help="also remove a 4-12 Hz shake")
     add("--strength", type=float, default=1.0, help="below 1 keeps more detail, above is steadier")
+    add("--max-gap", type=float, help="a step leaves longer gaps empty (default: 1 second)")
     add = parser.add_mutually_exclusive_group().add_argument
     add("--timed", action="store_true", help="add the input `seconds`, for irregular frames")
     add("--frames", type=int, help="for .jax: clean clips of this length, not a frame at a time")
@@ -39,15 +40,17 @@ def run(arguments: argparse.Namespace) -> None:
 
     from stgae_jax.export.files import as_jax, as_onnx, as_web, live_step
     from stgae_jax.formats.reading import open_skeleton
-    from stgae_jax.models.options import checked_options
+    from stgae_jax.models.options import LONGEST_GAP, checked_options
     from stgae_jax.models.weights import open_model
     from stgae_jax.pipeline.loading import make_denoiser
     from stgae_jax.stream.api import stream_denoiser
 
     model = open_model(arguments.model, live=frames is None or arguments.lookahead is not None)
     skeleton = arguments.skeleton and open_skeleton(arguments.skeleton)
+    # A function of whole clips fills every gap, as `load`'s does.
+    max_gap = LONGEST_GAP if arguments.max_gap is None and frames is None else arguments.max_gap
     options = checked_options(
-        model, skeleton, arguments.fps, arguments.remove_tremor, arguments.strength
+        model, skeleton, arguments.fps, arguments.remove_tremor, arguments.strength, max_gap
     )
     if arguments.web:
         contents = as_web(stream_denoiser(model, options, arguments.lookahead))

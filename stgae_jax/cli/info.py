@@ -25,7 +25,8 @@ def run(arguments: argparse.Namespace) -> None:
 def _facts(recording: "Recording") -> dict[str, Any]:
     import numpy as np
 
-    from stgae_jax.formats.recording import Loss, loose_points
+    from stgae_jax.formats.recording import loose_points
+    from stgae_jax.motion.losses import Loss
     from stgae_jax.motion.skeleton import layout_name
 
     origin = recording.origin

@@ -12,9 +12,12 @@ from jax import Array
 from stgae_jax.errors import InputError, import_extra
 from stgae_jax.kinematics.anatomy import FLAT
 from stgae_jax.kinematics.forward import forward_kinematics
+from stgae_jax.motion.clock import RESTART
 from stgae_jax.motion.layouts import HAND_LAYOUTS, blends_of
 from stgae_jax.motion.missing import PLACEHOLDERS
 from stgae_jax.motion.skeleton import Skeleton, layout_name
+from stgae_jax.stream import host
+from stgae_jax.stream.screening import PROBATION
 from stgae_jax.stream.step import LiveDenoiser, flat_advance, queue_of, state_size
 
 Shapes = dict[str, tuple[int, ...]]
@@ -59,7 +62,15 @@ def as_web(denoiser: LiveDenoiser) -> dict[str, bytes]:
     facts |= {
         "lookahead": settings.lookahead,
         "stateSize": state_size(program),
-        "placeholders": PLACEHOLDERS,
+        "limits": {
+            "placeholders": PLACEHOLDERS,
+            "far": host.FAR,
+            "probation": PROBATION,
+            "slowStep": host.SLOW_STEP,
+            "hugeStep": host.HUGE_STEP,
+            "mostOddSteps": host.MOST_ODD_STEPS,
+            "restart": RESTART,
+        },
     }
     texts = {x.name: x.read_text("utf-8") for x in (files(__package__) / "web").iterdir()}
     texts["stgae.js"] = texts["stgae.js"].replace("/*MODEL*/", json.dumps(facts))

@@ -11,8 +11,8 @@ from stgae_jax.motion.clock import FPS_RANGE, rate_of, split_clips
 SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ticks": 1e-7}
 _DOT_NET_DATES = (6.2e17, 6.7e17)  # this era, in ticks of 100 ns
 _METRIC = ("s", "ms", "us", "ns")
-# These units are 1000 apart, so at most one of them gives a rate in this range.
-_USUAL_RATES = (4.5, 2000.0)
+# These units are 1000 apart, so a rate in this range is no possible rate in another of them.
+_USUAL_RATES = (4.5, 999.0)
 _AGREEMENT = 1.25
 _CAMERA_RATES = (15, 24, 25, 30, 50, 60, 72, 90, 120)
 
@@ -43,7 +43,7 @@ def find_clock(content: Content, fps: float | None, time_unit: str | None) -> Cl
     if stamps is not None and (ticks := rate_of(stamps)):
         dated = _DOT_NET_DATES[0] < stamps[0] < _DOT_NET_DATES[1]
         unit = unit or ("ticks" if dated else _likely_unit(ticks, fps))
-        rate = ticks / SECONDS[unit]
+        rate = round(ticks / SECONDS[unit], 9)
         if fps and not 1 / _AGREEMENT < rate / fps < _AGREEMENT:
             notes.append(
                 f"The time stamps show {rate:.4g} fps and are not used: it is {fps:g} {source}."
@@ -60,7 +60,7 @@ def find_clock(content: Content, fps: float | None, time_unit: str | None) -> Cl
     if time is None and numbers is not None and fps:
         time = numbers / fps
 
-    clips = split_clips(len(content.joints), starts=content.clip_starts, counters=(stamps, numbers))
+    clips = split_clips(len(content.joints), content.clip_starts, (stamps, numbers))
     return Clock(fps, time, tuple(clips), source if fps else "not in the file: give --fps", notes)
 
 
@@ -86,7 +86,12 @@ def _likely_unit(ticks: float, fps: float | None) -> str:
     # Kinect counts in 100 ns.
     if np.isclose(ticks / SECONDS["ticks"], _CAMERA_RATES, rtol=0.02).any():
         return "ticks"
+    readings = [
+        f"--time-unit {unit} for {ticks / length:.4g} fps"
+        for unit, length in SECONDS.items()
+        if FPS_RANGE[0] <= round(ticks / length, 6) <= FPS_RANGE[1]
+    ]
     raise InputError(
         f"Its time stamps are {1 / ticks:.4g} apart, which is no usual frame rate in "
-        f"{', '.join(_METRIC)}. Give --time-unit (ticks are 100 ns), or --fps."
+        f"{', '.join(_METRIC)}. Give {' or '.join(readings) or '--time-unit, or --fps'}."
     )

@@ -42,7 +42,7 @@ def fit_recording(recording: Recording, aspect: float | None) -> tuple[list[Take
     parts = [part for part in recording.parts if layout_name(part.skeleton) in HAND_LAYOUTS]
     if not parts:
         raise InputError(f"No hand was found. Give --skeleton: {', '.join(HAND_LAYOUTS)}.")
-    if recording.origin.content.planar:
+    if recording.planar:
         raise InputError("It has no depth, and angles need three dimensions.")
     takes, notes, times = [], list(recording.notes), timeline(recording)
     for part in parts:

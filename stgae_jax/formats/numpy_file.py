@@ -26,7 +26,16 @@ from stgae_jax.formats.naming import (
 )
 from stgae_jax.formats.parts.by_name import parts_by_name
 from stgae_jax.formats.parts.by_shape import shape_cost
-from stgae_jax.formats.recording import Content, Declared, Hints, Recording, Turn, stored_joints
+from stgae_jax.formats.recording import (
+    OWN_CONFIDENCE,
+    Content,
+    Declared,
+    Hints,
+    Recording,
+    Turn,
+    own_confidence,
+    stored_joints,
+)
 from stgae_jax.formats.rotations import add_turns, refuse_rotations
 from stgae_jax.formats.unnamed import MATRIX_FIELDS, Reading, find_reading, holds, in_fields
 from stgae_jax.kinematics.rotation_forms import are_rotations
@@ -122,6 +131,7 @@ def as_arrays(recording: Recording) -> dict[str, Any]:
         "offsets": [0, *(clip.stop for clip in recording.clips)],
     }
     known = {name: getattr(recording, name) for name in ("fps", "time", "unit")}
+    known[OWN_CONFIDENCE] = own_confidence(recording)
     arrays |= {name: value for name, value in known.items() if value is not None}
     for part in recording.parts:
         if np.array_equal(part.points, range(len(recording.names))):

@@ -9,10 +9,11 @@ from stgae_jax.errors import InputError
 from stgae_jax.formats.arrays import read_matlab
 from stgae_jax.formats.files import check_size
 from stgae_jax.formats.recording import Content, Declared, Recording
-from stgae_jax.motion.clock import lasting_jumps
+from stgae_jax.motion.continuity import find_cuts, usual_size
 from stgae_jax.motion.skeleton import Skeleton
 
 _LAYOUTS = {36: "nyu36", 14: "nyu14"}
+_FPS = 30  # of its Kinects
 
 
 def read_mat(path: Path) -> Content:
@@ -40,7 +41,9 @@ def read_mat(path: Path) -> Content:
             Declared(owner, skeleton, p) for owner, p in zip(owners, points, strict=True)
         ]
         content.names = [f"{owner}_{name}" for owner in owners for name in skeleton.names]
-        content.unit, content.clip_starts = "mm", lasting_jumps(cameras[0])
+        # The data set strings its takes together, and training must not span two.
+        cuts = find_cuts(cameras[0], np.arange(frames) / _FPS, usual_size(cameras[0]))
+        content.unit, content.clip_starts = "mm", np.flatnonzero(cuts).tolist()
     if "joint_uvd" in variables:
         content.notes.append("Only joint_xyz is read; joint_uvd is left as it is.")
     return content

@@ -21,10 +21,10 @@ from stgae_jax.formats.files import check_bytes, check_size, existing_file
 from stgae_jax.formats.frame_folder import frame_files, read_frames
 from stgae_jax.formats.missing import (
     check_confidence,
+    confidence_of,
     loss_notes,
-    mark_failed_hands,
+    losses_of_parts,
     plain_losses,
-    with_origins_kept,
 )
 from stgae_jax.formats.naming import unique_names
 from stgae_jax.formats.parts.by_shape import cost_as, sampled, whole_parts
@@ -32,6 +32,7 @@ from stgae_jax.formats.parts.search import find_parts
 from stgae_jax.formats.positions import positions_of
 from stgae_jax.formats.recording import (
     MILLIMETRES,
+    OWN_CONFIDENCE,
     Columns,
     Content,
     Hints,
@@ -125,11 +126,7 @@ def read(
     except InputError as error:
         raise error.about(path) from None
 
-    if fps is not None:
-        content.clip_rates = None
-    groups = [part.points for part in parts] or [np.arange(losses.shape[1])]
-    losses = with_origins_kept(content.joints, losses, groups)
-    mark_failed_hands(content.joints, losses, parts)
+    losses = losses_of_parts(content, losses, parts, min_confidence)
     return Recording(
         _without(content.joints, losses),
         tuple(content.names or _names_from(parts, losses.shape[1])),
@@ -140,6 +137,12 @@ def read(
         clock.clips,
         (*content.notes, *clock.notes, *loss_notes(content, losses)),
         Origin(path, suffix, content, losses, clock.source),
+        confidence=confidence_of(content),
+        rotations=content.rotations,
+        rates=None if fps else content.clip_rates,
+        planar=content.planar,
+        not_positions=tuple(content.not_positions),
+        identities_known=any(OWN_CONFIDENCE in name for name in content.confidence_names),
     )
 
 
@@ -154,7 +157,7 @@ def read_rotations(
     content, suffix = _opened(path, Hints(columns=columns, rotations=True))
     clock, losses = find_clock(content, fps, time_unit), np.isnan(content.joints).any(-1) * 1
     origin = Origin(path, suffix, content, losses, clock.source)
-    names, notes = tuple(_names_from((), losses.shape[1])), tuple(clock.notes)
+    names, notes = tuple(content.names or _names_from((), losses.shape[1])), tuple(clock.notes)
     recording = Recording(content.joints, names, *clock[:2], None, (), clock.clips, notes, origin)
     return recording, rotation_triples(content)
 

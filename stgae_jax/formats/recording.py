@@ -18,6 +18,8 @@ Rewrite = Callable[[Any, np.ndarray, np.ndarray], None]
 A folder of frames is written as a ZIP archive of its files.
 """
 MILLIMETRES = {"mm": 1, "cm": 10, "m": 1000}
+OWN_CONFIDENCE = "stgae_confidence"
+"""A file with a field of this name is our own tracker's, so its hands need no telling apart."""
 
 
 class Hints(NamedTuple):
@@ -77,23 +79,22 @@ class Content:
     rotations: Rotations | None = None
 
 
-class Loss(IntEnum):
-    """How a file shows that a sample is missing."""
+class Flag(IntEnum):
+    """What became of a sample in cleaning."""
 
-    NONE = 0
-    EMPTY = 1
-    PLACEHOLDER = 2
-    LOW_CONFIDENCE = 3
-    FROZEN = 4
-    COLLAPSED = 5
+    MEASURED = 0
+    REPLACED = 1
+    FILLED = 2
+    MISSING = 3
 
 
 class Event(IntEnum):
-    """What cleaning did to a whole hand."""
+    """What cleaning found of a whole hand in a frame."""
 
     NONE = 0
     SWAPPED = 1
     DROPPED = 2
+    CUT = 3  # this is the first frame after one
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,9 +117,6 @@ class Origin:
     content: Content
     losses: np.ndarray  # (T, P) of Loss
     rate_source: str
-    # What cleaning adds.
-    events: np.ndarray | None = None  # (T, P) of Event
-    rotations: np.ndarray | None = None  # in place of the content's values
 
 
 @dataclass(eq=False)
@@ -135,6 +133,16 @@ class Recording:
             the recording's in the skeleton's order.
         clips: slices of the frames between cuts.
         notes: what a person should know about how it was read.
+        origin: what `write` needs of the file, to give it back in its own form.
+        confidence: (T, P) the tracker's, from 0 to 1 or NaN, if it gives any.
+        rotations: the `values` that lie beside the positions, and the `points` they belong to.
+        rates: each clip's frames per second, where those differ.
+        planar: whether the file has only x and y. z is then 0.
+        not_positions: the points that hold angles or forces, and are left as they are.
+        from_video: whether it was tracked in a video just now.
+        identities_known: whether each part is one hand throughout, as in our own tracking.
+        events: (T, P) after cleaning: 1 for a hand that was put back, 2 for a false detection, and
+            3 for the first frame after a cut.
 
     Examples:
         >>> import numpy as np, stgae_jax as sj
@@ -159,21 +167,34 @@ class Recording:
     clips: tuple[slice, ...]
     notes: tuple[str, ...]
     origin: Origin = field(repr=False)
+    confidence: np.ndarray | None = field(default=None, repr=False)
+    rotations: Rotations | None = field(default=None, repr=False)
+    rates: tuple[float, ...] | None = None
+    planar: bool = False
+    not_positions: tuple[int, ...] = ()
+    from_video: bool = False
+    identities_known: bool = False
+    events: np.ndarray | None = field(default=None, repr=False)
 
 
 def clip_rates(recording: Recording) -> tuple[float | None, ...]:
-    return recording.origin.content.clip_rates or (recording.fps,) * len(recording.clips)
+    return recording.rates or (recording.fps,) * len(recording.clips)
 
 
 def loose_points(recording: Recording) -> np.ndarray:
     """The positions that are in no part."""
     taken = [point for part in recording.parts for point in part.points]
-    return np.setdiff1d(range(len(recording.names)), taken + recording.origin.content.not_positions)
+    return np.setdiff1d(range(len(recording.names)), [*taken, *recording.not_positions])
 
 
 def stored_joints(recording: Recording) -> np.ndarray:
     """Without z, if the file had none."""
-    return np.asarray(recording.joints)[..., : 2 if recording.origin.content.planar else 3]
+    return np.asarray(recording.joints)[..., : 2 if recording.planar else 3]
+
+
+def own_confidence(recording: Recording) -> np.ndarray | None:
+    """Return our own tracker's confidence, which new files keep under `OWN_CONFIDENCE`."""
+    return recording.confidence if recording.identities_known else None
 
 
 def timeline(recording: Recording) -> np.ndarray | None:

@@ -42,7 +42,7 @@ def _json(one_per_line: bool) -> Format:
     return Format(read_json, partial(export_json, one_per_line=one_per_line), growth=8)
 
 
-_TIMING = ("time stamps", "cuts between clips")
+_EXTRAS = ("time stamps", "cuts between clips", "confidences")
 FORMATS = {
     ".csv": _table(","),
     ".tsv": _table("\t"),
@@ -51,17 +51,17 @@ FORMATS = {
     ".json": _json(False),
     ".jsonl": _json(True),
     ".ndjson": _json(True),
-    ".npy": Format(read_numpy, export_npy, drops=("names", "rate", *_TIMING)),
+    ".npy": Format(read_numpy, export_npy, drops=("names", "rate", *_EXTRAS)),
     ".npz": Format(read_numpy, export_npz),
     ".parquet": Format(read_parquet, export_parquet, general=True),
     ".xlsx": Format(read_excel, export_excel, general=True),
     ".h5": Format(read_hdf5, export_hdf5, general=True),
     ".hdf5": Format(read_hdf5, export_hdf5, general=True),
-    ".pose": Format(lambda path, _: read_pose(path), export_pose, ("fps",), _TIMING, True),
-    ".trc": Format(lambda path, _: read_trc(path), export_trc, ("fps", "unit"), _TIMING[1:]),
-    ".c3d": Format(lambda path, _: read_c3d(path), export_c3d, ("fps", "unit"), _TIMING),
-    ".bvh": Format(lambda path, _: read_bvh(path), export_bvh, ("fps",), _TIMING),
-    ".mat": Format(lambda path, _: read_mat(path), export_mat, drops=("rate", *_TIMING)),
+    ".pose": Format(lambda path, _: read_pose(path), export_pose, ("fps",), _EXTRAS, True),
+    ".trc": Format(lambda path, _: read_trc(path), export_trc, ("fps", "unit"), _EXTRAS[1:]),
+    ".c3d": Format(lambda path, _: read_c3d(path), export_c3d, ("fps", "unit"), _EXTRAS),
+    ".bvh": Format(lambda path, _: read_bvh(path), export_bvh, ("fps",), _EXTRAS),
+    ".mat": Format(lambda path, _: read_mat(path), export_mat, drops=("rate", *_EXTRAS)),
 }
 
 VIDEOS = (

@@ -10,9 +10,10 @@ import numpy as np
 from stgae_jax.errors import InputError
 from stgae_jax.formats.files import unpack_whole, written_whole
 from stgae_jax.formats.parts.by_shape import sampled
-from stgae_jax.formats.recording import MILLIMETRES, Recording, stored_joints
-from stgae_jax.formats.registry import format_of, is_video
+from stgae_jax.formats.recording import MILLIMETRES, Recording, own_confidence, stored_joints
+from stgae_jax.formats.registry import format_of
 from stgae_jax.formats.rotations import WithRotations
+from stgae_jax.motion.losses import Loss
 from stgae_jax.motion.missing import on_all_axes
 from stgae_jax.motion.skeleton import check_motion
 from stgae_jax.system import PathLike
@@ -66,10 +67,13 @@ def write(path: PathLike, recording: Recording) -> None:
     if in_own_form(path, recording):
         # What stays missing keeps the file's own spelling of that.
         same = on_all_axes(joints == origin.content.joints)
-        changed = np.where(missing, origin.losses == 0, ~same)
+        spelled_lost = origin.losses > 0
+        if recording.events is not None:  # after cleaning, no loss may still look like data
+            spelled_lost &= ~np.isin(origin.losses, (Loss.FROZEN, Loss.COLLAPSED, Loss.ABSURD))
+        changed, rotations = np.where(missing, ~spelled_lost, ~same), recording.rotations
 
         def rewrite(file: BinaryIO) -> None:
-            target = file if origin.rotations is None else WithRotations(file, origin.rotations)
+            target = WithRotations(file, rotations.values) if rotations else file
             origin.content.rewrite(target, joints, changed)
 
         if origin.suffix:
@@ -100,6 +104,7 @@ def conversion_notes(path: PathLike, recording: Recording) -> list[str]:
         "rate": recording.fps is not None,
         "time stamps": recording.time is not None and (np.abs(steps - 1) > 0.2).any(),
         "cuts between clips": len(recording.clips) > 1,
+        "confidences": own_confidence(recording) is not None,
     }
     notes = []
     if dropped := [what for what in target.drops if has[what]]:
@@ -107,7 +112,7 @@ def conversion_notes(path: PathLike, recording: Recording) -> list[str]:
     if "time stamps" in dropped and "rate" not in dropped:
         shift = np.abs(np.cumsum(steps - 1)).max() / (recording.fps or 1)
         notes.append(f"Its frames are evenly spaced, so some are {shift:.2g} s from their time.")
-    if suffix == ".bvh" and is_video(recording.origin.path):
+    if suffix == ".bvh" and recording.from_video:
         notes.append(
             "It is in the picture's axes, with Y down. For a hand in space, use stgae fit."
         )
@@ -129,7 +134,7 @@ def in_own_form(path: PathLike, recording: Recording) -> bool:
 def _stated_unit(recording: Recording) -> str:
     if recording.unit:
         return recording.unit
-    if is_video(recording.origin.path):
+    if recording.from_video:
         return _UNKNOWN_UNIT
     for part in recording.parts:
         poses = [pose[~np.isnan(pose[:, 0])] for pose in sampled(recording.joints[:, part.points])]

@@ -68,7 +68,7 @@ def can_fit(lost: AnyMask, layout: str) -> Bool[np.ndarray, " T"]:
 def fit(joints: NumpyMotion, layout: str, side: str | None = None) -> Hand:
     """(T, N, 3) with NaN for what is missing, in any unit."""
     skeleton, blends = Skeleton.named(layout), blends_of(layout).astype(np.float32)
-    lost = find_lost(joints) | ~blends.any(1)
+    lost = find_lost(joints, skeleton) | ~blends.any(1)
     seen = can_fit(lost, layout)
     if not seen.any():
         raise InputError(f"No frame shows {_FEWEST_SEEN} joints, so there is no hand to fit.")

@@ -6,6 +6,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import cast
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -112,14 +113,19 @@ class Denoiser:
 @jax.jit
 def _denoise(denoiser: Denoiser, joints: Array, confidence: Array) -> Array:
     joints = jnp.where((confidence == 0)[..., None], jnp.nan, joints)
-    missing = find_lost(jax.lax.stop_gradient(joints))
+    chex.assert_shape([joints, confidence[..., None]], (len(joints), len(denoiser.skeleton), None))
+    missing = find_lost(jax.lax.stop_gradient(joints), denoiser.skeleton)
     tiling = Tiling(len(joints), denoiser.framing)
     filled = fill_gaps(joints, missing, denoiser.skeleton)
     frames = tiling.indices(tiling.starts)
     corrections = denoiser.corrections(filled[frames], missing[frames], None, confidence[frames])
     result = tiling.overlap_add(filled, tiling.starts, corrections)
-    longest = None if denoiser.max_gap is None else denoiser.max_gap * denoiser.fps
-    return jnp.where(unfillable(find_missing(joints), longest)[..., None], jnp.nan, result)
+    if denoiser.max_gap is None:
+        # Finite input, such as a batch's padding of zeros, gives finite output.
+        left = unfillable(find_missing(joints), None)
+    else:
+        left = unfillable(missing, denoiser.max_gap * denoiser.fps)
+    return jnp.where(left[..., None], jnp.nan, result)
 
 
 def correct_windows(
@@ -134,6 +140,9 @@ def correct_windows(
     strength: Array,
     vmapped: bool = False,
 ) -> Array:
+    """Return what the model adds to each of (W, T, N, 3) windows, at this strength."""
+    chex.assert_shape(windows, (None, None, len(skeleton), 3))
+    chex.assert_shape([missing, confidence], windows.shape[:3])
     denoise = cast(Windowed, config.build(skeleton).inference).denoise
 
     def correct(joints: Array, missing: Array, confidence: Array) -> Array:
@@ -141,7 +150,7 @@ def correct_windows(
         result = denoise(variables, tracking)
         frames = smoothing_frames(strength, fps)
         result = jax.lax.cond(frames > 0, blur, lambda x, _: x, result, frames)
-        return with_strength(joints, result, ~missing[..., None], strength) - joints
+        return with_strength(joints, result, ~missing[..., None], strength, fps) - joints
 
     if vmapped:
         return jax.vmap(correct)(windows, missing, confidence)
@@ -150,15 +159,21 @@ def correct_windows(
     return jax.lax.map(lambda x: correct(*x), (windows, missing, confidence), batch_size=together)
 
 
-def run_in_chunks(denoiser: Denoiser, joints: np.ndarray, confidence: np.ndarray) -> np.ndarray:
-    """The pure call's result with every gap filled, from the host, a few windows at a time.
+def run_in_chunks(
+    denoiser: Denoiser,
+    joints: np.ndarray,
+    confidence: np.ndarray,
+    program: Callable[..., Array] | None = None,
+) -> np.ndarray:
+    """Clean a clip whose losses are NaN, and fill them all, a few windows at a time.
 
     So memory stays bounded, float64 keeps its precision, and all lengths share one program.
+    `program` is `correct_windows`, compiled in the caller's own way.
     """
-    missing, tiling = find_lost(joints), Tiling(len(joints), denoiser.framing)
+    missing, tiling = find_missing(joints), Tiling(len(joints), denoiser.framing)
     result = fill_gaps(joints, missing, denoiser.skeleton) if missing.any() else joints.copy()
     size, threads = denoiser.windows_at_once, min(usable_cores(), _MOST_THREADS)
-    denoiser, program = jax.device_put(denoiser), host_program(correct_windows, 3)
+    denoiser, program = jax.device_put(denoiser), program or host_program(correct_windows, 3)
 
     def correct(windows: np.ndarray, lost: np.ndarray, sure: np.ndarray) -> np.ndarray:
         if not denoiser.config.uses_place:

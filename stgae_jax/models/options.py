@@ -11,10 +11,17 @@ from numpy.typing import ArrayLike
 from stgae_jax.errors import InputError, check_number
 from stgae_jax.interface import Causal, MethodConfig, Windowed
 from stgae_jax.models.weights import Model
-from stgae_jax.motion.clock import FPS_RANGE
-from stgae_jax.motion.missing import AnyArray
+from stgae_jax.motion.clock import FPS_RANGE, USUAL_FPS
+from stgae_jax.motion.missing import AnyArray, unmasked
 from stgae_jax.motion.skeleton import Skeleton, as_skeleton, described
 
+LONGEST_GAP = 1.0
+"""The seconds of the longest gap that is filled by default."""
+
+SLOWEST_SMOOTHED = 10.0
+"""Below this rate, motion is hard to tell from noise, and smoothing fades out."""
+
+_SLOWEST = 5.0  # fps, at which it is gone
 _SMOOTHING = 0.05  # seconds for each unit of strength above 1
 MOST_LOOKAHEAD = 1000
 _MAX_STRENGTH = 10.0
@@ -39,22 +46,26 @@ def checked_options(
     config = model.config
     if remove_tremor and not config.removes_tremor:
         raise InputError("This model cannot remove tremor. The default model can.")
-    if fps is None and (config.needs_fps or max_gap is not None or strength != 1):
+    if fps is None and (config.needs_fps or strength != 1):
         raise InputError("The frame rate is not known: give fps (on the command line, --fps).")
     return Options(
         _fitting_skeleton(model, skeleton),
-        # Where the rate may be left out, only a stream reads it, to time a lost hand.
-        30.0 if fps is None else check_number("fps", fps, *FPS_RANGE),
+        USUAL_FPS if fps is None else check_number("fps", fps, *FPS_RANGE),
         bool(remove_tremor),
         check_number("strength", strength, 0, _MAX_STRENGTH),
         None if max_gap is None or max_gap == np.inf else check_number("max_gap", max_gap, 0),
     )
 
 
-def with_strength(sample: Any, estimate: Any, seen: Any, strength: Any) -> Any:
-    """Below a strength of 1, a sample that is seen goes only that share of the way."""
-    partly = sample + strength * (estimate - sample)
-    return estimate.__array_namespace__().where(seen & (strength < 1), partly, estimate)
+def with_strength(sample: Any, estimate: Any, seen: Any, strength: Any, fps: Any) -> Any:
+    """Move a sample that is seen only part of the way to its estimate, below a strength of 1.
+
+    Where frames are too far apart to smooth, the strength falls to 0 by itself.
+    """
+    xp = estimate.__array_namespace__()
+    most = xp.maximum(fps - _SLOWEST, 0) / (SLOWEST_SMOOTHED - _SLOWEST)
+    share = xp.minimum(strength, most).astype(estimate.dtype)
+    return xp.where(seen & (share < 1), sample + share * (estimate - sample), estimate)
 
 
 def smoothing_frames(strength: Any, fps: Any) -> Any:
@@ -111,9 +122,7 @@ def checked_confidence(
 ) -> np.ndarray:
     """Float32 of this (T, N) or (N,) shape, and NaN where none is given."""
     try:
-        if np.ma.isMaskedArray(confidence):
-            confidence = np.ma.filled(np.ma.asarray(confidence, float), np.nan)
-        values = np.asarray(np.nan if confidence is None else confidence, np.float32)
+        values = np.asarray(np.nan if confidence is None else unmasked(confidence), np.float32)
     except (TypeError, ValueError):
         raise InputError("confidence must be numbers from 0 to 1.") from None
     if confidence is not None:

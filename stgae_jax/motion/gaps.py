@@ -10,6 +10,8 @@ from stgae_jax.motion.missing import AnyArray
 from stgae_jax.motion.shapes import AnyMask, AnyMotion, shape_checked
 from stgae_jax.motion.skeleton import Skeleton, ancestry, anchors
 
+_ROUNDING = 0.05  # of a frame, by which time stamps may be off
+
 
 def gap_ends(missing: AnyArray) -> tuple[AnyArray, AnyArray]:
     """For each sample, the nearest seen frame at or before it (else -1) and after it (else T)."""
@@ -21,13 +23,19 @@ def gap_ends(missing: AnyArray) -> tuple[AnyArray, AnyArray]:
     return before, after
 
 
-def unfillable(missing: AnyArray, longest: float | None) -> AnyArray:
-    """The samples of a joint that is never seen, or in a gap of more than `longest` frames."""
+def unfillable(missing: AnyArray, longest: float | None, ticks: AnyArray | None = None) -> AnyArray:
+    """Mark the samples of a joint that is never seen, or in a gap of more than `longest` frames.
+
+    Where frames are uneven, `ticks` gives each one's time, in usual frames.
+    """
     never_seen = missing & missing.all(0)
     if longest is None:
         return never_seen
     before, after = gap_ends(missing)
-    return never_seen | (missing & (after - before - 1 > longest + 1e-6))
+    if ticks is not None:
+        padded = np.concatenate([ticks, ticks[-1:] + 1, ticks[:1] - 1])
+        before, after = padded[before], padded[after]
+    return never_seen | (missing & (after - before - 1 > longest + _ROUNDING))
 
 
 @shape_checked

@@ -6,7 +6,7 @@ the scale of x. So the hand lies away from the origin, and the wrist's z is zero
 
 import numpy as np
 
-from stgae_jax.motion.missing import by_blocks, find_blank, find_unusable
+from stgae_jax.motion.missing import by_blocks, find_unusable, is_placeholder
 
 _PROBES = 200  # frames
 # The rest are shares of the hand's size in the picture.
@@ -23,7 +23,9 @@ def why_not_image_landmarks(hand: np.ndarray, any_origin: bool = False) -> str |
 
     With `any_origin`, a hand in pixels may have been centred, in the picture or in depth.
     """
-    whole = np.flatnonzero(by_blocks(lambda x: ~find_unusable(x).any(1) & ~find_blank(x), hand))
+    whole = np.flatnonzero(
+        by_blocks(lambda x: ~find_unusable(x).any(1) & ~is_placeholder(x).all(1), hand)
+    )
     if not len(whole):
         return None
     hand = hand[whole[:: len(whole) // _PROBES + 1]]

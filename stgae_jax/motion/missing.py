@@ -1,4 +1,8 @@
-"""Which samples count as missing. Each function takes NumPy or JAX arrays."""
+"""Which samples are lost, however a tracker spells that.
+
+The rules take NumPy or JAX arrays, so the pipeline, the pure model and the causal step share them.
+`losses.py` adds those that need a whole recording on the host.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -12,6 +16,7 @@ from numpy.typing import ArrayLike
 
 from stgae_jax.errors import InputError
 from stgae_jax.motion.shapes import AnyMask, AnyMotion, shape_checked
+from stgae_jax.motion.skeleton import Skeleton, ancestry
 
 if TYPE_CHECKING:
     import jax
@@ -22,25 +27,120 @@ LARGEST = 1e15
 """A coordinate beyond this stands for "lost": its square would soon overflow."""
 
 PLACEHOLDERS = (0, -1, 999, -999, 9999, -9999, 99999, -99999, 999999, 9999999, -9999999)
-_PROBES = 200  # frames
+"""The values that trackers write on every axis of a joint that they have lost."""
+
+ABSURD = 600
+"""A sample stands for "lost" when it is this many times as far from the others as is usual."""
+
+_NEAR_ORIGIN = 0.1  # of the farthest joint's distance: a joint this near can step onto the origin
+_REACH = 3  # times a hand's radius: an origin that is farther from every joint is none of them
+_PROBES = 200  # frames that show where a recording usually is
 _BLOCK = 4096  # frames that NumPy takes at once, to save memory
-_ABSURD = 300  # times the distance within which nine in ten samples lie
-_ABSURD_LIVE = 30  # times the hand's size
 
 
 @shape_checked
 def find_missing(joints: Float[Any, "... 3"]) -> Any:
-    """(T, N, 3) -> (T, N): a joint is missing if any coordinate is NaN or infinite."""
+    """Mark the joints that have a NaN or an infinite coordinate."""
     return ~on_all_axes(joints.__array_namespace__().isfinite(joints))
 
 
+def find_unusable(joints: Any) -> Any:
+    """Mark the joints that are missing, or have a coordinate beyond `LARGEST`."""
+    return ~on_all_axes(abs(joints) < LARGEST)
+
+
+@shape_checked
+def find_lost(joints: AnyMotion, skeleton: Skeleton) -> AnyMask:
+    """Mark the samples of a clip that are missing, placeholders, or absurdly far away."""
+    lost = by_blocks(find_unusable, joints)
+    lost = lost | find_placeholders(joints, lost, skeleton)
+    return lost | find_absurd(joints, lost)
+
+
+def is_placeholder(points: Any) -> Any:
+    """Mark the (..., 3) points that read 0 0 0, -1 -1 -1 or the like. In 2D, z is always 0."""
+    x, y, z = (points[..., axis] for axis in range(3))
+    alike = (x == y) & ((z == x) | (z == 0))
+    if isinstance(points, np.ndarray) and not alike.any():
+        return alike
+    return alike & (x[..., None] == np.float32(PLACEHOLDERS)).any(-1)
+
+
+def find_placeholders(joints: Any, missing: Any, skeleton: Skeleton) -> Any:
+    """Mark a clip's placeholders. A joint that really lies at the origin, as a wrist may, is none.
+
+    Such a joint could be the origin in some frame, and never leaps to the origin or from it.
+    """
+    marked = by_blocks(is_placeholder, joints)
+    if isinstance(joints, np.ndarray) and not marked.any():
+        return marked
+    zero, seen = marked & (joints[..., 0] == 0), ~marked & ~missing
+    possible, away = (
+        by_blocks(rule, joints, seen)
+        for rule in (lambda x, seen: may_be_origin(x, seen, skeleton), away_from_origin)
+    )
+    leaps = ((zero[1:] & away[:-1]) | (zero[:-1] & away[1:])).any(0)
+    is_origin = (zero & possible).any(0) & ~leaps
+    return marked & ~(zero & is_origin & seen.any(1, keepdims=True))
+
+
+def may_be_origin(joints: Any, seen: Any, skeleton: Skeleton) -> Any:
+    """Mark the joints of (..., N, 3) poses that the coordinates could count from.
+
+    That is a joint which carries others that are seen, or a palm, which layouts put first or
+    second. The origin must also be within the hand's reach.
+    """
+    xp: Any = joints.__array_namespace__()
+    lines, weights = ancestry(skeleton).astype(np.float32), seen.astype(np.float32)
+    is_palm = (np.arange(len(skeleton)) < 2) & (lines.sum(1) <= 2)
+    count = weights.sum(-1, keepdims=True)
+    points = xp.where(seen[..., None], joints, 0)
+    centre = points.sum(-2, keepdims=True) / xp.maximum(count, 1)[..., None]
+    radius = (weights * _lengths(points - centre)).max(-1, keepdims=True)
+    nearest = xp.where(seen, _lengths(points), LARGEST).min(-1, keepdims=True)
+    within_reach = (count > 0) & ((count < 3) | (nearest <= _REACH * radius))
+    return within_reach & ((weights @ lines > 0) | is_palm)
+
+
+def away_from_origin(joints: Any, seen: Any) -> Any:
+    """Mark the seen joints of (..., N, 3) poses that could not step onto the origin."""
+    distances = _lengths(joints.__array_namespace__().where(seen[..., None], joints, 0))
+    return distances > _NEAR_ORIGIN * distances.max(-1, keepdims=True)
+
+
+def find_absurd(joints: Any, lost: Any) -> Any:
+    """Mark the samples of a clip that lie `ABSURD` times as far out as is usual.
+
+    A point that travels so far is also seen on its way, and a hand that is teleported keeps its
+    shape and stays. Neither is marked.
+    """
+    xp: Any = joints.__array_namespace__()
+    step = len(joints) // _PROBES + 1
+    probes = xp.where(lost[::step, :, None], xp.nan, joints[::step]).reshape(-1, 3)
+    with warnings.catch_warnings(action="ignore"):
+        centre = _median(probes)
+        usual = _median(_largest(probes - centre))
+        reach = xp.where((usual > 0) & (joints.shape[1] > 2), ABSURD * usual, xp.inf)
+        distances = xp.where(lost, 0, by_blocks(lambda x: _largest(x - centre), joints))
+        far = distances > reach
+        if xp is np and not far.any():
+            return far
+        extent = distances.max(1) - xp.where(lost, xp.inf, distances).min(1)
+    travels = ((distances > reach / 3) & ~far).any(0)
+    moved = (far | lost).all(1) & (extent > 0) & (extent < reach)
+    teleported = moved & (xp.roll(moved, 1) | xp.roll(moved, -1))
+    return far & ~travels & ~teleported[:, None]
+
+
 def on_all_axes(mask: Any) -> Any:
-    """`all(-1)`, which is slow on so short an axis."""
+    """Return `mask.all(-1)`, which is slow on so short an axis."""
     return reduce(and_, (mask[..., axis] for axis in range(mask.shape[-1])))
 
 
-def by_blocks(function: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
-    """For a NumPy function that takes each frame alone. What it needs meanwhile stays small."""
+def by_blocks(function: Callable[..., Any], *arrays: Any) -> Any:
+    """Call a function that takes each frame alone. NumPy gets a block of frames at a time."""
+    if not isinstance(arrays[0], np.ndarray):
+        return function(*arrays)
     first = function(*(x[:_BLOCK] for x in arrays))
     result = np.empty((len(arrays[0]), *first.shape[1:]), first.dtype)
     result[:_BLOCK] = first
@@ -49,48 +149,20 @@ def by_blocks(function: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.nd
     return result
 
 
-def find_unusable(joints: Any) -> Any:
-    """As `find_missing`, and also samples beyond `LARGEST`."""
-    return ~on_all_axes(abs(joints) < LARGEST)
+def _lengths(vectors: Any) -> Any:
+    x, y, z = (vectors[..., axis] for axis in range(3))
+    return vectors.__array_namespace__().sqrt(x * x + y * y + z * z)
 
 
-def find_blank(joints: np.ndarray) -> np.ndarray:
-    """(..., N, 3) -> (...): frames that say "lost" with 0, -1 or the like for every coordinate."""
-    first = joints[..., 0, 0]
-    blank = np.isin(first, PLACEHOLDERS) & (joints.shape[-2] > 1)
-    return blank & (joints == first[..., None, None]).all((-2, -1)) if blank.any() else blank
+def _largest(vectors: Any) -> Any:
+    """Return each vector's largest coordinate: a length that cannot overflow."""
+    return reduce(vectors.__array_namespace__().maximum, (abs(vectors[..., i]) for i in range(3)))
 
 
-def find_strays(distances: Any, nearest: Any, size: Any) -> Any:
-    """`find_lost` without the future: from each sample's distance to its last estimate."""
-    return (size > 0) & (distances > 2 * nearest + _ABSURD_LIVE * size)
-
-
-@shape_checked
-def find_lost(joints: AnyMotion) -> AnyMask:
-    """As `find_missing`, and also samples so far from all others that they stand for "lost"."""
-    xp: Any = joints.__array_namespace__()
-    missing, step = find_missing(joints), len(joints) // _PROBES + 1
-    probes = xp.where(missing[::step, :, None], xp.nan, joints[::step]).reshape(-1, 3)
-    with warnings.catch_warnings(action="ignore"):
-        centre = _quantile(probes, 0.5)
-        usual = _quantile(xp.abs(probes - centre).max(-1), 0.9)
-        reach = xp.where((usual > 0) & (joints.shape[1] > 2), _ABSURD * usual, xp.inf)
-        # A hand that travels that far is also seen on its way.
-        far, travels, size = [], False, _BLOCK if xp is np else len(joints)
-        for start in range(0, len(joints), size):
-            block = joints[start : start + size]
-            x, y, z = (xp.abs(block[..., axis] - centre[axis]) for axis in range(3))
-            distance = xp.maximum(xp.maximum(x, y), z)
-            far.append(distance > reach)
-            travels |= ((distance > reach / 3) & (distance <= reach)).any(0)
-    return missing | (xp.concatenate(far) & xp.logical_not(travels))
-
-
-def _quantile(values: Any, share: float) -> Any:
-    """Along the first axis, without NaN."""
+def _median(values: Any) -> Any:
+    """Return the median along the first axis, leaving out NaN."""
     if isinstance(values, np.ndarray):
-        return np.nanquantile(values, share, axis=0)
+        return np.nanmedian(values, axis=0)
     import jax.numpy as jnp
     from jax import lax
 
@@ -101,23 +173,20 @@ def _quantile(values: Any, share: float) -> Any:
     lost = jnp.isnan(values.T)
     bits = jnp.where(lost, jnp.inf, values.T).view(f"i{values.itemsize}")
     ordered = flipped(lax.sort(flipped(bits), is_stable=False)).view(values.dtype)
-    place = share * ((~lost).sum(-1, keepdims=True) - 1)
-    low, high = (
-        jnp.take_along_axis(ordered, x(place).astype(int), -1) for x in (jnp.floor, jnp.ceil)
-    )
-    return (low + place % 1 * (high - low))[..., 0]
+    return jnp.take_along_axis(ordered, (~lost).sum(-1, keepdims=True) // 2, -1)[..., 0]
 
 
 def as_numbers(joints: ArrayLike) -> np.ndarray:
-    """Float64 if they have more than 32 bits, else float32. What is masked becomes NaN."""
+    """Return a user's array as float64 if it has over 32 bits, and else as float32.
+
+    What is masked becomes NaN, also in a list of masked frames.
+    """
     import jax  # reading a file, which needs the rest of this module, goes without
 
     if isinstance(joints, jax.core.Tracer):
         raise InputError("This takes concrete arrays. Under jit, vmap or grad, use load(...).")
     try:
-        if np.ma.isMaskedArray(joints):
-            joints = np.ma.filled(np.ma.asarray(joints, float), np.nan)
-        motion = np.asarray(joints)
+        motion = np.asarray(unmasked(joints))
         if motion.dtype.kind not in "fiuO":
             raise TypeError
         return motion.astype(float if motion.dtype.itemsize > 4 else np.float32, copy=False)
@@ -125,3 +194,12 @@ def as_numbers(joints: ArrayLike) -> np.ndarray:
         raise InputError(
             "Joints must be numbers in an array whose last axis is x, y, z. NaN marks a lost joint."
         ) from None
+
+
+def unmasked(values: Any) -> Any:
+    """Put NaN in place of what is masked, in an array or in nested lists of arrays."""
+    if np.ma.isMaskedArray(values):
+        return np.ma.filled(values.astype(np.result_type(values, np.float32)), np.nan)
+    if isinstance(values, list | tuple) and values and not isinstance(values[0], int | float):
+        return [unmasked(x) for x in values]
+    return values

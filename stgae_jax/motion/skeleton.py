@@ -16,6 +16,7 @@ from stgae_jax.motion.shapes import shape_checked
 Edges = tuple[tuple[int, int], ...]
 Partition = Literal["self", "bone", "symmetry"]
 PARTITIONS: tuple[Partition, ...] = ("self", "bone", "symmetry")
+_JOINTS_OF_A_HAND = range(10, 40)
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -112,6 +113,14 @@ def kind_of(skeleton: Skeleton) -> str:
     """A named layout is a hand or a body."""
     name = layout_name(skeleton)
     return "hand" if name in HAND_LAYOUTS else "body" if name in BODY_LAYOUTS else "skeleton"
+
+
+def is_hand(skeleton: Skeleton) -> bool:
+    """Tell whether this is a hand's layout, or a small skeleton with four fingers on one joint."""
+    if (kind := kind_of(skeleton)) != "skeleton":
+        return kind == "hand"
+    children = np.bincount([parent for parent, _ in skeleton.bones], minlength=1)
+    return len(skeleton) in _JOINTS_OF_A_HAND and bool(children.max() >= 4)
 
 
 def parent_or_self(skeleton: Skeleton) -> np.ndarray:

@@ -1,19 +1,16 @@
-"""Cleaning a whole file: each of its hands, bodies and loose points, in each of its clips."""
+"""Cleaning a whole file: each of its hands, bodies and loose points goes through the pipeline."""
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
-from itertools import product
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
 from stgae_jax.errors import InputError
 from stgae_jax.formats.recording import (
     Event,
-    Loss,
+    Flag,
     Recording,
     Rotations,
     clip_rates,
@@ -21,26 +18,28 @@ from stgae_jax.formats.recording import (
     loose_points,
     to_square_pixels,
 )
-from stgae_jax.formats.registry import is_video
-from stgae_jax.formats.tables.export import FILLED, MEASURED, MISSING, REPLACED
 from stgae_jax.kinematics.rotation_forms import as_matrices, in_form_of
-from stgae_jax.models.options import for_other_skeletons
-from stgae_jax.models.weights import open_model
-from stgae_jax.motion.clock import split_clips
-from stgae_jax.motion.identity import ghost_frames, slots_of_hands
+from stgae_jax.models.options import LONGEST_GAP, Options, checked_options, for_other_skeletons
+from stgae_jax.models.weights import Model, open_model
+from stgae_jax.motion.clock import USUAL_FPS
+from stgae_jax.motion.continuity import size_of
 from stgae_jax.motion.layouts import HAND_LAYOUTS
 from stgae_jax.motion.missing import find_missing
 from stgae_jax.motion.skeleton import Skeleton
-from stgae_jax.pipeline.points import denoise
-from stgae_jax.pipeline.rotations import along_bones, clean_matrices, sharpened
-from stgae_jax.registry import provided_by
+from stgae_jax.pipeline.clean import clean_prepared, model_cleaner
+from stgae_jax.pipeline.prepare import Clip, clips_by_clock, identify, prepare
+from stgae_jax.pipeline.rotations import along_bones, clean_rotations, rotation_options
 from stgae_jax.system import PathLike
 
 _MOST_LOOSE = 48  # points that are cleaned together
-_USUAL_FPS = 30  # only for how long a hand is remembered, with a model that needs no rate
-_LEAST_CONFIDENCE = 0.01
+_LEAST_CONFIDENCE = 0.01  # reading has dropped what is to count as missing
 _OUTLIER = 4.0  # a sample is replaced, not just smoothed, if it moves this many times the usual
 _LEAST_OUTLIER = 0.05  # and this share of its part's size
+EVENT_NOTES = {
+    Event.SWAPPED: "Hands had traded slots in {:,} frames, and were put back.",
+    Event.DROPPED: "{:,} frames were false detections, and were dropped.",
+    Event.CUT: "Cuts or teleports: {:,}. The motion before and after each was cleaned apart.",
+}
 
 
 class Cleaned(NamedTuple):
@@ -48,12 +47,29 @@ class Cleaned(NamedTuple):
     flags: np.ndarray
 
 
+class Group(NamedTuple):
+    """Points of a recording that a model cleans together."""
+
+    skeleton: Skeleton
+    points: np.ndarray
+
+
+@runtime_checkable
+class DepthPrior(Protocol):
+    """The config of a model that corrects one camera's depth."""
+
+    def correct_recording(
+        self, model: Model, recording: Recording, aspect: float | None, asked: bool
+    ) -> list[str]:
+        """Correct the recording's joints in place, and return notes."""
+
+
 def denoise_recording(
     recording: Recording,
     *,
     remove_tremor: bool = False,
     strength: float = 1.0,
-    max_gap: float | None = 1.0,
+    max_gap: float | None = LONGEST_GAP,
     aspect: float | None = None,
     mend_swaps: bool = True,
     model: PathLike = "default",
@@ -66,7 +82,8 @@ def denoise_recording(
         recording: it is not changed.
         remove_tremor: also remove a 4-12 Hz shake of the hand.
         strength: from 0 to 10, as in `denoise`.
-        max_gap: gaps of more seconds than this stay missing. None fills every gap.
+        max_gap: gaps of more seconds than this stay missing, as does a hand before it is first
+            seen and after it is last seen. Infinity or None fills them all.
         aspect: the image's width over its height, for MediaPipe's image coordinates.
         mend_swaps: put back hands that traded slots.
         model: a shipped model's name, a training run's folder, or the STGAE authors' .h5.
@@ -96,144 +113,85 @@ def denoise_recording(
         5
         >>> folder.cleanup()
     """
-    stretch = to_square_pixels(aspect)
-    joints = (recording.joints * stretch).astype(recording.joints.dtype)
-    events, notes = np.zeros(joints.shape[:2], np.uint8), list(recording.notes)
-    opened = open_model(model)
-    confidence = _file_confidence(recording) if opened.config.reads_confidence else None
-    # Our own tracker knew more of who is who than the points tell.
-    sources = (
-        _sources(recording, joints) if mend_swaps and not is_video(recording.origin.path) else None
-    )
-    if sources is not None:
-        joints = np.take_along_axis(joints, sources[..., None], 1)
-        confidence = None if confidence is None else np.take_along_axis(confidence, sources, 1)
-        events[sources != np.arange(joints.shape[1])] = Event.SWAPPED
-        notes.append(
-            f"Hands had traded slots in {events.any(1).sum():,} frames, and were put back."
-        )
-    if strength and (frames := _drop_ghosts(recording, joints, events)):
-        notes.append(
-            f"{frames:,} frames were false detections, far from the hand, and were dropped."
-        )
-    if correct_depth or (correct_depth is None and strength and is_video(recording.origin.path)):
-        correct = provided_by("depth", "recordings", "correct_recording")
-        notes += correct(recording, joints, aspect, depth_model, asked=bool(correct_depth))
+    opened, clips = open_model(model), clips_of(recording)
+    stretch = to_square_pixels(aspect).astype(recording.joints.dtype)
+    joints, notes = recording.joints * stretch, list[str]()
     if aspect is None and in_image_coordinates(recording):
         notes.append("These look like image coordinates. For the best result, give --aspect.")
 
-    groups = [(part.skeleton, part.points) for part in recording.parts]
-    if opened.config.any_skeleton:
-        groups = [
-            group
-            for group in (*groups, *_loose_groups(recording))
-            for group in _moving(*group, joints)
-        ]
-    elif not groups:
-        raise InputError(
-            "This model needs its own skeleton, and none was found. Give --skeleton. "
-            + for_other_skeletons(opened)
-        )
-    else:
-        known = [opened.skeleton] if opened.skeleton else HAND_LAYOUTS.values()
-        groups = [x for x in groups if any(x[0].parents == y.parents for y in known)] or groups
-        if others := joints.shape[1] - sum(len(points) for _, points in groups):
-            notes.append(
-                f"This model does not know {others} of the points, so they are left as they are."
-            )
-
-    result, replaced = joints.copy(), events > 0
-    any_points = partial(denoise, remove_tremor=remove_tremor, strength=strength, model=opened)
+    # Prepare: whose each sample is, which are real, and where the clips are cut.
+    events, confidence = np.zeros(joints.shape[:2], np.uint8), recording.confidence
+    sources = None
+    if mend_swaps and not recording.identities_known:
+        sources = _put_hands_back(recording, clips, joints, events)
+    if sources is not None and confidence is not None:
+        confidence = np.take_along_axis(confidence, sources, 1)
+    groups, stages = _groups(recording, joints, opened, notes), []
     for skeleton, points in groups:
-        clean = partial(any_points, skeleton=skeleton)
-        sure = None if confidence is None else confidence[:, points]
-        result[:, points] = _in_clips(clean, recording, joints[:, points], sure, max_gap)
-        result[:, points] = _with_constants_kept(joints[:, points], result[:, points])
-        replaced[:, points] |= _outliers(joints[:, points], result[:, points])
-
-    conditions = [find_missing(result), find_missing(joints) & (events != Event.DROPPED), replaced]
-    flags = np.select(conditions, [MISSING, FILLED, REPLACED], MEASURED).astype(np.uint8)
-    if aspect is not None:
-        result = (result / stretch).astype(result.dtype)
-    # Frozen and collapsed hands look like data, so those that stay missing are written as missing.
-    losses = recording.origin.losses
-    losses = losses * ~np.isin(losses, (Loss.FROZEN, Loss.COLLAPSED))
-    origin = replace(recording.origin, losses=losses, events=events)
-    if (rotations := origin.content.rotations) and opened.config.any_skeleton:
-        before = joints / stretch
-        origin.rotations = _in_step(
-            recording, rotations, sources, before, result, any_points, max_gap
+        options = checked_options(opened, skeleton, recording.fps, remove_tremor, strength, max_gap)
+        prepared = prepare(joints[:, points], skeleton, clips, options.max_gap, not strength)
+        joints[:, points] = prepared.joints
+        events[np.ix_(prepared.cuts, points)] = Event.CUT
+        events[np.ix_(prepared.dropped, points)] = Event.DROPPED
+        stages.append((points, options, prepared._replace(joints=joints[:0])))
+    if correct_depth or (correct_depth is None and strength and recording.from_video):
+        notes += _correct_depth(
+            replace(recording, joints=joints), aspect, depth_model, correct_depth
         )
+
+    # Clean each group, and restore its clock and its long gaps.
+    result, replaced = joints.copy(), np.isin(events, (Event.SWAPPED, Event.DROPPED))
+    for points, options, prepared in stages:
+        given, weights = joints[:, points], None
+        if confidence is not None and opened.config.reads_confidence:
+            weights = np.maximum(confidence[:, points], _LEAST_CONFIDENCE)
+        clean = clean_prepared(
+            prepared._replace(joints=given), options, model_cleaner(opened), weights
+        )
+        result[:, points] = clean
+        replaced[:, points] |= _outliers(given, clean) & ~prepared.repeats[:, None]
+
+    rotations = recording.rotations
+    if rotations and opened.config.any_skeleton:
+        options = rotation_options(opened, recording.fps, remove_tremor, strength, max_gap)
+        before, after = joints / stretch, result / stretch
+        rotations = _in_step(recording, _moved(rotations, sources), before, after, options, opened)
         notes.append(
             f"{len(rotations.points)} rotations beside the positions were cleaned with them."
         )
-    return Cleaned(replace(recording, joints=result, notes=tuple(notes), origin=origin), flags)
 
-
-def _file_confidence(recording: Recording) -> np.ndarray | None:
-    """(T, P) up to 1. Reading has dropped what is to count as missing, so none of it is 0."""
-    values = recording.origin.content.confidence
-    if values is None or values.shape != recording.joints.shape[:2]:
-        return None
-    # A tracker's states may count 0, 1, 2.
-    highest = np.fmax.reduce(values, initial=1)
-    return np.maximum(values / highest, _LEAST_CONFIDENCE).astype(np.float32)
-
-
-def clean_rotations(
-    recording: Recording,
-    matrices: np.ndarray,
-    clean: partial[np.ndarray],
-    max_gap: float | None,
-) -> np.ndarray:
-    """(T, J, 3, 3), on the recording's clock and clip by clip."""
-
-    def in_clips(points: np.ndarray, skeleton: Skeleton) -> np.ndarray:
-        return _in_clips(partial(clean, skeleton=skeleton), recording, points, None, max_gap)
-
-    result, options = clean_matrices(matrices, in_clips), clean.keywords
-    if recording.fps and options["strength"] == 1 and not options["remove_tremor"]:
-        return sharpened(matrices, result, recording.clips, recording.fps)
-    return result
-
-
-def _in_step(
-    recording: Recording,
-    rotations: Rotations,
-    sources: np.ndarray | None,
-    before: np.ndarray,
-    after: np.ndarray,
-    clean: partial[np.ndarray],
-    max_gap: float | None,
-) -> np.ndarray:
-    """Rotations trade slots and are lost with their points, and follow the cleaned bones."""
-    values, points = rotations.values.copy(), rotations.points
-    owned = np.flatnonzero(points >= 0)
-    if sources is not None:
-        of_point = np.full(before.shape[1], -1)
-        of_point[points[owned]] = owned
-        others = of_point[sources[:, points[owned]]]
-        frames = np.arange(len(values))[:, None]
-        values[:, owned] = values[frames, np.where(others < 0, owned, others)]
-    raw = as_matrices(values)
-    raw[:, owned] = np.where(
-        find_missing(before)[:, points[owned], None, None], np.nan, raw[:, owned]
+    conditions = [find_missing(result), find_missing(joints) & (events != Event.DROPPED), replaced]
+    flags = np.select(conditions, [Flag.MISSING, Flag.FILLED, Flag.REPLACED], Flag.MEASURED)
+    counts = {note: (events == event).any(1).sum() for event, note in EVENT_NOTES.items()}
+    result /= stretch
+    cleaned = replace(
+        recording,
+        joints=result,
+        notes=(*recording.notes, *(note.format(n) for note, n in counts.items() if n), *notes),
+        confidence=None,  # it was the tracker's, and says nothing of these samples
+        rotations=rotations,
+        events=events,
     )
-    result = clean_rotations(recording, raw, clean, max_gap)
-    bones = [part.points[list(bone)] for part in recording.parts for bone in part.skeleton.bones]
-    for index in owned:
-        # A fingertip turns with the bone that ends at it.
-        own = [x for x in bones if x[0] == points[index]] or [
-            x for x in bones if x[1] == points[index]
-        ]
-        if own:
-            new, old = (np.diff(x[:, np.array(own)], axis=2)[:, :, 0] for x in (after, before))
-            result[:, index] = along_bones(result[:, index], raw[:, index], new, old)
-    return in_form_of(result, values)
+    return Cleaned(cleaned, flags.astype(np.uint8))
 
 
-def _sources(recording: Recording, joints: np.ndarray) -> np.ndarray | None:
-    """(T, P): where each point's numbers are, if parts that differ in side or number traded."""
+def clips_of(recording: Recording) -> list[Clip]:
+    """Return a recording's clips, split further where its time stamps pause."""
+    return [
+        clip
+        for frames, fps in zip(recording.clips, clip_rates(recording), strict=True)
+        for clip in clips_by_clock(frames, fps or USUAL_FPS, recording.time)
+    ]
+
+
+def _put_hands_back(
+    recording: Recording, clips: list[Clip], joints: np.ndarray, events: np.ndarray
+) -> np.ndarray | None:
+    """Give each hand its own slot and drop duplicates, in `joints`, and mark that in `events`.
+
+    Parts can trade slots if they differ only in side or number. Returns the (T, P) point that each
+    sample came from, or None if none has moved.
+    """
     families = defaultdict(list)
     for part in recording.parts:
         kind = re.sub(r"left|right|[\d ]", "", part.name)
@@ -241,32 +199,45 @@ def _sources(recording: Recording, joints: np.ndarray) -> np.ndarray | None:
     own = np.arange(joints.shape[1])
     sources = np.tile(own, (len(joints), 1))
     for hands in (np.array(family) for family in families.values() if len(family) > 1):
-        for clip in recording.clips:
-            slots = slots_of_hands(joints[clip][:, hands], recording.fps or _USUAL_FPS)
-            sources[clip, hands] = hands[slots]
-    return sources if (sources != own).any() else None
+        slots, duplicates = identify(joints[:, hands], clips)
+        sources[:, hands] = hands[slots]
+        for points, frames in zip(hands, duplicates.T, strict=True):
+            joints[np.ix_(frames, points)], events[np.ix_(frames, points)] = np.nan, Event.DROPPED
+    if (sources == own).all():
+        return None
+    joints[:] = np.take_along_axis(joints, sources[..., None], 1)
+    events[:] = np.take_along_axis(events, sources, 1)
+    events[(sources != own) & (events == Event.NONE)] = Event.SWAPPED
+    return sources
 
 
-def _drop_ghosts(recording: Recording, joints: np.ndarray, events: np.ndarray) -> int:
-    """In place."""
-    for part, clip in product(recording.parts, recording.clips):
-        ghosts = ghost_frames(joints[clip][:, part.points], recording.fps or _USUAL_FPS)
-        samples = np.ix_(np.flatnonzero(ghosts) + clip.start, part.points)
-        joints[samples], events[samples] = np.nan, Event.DROPPED
-    return int((events == Event.DROPPED).any(1).sum())
+def _groups(
+    recording: Recording, joints: np.ndarray, model: Model, notes: list[str]
+) -> list[Group]:
+    """Return what this model can clean of the recording. A note is added about the rest."""
+    groups = [Group(part.skeleton, part.points) for part in recording.parts]
+    if model.config.any_skeleton:
+        if len(loose := loose_points(recording)):
+            shares = np.array_split(loose, -(-len(loose) // _MOST_LOOSE))
+            groups += [Group(Skeleton([-1] * len(points)), points) for points in shares]
+        return [moving for group in groups if (moving := _moving(group, joints))]
+    if not groups:
+        raise InputError(
+            "This model needs its own skeleton, and none was found. Give --skeleton. "
+            + for_other_skeletons(model)
+        )
+    known = [x.parents for x in ([model.skeleton] if model.skeleton else HAND_LAYOUTS.values())]
+    groups = [group for group in groups if group.skeleton.parents in known] or groups
+    if others := joints.shape[1] - sum(len(group.points) for group in groups):
+        notes.append(
+            f"This model does not know {others} of the points, so they are left as they are."
+        )
+    return groups
 
 
-def _loose_groups(recording: Recording) -> Iterator[tuple[Skeleton, np.ndarray]]:
-    points = loose_points(recording)
-    if len(points):
-        for group in np.array_split(points, -(-len(points) // _MOST_LOOSE)):
-            yield Skeleton([-1] * len(group)), group
-
-
-def _moving(
-    skeleton: Skeleton, points: np.ndarray, joints: np.ndarray
-) -> list[tuple[Skeleton, np.ndarray]]:
-    """Without points on no bone that are never seen or never move, such as a sensor's origin."""
+def _moving(group: Group, joints: np.ndarray) -> Group | None:
+    """Leave out points on no bone that are never seen or never move, such as a sensor's origin."""
+    skeleton, points = group
     tracks = joints[:, points]
     moves = (np.fmax.reduce(tracks) > np.fmin.reduce(tracks)).any(-1)
     gappy = find_missing(tracks).any(0) & ~find_missing(tracks).all(0)
@@ -274,42 +245,63 @@ def _moving(
     if len(kept) < len(points) and kept:
         parents = (skeleton.parents[joint] for joint in kept)
         skeleton = Skeleton([kept.index(parent) if parent >= 0 else -1 for parent in parents])
-    return [(skeleton, points[kept])] if kept else []
+    return Group(skeleton, points[kept]) if kept else None
 
 
-def _in_clips(
-    clean: Callable[..., np.ndarray],
-    recording: Recording,
-    joints: np.ndarray,
-    confidence: np.ndarray | None,
-    max_gap: float | None,
-) -> np.ndarray:
-    """A hand that comes back after a gap too long to fill starts afresh."""
-    result, absent = joints.copy(), np.asarray(find_missing(joints).all(1))
-    max_gap = max_gap if find_missing(joints).any() else None
-    for clip, fps in zip(recording.clips, clip_rates(recording), strict=True):
-        for part in split_clips(len(joints[clip]), fps, absent=absent[clip], max_gap=max_gap):
-            span = slice(clip.start + part.start, clip.start + part.stop)
-            if not absent[span].all():
-                time, sure = (x if x is None else x[span] for x in (recording.time, confidence))
-                result[span] = clean(
-                    joints[span], fps=fps, time=time, max_gap=max_gap, confidence=sure
-                )
-    return result
-
-
-def _with_constants_kept(before: np.ndarray, after: np.ndarray) -> np.ndarray:
-    """A coordinate that is fixed by definition, such as the depth of MediaPipe's wrist."""
-    low, high = np.fmin.reduce(before), np.fmax.reduce(before)
-    fixed = high - low <= 1e-4 * np.fmax.reduce(high - low, None)
-    return np.where(fixed & np.isfinite(after), np.where(np.isnan(before), low, before), after)
+def _correct_depth(
+    recording: Recording, aspect: float | None, depth_model: PathLike, asked: bool | None
+) -> list[str]:
+    model = open_model(depth_model)
+    if not isinstance(model.config, DepthPrior):
+        raise InputError(
+            f"This needs a depth model, and {str(depth_model)!r} is {model.config.method}."
+        )
+    return model.config.correct_recording(model, recording, aspect, bool(asked))
 
 
 def _outliers(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Mark the samples that cleaning has moved much further than the others."""
     moves = np.linalg.norm(after - before, axis=-1)
     seen = np.isfinite(moves)
     if not seen.any():
         return seen
-    pose = after[seen.sum(1).argmax()]
-    size = np.nanmean(np.linalg.norm(pose - np.nanmean(pose, 0), axis=-1))
+    size = size_of(after[seen.sum(1).argmax()])
     return moves > max(_OUTLIER * np.median(moves[seen]), _LEAST_OUTLIER * size)
+
+
+def _moved(rotations: Rotations, sources: np.ndarray | None) -> Rotations:
+    """Let rotations trade slots as their points did."""
+    if sources is None:
+        return rotations
+    values, points = rotations.values.copy(), rotations.points
+    owned, of_point = np.flatnonzero(points >= 0), np.full(sources.shape[1], -1)
+    of_point[points[owned]] = owned
+    others = of_point[sources[:, points[owned]]]
+    values[:, owned] = values[np.arange(len(values))[:, None], np.where(others < 0, owned, others)]
+    return Rotations(values, points)
+
+
+def _in_step(
+    recording: Recording,
+    rotations: Rotations,
+    before: np.ndarray,
+    after: np.ndarray,
+    options: Options,
+    model: Model,
+) -> Rotations:
+    """Clean the rotations beside positions. They are lost with their points, and follow bones."""
+    values, points = rotations
+    owned, raw = np.flatnonzero(points >= 0), as_matrices(values)
+    raw[:, owned] = np.where(
+        find_missing(before)[:, points[owned], None, None], np.nan, raw[:, owned]
+    )
+    of_parts = [np.flatnonzero(np.isin(points, part.points)) for part in recording.parts]
+    result = clean_rotations(raw, of_parts, clips_of(recording), options, model)
+    bones = [part.points[list(bone)] for part in recording.parts for bone in part.skeleton.bones]
+    for index in owned:
+        starting, ending = ([x for x in bones if x[end] == points[index]] for end in (0, 1))
+        # A fingertip turns with the bone that ends at it.
+        if own := starting or ending:
+            new, old = (np.diff(x[:, np.array(own)], axis=2)[:, :, 0] for x in (after, before))
+            result[:, index] = along_bones(result[:, index], raw[:, index], new, old)
+    return Rotations(in_form_of(result, values), points)

@@ -69,7 +69,7 @@ def _part(
     # Both are measured on the same samples.
     both = [np.where(np.isnan(old + new), np.nan, x) for x in (old, new)]
     kinds, marks = (*FLAGS, *EVENTS[1:]), flags[:, points]
-    if (events := after.origin.events) is not None:
+    if (events := after.events) is not None:
         marks = np.where(events[:, points], events[:, points] + len(FLAGS) - 1, marks)
     counts = np.bincount(marks.ravel(), minlength=len(kinds))
     return {

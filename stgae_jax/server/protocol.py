@@ -9,6 +9,7 @@ from urllib.parse import parse_qsl
 import numpy as np
 
 from stgae_jax.errors import InputError, check_choice
+from stgae_jax.models.options import LONGEST_GAP
 from stgae_jax.motion.skeleton import Skeleton
 
 PATH = "/v1/stream"
@@ -29,7 +30,7 @@ class Query(NamedTuple):
     fps: float | None = None
     remove_tremor: bool = False
     strength: float = 1.0
-    max_gap: float | None = None
+    max_gap: float | None = LONGEST_GAP
     lookahead: int | None = None
     hands: int | None = None
     confidence: bool = False

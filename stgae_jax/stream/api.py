@@ -5,7 +5,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stgae_jax.interface import Causal
-from stgae_jax.models.options import Options, checked_options
+from stgae_jax.models.options import LONGEST_GAP, Options, checked_options
 from stgae_jax.models.weights import Model, open_model
 from stgae_jax.motion.skeleton import Skeleton
 from stgae_jax.stream.host import HostState
@@ -47,8 +47,8 @@ class StreamRunner:
         """Take in one frame.
 
         Args:
-            frame: (N, 3) positions. NaN or None marks a missing joint, and None, a frame of zeros
-                or a frozen one a missing hand. With `hands`, a list of up to that many frames.
+            frame: (N, 3) positions. NaN, None, a mask or zeros mark a missing joint, and None or
+                a frozen frame a missing hand. With `hands`, a list of up to that many frames.
             time: the frame's time in seconds. Without it, frames are 1 / fps apart.
             confidence: (N,) or one number from 0 to 1, the tracker's own. A sample counts for less
                 as it falls below the highest so far. 0 marks a missing joint, and NaN says nothing.
@@ -59,7 +59,7 @@ class StreamRunner:
             from then on.
 
         Raises:
-            InputError: if the shape is wrong or `time` is not in seconds. Nothing changes then.
+            InputError: if the shape is wrong or `time` is not in seconds. The frame is left out.
         """
         return self._advance(self._host.encode(frame, time, confidence))
 
@@ -118,7 +118,7 @@ class Stream(StreamRunner):
     """Clean a hand's frames as they arrive, with a causal model.
 
     A hand that is wholly lost is bridged for half a second, and is then NaN until it is back. A
-    lost joint of a hand in view is always filled, unless `max_gap` is given. The first stream for a
+    lost joint of a hand in view is filled for up to `max_gap`. The first stream for a
     skeleton takes some seconds to make; no `push` waits for that. Use a stream from one thread at a
     time.
 
@@ -129,7 +129,8 @@ class Stream(StreamRunner):
             whole windows, such as the paper's, half a window.
         remove_tremor: also remove a 4-12 Hz shake of the hand.
         strength: from 0 to 10, as in `denoise`.
-        max_gap: a joint that is lost for more seconds than this comes out as NaN.
+        max_gap: a joint that is lost for more seconds than this comes out as NaN. With
+            infinity or None, it is filled for as long as the hand is in view.
         model: a shipped model's name, a training run's folder, or the STGAE authors' .h5.
         hands: follow this many hands, each of which keeps its place in the results when the
             tracker trades their slots. Frames, results and `filled` then have an axis of hands.
@@ -153,7 +154,7 @@ class Stream(StreamRunner):
         lookahead: int | None = None,
         remove_tremor: bool = False,
         strength: float = 1.0,
-        max_gap: float | None = None,
+        max_gap: float | None = LONGEST_GAP,
         model: PathLike = "default",
         hands: int | None = None,
     ) -> None:

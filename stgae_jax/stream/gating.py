@@ -1,4 +1,4 @@
-"""Gating and track management before a causal filter: outliers, resets, the unit and the clock.
+"""Track management before a causal filter: where each joint starts, the unit and the clock.
 
 Vectors are laid out (3, N), in the user's unit.
 """
@@ -11,7 +11,6 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from stgae_jax.interface import Sample
-from stgae_jax.motion.missing import find_strays
 from stgae_jax.motion.skeleton import Skeleton, ancestry
 from stgae_jax.motion.vectors import centre, dot
 
@@ -22,8 +21,6 @@ MEMORY = 64
 """The frames in a running mean."""
 
 _INTERVAL_RATIOS = (0.1, 6.0)  # of the usual interval: after a longer pause, a model is reset
-# Distances, as multiples of the hand's size.
-_JUMP, _RETURN = 3.0, 1.5
 
 
 class TrackStatus(NamedTuple):
@@ -43,7 +40,7 @@ class TrackStatus(NamedTuple):
 class Measurement(NamedTuple):
     start: Array  # (3, N) the last estimate, or for a joint that starts now, its sample
     offset: Array  # (3, N) from there to each sample that is seen
-    seen: Array  # (N,) without samples that only stand for "lost"
+    seen: Array  # (N,)
     reset: Array  # whether the hand is new, or somewhere else
     pace: Array  # this frame's seconds, over the usual
 
@@ -58,7 +55,8 @@ def gate(
     """`path` holds the last two estimates, the newer first. Joints in `restart` begin anew."""
     interval = jnp.where(status.interval > 0, status.interval, 1 / sample.fps)
     samples, pace = jnp.where(sample.seen, sample.joints, path[0]), sample.seconds / interval
-    seen, reset = _validated(status, *stop_gradient((path, samples)), sample, pace)
+    seen = sample.seen
+    reset = (~status.here | (pace > _INTERVAL_RATIOS[1]) | sample.restart) & seen.any()
     known = jnp.maximum(status.known, seen)
     starts = seen & (reset | restart | (status.known == 0))
     start = jnp.where(starts, samples, path[0] + reset * _mean(samples - path[0], seen))
@@ -76,32 +74,6 @@ def gate(
         interval * (1 + (pace - 1) / 24),
     )
     return status, Measurement(start, offset, seen, reset, jnp.where(reset, 1, pace))
-
-
-def _validated(
-    status: TrackStatus, path: Array, samples: Array, sample: Sample, pace: Array
-) -> tuple[Array, Array]:
-    """Which samples to use, and whether they show a hand that is new or somewhere else."""
-    seen, size, age = sample.seen, status.size, status.ages.max()
-    reset = ~status.here | (pace > _INTERVAL_RATIOS[1])
-    if len(seen) < 3:
-        return seen, reset & seen.any()
-
-    distance = _lengths(samples - path[0])
-    nearest = jnp.where(seen, distance, distance.max()).min()
-    step = _lengths(path[0] - path[1]).min() * (age > 0)
-    far = nearest > jnp.where(status.away > 0, _RETURN, _JUMP) * size + 2 * pace * step
-    seen &= ~find_strays(distance, nearest, size)
-
-    middle = _mean(samples, seen)
-    extent, whole = _mean(_lengths(samples - middle), seen)[0], seen.sum() > max(2, len(seen) / 2)
-    far |= whole & ((extent > 4 * size) | (4 * extent < size))
-    # Some trackers put all joints on one point to say that the hand is lost.
-    collapsed = whole & (extent <= 1e-6 * jnp.abs(middle).max()) & (size > 0)
-    # One frame far away may be a glitch. A second one is the hand.
-    glitch = far & ~reset & (status.away == 0) & (age > 2)
-    seen &= ~(collapsed | glitch)
-    return seen, (reset | far) & seen.any()
 
 
 def _nearest_known(skeleton: Skeleton, joints: Array, known: Array) -> Array:

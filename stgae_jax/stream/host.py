@@ -1,6 +1,7 @@
-"""A stream outside the compiled step: checks, the clock, lost and traded hands, and prediction."""
+"""A stream outside the compiled step: checks, the clock, traded hands, and prediction."""
 
 import operator
+from collections import deque
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,14 +12,19 @@ from stgae_jax.errors import InputError, check_number
 from stgae_jax.models.options import checked_confidence
 from stgae_jax.motion.clock import is_restart
 from stgae_jax.motion.identity import Tracks
-from stgae_jax.motion.missing import as_numbers, find_blank
+from stgae_jax.motion.missing import as_numbers, is_placeholder
 from stgae_jax.stream.prediction import Predictor
+from stgae_jax.stream.screening import PROBATION
 from stgae_jax.stream.step import LiveDenoiser, check_frame, message
 
 MOST_HANDS = 8
-_FAR = 100.0  # times its size: float32 would blur a hand that is further from the origin
-_SLOWEST = 20.0  # times 1 / fps: time stamps that never step by less are not in seconds
-_MOST_LONG_STEPS = 5
+FAR = 100.0
+"""Hand sizes: float32 would blur a hand that is further than this from the origin."""
+
+SLOW_STEP, HUGE_STEP, MOST_ODD_STEPS = 20.0, 300.0, 5
+"""Time stamps are not in seconds if they start with more than so many odd steps. An odd step is
+whole and over the first number of frames, as a frame counter's is, or over the second."""
+
 _FARTHEST_AHEAD = 1.0  # seconds
 
 
@@ -31,30 +37,31 @@ class HostState:
         self._several, self.count = hands is not None, _checked_hands(hands)
         self._hands = [_Hand(denoiser) for _ in range(self.count)]
         self._tracks, self._clock = Tracks(self.count), 0.0
-        self._steps, self._long_steps = 0, 0
+        self._steps = 0
+        self._odd_steps: int | None = 0  # None once a step has shown that times are seconds
         self._dtype: np.dtype = np.dtype(np.float32)
         self._unrated = np.full(len(self._program.skeleton), np.nan, np.float32)
         self._time: float | None = None
         self.filled = np.isnan(self.no_frames()[..., 0])
 
     def encode(self, frame: Any, time: float | None, confidence: Any = None) -> list[np.ndarray]:
-        """A message for each hand's step. A call that raises changes nothing."""
+        """Return a message for each hand's step. A call that raises changes no hand."""
         given = zip(self._each(frame, "frame"), self._each(confidence, "confidence"), strict=True)
         samples = [self._checked(*sample) for sample in given]
         seconds = self._elapsed(time)
         self._dtype = np.result_type(*(joints for joints, _ in samples))
         if self.count > 1:
             self._clock += min(max(seconds, 0), 1e3)
-            joints = np.stack([joints for joints, _ in samples])
-            tracks, _ = self._tracks.match(joints, self._clock, np.zeros(self.count, bool))
-            self._tracks.update(joints, tracks, self._clock)
+            joints = np.stack([_for_matching(*sample) for sample in samples])
+            tracks, duplicates = self._tracks.follow(joints, self._clock)
+            for slot in np.flatnonzero(duplicates):
+                samples[slot] = self._checked(None, None)
             samples = [samples[slot] for slot in np.argsort(tracks)]
         return [hand.encode(*x, seconds) for hand, x in zip(self._hands, samples, strict=True)]
 
     def encode_nothing(self) -> list[np.ndarray]:
         """The messages for a step with no frame, as after the last."""
-        nothing = np.zeros((len(self._program.skeleton), 3))
-        return [message(self._settings, nothing, self._unrated, 0, arrives=False)] * self.count
+        return [hand.encode_nothing() for hand in self._hands]
 
     def decode(self, replies: Sequence[ArrayLike]) -> np.ndarray:
         """The steps' frame, or none until the look-ahead has filled. This sets `filled`."""
@@ -93,90 +100,94 @@ class HostState:
         skeleton, sure = self._program.skeleton, self._unrated
         if frame is None:
             frame = np.full((len(skeleton), 3), np.nan, self._dtype)
-        elif isinstance(frame, list | tuple):
+        elif isinstance(frame, list | tuple) and any(joint is None for joint in frame):
             frame = [(np.nan,) * 3 if joint is None else joint for joint in frame]
         joints = as_numbers(frame)
         check_frame(joints.shape, skeleton)
         if confidence is not None:
             sure = checked_confidence(confidence, sure.shape, self._program.config)
-            joints = np.where((sure == 0)[:, None], np.nan, joints)
-        # A tracker may reuse its buffer.
-        return np.full_like(joints, np.nan) if find_blank(joints) else joints.copy(), sure
+        return joints, sure
 
     def _elapsed(self, time: float | None) -> float:
         usual, last = 1 / self._settings.fps, self._time
         if time is None:
             self._time = None if last is None else last + usual
             return usual
-        now = check_number("time", time, -np.inf)
-        seconds = usual if last is None else now - last
-        if last is not None and self._long_steps >= 0:
-            if seconds > _SLOWEST * usual and self._long_steps == _MOST_LONG_STEPS:
-                raise InputError(
-                    f"time rises in steps of {seconds:.3g}, at {1 / usual:.3g} frames per second. "
-                    "It must be in seconds, with their fractions."
-                )
-            plausible = 0 < seconds <= _SLOWEST * usual
-            self._long_steps = -1 if plausible else self._long_steps + (seconds > 0)
-        self._time = now
+        self._time = check_number("time", time, -np.inf)
+        seconds = usual if last is None else self._time - last
+        frames = seconds / usual
+        if last is not None and self._odd_steps is not None and seconds > 0:
+            if frames <= SLOW_STEP:
+                self._odd_steps = None
+            elif frames > HUGE_STEP or seconds % 1 == 0:
+                self._odd_steps += 1
+                if self._odd_steps > MOST_ODD_STEPS:
+                    raise InputError(
+                        f"time rises in steps of {seconds:.3g}, at {1 / usual:.3g} frames per "
+                        "second. It must be in seconds, with their fractions."
+                    )
         # A clock that starts again is as good as a long pause.
-        return np.inf if is_restart(seconds / usual) else seconds
+        return np.inf if is_restart(frames) else seconds
+
+
+def _for_matching(joints: np.ndarray, confidence: np.ndarray) -> np.ndarray:
+    """Return a hand with NaN for what says nothing of where it is."""
+    return np.where((is_placeholder(joints) | (confidence == 0))[:, None], np.nan, joints)
 
 
 class _Hand:
+    """One hand's coordinates, which count from a point near it, and its predictor."""
+
     def __init__(self, denoiser: LiveDenoiser) -> None:
         self._program, self._settings = denoiser.program, denoiser.settings
-        self._origin: np.ndarray | None = None
-        self._last = np.full((len(self._program.skeleton), 3), np.nan)
-        self._liveliness, self._usual_step, self._in_motion, self._seconds = 0.0, 0.0, False, 0.0
+        self._origins = deque([np.zeros(3, np.float32)], self._settings.lookahead + 1)
+        self._near_for = self._far_for = self._seconds = self._repeated_for = 0.0
         self._predictor = Predictor(len(self._program.skeleton), self._settings.fps)
 
     def encode(self, joints: np.ndarray, sure: np.ndarray, seconds: float) -> np.ndarray:
-        self._seconds = seconds
-        if self._is_frozen(joints):
-            joints = np.full_like(joints, np.nan)
-        if self._origin is None:
-            self._origin = self._find_origin(joints)
-        joints = joints if self._origin is None else joints - self._origin
+        origin, self._seconds = self._origins[-1], seconds
+        if (nearer := self._nearer_origin(joints, seconds)) is not None:
+            origin, seconds = nearer, np.inf  # the model's past counts from the old one
+        self._origins.append(origin)
+        if origin.any():
+            joints = np.where(is_placeholder(joints)[:, None], np.nan, joints - origin)
         return message(self._settings, joints, sure, seconds, arrives=True)
 
+    def encode_nothing(self) -> np.ndarray:
+        self._origins.append(self._origins[-1])
+        nothing = np.zeros((len(self._program.skeleton), 3))
+        return message(self._settings, nothing, nothing[:, 0], 0, arrives=False)
+
     def decode(self, reply: np.ndarray, dtype: np.dtype) -> np.ndarray:
-        newest, before = reply[:, 4:7], reply[:, 7:]
-        shown = newest if self._settings.lookahead else reply[:, :3]
-        self._predictor.observe(shown, newest - before, self._seconds)
-        return self._placed(reply[:, :3], dtype)
+        clean, _, newest, before, is_repeat = np.split(reply, [3, 4, 7, 10], 1)
+        if is_repeat.any():
+            self._repeated_for += self._seconds
+        else:
+            shown = newest if self._settings.lookahead else clean
+            self._predictor.observe(shown, newest - before, self._repeated_for + self._seconds)
+            self._repeated_for = 0.0
+        return clean.astype(dtype) + self._origins[0]
 
     def predict(self, seconds: float, dtype: np.dtype) -> np.ndarray:
-        return self._placed(self._predictor(seconds), dtype)
+        return self._predictor(self._repeated_for + seconds).astype(dtype) + self._origins[-1]
 
-    def _placed(self, joints: np.ndarray, dtype: np.dtype) -> np.ndarray:
-        return joints.astype(dtype) if self._origin is None else joints.astype(dtype) + self._origin
-
-    def _is_frozen(self, joints: np.ndarray) -> bool:
-        """An exact repeat in mid-motion. Animation may rest gently, and an emulator at any time."""
-        with np.errstate(all="ignore"):
-            steps = joints - self._last
-        self._last, steps = joints, steps[np.isfinite(steps).all(-1)]
-        if len(steps) < 5:
-            return False
-        step = float(np.abs(steps).max())
-        # A tracker's joints all move, each in its own way, frame after frame.
-        tracked = np.abs(steps - steps[0]).max() > 1e-3 * step
-        self._liveliness += (tracked - self._liveliness) / 8
-        if step:
-            self._usual_step += (step - self._usual_step) / 16
-            self._in_motion = self._liveliness > 0.3 and step > 0.1 * self._usual_step
-        return not step and self._in_motion
-
-    def _find_origin(self, joints: np.ndarray) -> np.ndarray | None:
-        seen = joints[np.isfinite(joints).all(-1)]
-        if not len(seen):
+    def _nearer_origin(self, joints: np.ndarray, seconds: float) -> np.ndarray | None:
+        """Return a new origin, once the hand has been far from this one for long enough."""
+        seen = joints[np.isfinite(joints).all(-1) & ~is_placeholder(joints)]
+        if not len(seen) or self._program.config.uses_place:
             return None
         with np.errstate(all="ignore"):
-            middle = np.median(seen, 0).astype(np.float32)
-            size = np.median(np.abs(seen - middle))
-        far = size > 0 and _FAR * size < np.abs(middle).max() < np.inf
-        return middle if far and not self._program.config.uses_place else np.zeros_like(middle)
+            middle = np.sort(seen, 0)[len(seen) // 2].astype(np.float32)
+            size = np.sort(np.abs(seen - middle), None)[seen.size // 2]
+            far = size > 0 and FAR * size < np.abs(middle - self._origins[-1]).max() < np.inf
+        if not far:
+            self._near_for, self._far_for = self._near_for + max(seconds, 0), 0.0
+        elif self._far_for >= min(self._near_for, PROBATION):
+            self._near_for = self._far_for = 0.0
+            return middle
+        else:
+            self._far_for += max(seconds, 0)
+        return None
 
 
 def _checked_hands(hands: Any) -> int:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,18 +33,22 @@ from stgae_jax.models.options import (
 )
 from stgae_jax.models.weights import Model
 from stgae_jax.motion.gaps import fill_gaps
-from stgae_jax.motion.missing import LARGEST, find_unusable
+from stgae_jax.motion.missing import LARGEST
 from stgae_jax.motion.skeleton import Skeleton, check_motion
 from stgae_jax.motion.vectors import centre, dot
 from stgae_jax.stream.gating import TrackStatus, empty_status, gate
+from stgae_jax.stream.screening import Screen, Verdict, empty_screen, screen
 
+_LONGEST_PAUSE = 1e3  # seconds: any longer one has the same effect
+_ROUNDING = 1e-3  # seconds
 _MAX_LAG = 0.12  # of the hand's size: a steadied hand that falls this far behind catches up
 HostStep = Callable[[Variables, Array, np.ndarray | Array], tuple[Array, Array]]
 """variables, state, message -> state, reply. See `message`.
 
 A reply has a row for each joint: its place, 1 if it was measured, and its two newest estimates.
+The last column is 1 if the newest frame only repeats an earlier pose.
 """
-REPLY_WIDTH = 10
+REPLY_WIDTH = 11
 
 
 @dataclass(frozen=True)
@@ -81,17 +86,22 @@ class Queue(NamedTuple):
     """The frames that wait for their look-ahead, the newest first."""
 
     estimates: Array  # (depth + 1, 3, N)
-    samples: Array  # the same, where `seen`
-    seen: Array  # (depth + 1, N)
+    samples: Array  # the same, where `offered`
+    offered: Array  # (depth + 1, N) 1 for a sample that may be real
+    seen: Array  # (depth + 1, N) 1 for a sample that was believed
     shown: Array  # (depth + 1, N) 0 for a joint that comes out as NaN
+    overdue: Array  # (depth + 1, N) 1 for a sample that was believed too late for the model
+    lags: Array  # (depth + 1,) how many steps the model has taken since
 
 
 class State(NamedTuple):
     """Float32 arrays, all zeros before the first frame."""
 
+    screen: Screen
     model: Any
     queue: Queue
-    since_seen: Array  # (N,) 1 plus the seconds since each joint was seen; 0 if it never was
+    known: Array  # (N,) 1 for a joint that has been seen
+    lost_for: Array  # (N,) the seconds since then
     smoothed: Array  # (3, N) the last frame out
     was_shown: Array  # (N,)
 
@@ -158,9 +168,9 @@ def check_frame(shape: tuple[int, ...], skeleton: Skeleton) -> None:
 
 def initial_state(program: Program) -> State:
     count, frames = len(program.skeleton), program.depth + 1
-    queue = Queue(*map(jnp.zeros, [(frames, 3, count)] * 2 + [(frames, count)] * 2))
-    state = State(program.model.start(), queue, *map(jnp.zeros, [count, (3, count), count]))
-    return jax.tree.map(jnp.float32, state)
+    queue = Queue(*map(jnp.zeros, [(frames, 3, count)] * 2 + [(frames, count)] * 4 + [frames]))
+    rest = map(jnp.zeros, [count, count, (3, count), count])
+    return _as_floats(State(empty_screen(count), program.model.start(), queue, *rest))
 
 
 def advance(
@@ -173,45 +183,73 @@ def advance(
     seconds: Array,
     arrives: Array | bool,
 ) -> tuple[State, Array]:
-    """Where no frame `arrives`, the queue only moves on: that is how a recording ends."""
-    seen = ~find_unusable(frame) & (confidence != 0)
-    if len(frame) > 1:
-        seen &= jnp.abs(jnp.where(seen[:, None], frame, 1)).max() > 0
-    seconds = jnp.where(seconds > 0, jnp.minimum(seconds, 1e3), 0)
-    sample = Sample(
-        jnp.where(seen, frame.T, 0), seen, seconds, jnp.float32(settings.fps), confidence
+    """Screen a frame, give it to the model, and return the next state and the frame that is due.
+
+    Where no frame `arrives`, the queue only moves on: that is how a recording ends.
+    """
+    chex.assert_shape(frame, (len(program.skeleton), 3))
+    chex.assert_shape(confidence, frame.shape[:1])
+    seconds = jnp.where(seconds > 0, jnp.minimum(seconds, _LONGEST_PAUSE), 0)
+    screened, verdict = screen(
+        state.screen, program.skeleton, jax.lax.stop_gradient(frame), confidence, seconds
     )
-    state = state._replace(
-        queue=jax.tree.map(lambda x: jnp.concatenate([x[:1], x[:-1]]), state.queue)
+    # Until the model says more, the newest frame is the one before it again.
+    state = _as_floats(
+        state._replace(
+            screen=state.screen._replace(repeats=screened.repeats),
+            queue=jax.tree.map(lambda x: jnp.concatenate([x[:1], x[:-1]]), state.queue),
+        )
     )
 
     def update() -> State:
+        samples = jnp.where(verdict.offered, frame.T, 0)
+        believed, fps = verdict.seen * samples, jnp.float32(settings.fps)
+        sample = Sample(believed, verdict.seen, verdict.seconds, fps, confidence, verdict.restart)
         remove_tremor = jnp.asarray(settings.remove_tremor, bool)
         # A GPU's default of fewer bits would cost millimetres.
         with jax.default_matmul_precision("highest"):
-            model, (path, seen, here) = program.model.step(
-                variables, state.model, sample, remove_tremor
-            )
-        since_seen = jnp.where(seen, 1, state.since_seen + (state.since_seen > 0) * seconds)
-        shown = here & (jnp.where(since_seen > 0, since_seen - 1.001, LARGEST) <= settings.max_gap)
-        news = path, sample.joints[None], seen[None], shown[None]
-        queue = Queue(
-            *(jnp.append(a, b[len(a) :], 0) for a, b in zip(news, state.queue, strict=True))
-        )
-        return jax.tree.map(
-            jnp.float32, state._replace(model=model, queue=queue, since_seen=since_seen)
-        )
+            model, estimate = program.model.step(variables, state.model, sample, remove_tremor)
+            known = jnp.maximum(state.known, estimate.seen)
+            lost_for = ~estimate.seen * (state.lost_for + verdict.seconds)
+            gaps = jnp.where(known > 0, lost_for - _ROUNDING, LARGEST)
+            shown = estimate.here & (gaps <= settings.max_gap)
+            queue = _enqueued(state.queue, samples, verdict, estimate, shown)
+        return _as_floats(State(screened, model, queue, known, lost_for, *state[-2:]))
 
-    return _output(jax.lax.cond(arrives, update, lambda: state), settings)
+    return _output(jax.lax.cond(arrives & ~verdict.is_repeat, update, lambda: state), settings)
+
+
+def _enqueued(
+    queue: Queue, samples: Array, verdict: Verdict, estimate: Estimate, shown: Array
+) -> Queue:
+    """Fill in the queue's newest frame, and give the others their better estimates."""
+    newest = [samples, verdict.offered, estimate.seen, shown, 0 * queue.overdue[0]]
+    samples, offered, seen, shown, overdue = (
+        jnp.concatenate([new[None], old[1:]]) for new, old in zip(newest, queue[1:-1], strict=True)
+    )
+    lags = (queue.lags + 1) * (np.arange(len(queue.lags)) > 0)
+    # A slow tracker's repeats share their pose's estimate.
+    picks = lags[:, None] == np.arange(len(estimate.path), dtype=np.float32)
+    revised = jnp.tensordot(jnp.float32(picks), estimate.path, 1)
+    estimates = jnp.where(picks.any(1)[:, None, None], revised, queue.estimates)
+    overdue = jnp.maximum(overdue, offered * ((lags > 0) & (lags <= verdict.overdue))[:, None])
+    seen, shown = jnp.maximum(seen, overdue), jnp.maximum(shown, overdue)
+    return Queue(estimates, samples, offered, seen, shown, overdue, lags)
+
+
+def _as_floats(state: State) -> State:
+    return jax.tree.map(jnp.float32, state)
 
 
 def _output(state: State, settings: Settings) -> tuple[State, Array]:
-    estimate, sample, seen, shown = (x[settings.lookahead] for x in state.queue)
-    result = with_strength(sample, estimate, seen > 0, settings.strength)
+    """Take the frame that is due from the queue, and apply the strength."""
+    estimate, sample, _, seen, shown, overdue, _ = (x[settings.lookahead] for x in state.queue)
+    estimate = jnp.where(overdue > 0, sample, estimate)
+    result = with_strength(sample, estimate, seen > 0, settings.strength, settings.fps)
     behind, arms = state.was_shown * (state.smoothed - result), result - centre(result)
-    max_lag = _MAX_LAG**2 * dot(arms, arms).mean() + 1e-30
+    lag = dot(behind, behind) / (_MAX_LAG**2 * dot(arms, arms).mean() + 1e-30)
     frames = smoothing_frames(settings.strength, settings.fps)
-    result += frames / (frames + 1 + (frames + 1) * dot(behind, behind) / max_lag) * behind
+    result += frames / ((frames + 1) * (1 + lag)) * behind
     state = state._replace(smoothed=result.astype(jnp.float32), was_shown=shown)
     return state, jnp.where(shown > 0, state.smoothed, jnp.nan).T
 
@@ -284,9 +322,10 @@ def host_step(program: Program) -> HostStep:
         confidence, frame = jnp.split(message[_HEADER:], [len(program.skeleton)])
         inputs = frame.reshape(-1, 3), confidence, seconds, arrives > 0
         state, clean = flat_advance(program, variables, settings, state, *inputs)
-        estimates, _, seen, shown = queue_of(program, state)
-        newest = jnp.where(shown[:2, None] > 0, estimates[:2], jnp.nan).reshape(6, -1)
-        return state, jnp.hstack([clean, seen[settings.lookahead, :, None], newest.T])
+        queue = queue_of(program, state)
+        newest = jnp.where(queue.shown[:2, None] > 0, queue.estimates[:2], jnp.nan).reshape(6, -1)
+        is_repeat = jnp.broadcast_to(queue.lags[1] == 0, (1, len(clean)))
+        return state, jnp.vstack([clean.T, queue.seen[settings.lookahead], newest, is_repeat]).T
 
     return step
 

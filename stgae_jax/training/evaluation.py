@@ -8,15 +8,11 @@ import jax
 import numpy as np
 
 from stgae_jax.datasets.windows import Sequence, as_clip
-from stgae_jax.interface import Windowed
-from stgae_jax.models.denoiser import Denoiser, correct_windows
+from stgae_jax.models.denoiser import Denoiser, correct_windows, run_in_chunks
 from stgae_jax.models.options import checked_options
 from stgae_jax.models.weights import Model
-from stgae_jax.models.windows import Tiling
 from stgae_jax.motion.filters import BASELINES, cubic_fill
-from stgae_jax.motion.gaps import fill_gaps
 from stgae_jax.motion.measures import MEASURES, measure
-from stgae_jax.motion.missing import find_lost
 from stgae_jax.motion.skeleton import Skeleton
 from stgae_jax.pipeline.loading import make_denoiser
 from stgae_jax.pipeline.points import denoise
@@ -25,7 +21,6 @@ from stgae_jax.training.config import Config
 Table = dict[str, dict[str, float]]
 
 _PIECE = 1024  # frames
-_BATCH = 16  # windows
 _correct_batch = jax.jit(partial(correct_windows, vmapped=True), static_argnums=(0, 1, 2))
 
 
@@ -39,7 +34,10 @@ class Trial(NamedTuple):
 
 
 def trials(config: Config, model: Model, test: list[Sequence]) -> Iterator[Trial]:
-    """Corrupt the test set as the config does in training, and clean it in vmapped windows."""
+    """Corrupt the test set as the config does in training, and clean it in each row's way.
+
+    The row `model` is the pure model, and `pipeline` is `denoise`, as users call it.
+    """
     corrupter = cache(lambda skeleton: jax.jit(config.model.build(skeleton).corrupt))
     pieces = [
         (sequence[int(frames[0]) : frames[-1] + 1], view)
@@ -61,30 +59,26 @@ def trials(config: Config, model: Model, test: list[Sequence]) -> Iterator[Trial
         noisy = np.where((missing & ~missing.all(0))[..., None], np.nan, bridged)
 
         tremor = bool(tracking.remove_tremor)
-        result = _denoised(model, noisy, piece, tremor)
+        alone = _denoised(model, noisy, piece, tremor)
+        whole = denoise(
+            noisy, piece.skeleton, piece.fps, remove_tremor=tremor, max_gap=None, model=model
+        )
         filled = cubic_fill(noisy)
         filled = np.where(np.isnan(filled), bridged, filled)
-        results = {"input": filled, "model": result}
+        results = {"input": filled, "model": alone, "pipeline": whole}
+        # Where one shows nothing, it is scored as the input is.
+        results = {name: np.where(np.isnan(x), filled, x) for name, x in results.items()}
         results |= {name: baseline(filled, piece.fps) for name, baseline in BASELINES.items()}
         yield Trial(piece.skeleton, piece.fps, clean[: len(piece)], results)
 
 
 def _denoised(model: Model, noisy: np.ndarray, piece: Sequence, tremor: bool) -> np.ndarray:
-    """By `jit(vmap(...))` over batches of windows. A causal model has none, and takes frames."""
-    if not isinstance(model.config.build(piece.skeleton).inference, Windowed):
-        return denoise(noisy, piece.skeleton, piece.fps, remove_tremor=tremor, model=model)
-    denoiser = make_denoiser(
-        model, checked_options(model, piece.skeleton, piece.fps, tremor, 1, None)
-    )
-    assert isinstance(denoiser, Denoiser)
-    missing, tiling = find_lost(noisy), Tiling(len(noisy), denoiser.framing)
-    bridged = fill_gaps(noisy, missing, piece.skeleton).astype(np.float32)
-    result = bridged.copy()
-    for starts in tiling.batches(_BATCH):
-        frames = tiling.indices(np.resize(starts, _BATCH))
-        corrections = denoiser.corrections(bridged[frames], missing[frames], _correct_batch)
-        tiling.overlap_add(result, starts, np.asarray(corrections))
-    return result
+    """Run the model alone, under `jit(vmap(...))`: over windows, or over a causal model's clip."""
+    denoiser = make_denoiser(model, checked_options(model, piece.skeleton, piece.fps, tremor))
+    if isinstance(denoiser, Denoiser):
+        unrated = np.full(noisy.shape[:2], np.nan, np.float32)
+        return run_in_chunks(denoiser, noisy, unrated, _correct_batch)
+    return np.asarray(jax.vmap(denoiser)(noisy[None])[0])
 
 
 def tabulate(all_trials: list[Trial]) -> Table:

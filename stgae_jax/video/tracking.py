@@ -131,7 +131,7 @@ def _recording(
             "some seconds after each such place: check them with --overlay."
         )
     joints, _, confidence = (np.concatenate(x, 1) for x in zip(*tracks.values(), strict=True))
-    content = Content("video", joints, rewrite, names, stamps=times, confidence=confidence)
+    content = Content("video", joints, rewrite, names, stamps=times)
     content.fps = fps
     clock = find_clock(content, None, "s")
     origin = Origin(
@@ -147,4 +147,7 @@ def _recording(
         clock.clips,
         tuple(notes),
         origin,
+        confidence=confidence,
+        from_video=True,
+        identities_known=True,
     )

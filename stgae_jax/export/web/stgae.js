@@ -5,9 +5,9 @@ export const MODEL = Object.freeze(/*MODEL*/);
 
 const COUNT = MODEL.joints.length;
 const USUAL = 1 / MODEL.fps;
-const FAR = 100; // times its size: float32 would blur a hand that is further from the origin
-const SLOWEST = 20; // times the usual step: time stamps that never step by less are not in seconds
-const MOST_LONG_STEPS = 5;
+// The compiled step decides which samples are real. This file only has what stream/host.py has
+// around it, with that file's limits: the clock, and an origin near the hand.
+const LIMITS = MODEL.limits;
 
 const sessions = new Map();
 let running = Promise.resolve(); // onnxruntime runs one step at a time
@@ -23,7 +23,7 @@ async function open(url) {
 }
 
 export class Stream {
-  #session; #aspect; #state; #clock; #freeze; #origin;
+  #session; #aspect; #state; #clock; #origin;
   #landmarks = false;
   filled = Array(COUNT).fill(false);
 
@@ -51,25 +51,25 @@ export class Stream {
   reset() {
     // Steps that are still waiting keep the old one.
     this.#state = { tensor: tensor(new Float32Array(MODEL.stateSize)) };
-    [this.#clock, this.#freeze, this.#origin] = [new Clock(), new Freeze(), null];
+    [this.#clock, this.#origin] = [new Clock(), new Origin()];
   }
 
   // All before the `await` happens at once, while the caller's buffer and XRFrame still hold.
   async push(hand, time, confidence) {
     const joints = asNumbers(hand);
     const sure = asConfidence(confidence);
-    const seconds = this.#clock.elapsed(time);
+    let seconds = this.#clock.elapsed(time);
     const first = Array.isArray(hand) && hand.find(Boolean);
     if (hand?.length) this.#landmarks = first?.x !== undefined;
     const landmarks = this.#landmarks;
     const shapes = landmarks ? [...(hand ?? [])] : [];
 
-    sure.forEach((value, joint) => value === 0 && joints.fill(NaN, 3 * joint, 3 * joint + 3));
-    if (isBlank(joints)) joints.fill(NaN);
-    for (let y = 1; y < joints.length; y += 3) joints[y] /= this.#aspect;
-    const frozen = this.#freeze.isFrozen(joints);
-    const origin = (this.#origin ??= findOrigin(joints)) ?? [0, 0, 0];
-    const given = Float32Array.from(joints, (x, i) => (frozen ? NaN : x - origin[i % 3]));
+    const points = MODEL.joints.map((_, joint) => [...joints.subarray(3 * joint, 3 * joint + 3)]);
+    const square = points.map(p => (isPlaceholder(p) ? p : [p[0], p[1] / this.#aspect, p[2]]));
+    // The model's past counts from the old origin.
+    if (this.#origin.follow(square, seconds)) seconds = Infinity;
+    const given = Float32Array.from(square.flatMap(point => this.#origin.subtract(point)));
+    const origin = this.#origin.due;
     const inputs = {
       joints: tensor(given, [COUNT, 3]),
       confidence: tensor(sure),
@@ -98,7 +98,7 @@ export class Stream {
 
 class Clock {
   #time = null;
-  #longSteps = 0; // -1 once a step has shown that the times are seconds
+  #oddSteps = 0; // null once a step has shown that the times are seconds
 
   elapsed(time) {
     const last = this.#time;
@@ -107,41 +107,60 @@ class Clock {
       return USUAL;
     }
     if (!Number.isFinite(time)) throw new TypeError(`time must be a number of seconds, not ${time}.`);
+    this.#time = time;
     const seconds = last === null ? USUAL : time - last;
-    if (last !== null && this.#longSteps >= 0) {
-      const long = seconds > SLOWEST * USUAL;
-      if (long && this.#longSteps === MOST_LONG_STEPS) {
+    const frames = seconds / USUAL;
+    if (last !== null && this.#oddSteps !== null && seconds > 0) {
+      if (frames <= LIMITS.slowStep) this.#oddSteps = null;
+      else if ((frames > LIMITS.hugeStep || seconds % 1 === 0) && ++this.#oddSteps > LIMITS.mostOddSteps) {
         throw new RangeError(
           `time rises in steps of ${seconds.toPrecision(3)}, at ${MODEL.fps} frames per second. ` +
           "It must be in seconds: divide performance.now() by 1000.",
         );
       }
-      this.#longSteps = seconds > 0 && !long ? -1 : this.#longSteps + (seconds > 0);
     }
-    this.#time = time;
     // A clock that starts again is as good as a long pause.
-    return seconds < -2 * USUAL ? Infinity : seconds;
+    return frames < LIMITS.restart ? Infinity : seconds;
   }
 }
 
-/** An exact repeat in mid-motion. Animation may rest gently, and an emulator at any time. */
-class Freeze {
-  #last = new Float64Array(3 * COUNT).fill(NaN);
-  #liveliness = 0; #usualStep = 0; #inMotion = false;
+/** A point near the hand, from which its coordinates count, so that float32 does not blur it. */
+class Origin {
+  #origins = [[0, 0, 0]]; // of the frames that wait for their look-ahead, the oldest first
+  #nearFor = 0; #farFor = 0;
 
-  isFrozen(joints) {
-    const steps = seenPoints(joints.map((x, i) => x - this.#last[i]));
-    this.#last = joints;
-    if (steps.length < 5) return false;
-    const farthest = from => Math.max(...steps.flatMap(p => p.map((x, i) => Math.abs(x - from[i]))));
-    const step = farthest([0, 0, 0]);
-    // A tracker's joints all move, each in its own way, frame after frame.
-    this.#liveliness += ((farthest(steps[0]) > 1e-3 * step) - this.#liveliness) / 8;
-    if (step) {
-      this.#usualStep += (step - this.#usualStep) / 16;
-      this.#inMotion = this.#liveliness > 0.3 && step > 0.1 * this.#usualStep;
+  get due() {
+    return this.#origins[0];
+  }
+
+  /** Takes in a frame, and tells whether the origin has moved to it. */
+  follow(points, seconds) {
+    const nearer = this.#nearer(points, Math.max(seconds, 0));
+    this.#origins = [...this.#origins, nearer ?? this.#origins.at(-1)].slice(-MODEL.lookahead - 1);
+    return nearer !== null;
+  }
+
+  subtract(point) {
+    const origin = this.#origins.at(-1);
+    if (origin.every(x => x === 0)) return point;
+    return point.map((x, axis) => (isPlaceholder(point) ? NaN : x - origin[axis]));
+  }
+
+  #nearer(points, seconds) {
+    const seen = points.filter(point => point.every(Number.isFinite) && !isPlaceholder(point));
+    if (!seen.length) return null;
+    const middle = [0, 1, 2].map(axis => Math.fround(median(seen.map(point => point[axis]))));
+    const size = median(seen.flatMap(point => point.map((x, axis) => Math.abs(x - middle[axis]))));
+    const distance = Math.max(...middle.map((x, axis) => Math.abs(x - this.#origins.at(-1)[axis])));
+    if (!(size > 0 && LIMITS.far * size < distance && distance < Infinity)) {
+      [this.#nearFor, this.#farFor] = [this.#nearFor + seconds, 0];
+    } else if (this.#farFor >= Math.min(this.#nearFor, LIMITS.probation)) {
+      this.#nearFor = this.#farFor = 0;
+      return middle;
+    } else {
+      this.#farFor += seconds;
     }
-    return !step && this.#inMotion;
+    return null;
   }
 }
 
@@ -183,27 +202,12 @@ function asLandmarks(joints, shapes) {
   });
 }
 
-function isBlank(joints) {
-  return COUNT > 1 && MODEL.placeholders.includes(joints[0]) && joints.every(x => x === joints[0]);
-}
-
-function findOrigin(joints) {
-  const seen = seenPoints(joints);
-  if (!seen.length) return null;
-  const middle = [0, 1, 2].map(axis => Math.fround(median(seen.map(point => point[axis]))));
-  const size = median(seen.flatMap(point => point.map((x, axis) => Math.abs(x - middle[axis]))));
-  const distance = Math.max(...middle.map(Math.abs));
-  return size > 0 && FAR * size < distance && distance < Infinity ? middle : [0, 0, 0];
-}
-
-function seenPoints(joints) {
-  const points = MODEL.joints.map((_, i) => [joints[3 * i], joints[3 * i + 1], joints[3 * i + 2]]);
-  return points.filter(point => point.every(Number.isFinite));
+function isPlaceholder([x, y, z]) {
+  return x === y && (z === x || z === 0) && LIMITS.placeholders.includes(x);
 }
 
 function median(values) {
-  const sorted = Float64Array.from(values).sort();
-  return (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2;
+  return Float64Array.from(values).sort()[values.length >> 1];
 }
 
 function tensor(values, shape = [values.length]) {

@@ -13,7 +13,7 @@ import numpy as np
 from stgae_jax.errors import InputError
 from stgae_jax.formats.files import MAX_NESTING, check_nesting
 from stgae_jax.formats.numbers import decimals_for, parse_number
-from stgae_jax.formats.recording import Recording, stored_joints
+from stgae_jax.formats.recording import OWN_CONFIDENCE, Recording, own_confidence, stored_joints
 from stgae_jax.formats.text import Text, is_remark, read_text
 
 # Strings are matched too, so that nothing inside one is taken for a comma.
@@ -117,7 +117,7 @@ def export_json(file: BinaryIO, recording: Recording, one_per_line: bool) -> Non
 
 def _frames(recording: Recording, clip: slice) -> Iterator[dict[str, Any]]:
     """Frames are numbered from 0 in each clip, which marks the cuts."""
-    joints = stored_joints(recording)
+    joints, confidence = stored_joints(recording), own_confidence(recording)
     decimals, numbers = decimals_for(recording.joints), recording.origin.content.frame_numbers
     for index, frame in enumerate(range(clip.start, clip.stop)):
         known = numbers is not None and np.isfinite(numbers[frame])
@@ -131,4 +131,7 @@ def _frames(recording: Recording, clip: slice) -> Iterator[dict[str, Any]]:
             dict(zip("xyz", p if np.isfinite(p).all() else [None] * len(p), strict=False))
             for p in pose
         ]
+        if confidence is not None:
+            for point, value in zip(points, confidence[frame].tolist(), strict=True):
+                point[OWN_CONFIDENCE] = round(value, 7) if math.isfinite(value) else None
         yield timing | {"points": dict(zip(recording.names, points, strict=True))}

@@ -12,31 +12,52 @@ from stgae_jax.errors import check_choice
 from stgae_jax.formats.files import written_whole
 from stgae_jax.formats.naming import as_text_cell
 from stgae_jax.formats.numbers import formatter
-from stgae_jax.formats.recording import Recording, stored_joints
+from stgae_jax.formats.recording import (
+    OWN_CONFIDENCE,
+    Event,
+    Flag,
+    Recording,
+    own_confidence,
+    stored_joints,
+)
 from stgae_jax.system import PathLike
 
-FLAGS = ("measured", "replaced", "filled", "missing")
-EVENTS = ("", "swapped", "dropped")
-MEASURED, REPLACED, FILLED, MISSING = range(len(FLAGS))
+FLAGS = tuple(flag.name.lower() for flag in Flag)
+EVENTS = tuple(event.name.lower() if event else "" for event in Event)
 
 
 def export_table(file: BinaryIO, recording: Recording, separator: str) -> None:
-    """A wide table with a header."""
+    """Write a wide table with a header. Our own tracker's confidences follow the coordinates."""
     spell, joints = formatter(recording.joints, ""), stored_joints(recording)
     rows = (spell(pose.ravel().tolist()) for pose in joints)
-    write_frames(file, recording, _coordinate_names(recording), rows, separator)
+    if confidences := _confidences(recording):
+        scores = zip(*confidences.values(), strict=True)
+        rows = (
+            row + ["" if np.isnan(x) else str(x) for x in own]
+            for row, own in zip(rows, scores, strict=True)
+        )
+    write_frames(file, recording, [*_coordinate_names(recording), *confidences], rows, separator)
 
 
 def table_columns(recording: Recording) -> dict[str, np.ndarray]:
-    """The same table, for formats that hold numbers."""
+    """Return the same table, for formats that hold numbers."""
     columns = stored_joints(recording).reshape(len(recording.joints), -1).T
-    return _clock(recording) | dict(zip(_coordinate_names(recording), columns, strict=True))
+    coordinates = dict(zip(_coordinate_names(recording), columns, strict=True))
+    return _clock(recording) | coordinates | _confidences(recording)
 
 
 def _coordinate_names(recording: Recording) -> list[str]:
-    axes = "xy" if recording.origin.content.planar else "xyz"
+    axes = "xy" if recording.planar else "xyz"
     unit = f" ({recording.unit})" if recording.unit else ""
     return [f"{name}_{axis}{unit}" for name in recording.names for axis in axes]
+
+
+def _confidences(recording: Recording) -> dict[str, np.ndarray]:
+    if (values := own_confidence(recording)) is None:
+        return {}
+    return {
+        f"{name}_{OWN_CONFIDENCE}": x for name, x in zip(recording.names, values.T, strict=True)
+    }
 
 
 def write_frames(
@@ -90,6 +111,6 @@ def write_flags(path: PathLike, recording: Recording, flags: np.ndarray) -> None
 
 def events_of_parts(recording: Recording) -> dict[str, np.ndarray]:
     """(T,) of `Event`, for each part that has any."""
-    events = recording.origin.events
+    events = recording.events
     found = {} if events is None else {x.name: events[:, x.points].max(1) for x in recording.parts}
     return {name: own for name, own in found.items() if own.any()}

@@ -19,7 +19,7 @@ from stgae_jax.models.weights import Model, open_method
 from stgae_jax.motion.clock import FPS_RANGE
 from stgae_jax.motion.gaps import fill_gaps
 from stgae_jax.motion.image_landmarks import WANTED, is_in_pixels, why_not_image_landmarks
-from stgae_jax.motion.missing import as_numbers, by_blocks, find_unusable
+from stgae_jax.motion.missing import as_numbers, by_blocks, find_placeholders, find_unusable
 from stgae_jax.motion.skeleton import Skeleton
 from stgae_jax.system import PathLike, usable_cores
 
@@ -134,7 +134,7 @@ def _checked(landmarks: ArrayLike) -> Any:
 def bridged(landmarks: Any) -> Any:
     """Fill in a few lost joints, or the depth of all the others would jump while they are lost."""
     xp = landmarks.__array_namespace__()
-    lost = by_blocks(find_unusable, landmarks) if xp is np else find_unusable(landmarks)
+    lost = _lost(landmarks)
     few = lost.any(1) & (lost.sum(1) <= _MOST_LOST) & ~lost.all(0).any()
     if xp is np and not few.any():
         return landmarks
@@ -145,16 +145,21 @@ def bridged(landmarks: Any) -> Any:
 def with_depth(landmarks: Any, depth: Any) -> Any:
     """Return the landmarks with a new (T, 21) depth behind the wrist, where that is not NaN."""
     xp = landmarks.__array_namespace__()
-    lost = find_unusable(landmarks)
+    lost = _lost(landmarks)
     wrist = xp.where(lost[:, :1], 0, landmarks[:, :1, 2])
     z = xp.where(lost | xp.isnan(depth), landmarks[..., 2], wrist + xp.nan_to_num(depth))
     return xp.concatenate([landmarks[..., :2], z[..., None].astype(landmarks.dtype)], axis=-1)
 
 
+def _lost(landmarks: Any) -> Any:
+    unusable = by_blocks(find_unusable, landmarks)
+    return unusable | find_placeholders(landmarks, unusable, _HAND)
+
+
 def context_of(model: Model, landmarks: Any, fps: float, label: float) -> Context:
     """Sum up a clip from frames that are spread over it, and decide its side."""
     xp = landmarks.__array_namespace__()
-    counts = xp.cumsum(by_blocks(_is_whole, landmarks) if xp is np else _is_whole(landmarks))
+    counts = xp.cumsum(by_blocks(_is_whole, landmarks))
     ranks = (xp.arange(_SUMMARISED) + 0.5) / _SUMMARISED * counts[-1]
     frames = xp.minimum(xp.searchsorted(counts, xp.ceil(ranks).astype(int)), len(landmarks) - 1)
     moments = moments_at(landmarks, frames, fps)

@@ -18,6 +18,7 @@ from stgae_jax.motion.skeleton import Skeleton
 if TYPE_CHECKING:
     from stgae_jax.datasets.config import DataConfig
     from stgae_jax.datasets.windows import Sequence
+    from stgae_jax.formats.recording import Recording
     from stgae_jax.models.weights import Model
     from stgae_jax.report.evaluation import Results
     from stgae_jax.training.config import Config
@@ -55,6 +56,13 @@ class DepthConfig(MethodConfig):
     ) -> tuple[Estimate, Summary]:
         answer: Any = self.network.apply({"params": params}, moments, summary)
         return answer
+
+    def correct_recording(
+        self, model: "Model", recording: "Recording", aspect: float | None, asked: bool
+    ) -> list[str]:
+        from stgae_jax.methods.depth.recordings import correct_recording
+
+        return correct_recording(model, recording, aspect, asked)
 
     def examples(self, data: "DataConfig", seed: int) -> "list[Sequence]":
         from stgae_jax.methods.depth.data import examples

@@ -17,7 +17,6 @@ from stgae_jax.kinematics.reprojection import View, fit_to_view
 from stgae_jax.methods.depth.api import Depth, bridged, with_depth
 from stgae_jax.methods.depth.method import DepthConfig
 from stgae_jax.methods.depth.recordings import (
-    USUAL_FPS,
     JudgedHand,
     has_pixels,
     judge_hands,
@@ -25,6 +24,7 @@ from stgae_jax.methods.depth.recordings import (
     why_not_correctable,
 )
 from stgae_jax.models.weights import open_method
+from stgae_jax.motion.clock import USUAL_FPS
 from stgae_jax.motion.gaps import interpolate
 from stgae_jax.motion.image_landmarks import with_world_depth
 from stgae_jax.pipeline.recordings import denoise_recording

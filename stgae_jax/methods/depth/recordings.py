@@ -6,7 +6,6 @@ import numpy as np
 
 from stgae_jax.errors import InputError
 from stgae_jax.formats.recording import Part, Recording
-from stgae_jax.formats.registry import is_video
 from stgae_jax.methods.depth.api import (
     LABEL_ODDS,
     SURE_ODDS,
@@ -16,16 +15,11 @@ from stgae_jax.methods.depth.api import (
     estimate_depth,
     with_depth,
 )
-from stgae_jax.methods.depth.method import DepthConfig
-from stgae_jax.models.weights import Model, open_method
+from stgae_jax.models.weights import Model
+from stgae_jax.motion.clock import USUAL_FPS
 from stgae_jax.motion.image_landmarks import WANTED, is_in_pixels, why_not_image_landmarks
 from stgae_jax.motion.paths import most_likely_path
 from stgae_jax.motion.skeleton import layout_name
-from stgae_jax.system import PathLike
-
-USUAL_FPS = 30.0
-"""For a file that gives no rate. It only picks each frame's neighbours."""
-
 
 # How far a correction may change, in standard deviations of its own noise: in a second, and for a
 # move of one radius of the hand. Both were chosen on films of real motion.
@@ -46,14 +40,14 @@ def seen_hands(recording: Recording) -> list[Part]:
 
 def why_not_from_a_camera(recording: Recording) -> str | None:
     """Say what a recording's hands are, unless they are one camera's image landmarks."""
-    if recording.origin.content.planar:
+    if recording.planar:
         return "These are 2D points"
     if not (hands := seen_hands(recording)):
         others = {layout_name(x.skeleton) for x in recording.parts if x.is_hand} - {"mediapipe21"}
         if layouts := ", ".join(sorted(filter(None, others))):
             return f"These are the joints of a headset or another 3D tracker ({layouts})"
         return "It has no whole hand of MediaPipe's 21 points"
-    if is_video(recording.origin.path):
+    if recording.from_video:
         return None
     if recording.unit:
         return f"These are places in a room, in {recording.unit}"
@@ -81,9 +75,9 @@ def why_not_correctable(recording: Recording, aspect: float | None) -> str | Non
 
 
 def correct_recording(
-    recording: Recording, joints: np.ndarray, aspect: float | None, model: PathLike, asked: bool
+    model: Model, recording: Recording, aspect: float | None, asked: bool
 ) -> list[str]:
-    """Correct the depth of the recording's (T, P, 3) `joints` in place, and return notes.
+    """Correct the depth of the recording's joints in place, and return notes.
 
     Other points than one camera's are refused if the correction was `asked` for, and else left.
     """
@@ -91,8 +85,8 @@ def correct_recording(
         if asked:
             raise InputError(reason)
         return []
-    notes = ["The hands' depth was corrected by a prior over hands."]
-    for hand in judge_hands(open_method(model, DepthConfig), recording, joints):
+    joints, notes = recording.joints, ["The hands' depth was corrected by a prior over hands."]
+    for hand in judge_hands(model, recording, joints):
         tracked = joints[:, hand.part.points]
         depth = _steadied(bridged(tracked), hand.estimate.depth, recording)
         joints[:, hand.part.points] = with_depth(tracked, depth)
@@ -150,7 +144,7 @@ def _labels(model: Model, recording: Recording, hands: list[np.ndarray]) -> list
     """
     names = (part.name for part in seen_hands(recording))
     signs = np.array([("right" in name) - ("left" in name) for name in names], float)
-    if is_video(recording.origin.path):
+    if recording.identities_known:
         return (LABEL_ODDS * signs).tolist()
     fps = recording.fps or USUAL_FPS
     agreement = signs * [float(context_of(model, hand, fps, 0.0).right) for hand in hands]

@@ -119,7 +119,7 @@ def denoise_grasp(
         )
     moving_object.check_frames(len(motion))
     opened, fps = open_method(model, GeneOHConfig), check_number("fps", fps, *FPS_RANGE)
-    keys, clean = sample_keys(key, samples), denoise(motion, layout, fps)
+    keys, clean = sample_keys(key, samples), denoise(motion, layout, fps, max_gap=None)
     return against_object(opened, clean, layout, moving_object, fps, keys, progress)
 
 

@@ -149,7 +149,7 @@ def table(
         noisy = noise(rng, joints, hand)
         if touches(scene, truth).sum() < 2:
             continue
-        clean = denoise(noisy, _LAYOUT, FPS)
+        clean = denoise(noisy, _LAYOUT, FPS, max_gap=None)
         results = {"truth": joints, "input": noisy, "default": clean}
         results |= {
             name: against_object(model, clean, _LAYOUT, thing, FPS, keys, settings=x)

@@ -31,7 +31,7 @@ def hands_and_arms(recording: Recording, aspect: float | None) -> Holistic:
             "It has no arms. Save the pose landmarks too: all 33, or both shoulders, elbows and "
             "wrists by name. For hands alone, use stgae fit."
         )
-    if recording.origin.content.planar:
+    if recording.planar:
         raise InputError("The arms have no depth. Save x, y and z of the pose landmarks.")
     notes = list(recording.notes)
     hands = _hands(recording, bodies[-1], notes)

@@ -19,7 +19,7 @@ from stgae_jax.methods.travelnet.placing import REACH, keys_at
 from stgae_jax.models.options import Options, with_strength
 from stgae_jax.models.weights import Model, open_method
 from stgae_jax.motion.clock import resample
-from stgae_jax.motion.missing import find_lost
+from stgae_jax.motion.missing import find_missing
 from stgae_jax.motion.shapes import AngleMotion, NumpyMotion, shape_checked
 from stgae_jax.system import PathLike
 
@@ -146,7 +146,7 @@ def rebuilt(model: Model, poses: Float[Any, "K 21"], keys: np.ndarray, shape: Sh
 
 def denoise_clip(model: Model, options: Options, joints: NumpyMotion) -> NumpyMotion:
     """Fit the hand, keep its key poses, and rebuild the rest."""
-    layout, lost = hand_layout(options.skeleton), find_lost(joints)
+    layout, lost = hand_layout(options.skeleton), find_missing(joints)
     if not can_fit(lost, layout).any():
         return joints.copy()
     hand = fit(joints, layout)
@@ -156,7 +156,7 @@ def denoise_clip(model: Model, options: Options, joints: NumpyMotion) -> NumpyMo
     hand = replace(hand, angles=rebuilt(model, hand.angles[keys], keys, hand.shape))
     result = with_steady_wrist(hand, options.fps).joints().astype(joints.dtype)
     result = np.where(hand.is_on_hand[:, None], result, joints)
-    return with_strength(joints, result, ~lost[..., None], options.strength)
+    return with_strength(joints, result, ~lost[..., None], options.strength, options.fps)
 
 
 _decode = jax.jit(TravelNetConfig.decode, static_argnums=0)

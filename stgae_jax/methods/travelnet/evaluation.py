@@ -218,7 +218,9 @@ def robustness_table(
         for clean, skeleton in clips:
             given = corrupt(clean).astype(np.float32)
             ours = denoise_clip(model, checked_options(model, skeleton, FPS), given)
-            results = np.stack([cubic_fill(given), ours, denoise(given, skeleton, FPS)])
+            results = np.stack(
+                [cubic_fill(given), ours, denoise(given, skeleton, FPS, max_gap=None)]
+            )
             errors.append(np.linalg.norm(results - clean, axis=-1).mean(-1))
         for row, error in zip(table.values(), np.hstack(errors).mean(1).tolist(), strict=True):
             row[name] = error

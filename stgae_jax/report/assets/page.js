@@ -4,7 +4,7 @@ const element = (id) => document.getElementById(id);
 const colour = (name) => getComputedStyle(document.body).getPropertyValue(`--${name}`);
 const data = JSON.parse(element("data").textContent);
 const SIDES = ["before", "after"];
-const FLAGS = ["measured", "replaced", "filled", "missing", "swapped", "dropped"];
+const FLAGS = ["measured", "replaced", "filled", "missing", "swapped", "dropped", "cut"];
 const MARGIN = 76; // pixels to the left of the curves
 const state = { part: null, joint: 0, frame: 0, first: 0, axes: [], radius: 1, centre: [0, 0, 0], playing: false };
 
@@ -46,7 +46,8 @@ function showSummary() {
     pair.includes(null) ? "–" : pair.map((x) => Number((scale * x).toPrecision(3))).join(" → ") + suffix;
   for (const part of data.parts) {
     const total = Object.values(part.counts).reduce((a, b) => a + b);
-    const shares = FLAGS.slice(1).map((flag) => `${((100 * part.counts[flag]) / total).toFixed(1)}%`);
+    const shares = FLAGS.slice(1, -1).map((flag) => `${((100 * part.counts[flag]) / total).toFixed(1)}%`);
+    shares.push(String(Math.round(part.counts.cut / part.joints.length)));
     const calm = [change(part.jitter, 1, ` ${data.unit ?? ""}`), change(part.boneVariation, 100, "%")];
     const row = append(element("summary"), "tr", "");
     for (const text of [part.name, ...calm, ...shares]) append(row, "td", text);
