@@ -5,7 +5,6 @@ the package is in its config, an `interface.MethodConfig`.
 """
 
 from collections.abc import Mapping
-from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -51,11 +50,6 @@ def shipped_weights() -> dict[str, Path]:
         for name, entry in METHODS.items()
     }
     return {name: path for name, path in sorted(paths.items()) if path.exists()}
-
-
-def provided_by(method: str, module: str, name: str) -> Any:
-    """Return a function from a module in the method's folder."""
-    return getattr(import_module(f"stgae_jax.methods.{method}.{module}"), name)
 
 
 def stored_config(method: str, fields: Mapping[str, Any]) -> "MethodConfig":

@@ -18,10 +18,10 @@ from stgae_jax.motion.skeleton import Skeleton, as_skeleton, described
 LONGEST_GAP = 1.0
 """The seconds of the longest gap that is filled by default."""
 
-SLOWEST_SMOOTHED = 10.0
+SLOWEST_SMOOTHED = 8.0
 """Below this rate, motion is hard to tell from noise, and smoothing fades out."""
 
-_SLOWEST = 5.0  # fps, at which it is gone
+_SLOWEST = 3.0  # fps, at which it is gone
 _SMOOTHING = 0.05  # seconds for each unit of strength above 1
 MOST_LOOKAHEAD = 1000
 _MAX_STRENGTH = 10.0

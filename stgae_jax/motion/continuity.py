@@ -30,26 +30,31 @@ MEMORY = 2.0
 LONGEST_GLITCH = 0.4
 """Seconds: a sighting that lasts longer is the hand."""
 
+_THERE_AND_BACK = LONGEST_GLITCH + 1e-6  # with room for rounding
 _LEAST_JUMP = 0.5  # hand sizes
 _ACCELERATION = 400.0  # hand sizes per second squared, or 20 m/s², which few hands exceed
-_ABRUPTNESS = 5.0  # times the unrest of the motion around it
-_UNREST_FRAMES = 31  # over which the usual unrest is taken
+_TIMES_THE_CHANGE = 3.0  # a one-frame outlier has 1.5, and a jab 0.5
+_TIMES_THE_USUAL = 6.0  # which noise along a single axis reaches once in 20,000 frames
+_USUAL_FRAMES = 31  # over which the usual excess is taken
 _SHORTEST_CLIP = 3  # frames: a jump that is nearer to a recording's end is an outlier
 _SIZE_IN_STEPS = 15.0  # for one or two points, which have no size of their own
 _SPEED_SECONDS = 0.15  # over which a hand's speed is taken, beside a loss
+_INSTANT = 1e-9  # seconds, for frames that share a time stamp
 _PROBES = 50  # frames that show a hand's size
 
 
-def is_jump(excess: Any, unrest: Any, size: Any, seconds: Any) -> Any:
+def is_jump(excess: Any, change: Any, usual: Any, size: Any, seconds: Any) -> Any:
     """Tell whether a step is a jump, which neither noise nor a real hand makes.
 
     Args:
-        excess: how far the step goes beyond what the steps before and after it suggest.
-        unrest: how much those two differ, or how large the excess usually is if that is more.
+        excess: how far the step goes beyond the mean of the steps before and after it.
+        change: how much those two differ.
+        usual: the usual excess of the steps around it.
         size: the hand's size.
         seconds: how long the step took.
     """
-    return (excess > _ABRUPTNESS * unrest) & (excess > size * (_LEAST_JUMP + reach_in(seconds)))
+    abrupt = (excess > _TIMES_THE_CHANGE * change) & (excess > _TIMES_THE_USUAL * usual)
+    return abrupt & (excess > size * (_LEAST_JUMP + reach_in(seconds)))
 
 
 def reach_in(seconds: Any) -> Any:
@@ -63,17 +68,13 @@ def find_cuts(
 ) -> Bool[np.ndarray, " T"]:
     """Mark each frame in which the hand is suddenly somewhere else, and stays there."""
     frames, cuts = _sightings(joints), np.zeros(len(joints), bool)
-    jumps = np.flatnonzero(_jumps(joints, frames, seconds, size))
-    before, after = frames[jumps - 1], frames[jumps]
-    steps, lasting = joints[after] - joints[before], np.ones(len(jumps), bool)
-    for there in range(len(jumps)):
-        soon = np.searchsorted(seconds[before], seconds[after[there]] + LONGEST_GLITCH, "right")
-        for back in range(there + 1, soon):
-            left = mean_distance(steps[there], -steps[back])
-            if lasting[there] and left < mean_distance(steps[there], 0) / 2:
-                lasting[[there, back]] = False
-    inside = (jumps >= _SHORTEST_CLIP) & (jumps <= len(frames) - _SHORTEST_CLIP)
-    cuts[after[lasting & inside]] = True
+    times = seconds[frames]
+    for jump in np.flatnonzero(_jumps(joints, frames, seconds, size)):
+        first, last = np.searchsorted(times, times[jump] + np.array([-1, 1]) * _THERE_AND_BACK)
+        steps = np.diff(joints[frames[max(first - 1, 0) : last]], axis=0)
+        own = joints[frames[jump]] - joints[frames[jump - 1]]
+        undone = (mean_distance(steps, -own) < mean_distance(own, 0) / 2).any()
+        cuts[frames[jump]] = not undone and _SHORTEST_CLIP <= jump <= len(frames) - _SHORTEST_CLIP
     return cuts
 
 
@@ -88,42 +89,44 @@ def find_false_detections(
     """
     frames, false = _sightings(joints), np.zeros(len(joints), bool)
     steps = np.append(0, np.nan_to_num(_steps(joints, frames)))
-    gaps = np.diff(frames, prepend=-1, append=len(joints)) > 1
-    if not (gaps.any() or (steps > LEAP * size).any()) or not len(frames):
+    after_loss = np.diff(frames, prepend=-1, append=len(joints)) > 1
+    if len(frames) < 2 or not (after_loss.any() or (steps > LEAP * size).any()):
         return false
-    jumps = _jumps(joints, frames, seconds, size)
-    breaks = gaps[:-1] | jumps | (steps > 2 * LEAP * size)
-    runs = np.split(np.arange(len(frames)), np.flatnonzero(breaks[1:]) + 1)
-    times, interval = seconds[frames], np.median(np.diff(seconds, prepend=seconds[0] - 1))
-    speeds = steps * ~breaks / max(interval, 1e-9)
-    is_lasting = [times[run[-1]] - times[run[0]] + interval > LONGEST_GLITCH + 1e-6 for run in runs]
-    lasting = [run for run, lasts in zip(runs, is_lasting, strict=True) if lasts]
-    starts, recent = (
-        [run[0] for run in lasting],
-        max(2, round(_SPEED_SECONDS / max(interval, 1e-9))),
-    )
+    jumps, times = _jumps(joints, frames, seconds, size), seconds[frames]
+    breaks = after_loss[:-1] | jumps | (steps > 2 * LEAP * size)
+    interval = max(np.median(np.diff(seconds)), _INSTANT)
+    speeds, recent = steps * ~breaks / interval, max(2, round(_SPEED_SECONDS / interval))
 
-    def centre(sightings: np.ndarray) -> np.ndarray:
-        return np.nanmean(joints[frames[sightings]], (0, 1))
-
-    for run in (x for x, lasts in zip(runs, is_lasting, strict=True) if lasting and not lasts):
-        # Each edge is the nearer end of a lasting run, and finishes with its nearest sighting.
+    brief, lasting = list[np.ndarray](), list[np.ndarray]()
+    for run in np.split(np.arange(len(frames)), np.flatnonzero(breaks[1:]) + 1):
+        (lasting if np.ptp(times[run]) + interval > _THERE_AND_BACK else brief).append(run)
+    starts = [run[0] for run in lasting]
+    for run in brief if lasting else ():
+        # An edge is the nearer end of a lasting run. Its last sighting is the nearest of all.
         place = int(np.searchsorted(starts, run[0]))
         edges = [x[-recent:] for x in lasting[max(place - 1, 0) : place]]
         edges += [x[recent - 1 :: -1] for x in lasting[place : place + 1]]
-        first, last = centre(edges[0][-1:]), centre(edges[-1][-1:])
-        way, offset = last - first, centre(run) - first
-        detour = np.linalg.norm(offset - way * np.clip(offset @ way / (way @ way or 1), 0, 1))
-        apart = min(np.abs(times[run] - times[edge[-1]]).min() for edge in edges)
-        speed = max(DRIFT * size, *(np.median(speeds[edge]) for edge in edges))
+        ends = [edges[0][-1], edges[-1][-1]]
+        (first, last), centres = (np.nanmean(joints[frames[x]], 1) for x in (ends, run))
+        detours = _distances_from_line(centres, first, last)
+        apart = np.abs(times[run, None] - times[ends]).min(1)
+        speed = max(DRIFT * size, *(np.median(speeds[x]) for x in (*edges, run)))
 
-        beside_loss = gaps[[run[0], run[-1] + 1]].any()
-        returns = len(edges) == 2 and np.linalg.norm(way) < detour / 2
+        beside_loss = after_loss[[run[0], run[-1] + 1]].any()
+        returns = len(edges) == 2 and np.linalg.norm(last - first) < detours.min() / 2
         at_an_end = min(run[-1] + 1, len(frames) - run[0]) < _SHORTEST_CLIP
-        stray = detour > size * (STRAY + reach_in(apart)) and (returns or at_an_end)
-        if beside_loss or stray or (returns and jumps[run[0]]):
-            false[frames[run]] = detour > LEAP * size + speed * apart
+        stray = (detours > size * (STRAY + reach_in(apart))).all() and (returns or at_an_end)
+        if returns and jumps[run[0]]:
+            false[frames[run]] = (detours > LEAP / 2 * size).all()
+        elif beside_loss or stray:
+            false[frames[run]] = (detours > LEAP * size + speed * apart).all()
     return false
+
+
+def _distances_from_line(points: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+    way, offsets = last - first, points - first
+    shares = np.clip(offsets @ way / (way @ way or 1), 0, 1)
+    return np.linalg.norm(offsets - shares[:, None] * way, axis=-1)
 
 
 def _jumps(joints: np.ndarray, frames: np.ndarray, seconds: np.ndarray, size: float) -> np.ndarray:
@@ -135,24 +138,26 @@ def _jumps(joints: np.ndarray, frames: np.ndarray, seconds: np.ndarray, size: fl
     steps = np.nan_to_num(_steps(joints, frames))
     suspects = np.flatnonzero(scipy.ndimage.maximum_filter1d(steps, 3) > _LEAST_JUMP * size / 4)
     intervals = np.diff(seconds[frames])
-    intervals = np.maximum(intervals, np.median(intervals) / 2 + 1e-9)
+    intervals = np.maximum(intervals, np.median(intervals) / 2 + _INSTANT)
 
-    def excess_and_unrest(index: np.ndarray) -> np.ndarray:
-        before, own, after = (
-            (joints[frames[i + 1]] - joints[frames[i]])
-            * (intervals[index] / intervals[i])[:, None, None]
-            for i in (np.abs(index - 1), index, len(steps) - 1 - np.abs(len(steps) - 2 - index))
-        )
-        return np.linalg.norm([own - (before + after) / 2, after - before], axis=-1).swapaxes(0, 1)
+    def velocities(index: np.ndarray) -> np.ndarray:
+        # The first and the last step have one neighbour, which counts twice.
+        index = len(steps) - 1 - np.abs(len(steps) - 1 - np.abs(index))
+        return (joints[frames[index + 1]] - joints[frames[index]]) / intervals[index, None, None]
 
-    excess, unrest = by_blocks(excess_and_unrest, suspects).swapaxes(0, 1)
+    def excess_and_change(index: np.ndarray) -> np.ndarray:
+        before, own, after = (velocities(index + shift) for shift in (-1, 0, 1))
+        vectors = np.stack([own - (before + after) / 2, after - before], 1)
+        return intervals[index, None, None] * np.linalg.norm(vectors, axis=-1)
+
+    excess, change = by_blocks(excess_and_change, suspects).swapaxes(0, 1)
     judged = np.isfinite(excess).sum(1)
-    likely = 2 * is_jump(excess, unrest, size, intervals[suspects, None]).sum(1) > judged
+    likely = 2 * is_jump(excess, change, 0, size, intervals[suspects, None]).sum(1) > judged
     for row in np.flatnonzero(likely):
         step = suspects[row]
-        around = np.arange(len(steps))[max(step - _UNREST_FRAMES // 2, 0) :][:_UNREST_FRAMES]
-        usual = np.nanmedian(excess_and_unrest(around)[:, 0])
-        certain = is_jump(excess[row], np.maximum(unrest[row], usual), size, intervals[step])
+        around = np.arange(len(steps))[max(step - _USUAL_FRAMES // 2, 0) :][:_USUAL_FRAMES]
+        usual = np.nanmedian(excess_and_change(around)[:, 0])
+        certain = is_jump(excess[row], change[row], usual, size, intervals[step])
         jumps[step + 1] = 2 * certain.sum() > judged[row]
     return jumps
 

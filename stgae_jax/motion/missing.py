@@ -126,8 +126,9 @@ def find_absurd(joints: Any, lost: Any) -> Any:
         if xp is np and not far.any():
             return far
         extent = distances.max(1) - xp.where(lost, xp.inf, distances).min(1)
-    travels = ((distances > reach / 3) & ~far).any(0)
-    moved = (far | lost).all(1) & (extent > 0) & (extent < reach)
+    outlying = distances > reach / 3
+    travels = (outlying & ~far).any(0)
+    moved = (outlying | lost).all(1) & (extent > 0) & (extent < reach / 3)
     teleported = moved & (xp.roll(moved, 1) | xp.roll(moved, -1))
     return far & ~travels & ~teleported[:, None]
 

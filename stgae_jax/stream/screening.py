@@ -64,7 +64,7 @@ class Trail(NamedTuple):
     known: Array  # (N,) 1 for a joint that has been seen
     velocities: Array  # (2, 3, N) of the last two steps, the newer first
     interval: Array  # the seconds of the newer step
-    unrest: Array  # by how much a step usually differs from its neighbours
+    usual_excess: Array  # by how much a step usually differs from its neighbours
     size: Array  # the joints' usual distance from their centre
     width: Array
     age: Array  # the seconds for which it has been followed
@@ -219,7 +219,7 @@ def _follow(
         jnp.maximum(trail.known, offered),
         ~anew * jnp.stack([velocity, jnp.where(restart, velocity, trail.velocities[0])]),
         elapsed,
-        _averaged(trail.unrest, excess, ~(jumped | anew)) * followed,
+        _averaged(trail.usual_excess, excess, ~(jumped | anew)) * followed,
         _averaged(trail.size, size, rate * ~(followed & ~whole)),
         _averaged(trail.width, width, rate * ~(followed & ~whole)),
         ~anew * jnp.minimum(trail.age + elapsed, MEMORY),
@@ -243,9 +243,9 @@ def _last_jump(trail: Trail, velocity: Array, seen: Array) -> tuple[Array, Array
     """
     own, before = trail.velocities
     excess = trail.interval * (own - (before + velocity) / 2)
-    unrest = jnp.maximum(trail.interval * _lengths(velocity - before), trail.unrest)
+    change = trail.interval * _lengths(velocity - before)
     lengths, shift = _lengths(excess), _mean(excess, seen)
-    jumps = seen & is_jump(lengths, unrest, trail.size, trail.interval)
+    jumps = seen & is_jump(lengths, change, trail.usual_excess, trail.size, trail.interval)
     rigid = _mean(_lengths(excess - shift), seen) < _RIGID * _lengths(shift)
     return _mean(lengths, seen)[0], 2 * jumps.sum() > seen.sum(), rigid[0]
 

@@ -13,6 +13,7 @@ import pytest
 
 import stgae_jax as sj
 from stgae_jax.cli import main
+from faults import FAULTS, check
 
 # JSON has no NaN, so null stands for it both ways.
 PLAY = """async (Stream, { frames, times, scores }) => {
@@ -79,6 +80,19 @@ def test_node_gives_what_python_gives(site, session):
     assert_as_in_python(
         in_node(site, f"console.log(await ({PLAY})(Stream, {session[0]}));"), session
     )
+
+
+def test_each_fault_gets_pythons_answer(site):
+    takes = [
+        {"frames": x.given.reshape(-1, 63).tolist(), "times": x.time.tolist(), "scores": []}
+        for x in FAULTS.values()
+    ]
+    code = f"for (const take of {json.dumps(takes)}) console.log(await ({PLAY})(Stream, take));"
+    for fault, line in zip(FAULTS.values(), in_node(site, code).splitlines(), strict=True):
+        result = np.array([clean for clean, _ in json.loads(line)], float).reshape(-1, 21, 3)
+        check(fault, result, live=True)
+        expected = sj.denoise(fault.given, "mediapipe21", 30, lookahead=0, time=fault.time)
+        np.testing.assert_allclose(result, expected, rtol=1e-6, atol=0.05)
 
 
 def test_chromium_gives_it_too_and_the_example_runs_with_no_other_host(site, session, browser):

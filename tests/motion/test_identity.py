@@ -3,11 +3,20 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stgae_jax.datasets.generator import generate_hand
-from stgae_jax.motion.identity import ghost_frames, slots_of_hands
+from stgae_jax.motion.continuity import find_cuts, find_false_detections, usual_size
+from stgae_jax.motion.identity import find_duplicates, slots_of_hands
 
 
 def swapped_frames(hands, fps):
     return slots_of_hands(hands, fps)[:, 0] == 1
+
+
+def ghost_frames(hand, fps):
+    return find_false_detections(hand, np.arange(len(hand)) / fps, usual_size(hand))
+
+
+def cuts(hand, fps):
+    return np.flatnonzero(find_cuts(hand, np.arange(len(hand)) / fps, usual_size(hand))).tolist()
 
 
 def two_hands(seed):
@@ -74,3 +83,34 @@ def test_a_far_detection_in_a_gap_is_a_ghost_and_a_glimpse_of_the_hand_is_not(se
     assert not ghost_frames(hand, 60).any()
     hand[glimpse] += 400
     np.testing.assert_array_equal(ghost_frames(hand, 60), glimpse)
+
+
+@given(
+    seed=st.integers(0, 99),
+    frame=st.integers(3, 116),
+    power=st.floats(-4, 4),
+    lost=st.integers(0, 2),
+)
+def test_a_step_that_stays_is_a_cut_in_any_unit(seed, frame, power, lost):
+    hand = two_hands(seed)[:, 0]
+    assert cuts(hand * 10**power, 60) == []
+    hand[frame:] += 200
+    hand[max(frame - lost, 3) : frame] = np.nan
+    assert cuts(hand * 10**power, 60) == [frame]
+
+
+@given(seed=st.integers(0, 99), frames=st.integers(1, 20))
+def test_a_step_that_is_undone_a_jab_and_heavy_noise_are_no_cuts(seed, frames):
+    glitch, jab, noisy = two_hands(seed)[None, :, 0].repeat(3, 0)
+    glitch[50 : 50 + frames] += 200
+    jab[50:] += 100 * np.arange(1, 71).clip(max=frames + 1)[:, None, None]
+    noisy[..., 2] += np.random.default_rng(seed).normal(0, 40, (120, 1))
+    assert cuts(glitch, 60) == cuts(jab, 60) == cuts(noisy, 60) == []
+
+
+def test_hands_that_touch_are_no_duplicates():
+    hands = two_hands(0)
+    hands[50:60, 1] = hands[50:60, 0] + 1
+    assert not find_duplicates(hands).any()
+    hands[:50, 1] = hands[60:, 1] = np.nan
+    assert np.argwhere(find_duplicates(hands)).tolist() == [[x, 1] for x in range(50, 60)]

@@ -64,7 +64,7 @@ def test_every_gap_is_filled_and_the_input_is_untouched(hand, noisy, seed, share
     joints[np.random.default_rng(seed).random((300, 21)) < share, seed % 3] = hole
     joints[:5] = joints[-5:] = hole
     before = joints.copy()
-    assert error(clean(joints), hand) < 3 + 40 * share**2
+    assert error(clean(joints, max_gap=np.inf), hand) < 3 + 40 * share**2
     np.testing.assert_array_equal(joints, before)
 
 
@@ -83,7 +83,7 @@ def test_bones_that_rightly_change_their_length_are_left(hand, squeeze):
 def test_long_gaps_and_unseen_joints_stay_missing(noisy):
     joints = noisy.copy()
     joints[10:40, 4] = joints[50:81, 8] = joints[:, 20] = np.nan
-    left = np.isnan(clean(joints, max_gap=1)).any(-1).sum(0)
+    left = np.isnan(clean(joints)).any(-1).sum(0)
     assert {joint: count for joint, count in enumerate(left) if count} == {8: 31, 20: 300}
     assert np.isnan(clean(np.full((9, 21, 3), np.nan))).all()
 

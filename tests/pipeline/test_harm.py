@@ -32,7 +32,7 @@ def test_a_tremor_is_removed_only_on_request(harm):
 
 
 def test_asking_to_remove_a_tremor_that_is_not_there_does_little(hand):
-    for joints in (hand, hand - hand[:, :1], np.zeros_like(hand), hand[:1]):
+    for joints in (hand, hand - hand[:, :1], hand[[0] * 300], hand[:1]):
         result = sj.denoise(joints, "mediapipe21", 30, remove_tremor=True)
         assert np.linalg.norm(result - joints, axis=-1).mean() < 0.5
 

@@ -176,3 +176,39 @@ def test_of_a_models_parameters_only_the_rotations_change(tmp_path, turns, refus
         clean, rest = np.split(np.loadtxt(target, delimiter=",", skiprows=1), [48], 1)
     assert_allclose(np.reshape(clean, given.shape), sj.denoise_rotations(given, 30), atol=1e-4)
     assert_array_equal(rest, others)
+
+
+def test_dropped_frames_are_placed_by_their_time(turns):
+    (truth, seen), kept = turns, np.flatnonzero(np.random.default_rng(0).random(FRAMES) > 0.5)
+    clean = Rotation.from_quat(sj.denoise_rotations(seen.as_quat()[kept], time=kept / 30))
+    assert degrees(clean, truth[kept]).mean() < 0.6 * degrees(seen, truth).mean()
+
+
+def test_a_cut_is_not_smeared_and_a_hand_is_absent_before_it_appears(turns):
+    cut = Rotation.from_rotvec(np.outer(np.arange(FRAMES) >= 60, [0, 1, 0])[:, None])
+    given = (cut * turns[1]).as_quat()
+    given[:10] = np.nan
+    clean = sj.denoise_rotations(given, 30)
+    assert np.isnan(clean[:10]).all()
+    assert degrees(Rotation.from_quat(clean[10:]), (cut * turns[0])[10:]).mean(1).max() < 3
+
+
+@pytest.mark.parametrize("layout", ["halves", "sides", "stacked"])
+def test_traded_hands_are_put_back(tmp_path, turns, layout):
+    hands = np.stack([turns[1].as_rotvec(), -turns[1].as_rotvec()[::-1, ::-1]], 1)
+    traded = hands.copy()
+    traded[40:70] = hands[40:70, ::-1]
+    stored = {
+        "halves": lambda x: {"pose": x.reshape(FRAMES, -1)},
+        "sides": lambda x: {"left_hand_pose": x[:, 0], "right_hand_pose": x[:, 1]},
+        "stacked": lambda x: {"global_orient": x[:, :, :1], "hand_pose": x[:, :, 1:]},
+    }[layout]
+    np.savez(source := tmp_path / "a.npz", **stored(traded))
+    assert (
+        main(["denoise", str(source), "-o", str(tmp_path / "b.npz"), "--fps=30", "--rotations"])
+        == 0
+    )
+    expected = sj.denoise_rotations(traded.reshape(FRAMES, 32, 3), 30).reshape(hands.shape)
+    assert np.abs(expected - hands).max() < 0.3
+    for name, values in stored(expected).items():
+        assert_allclose(np.load(tmp_path / "b.npz")[name], values, atol=1e-3)

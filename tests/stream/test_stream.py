@@ -79,24 +79,37 @@ def test_a_lost_hand_is_carried_as_far_as_the_time_stamp_says(hand):
     assert error(timed, truth[-1:]) < 0.5 * error(untimed, truth[-1:])
 
 
-@pytest.mark.parametrize("away", [0, 3, 14, 40])
-def test_a_hand_that_comes_back_elsewhere_does_not_glide(hand, noisy, away):
+@pytest.mark.parametrize(("away", "doubted"), [(0, 1), (3, 0), (14, 8), (40, 8), (70, 0)])
+def test_a_hand_that_comes_back_elsewhere_does_not_glide(hand, noisy, away, doubted):
     leap = 800 * (np.arange(150) >= 60)[:, None, None]
     joints = noisy[:150] + leap
     joints[60 : 60 + away] = np.nan
-    result = live(joints)
-    unshown = np.flatnonzero(np.isnan(result).any((1, 2)))
-    assert list(unshown) == list(range(75, 60 + away))
-    back = 60 + max(away, 1)
+    result, back = live(joints), 60 + away + doubted
+    assert list(np.flatnonzero(np.isnan(result).any((1, 2)))) == list(range(75, back))
     assert np.linalg.norm(result - hand[:150] - leap, axis=-1)[back:].mean(1).max() < 8
+
+
+@pytest.mark.parametrize("step", [1, 1.3])
+def test_a_slow_start_does_not_stop_it(noisy, step):
+    stream, refused = sj.Stream("mediapipe21", 30), 0
+    for frame, time in zip(noisy, np.cumsum([step] * 9 + [1 / 30] * 20), strict=False):
+        try:
+            stream.push(frame, time)
+        except sj.InputError:
+            refused += 1
+    # Whole steps of 1 are what a frame counter makes.
+    assert refused == (3 if step == 1 else 0)
 
 
 def test_a_long_lost_finger_stays_on_its_hand(hand, noisy):
     joints = noisy.copy()
     joints[20:, 6:9] = np.nan
-    bones = [np.linalg.norm(np.diff(x[20:, 5:9], axis=1), axis=-1) for x in (live(joints), hand)]
+    bones = [
+        np.linalg.norm(np.diff(x[20:, 5:9], axis=1), axis=-1)
+        for x in (live(joints, max_gap=np.inf), hand)
+    ]
     np.testing.assert_allclose(*bones, rtol=0.5)
-    assert np.isnan(live(joints, max_gap=1)[52:, 6:9]).all()
+    assert np.isnan(live(joints)[52:, 6:9]).all()
 
 
 @given(
