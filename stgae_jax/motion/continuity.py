@@ -40,7 +40,7 @@ _SHORTEST_CLIP = 3  # frames: a jump that is nearer to a recording's end is an o
 _SIZE_IN_STEPS = 15.0  # for one or two points, which have no size of their own
 _SPEED_SECONDS = 0.15  # over which a hand's speed is taken, beside a loss
 _INSTANT = 1e-9  # seconds, for frames that share a time stamp
-_PROBES = 50  # frames that show a hand's size
+_PROBES = 25  # frames that show a hand's size
 
 
 def is_jump(excess: Any, change: Any, usual: Any, size: Any, seconds: Any) -> Any:
@@ -168,6 +168,8 @@ def _sightings(joints: np.ndarray) -> np.ndarray:
 
 def _steps(joints: np.ndarray, frames: np.ndarray) -> np.ndarray:
     """Return how far the joints move, on average, from each of these frames to the next."""
+    if len(frames) == len(joints):
+        return by_blocks(mean_distance, joints[:-1], joints[1:])
     return by_blocks(lambda a, b: mean_distance(joints[a], joints[b]), frames[:-1], frames[1:])
 
 

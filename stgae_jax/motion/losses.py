@@ -79,7 +79,9 @@ def _collapsed(joints: np.ndarray, seen: np.ndarray) -> np.ndarray:
 
     def measured(joints: np.ndarray, seen: np.ndarray) -> np.ndarray:
         hand, counts = _with_zeros(joints, seen), np.maximum(seen.sum(1), 1)[:, None]
-        centres = np.ones((1, seen.shape[1])) @ hand / counts[..., None]
+        centres = (
+            np.ones((1, seen.shape[1]), hand.dtype) @ hand / counts[..., None].astype(hand.dtype)
+        )
         return np.stack(length_and_width(_with_zeros(hand - centres, seen)), 1) / np.sqrt(counts)
 
     length, width = by_blocks(measured, joints, seen).T
@@ -90,8 +92,8 @@ def _collapsed(joints: np.ndarray, seen: np.ndarray) -> np.ndarray:
 
 def _frozen(joints: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """Mark exact repeats that lie beside a jump, unless a slow tracker makes them all the time."""
-    steps, frozen = _largest_steps(joints, seen), np.zeros(len(joints), bool)
-    if not (steps > 0).any():
+    frozen = np.zeros(len(joints), bool)
+    if not _may_repeat(joints) or not ((steps := _largest_steps(joints, seen)) > 0).any():
         return frozen
     usual = np.median(steps[steps > 0])
     for start, stop in runs_of((steps == 0) & ~_regular_repeats(steps)):
@@ -103,7 +105,15 @@ def _frozen(joints: np.ndarray, seen: np.ndarray) -> np.ndarray:
 @shape_checked
 def find_repeats(joints: NumpyMotion, seen: AnyMask) -> Bool[np.ndarray, " T"]:
     """Mark the frames that repeat a pose, as those of a slow tracker that is read quickly do."""
+    if not _may_repeat(joints):
+        return np.zeros(len(joints), bool)
     return _regular_repeats(_largest_steps(joints, seen))
+
+
+def _may_repeat(joints: np.ndarray) -> bool:
+    """Tell quickly, by x alone, whether any pose could equal the one before it."""
+    same = joints[1:, :, 0] == joints[:-1, :, 0]
+    return bool(same.any() and same.sum(1).max() >= FEWEST_COMPARED)
 
 
 def _regular_repeats(steps: np.ndarray) -> np.ndarray:

@@ -63,7 +63,7 @@ def is_placeholder(points: Any) -> Any:
     alike = (x == y) & ((z == x) | (z == 0))
     if isinstance(points, np.ndarray) and not alike.any():
         return alike
-    return alike & (x[..., None] == np.float32(PLACEHOLDERS)).any(-1)
+    return alike & (x[..., None] == np.array(PLACEHOLDERS, np.float32)).any(-1)
 
 
 def find_placeholders(joints: Any, missing: Any, skeleton: Skeleton) -> Any:

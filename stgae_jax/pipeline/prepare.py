@@ -143,8 +143,8 @@ def _present_clips(
 
 
 def _without(values: np.ndarray, lost: np.ndarray) -> np.ndarray:
-    """Put NaN where the mask, which covers the first axes, is true. Only then is it a copy."""
-    if not lost.any():
+    """Put NaN where the mask, which covers the first axes, is true. It copies only if it must."""
+    if np.isnan(values[lost]).all():
         return values
     values = values.copy()
     values[lost] = np.nan

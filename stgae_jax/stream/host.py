@@ -146,8 +146,10 @@ class _Hand:
 
     def encode(self, joints: np.ndarray, sure: np.ndarray, seconds: float) -> np.ndarray:
         origin, self._seconds = self._origins[-1], seconds
+        has_past = self._near_for > 0 or origin.any()
         if (nearer := self._nearer_origin(joints, seconds)) is not None:
-            origin, seconds = nearer, np.inf  # the model's past counts from the old one
+            # The model's past counts from the old origin, so it is forgotten, as after a pause.
+            origin, seconds = nearer, np.inf if has_past else seconds
         self._origins.append(origin)
         if origin.any():
             joints = np.where(is_placeholder(joints)[:, None], np.nan, joints - origin)

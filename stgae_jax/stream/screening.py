@@ -49,7 +49,7 @@ class Repeats(NamedTuple):
 
     joints: Array  # (3, N) of the frame before
     usable: Array  # (N,)
-    count: Array  # of the repeats in a row
+    in_a_row: Array  # the number of repeats
     repeated_share: Array  # of the recent poses
     skipped: Array  # the seconds of the repeats that the model was not given
     liveliness: Array  # the share of frames in which joints move each in their own way
@@ -140,10 +140,10 @@ def _check_repeats(
     steps, judged = both * (joints - state.joints), both.sum() >= FEWEST_COMPARED
     step = jnp.abs(steps).max()
     moves, repeats = judged & (step > 0), judged & (step == 0)
-    count = repeats * (state.count + 1)
+    count = repeats * (state.in_a_row + 1)
     is_repeat = repeats & (state.repeated_share > REPEATED_SHARE) & (count <= MOST_REPEATS)
 
-    was_repeated = (state.count > 0) & (state.count <= MOST_REPEATS)
+    was_repeated = (state.in_a_row > 0) & (state.in_a_row <= MOST_REPEATS)
     own_ways = jnp.abs(both * (steps - _mean(steps, both))).max() > 1e-3 * step
     liveliness = _averaged(state.liveliness, own_ways, 2 * (judged & ~is_repeat))
     usual_step = _averaged(state.usual_step, step, moves)
@@ -204,27 +204,27 @@ def _follow(
     velocity = jnp.where(seen, steps, _mean(steps, seen)) / jnp.maximum(elapsed, _MOMENT)
     excess, jumped, rigid = _last_jump(trail, velocity, seen)
     # A jump that changes the pose may be a failure which the model mends, so it has to last too.
-    waiting = (trail.since_jump > 0) ^ (jumped & ~rigid)
+    waiting = jnp.where(jumped & ~rigid, trail.since_jump == 0, trail.since_jump > 0)
     since_jump = waiting * (trail.since_jump + elapsed)
     teleported = jumped & rigid & ~anew
     restart = believed & (anew | teleported | (since_jump > PROBATION))
 
-    rate = jnp.where(anew, _AVERAGED, whole)
+    # A glimpse of a few joints says nothing of the size, unless nothing else does.
+    weight = jnp.where(anew, _AVERAGED, 1) * (whole | ~followed)
+    carried = jnp.where(trail.known > 0, trail.joints + velocity * elapsed, _mean(joints, offered))
     after_belief = Trail(
-        jnp.where(
-            offered,
-            joints,
-            jnp.where(trail.known > 0, trail.joints + velocity * elapsed, _mean(joints, offered)),
-        ),
-        jnp.maximum(trail.known, offered),
-        ~anew * jnp.stack([velocity, jnp.where(restart, velocity, trail.velocities[0])]),
-        elapsed,
-        _averaged(trail.usual_excess, excess, ~(jumped | anew)) * followed,
-        _averaged(trail.size, size, rate * ~(followed & ~whole)),
-        _averaged(trail.width, width, rate * ~(followed & ~whole)),
-        ~anew * jnp.minimum(trail.age + elapsed, MEMORY),
-        *[jnp.zeros(())] * 3,
-        ~restart * since_jump,
+        joints=jnp.where(offered, joints, carried),
+        known=jnp.maximum(trail.known, offered),
+        velocities=~anew * jnp.stack([velocity, jnp.where(restart, velocity, trail.velocities[0])]),
+        interval=elapsed,
+        usual_excess=followed * _averaged(trail.usual_excess, excess, ~(jumped | anew)),
+        size=_averaged(trail.size, size, weight),
+        width=_averaged(trail.width, width, weight),
+        age=~anew * jnp.minimum(trail.age + elapsed, MEMORY),
+        away=jnp.zeros(()),
+        doubted=jnp.zeros(()),
+        withheld=jnp.zeros(()),
+        since_jump=~restart * since_jump,
     )
     # A sighting that flickers is believed in the end, and two brief ones far apart in time are not.
     doubted = jnp.where(offered.any(), trail.doubted + seconds, trail.doubted - seconds / 2)

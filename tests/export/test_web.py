@@ -10,10 +10,10 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import numpy as np
 import pytest
+from faults import FAULTS, check
 
 import stgae_jax as sj
 from stgae_jax.cli import main
-from faults import FAULTS, check
 
 # JSON has no NaN, so null stands for it both ways.
 PLAY = """async (Stream, { frames, times, scores }) => {

@@ -31,9 +31,9 @@ def test_a_lost_finger_and_a_lost_wrist_travel_with_the_hand(hand):
 def test_a_distant_sample_is_lost_unless_the_hand_travelled_there(hand):
     joints = hand.copy()
     joints[7, 3] = 1e9
-    assert np.argwhere(find_lost(joints)).tolist() == [[7, 3]]
+    assert np.argwhere(find_lost(joints, HAND)).tolist() == [[7, 3]]
     walk = 5000 * (np.arange(300) - 280).clip(0)[:, None, None]
-    assert not find_lost(hand + walk).any()
+    assert not find_lost(hand + walk, HAND).any()
 
 
 def test_only_gaps_beyond_the_limit_are_unfillable():

@@ -66,7 +66,7 @@ export class Stream {
 
     const points = MODEL.joints.map((_, joint) => [...joints.subarray(3 * joint, 3 * joint + 3)]);
     const square = points.map(p => (isPlaceholder(p) ? p : [p[0], p[1] / this.#aspect, p[2]]));
-    // The model's past counts from the old origin.
+    // The model's past counts from the old origin, so it is forgotten, as after a pause.
     if (this.#origin.follow(square, seconds)) seconds = Infinity;
     const given = Float32Array.from(square.flatMap(point => this.#origin.subtract(point)));
     const origin = this.#origin.due;
@@ -133,11 +133,12 @@ class Origin {
     return this.#origins[0];
   }
 
-  /** Takes in a frame, and tells whether the origin has moved to it. */
+  /** Takes in a frame, and tells whether the origin has moved away from an earlier hand. */
   follow(points, seconds) {
+    const hasPast = this.#nearFor > 0 || this.#origins.at(-1).some(x => x !== 0);
     const nearer = this.#nearer(points, Math.max(seconds, 0));
     this.#origins = [...this.#origins, nearer ?? this.#origins.at(-1)].slice(-MODEL.lookahead - 1);
-    return nearer !== null;
+    return hasPast && nearer !== null;
   }
 
   subtract(point) {
