@@ -1,21 +1,47 @@
 import json
 
+import jax
+import jax.extend
+import numpy as np
+import pytest
 from matplotlib.image import imread
 
 from stgae_jax.cli import main
+from stgae_jax.training import evaluation
 
 
 def test_eval_writes_the_table_and_the_figures(tiny_options, tiny_run, tmp_path, capsys):
     table_path = tmp_path / "table.json"
     assert main(["eval", *tiny_options, "--workdir", str(tiny_run), "--json", str(table_path)]) == 0
     table = json.loads(table_path.read_text())
-    assert list(table)[:2] == ["input", "model"]
+    assert list(table)[:3] == ["input", "model", "pipeline"]
+    assert table["pipeline"]["mpjpe"] == pytest.approx(table["model"]["mpjpe"], rel=0.05)
     assert list(table["hampel"]) == ["mse_pose", "mse_bone", "mse_sym", "mpjpe", "accel"]
     assert table["model"]["mse_pose"] < table["input"]["mse_pose"]
     assert table["input"]["mse_bone"] < 1e-4
     assert "generated hands" in capsys.readouterr().out
     for name in ("poses", "trajectory", "adjacency"):
         assert imread(tiny_run / "figures" / f"{name}.png").std() > 0.02
+
+
+def test_the_models_row_is_vmapped_over_windows(tiny_options, tiny_run, monkeypatch):
+    program, traces = evaluation._correct_batch, []
+
+    def traced(*arguments):
+        traces.append((len(arguments[4]), jax.make_jaxpr(program, (0, 1, 2))(*arguments)))
+        return program(*arguments)
+
+    def results(jaxpr):
+        for equation in jaxpr.eqns:
+            yield from ((equation.primitive.name, x.aval.shape) for x in equation.outvars)
+            for inner in jax.extend.core.jaxprs_in_params(equation.params):
+                yield from results(inner)
+
+    monkeypatch.setattr(evaluation, "_correct_batch", traced)
+    assert main(["eval", *tiny_options, "--workdir", str(tiny_run)]) == 0
+    windows, trace = traces[0]
+    largest = max((x for name, x in results(trace.jaxpr) if name == "dot_general"), key=np.prod)
+    assert windows > 1 and windows in largest
 
 
 def test_eval_says_when_the_settings_are_not_the_runs(tiny_options, tiny_run, capsys):

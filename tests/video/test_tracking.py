@@ -1,6 +1,7 @@
 """MediaPipe's networks, really run on a generated film."""
 
 import sys
+from dataclasses import replace
 
 import av
 import cv2
@@ -131,6 +132,20 @@ def test_in_a_folder_a_clip_with_no_hand_is_named_and_the_rest_go_on(
     assert "No hand was found in the 6 frames" in capsys.readouterr().err
     assert [x.name for x in (tmp_path / "raw").iterdir()] == ["a.csv"]
     assert sj.read(tmp_path / "raw" / "a.csv").joints.shape == (6, 21, 3)
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".json", ".npz", ".h5", ".parquet"])
+def test_cleaning_the_tracked_file_equals_cleaning_the_video(raw, tmp_path, suffix):
+    # The film is too easy for its confidence to matter.
+    doubts = np.random.default_rng(0).uniform(0.4, 1, raw.confidence.shape).astype(np.float32)
+    tracked = replace(raw, confidence=doubts * raw.confidence)
+    sj.write(path := tmp_path / f"raw{suffix}", tracked)
+    stored = sj.read(path)
+    assert stored.identities_known
+    expected = sj.denoise_recording(tracked).recording.joints
+    result = sj.denoise_recording(stored, correct_depth=True).recording.joints
+    np.testing.assert_allclose(result, expected, atol=0.01)
+    assert np.abs(sj.denoise_recording(raw).recording.joints - expected).max() > 0.1
 
 
 def test_a_video_beside_its_landmarks_is_not_tracked_again(raw, tmp_path):
