@@ -1,13 +1,15 @@
 """Compiling a skeleton's step without holding up the clients that are being served.
 
 In a thread, tracing would take turns with them, and XLA would take their cores. So another process
-does both at the lowest priority, and hands back machine code.
+does both at the lowest priority, and hands back machine code. Loading that takes half a second of a
+core, so it gives way to the clients too.
 """
 
 import asyncio
 import os
 import pickle
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 import jax
@@ -21,6 +23,7 @@ from stgae_jax.stream.step import Program
 
 _MOST_KEPT = 32
 _LOWEST_PRIORITY = 19
+_THIS_THREAD = 0
 
 
 class Compiler:
@@ -30,6 +33,7 @@ class Compiler:
         self._variables = variables
         self._batchers: dict[Program, Batcher] = {}
         self._turn = asyncio.Lock()
+        self._loader = ThreadPoolExecutor(1, initializer=_give_way, initargs=(_THIS_THREAD,))
         set_up_lapack()  # it imports SciPy, which would hold up clients later
 
     async def batcher_for(self, program: Program) -> Batcher:
@@ -52,9 +56,9 @@ class Compiler:
 
     async def _add(self, program: Program) -> None:
         if program not in self._batchers and (code := await self._compile(program)):
-            self._batchers[program] = await asyncio.to_thread(
-                lambda: Batcher(load_program(code), self._variables)
-            )
+            steps = await asyncio.wrap_future(self._loader.submit(load_program, code))
+            # Not in the loader: threads that XLA starts for a first run would inherit its priority.
+            self._batchers[program] = await asyncio.to_thread(Batcher, steps, self._variables)
         if len(self._batchers) > _MOST_KEPT:
             del self._batchers[next(iter(self._batchers))]
 
@@ -67,8 +71,7 @@ class Compiler:
         child = await asyncio.create_subprocess_exec(
             *command, stdin=pipe, stdout=pipe, stderr=pipe, env=environment
         )
-        with suppress(AttributeError, OSError):  # Windows has no such call
-            os.setpriority(os.PRIO_PROCESS, child.pid, _LOWEST_PRIORITY)
+        _give_way(child.pid)
         try:
             code, complaint = await child.communicate(pickle.dumps((program, shapes)))
         finally:
@@ -79,6 +82,16 @@ class Compiler:
             print(complaint.decode(errors="replace"), file=sys.stderr)
             return None
         return code
+
+
+def _give_way(process: int) -> None:
+    """Let a process, or on Linux `_THIS_THREAD`, run only when nothing else needs the core."""
+    with suppress(OSError):
+        if sys.platform == "linux":
+            # Unlike a merely nice task, this one leaves its core counted as free for the others.
+            os.sched_setscheduler(process, os.SCHED_IDLE, os.sched_param(0))
+        elif sys.platform != "win32" and process != _THIS_THREAD:
+            os.setpriority(os.PRIO_PROCESS, process, _LOWEST_PRIORITY)
 
 
 def _answer_request() -> None:

@@ -1,10 +1,13 @@
 import asyncio
+import os
+import sys
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import stgae_jax as sj
+from stgae_jax.models.programs import load_program
 from stgae_jax.server.compiler import Compiler
 from stgae_jax.stream.step import message
 
@@ -45,6 +48,26 @@ def test_a_compile_that_has_begun_outlasts_its_client(live, children):
 
     asyncio.run(come_back())
     assert [child.returncode for child in children] == [0]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only there has a thread its own priority")
+def test_only_compiling_and_loading_give_way(live, children, monkeypatch):
+    policies = []
+
+    def load_and_note(code):
+        policies.append(os.sched_getscheduler(0))
+        return load_program(code)
+
+    async def note_policies():
+        compiler = Compiler(live.variables)
+        await ask_and_leave(compiler, [live.program], children)
+        policies.append(os.sched_getscheduler(children[0].pid))
+        await compiler.batcher_for(live.program)
+        policies.append(await asyncio.to_thread(os.sched_getscheduler, 0))
+
+    monkeypatch.setattr("stgae_jax.server.compiler.load_program", load_and_note)
+    asyncio.run(note_policies())
+    assert policies == [os.SCHED_IDLE, os.SCHED_IDLE, os.sched_getscheduler(0)]
 
 
 def test_a_compile_ends_with_the_server(live, children):
