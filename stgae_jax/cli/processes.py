@@ -96,7 +96,10 @@ def connect_processes(arguments: argparse.Namespace) -> None:
 
 
 def reuse_freed_memory() -> None:
-    """glibc returns large blocks to the kernel, so each step would fault its buffers in anew."""
+    """Stop glibc from returning large blocks to the kernel, which each step would fault in anew.
+
+    The three settings gain only together.
+    """
     if platform.libc_ver()[0] == "glibc":
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_M_MMAP_MAX, 0)

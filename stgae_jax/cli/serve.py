@@ -5,7 +5,6 @@ import gc
 import os
 from pathlib import Path
 
-from stgae_jax.cli.processes import reuse_freed_memory
 from stgae_jax.errors import InputError, check_number, import_extra
 
 
@@ -47,7 +46,6 @@ def run(arguments: argparse.Namespace) -> None:
     from stgae_jax.server.app import Server
     from stgae_jax.system import usable_cores
 
-    reuse_freed_memory()
     # With a thread for every core, XLA spends nearly as long handing a step about as computing it.
     os.environ.setdefault("PJRT_NPROC", str(max(1, usable_cores() // 2)))
     server = Server(arguments.model, access, arguments.max_connections)

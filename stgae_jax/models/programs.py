@@ -1,4 +1,4 @@
-"""Programs that the host calls, each on a core of its own, and the cache that keeps them.
+"""Programs that the host calls, with their options for XLA, and the cache that keeps them.
 
 Nothing in the cache is needed: a command without it is only slower. docs/speed.md gives what the
 cache and each of XLA's options gain.
@@ -31,13 +31,8 @@ from stgae_jax.errors import InputError
 from stgae_jax.formats.replacing import written_whole
 from stgae_jax.system import cache_folder, digest, package_stamp
 
-# XLA's defaults suit one large program that has all the cores.
-_CPU_OPTIONS = {
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-    "xla_cpu_enable_concurrency_optimized_scheduler": False,
-    "xla_cpu_multi_thread_eigen": False,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-}
+# The YNNPACK library gets matrix products alone, since XLA's own code is quicker for the rest.
+_CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 _HURRIED_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
 _MOST_BYTES = 2**30
 _LEAST_SECONDS = 0.2  # of compiling, for JAX to keep a program

@@ -51,4 +51,5 @@ def test_an_option_that_xla_refuses_costs_none_of_the_others():
     known = {"xla_cpu_multi_thread_eigen": False, "xla_backend_optimization_level": 0}
     refused = {"xla_cpu_multi_thread_eigen_2": True, "xla_cpu_experimental_ynn_fusion_type": "NO"}
     assert programs._known_to_xla(refused | known) == known
-    assert programs._compiler_options(hurried=True).items() >= known.items()
+    lasting = programs._CPU_OPTIONS | {"xla_backend_optimization_level": 0}
+    assert programs._compiler_options(hurried=True).items() >= lasting.items()
