@@ -36,8 +36,6 @@ _CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_IND
 _HURRIED_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
 _MOST_BYTES = 2**30
 _LEAST_SECONDS = 0.2  # of compiling, for JAX to keep a program
-# A program from JAX's own cache loses its kernels when it is serialised again.
-_JAX_CACHE_OFF = {"jax_enable_compilation_cache": False}
 _CACHE_FAULT = re.compile(r"Error (reading|writing) persistent compilation cache entry for '(.*?)'")
 
 _FOLDER: ContextVar[Path | None] = ContextVar("folder", default=None)
@@ -115,13 +113,12 @@ def _host_program(folder: Path | None, hurried: bool, function: Any, fixed: tupl
 
     @cache
     def for_shapes(tree: Any, shapes: tuple) -> Compiled:
+        def compile_it() -> Compiled:
+            return jit_for_one_core(bound, hurried).lower(*tree.unflatten(shapes)).compile()
+
         about = function.__module__, function.__name__, *fixed, str(tree), shapes, hurried
-        if code := _read(path := _path_in(folder, about)):
-            return load_program(code)
-        with _jax_cache(_JAX_CACHE_OFF):
-            program = jit_for_one_core(bound, hurried).lower(*tree.unflatten(shapes)).compile()
-        _write(path, pickle.dumps(serialize(program)))
-        return program
+        code, fresh = _kept(folder, about, compile_it)
+        return fresh or load_program(code)
 
     def run(*arguments: Any) -> Any:
         leaves, tree = jax.tree.flatten(arguments)
@@ -133,14 +130,7 @@ def _host_program(folder: Path | None, hurried: bool, function: Any, fixed: tupl
 
 def machine_code(about: tuple, compile_it: Callable[[], Compiled]) -> bytes:
     """Return a program for `load_program`, from the cache if it has one that `about` describes."""
-    path = (folder := _FOLDER.get()) and _path_in(folder, about)
-    if path and (code := _read(path)):
-        return code
-    with _jax_cache(_JAX_CACHE_OFF):
-        code = pickle.dumps(serialize(compile_it()))
-    if path:
-        _write(path, code)
-    return code
+    return _kept(_FOLDER.get(), about, compile_it)[0]
 
 
 def load_program(code: bytes) -> Compiled:
@@ -159,28 +149,33 @@ def set_up_lapack() -> None:
     jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
 
 
-def _path_in(folder: Path, about: tuple) -> Path:
+def _kept(
+    folder: Path | None, about: tuple, compile_it: Callable[[], Compiled]
+) -> tuple[bytes, Compiled | None]:
+    """Return machine code, and the program too if it had to be compiled."""
+    if path := folder and folder / f"program-{_key(about)}":
+        with suppress(OSError), path.open("rb") as kept:
+            # Damaged machine code could crash the process.
+            checksum, code = kept.read(hashlib.sha256().digest_size), kept.read()
+            if checksum == hashlib.sha256(code).digest():
+                return code, None
+    # A program from JAX's own cache would lose its kernels when it is serialised again.
+    with _jax_cache({"jax_enable_compilation_cache": False}):
+        code = pickle.dumps(serialize(program := compile_it()))
+    if path:
+        with suppress(InputError), written_whole(path) as file:
+            file.write(hashlib.sha256(code).digest() + code)
+    return code, program
+
+
+def _key(about: tuple) -> str:
     plain = [(type(x), asdict(x)) if is_dataclass(x) else x for x in about]  # type: ignore[arg-type]
     versions = jax.__version__, jaxlib.__version__, flax.__version__, package_stamp()
     settings = jax.config.values, os.environ.get("XLA_FLAGS")
     # A home folder may be shared by machines with other processors.
     processor, device = np.show_config("dicts")["SIMD Extensions"], jax.local_devices()[0]
     machine = platform.machine(), processor, device.id, device.device_kind
-    return folder / f"program-{digest((plain, versions, settings, machine))}"
-
-
-def _read(path: Path) -> bytes | None:
-    """Return the kept machine code, unless it is damaged and so could crash the process."""
-    with suppress(OSError), path.open("rb") as file:
-        checksum, code = file.read(hashlib.sha256().digest_size), file.read()
-        if checksum == hashlib.sha256(code).digest():
-            return code
-    return None
-
-
-def _write(path: Path, code: bytes) -> None:
-    with suppress(InputError), written_whole(path) as file:
-        file.write(hashlib.sha256(code).digest() + code)
+    return digest((plain, versions, settings, machine))
 
 
 @contextmanager
