@@ -10,7 +10,7 @@ from stgae_jax.motion.clock import checked_clock
 from stgae_jax.motion.missing import as_numbers
 from stgae_jax.motion.skeleton import Skeleton, check_motion
 from stgae_jax.pipeline.clean import clean_prepared, model_cleaner
-from stgae_jax.pipeline.prepare import clips_by_clock, prepare
+from stgae_jax.pipeline.prepare import clips_by_clock, identify_limbs, prepare
 from stgae_jax.stream.api import clean_by_frame
 from stgae_jax.stream.step import make_live_denoiser
 from stgae_jax.system import PathLike
@@ -84,5 +84,11 @@ def denoise(
         live = make_live_denoiser(opened, options, lookahead)
         return clean_by_frame(live, motion, seconds, weights)
     clips = clips_by_clock(slice(0, len(motion)), options.fps, seconds)
+    if (
+        options.strength
+        and (sources := identify_limbs(motion, options.skeleton, clips)) is not None
+    ):
+        motion = np.take_along_axis(motion, sources[..., None], 1)
+        weights = np.take_along_axis(weights, sources, 1)
     prepared = prepare(motion, options.skeleton, clips, options.max_gap, not options.strength)
     return clean_prepared(prepared, options, model_cleaner(opened), weights)

@@ -11,8 +11,9 @@ import numpy as np
 from stgae_jax.motion.clock import clock_breaks, split_clips
 from stgae_jax.motion.continuity import find_cuts, find_false_detections, usual_size
 from stgae_jax.motion.identity import find_duplicates, slots_of_hands
+from stgae_jax.motion.limbs import mirror_pairs, sources_of_limbs
 from stgae_jax.motion.losses import find_losses, find_repeats
-from stgae_jax.motion.missing import find_missing
+from stgae_jax.motion.missing import find_lost, find_missing
 from stgae_jax.motion.skeleton import Skeleton
 
 _BRIEFEST_ABSENCE = 0.25  # seconds: a hand that is back sooner is cleaned as one clip
@@ -67,6 +68,20 @@ def identify(
         duplicates[frames] = in_space and find_duplicates(hands[frames])
         slots[frames] = slots_of_hands(_without(hands[frames], duplicates[frames]), fps)
     return slots, duplicates
+
+
+def identify_limbs(joints: np.ndarray, skeleton: Skeleton, clips: list[Clip]) -> np.ndarray | None:
+    """Return the joint under whose name each of a body's samples was given, if any was traded."""
+    if not mirror_pairs(skeleton):
+        return None
+    parts = [_without(joints[x.frames], find_lost(joints[x.frames], skeleton)) for x in clips]
+    sources = np.concatenate(
+        [
+            sources_of_limbs(part, skeleton, clip.fps)
+            for part, clip in zip(parts, clips, strict=True)
+        ]
+    )
+    return sources if (sources != np.arange(len(skeleton))).any() else None
 
 
 def prepare(

@@ -27,7 +27,7 @@ from stgae_jax.motion.layouts import HAND_LAYOUTS
 from stgae_jax.motion.missing import find_missing
 from stgae_jax.motion.skeleton import Skeleton
 from stgae_jax.pipeline.clean import clean_prepared, model_cleaner
-from stgae_jax.pipeline.prepare import Clip, clips_by_clock, identify, prepare
+from stgae_jax.pipeline.prepare import Clip, clips_by_clock, identify, identify_limbs, prepare
 from stgae_jax.pipeline.rotations import along_bones, clean_rotations, rotation_options
 from stgae_jax.system import PathLike
 
@@ -36,7 +36,7 @@ _LEAST_CONFIDENCE = 0.01  # reading has dropped what is to count as missing
 _OUTLIER = 4.0  # a sample is replaced, not just smoothed, if it moves this many times the usual
 _LEAST_OUTLIER = 0.05  # and this share of its part's size
 EVENT_NOTES = {
-    Event.SWAPPED: "Hands had traded slots in {:,} frames, and were put back.",
+    Event.SWAPPED: "Hands or limbs had traded slots in {:,} frames, and were put back.",
     Event.DROPPED: "{:,} frames were false detections, and were dropped.",
     Event.CUT: "Cuts or teleports: {:,}. The motion before and after each was cleaned apart.",
 }
@@ -85,7 +85,7 @@ def denoise_recording(
         max_gap: gaps of more seconds than this stay missing, as does a hand before it is first
             seen and after it is last seen. Infinity or None fills them all.
         aspect: the image's width over its height, for MediaPipe's image coordinates.
-        mend_swaps: put back hands that traded slots.
+        mend_swaps: put back hands, and a body's limbs, that traded slots.
         model: a shipped model's name, a training run's folder, or the STGAE authors' .h5.
         correct_depth: first give one camera's image landmarks a truer depth, as the function of
             this name does. None does so for a video, unless `strength` is 0.
@@ -122,8 +122,8 @@ def denoise_recording(
     # Prepare: whose each sample is, which are real, and where the clips are cut.
     events, confidence = np.zeros(joints.shape[:2], np.uint8), recording.confidence
     sources = None
-    if mend_swaps and not recording.identities_known:
-        sources = _put_hands_back(recording, clips, joints, events)
+    if mend_swaps:
+        sources = _put_back(recording, clips, joints, events, limbs=bool(strength))
     if sources is not None and confidence is not None:
         confidence = np.take_along_axis(confidence, sources, 1)
     groups, stages = _groups(recording, joints, opened, notes), []
@@ -184,16 +184,16 @@ def clips_of(recording: Recording) -> list[Clip]:
     ]
 
 
-def _put_hands_back(
-    recording: Recording, clips: list[Clip], joints: np.ndarray, events: np.ndarray
+def _put_back(
+    recording: Recording, clips: list[Clip], joints: np.ndarray, events: np.ndarray, limbs: bool
 ) -> np.ndarray | None:
-    """Give each hand its own slot and drop duplicates, in `joints`, and mark that in `events`.
+    """Give hands and `limbs` their own slots in `joints`, drop duplicates, and mark `events`.
 
     Parts can trade slots if they differ only in side or number. Returns the (T, P) point that each
     sample came from, or None if none has moved.
     """
     families = defaultdict(list)
-    for part in recording.parts:
+    for part in () if recording.identities_known else recording.parts:
         kind = re.sub(r"left|right|[\d ]", "", part.name)
         families[part.skeleton.parents, kind].append(part.points)
     own = np.arange(joints.shape[1])
@@ -203,6 +203,11 @@ def _put_hands_back(
         sources[:, hands] = hands[slots]
         for points, frames in zip(hands, duplicates.T, strict=True):
             joints[np.ix_(frames, points)], events[np.ix_(frames, points)] = np.nan, Event.DROPPED
+    for part in recording.parts if limbs else ():
+        slots = sources[:, part.points]
+        body = np.take_along_axis(joints, slots[..., None], 1)
+        if (names := identify_limbs(body, part.skeleton, clips)) is not None:
+            sources[:, part.points] = np.take_along_axis(slots, names, 1)
     if (sources == own).all():
         return None
     joints[:] = np.take_along_axis(joints, sources[..., None], 1)
