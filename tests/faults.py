@@ -90,6 +90,24 @@ def another_take():
     return cut(truth, needs_future=tuple(range(70, 79)))
 
 
+def turn_in_place():
+    centre = TRUTH[70].mean(0)
+    turned = centre + (TRUTH - centre)[..., [2, 1, 0]] * np.float32([1, 1, -1])
+    return cut(
+        np.where(during(70, FRAMES)[..., None], turned, TRUTH), needs_future=tuple(range(70, 79))
+    )
+
+
+def cut_with_a_frame_between():
+    truth = (shifted(600) + shifted(600, 71)) / 2
+    return Fault(truth + HISS, truth, needs_future=(70, 71), cuts=(70, 71))
+
+
+def keyframes():
+    truth = TRUTH[0] + np.interp(FRAME, [40, 55], [0, 200]).astype("f4")[:, None, None] * ASIDE
+    return Fault(truth, truth)
+
+
 FAULTS = {
     "a tip is NaN": spelled(np.nan, during(60, 72, TIP_ONLY)),
     "a tip is zeros": spelled(0, during(60, 72, TIP_ONLY)),
@@ -118,6 +136,10 @@ FAULTS = {
     "a cut": cut(shifted(300)),
     "a teleport of 50 m": cut(shifted(50_000)),
     "a cut to another pose": another_take(),
+    "a turn in place": turn_in_place(),
+    "a cut with a frame between": cut_with_a_frame_between(),
+    "keyframes that are held": keyframes(),
+    "a tip is at a billion": spelled(1e9, during(60, 72, TIP_ONLY)),
     "a brief sighting after a pause": pause(),
     "a slow tracker": slow_tracker(),
 }

@@ -171,7 +171,7 @@ def _clean_rotations(job: Job, model: "Model", arguments: argparse.Namespace) ->
     from stgae_jax.formats.writing import in_own_form, write
     from stgae_jax.kinematics.rotation_forms import as_matrices
     from stgae_jax.pipeline import rotations
-    from stgae_jax.pipeline.recordings import EVENT_NOTES, clips_of
+    from stgae_jax.pipeline.recordings import clips_of, event_notes
 
     for option in (
         "report",
@@ -203,7 +203,7 @@ def _clean_rotations(job: Job, model: "Model", arguments: argparse.Namespace) ->
         rotations.two_hands([recording.names[x[0]] for x in triples]),
     )
     values = given if arguments.keep_slots else rotations.with_hands_put_back(given, hands, clips)
-    clean = rotations.clean_rotations(values, hands, clips, options, model)
+    clean, cuts = rotations.clean_rotations(values, hands, clips, options, model)
     lost, left = (np.isnan(as_matrices(x)[..., 0, 0]) for x in (values, clean))
     # What stays missing keeps the file's own spelling of that.
     joints[:, triples] = np.where(left[..., None, None], as_triples(values), as_triples(clean))
@@ -213,7 +213,7 @@ def _clean_rotations(job: Job, model: "Model", arguments: argparse.Namespace) ->
     return [
         f"{job.target}: {len(joints):,} frames of {len(triples)} joints, read as {form}.",
         f"Samples: {np.sum(lost & ~left):,} filled, {left.sum():,} left missing.",
-        *[EVENT_NOTES[Event.SWAPPED].format(traded.sum())] * bool(traded.any()),
+        *event_notes(np.stack([Event.SWAPPED * traded, Event.CUT * cuts], 1)),
         *recording.notes,
     ]
 

@@ -5,6 +5,7 @@ import scipy  # which loads each of its parts on first use
 from jaxtyping import Float
 
 from stgae_jax.errors import InputError
+from stgae_jax.motion.missing import PLACEHOLDERS
 from stgae_jax.motion.shapes import shape_checked
 
 _ROUNDING = 0.05  # how far a quaternion's length or a matrix's axes may be from exact
@@ -43,7 +44,9 @@ def as_matrices(rotations: np.ndarray) -> np.ndarray:
 
 def _seen(values: np.ndarray) -> np.ndarray:
     """One rotation vector may be zero, but a whole hand of them beside others is a lost hand."""
-    finite, nonzero = np.isfinite(values).all(-1), values.any(-1)
+    alike = (values == values[..., :1]).all(-1) & np.isin(values[..., 0], PLACEHOLDERS)
+    nonzero = values.any(-1)
+    finite = np.isfinite(values).all(-1) & ~(alike & nonzero)
     if values.shape[-1] > 3:
         return np.asarray(finite & nonzero)
     always = values.shape[1] < 5 or not values.any()

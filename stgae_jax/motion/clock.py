@@ -45,8 +45,8 @@ def rate_of(time: np.ndarray) -> float | None:
         multiples = ordinary / short
         if np.mean(np.abs(multiples - np.round(multiples)) < 0.15) > 0.95:
             return float(np.round(multiples).sum() / ordinary.sum())
-    # Frames that arrive in bursts have a median step of almost zero.
-    if median <= 0.6 * mean:
+    # Frames that arrive in bursts have many steps of almost zero.
+    if median <= 0.6 * mean or np.quantile(ordinary, 0.3) <= 0.25 * mean:
         return float(1 / mean)
     # Rounded stamps step 33, 33, 34.
     single = ordinary[np.abs(ordinary - median) <= 0.4 * median]

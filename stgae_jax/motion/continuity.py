@@ -66,16 +66,34 @@ def reach_in(seconds: Any) -> Any:
 def find_cuts(
     joints: NumpyMotion, seconds: Float[np.ndarray, " T"], size: float
 ) -> Bool[np.ndarray, " T"]:
-    """Mark each frame in which the hand is suddenly somewhere else, and stays there."""
+    """Mark each frame in which the hand is suddenly somewhere else, and stays there.
+
+    Where a cut has one frame in between, as a blend of two pictures gives, both frames are marked.
+    """
     frames, cuts = _sightings(joints), np.zeros(len(joints), bool)
-    times = seconds[frames]
+    cuts[frames[_lasting_jumps(joints, frames, seconds, size)]] = True
+    for first in (0, 1):
+        for jump in first + 2 * _lasting_jumps(joints, frames[first::2], seconds, 2 * size):
+            both = frames[jump - 1 : jump + 1]
+            cuts[both] |= not cuts[both].any()
+    return cuts
+
+
+def _lasting_jumps(
+    joints: np.ndarray, frames: np.ndarray, seconds: np.ndarray, size: float
+) -> np.ndarray:
+    """Return which of the sightings in these frames are reached by a jump that nothing undoes."""
+    times, lasting = seconds[frames], []
     for jump in np.flatnonzero(_jumps(joints, frames, seconds, size)):
         first, last = np.searchsorted(times, times[jump] + np.array([-1, 1]) * _THERE_AND_BACK)
-        steps = np.diff(joints[frames[max(first - 1, 0) : last]], axis=0)
+        near = joints[frames[max(first - 1, 0) : last]]
+        # The way back may take two steps.
+        steps = np.concatenate([near[1:] - near[:-1], near[2:] - near[:-2]])
         own = joints[frames[jump]] - joints[frames[jump - 1]]
         undone = (mean_distance(steps, -own) < mean_distance(own, 0) / 2).any()
-        cuts[frames[jump]] = not undone and _SHORTEST_CLIP <= jump <= len(frames) - _SHORTEST_CLIP
-    return cuts
+        if not undone and _SHORTEST_CLIP <= jump <= len(frames) - _SHORTEST_CLIP:
+            lasting.append(jump)
+    return np.array(lasting, int)
 
 
 @shape_checked
@@ -156,7 +174,8 @@ def _jumps(joints: np.ndarray, frames: np.ndarray, seconds: np.ndarray, size: fl
     for row in np.flatnonzero(likely):
         step = suspects[row]
         around = np.arange(len(steps))[max(step - _USUAL_FRAMES // 2, 0) :][:_USUAL_FRAMES]
-        usual = np.nanmedian(excess_and_change(around)[:, 0])
+        others = excess_and_change(around[np.abs(around - step) > 1])[:, 0]
+        usual = np.median(others[np.isfinite(others)]) if np.isfinite(others).any() else 0
         certain = is_jump(excess[row], change[row], usual, size, intervals[step])
         jumps[step + 1] = 2 * certain.sum() > judged[row]
     return jumps

@@ -1,12 +1,12 @@
 """Which detection is which hand: slots that are traded, and a hand that is reported twice."""
 
-from itertools import pairwise, permutations, product
+from itertools import combinations, pairwise, permutations, product
 
 import numpy as np
 import scipy  # which loads each of its parts on first use
 from jaxtyping import Bool, Float, Int
 
-from stgae_jax.motion.continuity import LEAP, MEMORY, mean_distance, size_of, usual_size
+from stgae_jax.motion.continuity import LEAP, MEMORY, STRAY, mean_distance, size_of, usual_size
 from stgae_jax.motion.losses import runs_of
 from stgae_jax.motion.shapes import shape_checked
 
@@ -15,7 +15,7 @@ _CLEAR = 0.6  # one reading is believed when its hands move at most this share o
 _NEWCOMER = 1.5  # hand sizes: a lone hand farther than this from another's last place is itself
 _LONE_VOTE = 0.05  # loggers put a lone hand in the first slot, so its label says little
 _SAME_PLACE = 0.3  # hand sizes: palms that touch are twice as far apart
-_MOSTLY = 0.8  # of a sighting's frames
+_APART = 0.8  # hand sizes: two poses that differ by more are not one hand at nearly one time
 
 
 class Tracks:
@@ -23,6 +23,7 @@ class Tracks:
 
     def __init__(self, count: int) -> None:
         self._count, self._last = count, dict[int, tuple[float, np.ndarray, np.ndarray]]()
+        self._slots = np.arange(count)  # each slot's track in the last frame
 
     def match(self, hands: np.ndarray, now: float, about: np.ndarray) -> tuple[np.ndarray, bool]:
         """Each of the (H, N, 3) slots' track, and whether no other assignment comes close.
@@ -41,6 +42,9 @@ class Tracks:
             time, pose, velocity = self._last[track]
             costs[:, track] = mean_distance(hands, pose + velocity * min(now - time, _MOMENTUM))
         costs = np.nan_to_num(costs, nan=_NEWCOMER * size) * present[:, None]
+        recent = [track for track in known if now - self._last[track][0] <= _MOMENTUM]
+        if len(recent) == len(known) > 1 and costs[present][:, known].min() > _APART * size:
+            return self._slots, False  # no hand goes on from any other: this is a cut
         # In a tie, the tracker's label decides.
         tracks = scipy.optimize.linear_sum_assignment(costs - 1e-6 * size * np.eye(self._count))[1]
         chosen, traded = costs[own, tracks], costs[:, tracks]
@@ -51,18 +55,25 @@ class Tracks:
     def follow(self, hands: np.ndarray, now: float) -> tuple[np.ndarray, np.ndarray]:
         """Take in a live frame of (H, N, 3) slots, with NaN for what is lost.
 
-        Returns each slot's track, and whether the slot only repeats a hand that was there before.
+        Returns each slot's track, and whether it is a duplicate: it has leapt onto another hand.
         """
         tracks, _ = self.match(hands, now, np.zeros(self._count, bool))
-        seen_at = [self._last.get(track, (-np.inf,))[0] for track in tracks.tolist()]
+        leaps = [self._leap(*x, now) for x in zip(hands, tracks.tolist(), strict=True)]
         duplicates = np.zeros(self._count, bool)
         for slot, other in permutations(range(self._count), 2):
-            if seen_at[slot] < seen_at[other] - _MOMENTUM:
-                duplicates[slot] |= is_same_hand(hands[slot], hands[other], size_of(hands[other]))
-        self.update(hands[~duplicates], tracks[~duplicates], now)
+            size = size_of(hands[other])
+            if (leaps[slot], slot) > (leaps[other], other) and leaps[slot] > _APART * size:
+                duplicates[slot] |= is_same_hand(hands[slot], hands[other], size)
+        self.update(np.where(duplicates[:, None, None], np.nan, hands), tracks, now)
         return tracks, duplicates
 
+    def _leap(self, pose: np.ndarray, track: int, now: float) -> float:
+        """Return how far a pose is from its track's last one. A new hand is infinitely far."""
+        time, before, _ = self._last.get(track, (-np.inf, pose, 0))
+        return float(mean_distance(pose, before)) if now - time <= MEMORY else np.inf
+
     def update(self, hands: np.ndarray, tracks: np.ndarray, now: float) -> None:
+        self._slots = tracks.copy()
         for pose, track in zip(hands, tracks.tolist(), strict=True):
             if np.isfinite(pose[:, 0]).any():
                 time, before, velocity = self._last.get(track, (-np.inf, pose, 0))
@@ -122,12 +133,19 @@ def is_same_hand(a: np.ndarray, b: np.ndarray, size: float) -> np.ndarray:
 
 @shape_checked
 def find_duplicates(hands: Float[np.ndarray, "T H N 3"]) -> Bool[np.ndarray, "T H"]:
-    """Mark sightings that only repeat a hand which another slot shows for longer."""
-    present = np.isfinite(hands[..., 0]).any(-1)
-    duplicates = np.zeros(present.shape, bool)
-    for slot, other in permutations(range(hands.shape[1]), 2):
-        same = is_same_hand(hands[:, slot], hands[:, other], usual_size(hands[:, other]))
-        for start, stop in runs_of(present[:, slot]) if same.any() else ():
-            outlasted = present[max(start - 1, 0) : stop + 1, other].sum() > stop - start
-            duplicates[start:stop, slot] |= outlasted and same[start:stop].mean() > _MOSTLY
+    """Mark the sightings in which a slot shows another slot's hand.
+
+    Of two slots that coincide for a while, the duplicate is the one that appears or leaps there.
+    """
+    duplicates = np.zeros(hands.shape[:2], bool)
+    for pair in map(list, combinations(range(hands.shape[1]), 2)):
+        one, other = hands[:, pair[0]], hands[:, pair[1]]
+        size = usual_size(one) or usual_size(other)
+        distances = mean_distance(one, other)
+        for start, stop in runs_of(distances < _APART * size):
+            if np.median(distances[start:stop]) < _SAME_PLACE * size:
+                edges = np.array([x for x in (start, stop) if 0 < x < len(hands)], int)
+                steps = mean_distance(hands[edges][:, pair], hands[edges - 1][:, pair])
+                leaps = np.nan_to_num(steps, nan=STRAY * size).sum(0)
+                duplicates[start:stop, pair[leaps.argmax()]] |= np.ptp(leaps) > _APART * size
     return duplicates

@@ -32,6 +32,8 @@ FEWEST_COMPARED = 3
 """With fewer joints than this, a pose may repeat exactly by chance."""
 
 _FEWEST_REPEATED_POSES = 3
+_PROBES = 200  # frames
+_STRAIGHT = 0.02  # of a step: a tracker's noise bends its path by more
 _GENTLE_STEP = 0.25  # of the usual step: animation comes to rest, and sets off, with less
 
 
@@ -57,7 +59,7 @@ def find_losses(joints: NumpyMotion, skeleton: Skeleton) -> Int[np.ndarray, "T N
     losses[find_absurd(joints, losses > 0)] = Loss.ABSURD
     if is_hand(skeleton):
         losses[_collapsed(joints, losses == 0)[:, None] & (losses == 0)] = Loss.COLLAPSED
-        losses[_frozen(joints, losses == 0)[:, None] & (losses == 0)] = Loss.FROZEN
+        losses[find_frozen(joints, losses == 0)[:, None] & (losses == 0)] = Loss.FROZEN
     return losses
 
 
@@ -90,16 +92,28 @@ def _collapsed(joints: np.ndarray, seen: np.ndarray) -> np.ndarray:
     return judged & ((width < COLLAPSED_WIDTH * usual) | (width <= LINE_WIDTH * length))
 
 
-def _frozen(joints: np.ndarray, seen: np.ndarray) -> np.ndarray:
+def find_frozen(joints: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """Mark exact repeats that lie beside a jump, unless a slow tracker makes them all the time."""
     frozen = np.zeros(len(joints), bool)
     if not _may_repeat(joints) or not ((steps := _largest_steps(joints, seen)) > 0).any():
+        return frozen
+    if not _is_tracked(joints, seen, steps):
         return frozen
     usual = np.median(steps[steps > 0])
     for start, stop in runs_of((steps == 0) & ~_regular_repeats(steps)):
         beside = [steps[i] for i in (start - 1, stop) if i < len(steps) and steps[i] > 0]
         frozen[start:stop] = max(beside, default=usual) > _GENTLE_STEP * usual
     return frozen
+
+
+def _is_tracked(joints: np.ndarray, seen: np.ndarray, steps: np.ndarray) -> bool:
+    """Tell whether the motion is a tracker's, and not keyframes, held or joined by lines."""
+    moving = np.flatnonzero((steps[:-1] > 0) & (steps[1:] > 0))
+    frames = moving[:: len(moving) // _PROBES + 1, None] + [-1, 0, 1]
+    if not len(frames):
+        return bool(len(joints) > 2 and _regular_repeats(steps).any())
+    bends = np.diff(_with_zeros(joints[frames], seen[frames].all(1, keepdims=True)), 2, axis=1)
+    return bool(np.median(np.abs(bends).max((1, 2, 3)) / steps[frames[:, 1]]) > _STRAIGHT)
 
 
 @shape_checked

@@ -149,6 +149,7 @@ def check_motion(shape: tuple[int, ...], skeleton: Skeleton | None = None) -> No
     if len(shape) != 3 or shape[2] != 3 or 0 in shape:
         raise InputError(
             f"Joints must have the shape (frames, joints, 3), with at least one frame, not {shape}."
+            + " For 2D points, add a z of zeros." * (shape[2:] == (2,))
         )
     if skeleton is not None and shape[1] != len(skeleton):
         if shape[0] == len(skeleton):

@@ -12,7 +12,7 @@ from stgae_jax.motion.clock import clock_breaks, split_clips
 from stgae_jax.motion.continuity import find_cuts, find_false_detections, usual_size
 from stgae_jax.motion.identity import find_duplicates, slots_of_hands
 from stgae_jax.motion.limbs import mirror_pairs, sources_of_limbs
-from stgae_jax.motion.losses import find_losses, find_repeats
+from stgae_jax.motion.losses import find_frozen, find_losses, find_repeats
 from stgae_jax.motion.missing import find_lost, find_missing
 from stgae_jax.motion.skeleton import Skeleton
 
@@ -124,13 +124,15 @@ def prepare_axes(ends: np.ndarray, clips: list[Clip], max_gap: float | None) -> 
 
     A cut in any joint is one for all: a camera's cut may turn only the root.
     """
-    points = ends.reshape(len(ends), -1, 3)
+    points = ends.reshape(len(ends), -1, 3).copy()
     repeats, dropped, cuts = np.zeros((3, len(ends)), bool)
     for frames, seconds, _ in clips:
-        repeats[frames] = find_repeats(points[frames], ~find_missing(points[frames]))
+        motion = points[frames]
+        motion[find_frozen(motion, ~find_missing(motion))] = np.nan
+        repeats[frames] = find_repeats(motion, ~find_missing(motion))
         fresh = np.flatnonzero(~repeats[frames])
         times = np.maximum.accumulate(seconds[fresh])
-        for joint in ends[frames][fresh].swapaxes(0, 1):
+        for joint in np.split(motion[fresh], ends.shape[1], 1):
             cuts[frames.start + fresh] |= find_cuts(joint, times, _AXES_SIZE)
     return Prepared(points, _present_clips(points, clips, cuts, max_gap), repeats, dropped, cuts)
 

@@ -19,15 +19,29 @@ from stgae_jax.formats.recording import (
     to_square_pixels,
 )
 from stgae_jax.kinematics.rotation_forms import as_matrices, in_form_of
-from stgae_jax.models.options import LONGEST_GAP, Options, checked_options, for_other_skeletons
+from stgae_jax.models.options import (
+    LONGEST_GAP,
+    SLOWEST_SMOOTHED,
+    Options,
+    checked_options,
+    for_other_skeletons,
+)
 from stgae_jax.models.weights import Model, open_model
 from stgae_jax.motion.clock import USUAL_FPS
 from stgae_jax.motion.continuity import size_of
 from stgae_jax.motion.layouts import HAND_LAYOUTS
+from stgae_jax.motion.losses import runs_of
 from stgae_jax.motion.missing import find_missing
 from stgae_jax.motion.skeleton import Skeleton
 from stgae_jax.pipeline.clean import clean_prepared, model_cleaner
-from stgae_jax.pipeline.prepare import Clip, clips_by_clock, identify, identify_limbs, prepare
+from stgae_jax.pipeline.prepare import (
+    Clip,
+    Prepared,
+    clips_by_clock,
+    identify,
+    identify_limbs,
+    prepare,
+)
 from stgae_jax.pipeline.rotations import along_bones, clean_rotations, rotation_options
 from stgae_jax.system import PathLike
 
@@ -35,11 +49,6 @@ _MOST_LOOSE = 48  # points that are cleaned together
 _LEAST_CONFIDENCE = 0.01  # reading has dropped what is to count as missing
 _OUTLIER = 4.0  # a sample is replaced, not just smoothed, if it moves this many times the usual
 _LEAST_OUTLIER = 0.05  # and this share of its part's size
-EVENT_NOTES = {
-    Event.SWAPPED: "Hands or limbs had traded slots in {:,} frames, and were put back.",
-    Event.DROPPED: "{:,} frames were false detections, and were dropped.",
-    Event.CUT: "Cuts or teleports: {:,}. The motion before and after each was cleaned apart.",
-}
 
 
 class Cleaned(NamedTuple):
@@ -134,6 +143,7 @@ def denoise_recording(
         events[np.ix_(prepared.cuts, points)] = Event.CUT
         events[np.ix_(prepared.dropped, points)] = Event.DROPPED
         stages.append((points, options, prepared._replace(joints=joints[:0])))
+    notes += _rate_notes(recording.fps, [prepared for *_, prepared in stages])
     if correct_depth or (correct_depth is None and strength and recording.from_video):
         notes += _correct_depth(
             replace(recording, joints=joints), aspect, depth_model, correct_depth
@@ -162,17 +172,40 @@ def denoise_recording(
 
     conditions = [find_missing(result), find_missing(joints) & (events != Event.DROPPED), replaced]
     flags = np.select(conditions, [Flag.MISSING, Flag.FILLED, Flag.REPLACED], Flag.MEASURED)
-    counts = {note: (events == event).any(1).sum() for event, note in EVENT_NOTES.items()}
     result /= stretch
     cleaned = replace(
         recording,
         joints=result,
-        notes=(*recording.notes, *(note.format(n) for note, n in counts.items() if n), *notes),
+        notes=(*recording.notes, *event_notes(events), *notes),
         confidence=None,  # it was the tracker's, and says nothing of these samples
         rotations=rotations,
         events=events,
     )
     return Cleaned(cleaned, flags.astype(np.uint8))
+
+
+def event_notes(events: np.ndarray) -> list[str]:
+    """Count for people what cleaning has found, from (T, P) events."""
+    swapped, dropped, cuts = (
+        (events == x).any(1) for x in (Event.SWAPPED, Event.DROPPED, Event.CUT)
+    )
+    counts = {
+        "Frames in which hands or limbs had traded slots, and were put back": swapped.sum(),
+        "Frames with a false detection, which was dropped": dropped.sum(),
+        "Cuts or teleports, across which nothing was smoothed": len(runs_of(cuts)),
+    }
+    return [f"{what}: {count:,}." for what, count in counts.items() if count]
+
+
+def _rate_notes(fps: float | None, groups: list[Prepared]) -> list[str]:
+    notes = []
+    if repeats := max((group.repeats.sum() for group in groups), default=0):
+        notes.append(
+            f"{repeats:,} frames repeat a slower tracker's pose, and were cleaned at its rate."
+        )
+    if fps and fps < SLOWEST_SMOOTHED:
+        notes.append(f"Below {SLOWEST_SMOOTHED:g} fps, motion is smoothed little or not at all.")
+    return notes
 
 
 def clips_of(recording: Recording) -> list[Clip]:
@@ -301,7 +334,7 @@ def _in_step(
         find_missing(before)[:, points[owned], None, None], np.nan, raw[:, owned]
     )
     of_parts = [np.flatnonzero(np.isin(points, part.points)) for part in recording.parts]
-    result = clean_rotations(raw, of_parts, clips_of(recording), options, model)
+    result = clean_rotations(raw, of_parts, clips_of(recording), options, model)[0]
     bones = [part.points[list(bone)] for part in recording.parts for bone in part.skeleton.bones]
     for index in owned:
         starting, ending = ([x for x in bones if x[end] == points[index]] for end in (0, 1))

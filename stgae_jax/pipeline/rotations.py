@@ -87,7 +87,7 @@ def denoise_rotations(
     hands = two_hands([""] * given.shape[1])
     if mend_swaps:
         given = with_hands_put_back(given, hands, clips)
-    return clean_rotations(given, hands, clips, options, opened)
+    return clean_rotations(given, hands, clips, options, opened)[0]
 
 
 def rotation_options(
@@ -134,21 +134,23 @@ def clean_rotations(
     clips: list[Clip],
     options: Options,
     model: Model,
-) -> np.ndarray:
-    """Clean (T, J, ...) rotations in any form, and return them in that form.
+) -> tuple[np.ndarray, np.ndarray]:
+    """Clean (T, J, ...) rotations in any form. Returns them in that form, and the (T,) cuts.
 
     Each of `groups` is a hand, which comes and goes by itself. The other joints are one more.
     """
     rest = np.setdiff1d(range(values.shape[1]), [joint for group in groups for joint in group])
     result = np.full((*values.shape[:2], 3, 3), np.nan)
+    cuts = np.zeros(len(values), bool)
     cleaner = partial(_clean_axis_ends, model_cleaner(model))
     for joints in filter(len, (*groups, rest)):
         ends = _axis_ends(as_matrices(values[:, joints]))
         prepared = prepare_axes(ends, clips, options.max_gap)
+        cuts |= prepared.cuts
         result[:, joints] = _rotations_of(
             clean_prepared(prepared, options, cleaner).reshape(ends.shape)
         )
-    return in_form_of(result, values)
+    return in_form_of(result, values), cuts
 
 
 def _axis_ends(matrices: np.ndarray) -> np.ndarray:

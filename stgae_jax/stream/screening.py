@@ -36,6 +36,7 @@ PROBATION = 0.25
 _BRIEF_LOSS = 0.11  # seconds: trackers lose a hand for this long at a cut
 _FAR, _FAR_AFTER_LOSS = 3.0, 1.5  # hand sizes, beyond which a model must begin anew
 _RESIZED = 4.0  # times larger or smaller: it is another hand, or garbage
+_IGNORED = 0.3  # hand sizes between a sample and its estimate
 _RIGID = 0.3  # of a jump's length: the most by which it may change the pose, and be a teleport
 _AVERAGED = 16  # frames in a running mean
 _MOMENT = 1e-4  # seconds: less than any frame
@@ -71,7 +72,7 @@ class Trail(NamedTuple):
     away: Array  # the seconds since it was last believed
     doubted: Array  # the seconds for which sightings have been withheld
     withheld: Array  # the number of those frames, in a row
-    since_jump: Array  # the seconds since a jump that changed the pose; 0 if there is none
+    ignored_for: Array  # the seconds for which the model has stayed far from most samples
 
 
 class Screen(NamedTuple):
@@ -97,9 +98,14 @@ def empty_screen(joints: int) -> Screen:
 
 
 def screen(
-    state: Screen, skeleton: Skeleton, frame: Array, confidence: Array, seconds: Array
+    state: Screen,
+    skeleton: Skeleton,
+    frame: Array,
+    confidence: Array,
+    seconds: Array,
+    estimate: Array,
 ) -> tuple[Screen, Verdict]:
-    """Judge an (N, 3) frame that came `seconds` after the last.
+    """Judge an (N, 3) frame that came `seconds` after the last, of which `estimate` is the model's.
 
     Where the verdict is that it is a repeat, only the new state's `repeats` is to be kept.
     """
@@ -117,7 +123,7 @@ def screen(
     repeats, is_repeat, frozen = _check_repeats(state.repeats, joints, usable, seconds)
     usable &= ~(frozen & is_hand(skeleton))
     trail, offered, believed, restart, overdue = _follow(
-        state.trail, skeleton, joints, usable, elapsed
+        state.trail, skeleton, joints, usable, elapsed, estimate
     )
     verdict = Verdict(offered, offered & believed, is_repeat, elapsed, restart, overdue)
     return Screen(repeats, trail), verdict
@@ -162,7 +168,7 @@ def _check_repeats(
 
 
 def _follow(
-    trail: Trail, skeleton: Skeleton, joints: Array, usable: Array, seconds: Array
+    trail: Trail, skeleton: Skeleton, joints: Array, usable: Array, seconds: Array, estimate: Array
 ) -> tuple[Trail, Array, Array, Array, Array]:
     """Compare a sighting with the trail.
 
@@ -179,7 +185,7 @@ def _follow(
     arms = offered * (joints - _mean(joints, offered))
     size, whole = _mean(_lengths(arms), offered)[0], offered.sum() > max(2, len(skeleton) / 2)
     length, width = length_and_width(arms.T)
-    on_one_point = size <= 1e-6 * jnp.abs(joints).max()
+    on_one_point = size <= 1e-6 * jnp.abs(offered * joints).max()
     on_one_line = (width <= LINE_WIDTH * length) & is_hand(skeleton)
     offered &= ~(whole & ((on_one_point & (trail.size > 0)) | on_one_line))
 
@@ -203,15 +209,19 @@ def _follow(
     steps = joints - trail.joints
     velocity = jnp.where(seen, steps, _mean(steps, seen)) / jnp.maximum(elapsed, _MOMENT)
     excess, jumped, rigid = _last_jump(trail, velocity, seen)
-    # A jump that changes the pose may be a failure which the model mends, so it has to last too.
-    waiting = jnp.where(jumped & ~rigid, trail.since_jump == 0, trail.since_jump > 0)
-    since_jump = waiting * (trail.since_jump + elapsed)
+    # A jump that changes the pose may be a failure which the model mends, so it has to last.
+    ignored = seen & (
+        _lengths(trail.joints - estimate) > _IGNORED * trail.size + trail.usual_excess
+    )
+    ignored_for = (2 * ignored.sum() > seen.sum()) * (trail.ignored_for + elapsed)
     teleported = jumped & rigid & ~anew
-    restart = believed & (anew | teleported | (since_jump > PROBATION))
+    restart = believed & (anew | teleported | (ignored_for > PROBATION))
 
     # A glimpse of a few joints says nothing of the size, unless nothing else does.
     weight = jnp.where(anew, _AVERAGED, 1) * (whole | ~followed)
     carried = jnp.where(trail.known > 0, trail.joints + velocity * elapsed, _mean(joints, offered))
+    # The steps beside a jump say nothing of the noise.
+    excess = jnp.minimum(excess, 2 * trail.usual_excess + _IGNORED * trail.size / 2)
     after_belief = Trail(
         joints=jnp.where(offered, joints, carried),
         known=jnp.maximum(trail.known, offered),
@@ -224,7 +234,7 @@ def _follow(
         away=jnp.zeros(()),
         doubted=jnp.zeros(()),
         withheld=jnp.zeros(()),
-        since_jump=~restart * since_jump,
+        ignored_for=~restart * ignored_for,
     )
     # A sighting that flickers is believed in the end, and two brief ones far apart in time are not.
     doubted = jnp.where(offered.any(), trail.doubted + seconds, trail.doubted - seconds / 2)

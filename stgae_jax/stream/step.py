@@ -190,8 +190,9 @@ def advance(
     chex.assert_shape(frame, (len(program.skeleton), 3))
     chex.assert_shape(confidence, frame.shape[:1])
     seconds = jnp.where(seconds > 0, jnp.minimum(seconds, _LONGEST_PAUSE), 0)
+    estimate = jax.lax.stop_gradient(state.queue.estimates[0])
     screened, verdict = screen(
-        state.screen, program.skeleton, jax.lax.stop_gradient(frame), confidence, seconds
+        state.screen, program.skeleton, jax.lax.stop_gradient(frame), confidence, seconds, estimate
     )
     # Until the model says more, the newest frame is the one before it again.
     state = _as_floats(

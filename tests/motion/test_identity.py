@@ -108,9 +108,10 @@ def test_a_step_that_is_undone_a_jab_and_heavy_noise_are_no_cuts(seed, frames):
     assert cuts(glitch, 60) == cuts(jab, 60) == cuts(noisy, 60) == []
 
 
-def test_hands_that_touch_are_no_duplicates():
+def test_of_two_slots_that_coincide_the_one_that_appears_there_is_the_duplicate():
     hands = two_hands(0)
-    hands[50:60, 1] = hands[50:60, 0] + 1
+    closeness = np.interp(range(120), [20, 50, 60, 90], [0, 1, 1, 0])[:, None, None]
+    hands[:, 1] += closeness * (hands[:, 0] + 1 - hands[:, 1])
     assert not find_duplicates(hands).any()
     hands[:50, 1] = hands[60:, 1] = np.nan
     assert np.argwhere(find_duplicates(hands)).tolist() == [[x, 1] for x in range(50, 60)]

@@ -28,7 +28,7 @@ def test_a_recording_from_an_array_a_file_and_the_command(fault, tmp_path, capsy
     assert_allclose(sj.read(target, "mediapipe21").joints, result, atol=0.01)
     events = [row.get("hand event") for row in csv.DictReader(flags.read_text().splitlines())]
     assert tuple(frame for frame, event in enumerate(events) if event == "cut") == fault.cuts
-    assert ("Cuts or teleports: 1." in capsys.readouterr().out) == bool(fault.cuts)
+    assert ("nothing was smoothed: 1." in capsys.readouterr().out) == bool(fault.cuts)
 
 
 @pytest.fixture(scope="module")
@@ -111,16 +111,45 @@ def test_a_slow_trackers_repeats_are_no_losses(live, tmp_path):
     assert bends[0] < 0.3 * bends[1]
 
 
+def two_hands_by_each_way(hands, tmp_path):
+    np.save(tmp_path / "a.npy", hands)
+    recording, stream = (
+        sj.read(tmp_path / "a.npy", "mediapipe21", FPS),
+        sj.Stream("mediapipe21", FPS, hands=2),
+    )
+    yield sj.denoise_recording(recording).recording.joints.reshape(hands.shape)
+    yield np.concatenate([stream.push(x) for x in hands])
+
+
 def test_a_hand_that_is_reported_twice_stays_one(tmp_path):
     hands = np.stack([np.where(during(70, 74)[..., None], TRUTH - HISS, np.nan), TRUTH + HISS], 1)
-    np.save(tmp_path / "a.npy", hands)
-    recorded = sj.denoise_recording(
-        sj.read(tmp_path / "a.npy", "mediapipe21", FPS)
-    ).recording.joints
-    stream = sj.Stream("mediapipe21", FPS, hands=2)
-    for result in (recorded.reshape(hands.shape), np.concatenate([stream.push(x) for x in hands])):
+    for result in two_hands_by_each_way(hands, tmp_path):
         assert np.isnan(result[:, 0]).all()
         assert np.abs(result[:, 1] - TRUTH).mean() < 1
+
+
+@pytest.mark.parametrize("frames", [1, 3, 14, 25])
+def test_a_hand_whose_slot_shows_the_other_for_a_while_stays_itself(tmp_path, frames):
+    truth = np.stack([TRUTH[::-1] + 300, TRUTH], 1)
+    hands = truth + HISS[:, None]
+    hands[50 : 50 + frames, 0] = (TRUTH - HISS)[50 : 50 + frames]
+    for result in two_hands_by_each_way(hands, tmp_path):
+        errors = np.linalg.norm(result - truth, axis=-1).mean(-1)
+        assert np.nanmax(errors[:, 0]) < 150 and errors[:, 1].max() < 3 and errors[90:].max() < 3
+
+
+@pytest.mark.parametrize("axes", [(2, 1, 0), (0, 1, 2)])
+def test_a_snap_turn_does_not_trade_hands(tmp_path, axes):
+    truth = np.stack([TRUTH, TRUTH * [-1, 1, 1] + [500, 0, 0]], 1)
+    middle, signs = truth[70].mean((0, 1)), (1, 1, -1) if axes[0] else (-1, 1, -1)
+    truth[70:] = middle + (truth[70:] - middle)[..., axes] * signs
+    for result in two_hands_by_each_way(truth + HISS[:, None], tmp_path):
+        assert np.abs(result - truth)[85:].mean() < 2
+
+
+def test_a_cut_in_a_very_short_clip_is_found():
+    truth = shifted(300)[67:74]
+    assert np.abs(sj.denoise(truth + HISS[:7], "mediapipe21", FPS) - truth).max() < 5
 
 
 def test_hands_keep_their_labels_over_a_pause(tmp_path):

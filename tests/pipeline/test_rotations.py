@@ -212,3 +212,11 @@ def test_traded_hands_are_put_back(tmp_path, turns, layout):
     assert np.abs(expected - hands).max() < 0.3
     for name, values in stored(expected).items():
         assert_allclose(np.load(tmp_path / "b.npz")[name], values, atol=1e-3)
+
+
+def test_a_frozen_tracker_and_placeholders_are_gaps(turns):
+    frozen, marked, lost = np.stack([turns[1].as_rotvec()] * 3)
+    frozen[50:65], marked[50:65], lost[50:65] = frozen[49], -1, np.nan
+    expected = Rotation.from_rotvec(sj.denoise_rotations(lost, 30))
+    for given in (frozen, marked):
+        assert degrees(Rotation.from_rotvec(sj.denoise_rotations(given, 30)), expected).max() < 0.01
