@@ -104,7 +104,7 @@ def cut_with_a_frame_between():
 
 
 def keyframes():
-    truth = TRUTH[0] + np.interp(FRAME, [40, 55], [0, 200]).astype("f4")[:, None, None] * ASIDE
+    truth = TRUTH[0] + np.interp(FRAME, [40, 70], [0, 90]).astype("f4")[:, None, None] * ASIDE
     return Fault(truth, truth)
 
 

@@ -103,7 +103,7 @@ def test_a_step_that_stays_is_a_cut_in_any_unit(seed, frame, power, lost):
 def test_a_step_that_is_undone_a_jab_and_heavy_noise_are_no_cuts(seed, frames):
     glitch, jab, noisy = two_hands(seed)[None, :, 0].repeat(3, 0)
     glitch[50 : 50 + frames] += 200
-    jab[50:] += 100 * np.arange(1, 71).clip(max=frames + 1)[:, None, None]
+    jab[50:] += 100 * np.arange(1, 71).clip(max=frames + 2)[:, None, None]
     noisy[..., 2] += np.random.default_rng(seed).normal(0, 40, (120, 1))
     assert cuts(glitch, 60) == cuts(jab, 60) == cuts(noisy, 60) == []
 

@@ -53,11 +53,6 @@ class Context(NamedTuple):
     label: Array  # the same, from the label alone
 
 
-# The commands keep their traced programs between runs.
-for _kind in (Moments, Context, Depth):
-    jax.export.register_namedtuple_serialization(_kind, serialized_name=f"depth.{_kind.__name__}")
-
-
 def correct_depth(
     landmarks: ArrayLike, fps: float, side: str | None = None, *, model: PathLike = "depth"
 ) -> Any:
