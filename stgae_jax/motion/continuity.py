@@ -1,8 +1,8 @@
 """Where a hand's way breaks: cuts, after which it stays elsewhere, and false detections.
 
 A jab has a run-up. A glitch is a step there and a step back. A cut is a step that stays.
-Distances are in hand sizes: the joints' mean distance from their centre, which is about 5 cm.
-`stream/screening.py` applies the same limits without the future.
+Motion has NaN for what is lost. Distances are in hand sizes: the joints' mean distance from their
+centre, which is about 5 cm. `stream/screening.py` applies the same limits without the future.
 """
 
 import warnings
@@ -12,7 +12,7 @@ import numpy as np
 import scipy  # which loads each of its parts on first use
 from jaxtyping import Bool, Float
 
-from stgae_jax.motion.missing import by_blocks, find_missing
+from stgae_jax.motion.missing import by_blocks
 from stgae_jax.motion.shapes import NumpyMotion, shape_checked
 
 LEAP = 2.0
@@ -71,26 +71,29 @@ def find_cuts(
     Where a cut has one frame in between, as a blend of two pictures gives, both frames are marked.
     """
     frames, cuts = _sightings(joints), np.zeros(len(joints), bool)
-    cuts[frames[_lasting_jumps(joints, frames, seconds, size)]] = True
+    steps = np.nan_to_num(_steps(joints, frames))
+    cuts[frames[_lasting_jumps(joints, frames, steps, seconds, size)]] = True
     for first in (0, 1):
-        for jump in first + 2 * _lasting_jumps(joints, frames[first::2], seconds, 2 * size):
-            both = frames[jump - 1 : jump + 1]
+        # Two steps together are no shorter than the way that they cover.
+        doubles = (steps[:-1] + steps[1:])[first::2]
+        for jump in _lasting_jumps(joints, frames[first::2], doubles, seconds, 2 * size):
+            both = frames[first + 2 * jump - 1 :][:2]
             cuts[both] |= not cuts[both].any()
     return cuts
 
 
 def _lasting_jumps(
-    joints: np.ndarray, frames: np.ndarray, seconds: np.ndarray, size: float
+    joints: np.ndarray, frames: np.ndarray, steps: np.ndarray, seconds: np.ndarray, size: float
 ) -> np.ndarray:
     """Return which of the sightings in these frames are reached by a jump that nothing undoes."""
     times, lasting = seconds[frames], []
-    for jump in np.flatnonzero(_jumps(joints, frames, seconds, size)):
+    for jump in np.flatnonzero(_jumps(joints, frames, steps, seconds, size)):
         first, last = np.searchsorted(times, times[jump] + np.array([-1, 1]) * _THERE_AND_BACK)
         near = joints[frames[max(first - 1, 0) : last]]
         # The way back may take two steps.
-        steps = np.concatenate([near[1:] - near[:-1], near[2:] - near[:-2]])
+        ways = np.concatenate([near[1:] - near[:-1], near[2:] - near[:-2]])
         own = joints[frames[jump]] - joints[frames[jump - 1]]
-        undone = (mean_distance(steps, -own) < mean_distance(own, 0) / 2).any()
+        undone = (mean_distance(ways, -own) < mean_distance(own, 0) / 2).any()
         if not undone and _SHORTEST_CLIP <= jump <= len(frames) - _SHORTEST_CLIP:
             lasting.append(jump)
     return np.array(lasting, int)
@@ -110,7 +113,7 @@ def find_false_detections(
     after_loss = np.diff(frames, prepend=-1, append=len(joints)) > 1
     if len(frames) < 2 or not (after_loss.any() or (steps > LEAP * size).any()):
         return false
-    jumps, times = _jumps(joints, frames, seconds, size), seconds[frames]
+    jumps, times = _jumps(joints, frames, steps[1:], seconds, size), seconds[frames]
     breaks = after_loss[:-1] | jumps | (steps > 2 * LEAP * size)
     interval = max(np.median(np.diff(seconds)), _INSTANT)
     speeds, recent = steps * ~breaks / interval, max(2, round(_SPEED_SECONDS / interval))
@@ -147,14 +150,20 @@ def _distances_from_line(points: np.ndarray, first: np.ndarray, last: np.ndarray
     return np.linalg.norm(offsets - shares[:, None] * way, axis=-1)
 
 
-def _jumps(joints: np.ndarray, frames: np.ndarray, seconds: np.ndarray, size: float) -> np.ndarray:
-    """Mark the sightings in these frames that most joints reach by a jump."""
+def _jumps(
+    joints: np.ndarray, frames: np.ndarray, steps: np.ndarray, seconds: np.ndarray, size: float
+) -> np.ndarray:
+    """Mark the sightings in these frames that most joints reach by a jump.
+
+    `steps` are the mean distances between them, or upper bounds of those.
+    """
     jumps = np.zeros(len(frames), bool)
     if len(frames) < 2 * _SHORTEST_CLIP:
         return jumps
     # Only a step that is long, or much shorter than its neighbours, needs a closer look.
-    steps = np.nan_to_num(_steps(joints, frames))
-    suspects = np.flatnonzero(scipy.ndimage.maximum_filter1d(steps, 3) > _LEAST_JUMP * size / 4)
+    suspects = np.flatnonzero(scipy.ndimage.maximum_filter1d(steps, 3) > _LEAST_JUMP * size / 2)
+    if not len(suspects):
+        return jumps
     intervals = np.diff(seconds[frames])
     intervals = np.maximum(intervals, np.median(intervals) / 2 + _INSTANT)
 
@@ -182,7 +191,7 @@ def _jumps(joints: np.ndarray, frames: np.ndarray, seconds: np.ndarray, size: fl
 
 
 def _sightings(joints: np.ndarray) -> np.ndarray:
-    return np.flatnonzero(~find_missing(joints).all(1))
+    return np.flatnonzero(~np.isnan(joints[..., 0]).all(1))
 
 
 def _steps(joints: np.ndarray, frames: np.ndarray) -> np.ndarray:
@@ -213,6 +222,9 @@ def mean_distance(a: np.ndarray, b: np.ndarray | float) -> np.ndarray:
     """Return the mean distance of the joints that both (..., N, 3) poses have, or NaN."""
     with np.errstate(invalid="ignore", over="ignore"):
         differences = a - b
-        lengths = np.sqrt(np.einsum("...i,...i", differences, differences))
+        x, y, z = (differences[..., axis] for axis in range(3))
+        lengths = np.sqrt(x * x + y * y + z * z)
+    if np.isfinite(total := lengths.sum(-1)).all():
+        return total / lengths.shape[-1]
     counts = np.isfinite(lengths).sum(-1)
     return np.where(np.isfinite(lengths), lengths, 0).sum(-1) / np.where(counts, counts, np.nan)

@@ -69,10 +69,10 @@ def length_and_width(arms: Any) -> tuple[Any, Any]:
     Both follow from the invariants of the points' second moments, which needs no eigenvalues.
     """
     xp: Any = arms.__array_namespace__()
-    moments = arms.mT @ arms
-    trace = (moments * np.eye(3, dtype=np.float32)).sum((-2, -1))
-    shares = moments / xp.where(trace > 0, trace, 1)[..., None, None]
-    across = xp.maximum(1 - (shares * shares).sum((-2, -1)), 0) / 2
+    moments = (arms.mT @ arms).reshape(*arms.shape[:-2], 9)
+    trace = moments[..., 0] + moments[..., 4] + moments[..., 8]
+    shares = moments / xp.where(trace > 0, trace, 1)[..., None]
+    across = xp.maximum(1 - (shares * shares).sum(-1), 0) / 2
     return xp.sqrt(trace), xp.sqrt(trace * across)
 
 
