@@ -100,7 +100,7 @@ def main(options: argparse.Namespace) -> None:
             results = [
                 np.nan
                 if layout and model != "default"
-                else sj.denoise(noisy, skeleton, FPS, model=model)
+                else sj.denoise(noisy, skeleton, FPS, max_gap=None, model=model)
                 for model in options.models
             ]
             errors.append(

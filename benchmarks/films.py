@@ -40,7 +40,7 @@ def ratios(take: Take, model: str, live: bool) -> list[float]:
 
     def ours(confidence: np.ndarray | None) -> np.ndarray:
         options = {"model": model, "lookahead": 0 if live else None, "confidence": confidence}
-        clean = sj.denoise(take.tracked, "mediapipe21", take.fps, **options)
+        clean = sj.denoise(take.tracked, "mediapipe21", take.fps, max_gap=None, **options)
         return errors(held_through_gaps(clean), take) / best
 
     return [raw[1] / best[1], *ours(None), ours(take.score)[1]]

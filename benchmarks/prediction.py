@@ -51,7 +51,7 @@ def main(paths: list[Path]) -> None:
         f"{'':16}{'by the last step':>18}{'by the velocity':>18}\n{'':16}"
         + 2 * "      pos      vel"
     )
-    stream = sj.Stream("mediapipe21", FPS)
+    stream = sj.Stream("mediapipe21", FPS, max_gap=None)
     for path in paths:
         file, ratios = np.load(path), []
         for start, stop in pairwise(file["offsets"]):

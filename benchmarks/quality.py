@@ -92,7 +92,7 @@ def corrupted(kind: str, clip: Sequence, frames: int, seed: list[int]) -> np.nda
 
 def error(clip: Sequence, noisy: np.ndarray, options: argparse.Namespace, tremor: bool) -> float:
     settings = {"model": options.model, "lookahead": options.lookahead, "remove_tremor": tremor}
-    result = sj.denoise(noisy, clip.skeleton, clip.fps, **settings)
+    result = sj.denoise(noisy, clip.skeleton, clip.fps, max_gap=None, **settings)
     # A stream shows no hand that is long lost. It is scored as the filters are: holding still.
     return mean_error(held_through_gaps(result), clip.views[0])
 

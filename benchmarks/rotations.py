@@ -10,7 +10,6 @@ columns leave out the second, Wiener stage.
 """
 
 import sys
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -21,8 +20,7 @@ from scipy.spatial.transform import Rotation
 import stgae_jax as sj
 from stgae_jax.formats.bvh.reading import read_rig
 from stgae_jax.kinematics.forward import rotations_from_flat
-from stgae_jax.kinematics.rotation_forms import as_matrices
-from stgae_jax.pipeline.rotations import clean_matrices
+from stgae_jax.kinematics.rotation_forms import as_matrices, nearest_rotations
 
 FPS, FRAMES = 30, 300
 
@@ -69,6 +67,13 @@ def filtered(quaternions: np.ndarray) -> list[np.ndarray]:
     return [gaussian_filter1d(whole, width, axis=0, mode="nearest") for width in widths]
 
 
+def by_the_model_alone(quaternions: np.ndarray) -> np.ndarray:
+    """Clean the ends of each joint's axes as loose points, and fit the nearest rotations."""
+    axes, joints = sj.Skeleton([-1] * 3), as_matrices(quaternions).mT.swapaxes(0, 1)
+    ends = np.stack([sj.denoise(x, axes, FPS, max_gap=None) for x in joints], 1)
+    return Rotation.from_matrix(nearest_rotations(ends.mT)).as_quat()
+
+
 def errors(quaternions: np.ndarray, truth: Rotation) -> np.ndarray:
     """The geodesic error, and that of the turn from frame to frame."""
     result = Rotation.from_quat(quaternions)
@@ -85,8 +90,7 @@ def main(paths: list[Path]) -> None:
             for truth in truths:
                 noisy = tracked(rng, truth, faults)
                 best = np.min([errors(x, truth) for x in filtered(noisy)], 0)
-                alone = clean_matrices(as_matrices(noisy), partial(sj.denoise, fps=FPS))
-                results = sj.denoise_rotations(noisy, FPS), Rotation.from_matrix(alone).as_quat()
+                results = sj.denoise_rotations(noisy, FPS, max_gap=None), by_the_model_alone(noisy)
                 ratios.append([errors(result, truth) / best for result in results])
             figures = np.exp(np.log(ratios).mean(0)).ravel()
             title = f"{kind}, {'with jumps and gaps' if faults else 'jitter alone'}"
