@@ -16,7 +16,7 @@ _LEAST_ACCELERATION = 0.02  # of the pair's usual distance, for motion with no n
 def sources_of_limbs(joints: NumpyMotion, skeleton: Skeleton, fps: float) -> Int[np.ndarray, "T N"]:
     """Return the joint under whose name each sample was given: its own, or its mirror image's."""
     sources = np.tile(np.arange(len(skeleton)), (len(joints), 1))
-    for pair in map(list, mirror_pairs(skeleton)):
+    for pair in np.array(mirror_pairs(skeleton), int):
         sources[np.ix_(_traded(joints[:, pair], fps), pair)] = pair[::-1]
     return sources
 

@@ -109,10 +109,11 @@ def find_frozen(joints: np.ndarray, seen: np.ndarray) -> np.ndarray:
 def _is_tracked(joints: np.ndarray, seen: np.ndarray, steps: np.ndarray) -> bool:
     """Tell whether the motion is a tracker's, and not keyframes, held or joined by lines."""
     moving = np.flatnonzero((steps[:-1] > 0) & (steps[1:] > 0))
-    frames = moving[:: len(moving) // _PROBES + 1, None] + [-1, 0, 1]
+    frames = moving[:: len(moving) // _PROBES + 1, None] + np.arange(-1, 2)
     if not len(frames):
         return bool(len(joints) > 2 and _regular_repeats(steps).any())
-    bends = np.diff(_with_zeros(joints[frames], seen[frames].all(1, keepdims=True)), 2, axis=1)
+    throughout = np.asarray(seen[frames].all(1, keepdims=True))
+    bends = np.diff(_with_zeros(joints[frames], throughout), 2, axis=1)
     return bool(np.median(np.abs(bends).max((1, 2, 3)) / steps[frames[:, 1]]) > _STRAIGHT)
 
 

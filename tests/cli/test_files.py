@@ -125,7 +125,8 @@ def test_real_files_come_out_calmer(shared_data, tmp_path, name):
     source = shared_data / "formats" / "hands" / name
     run("denoise", source, "--fps", 30, "-o", tmp_path / name)
     before, after = sj.read(source), sj.read(tmp_path / name)
-    assert (after.names, after.joints.shape) == (before.names, before.joints.shape)
+    # In JSON, hands come in the order of their first sighting, which putting them back can change.
+    assert (set(after.names), after.joints.shape) == (set(before.names), before.joints.shape)
     assert jitter(after.joints, after.clips) < jitter(before.joints, before.clips)
     # Good tracking is hardly changed, unless more strength is asked for.
     run("denoise", source, "--fps", 30, "--strength", 1.5, "-o", tmp_path / name)

@@ -157,7 +157,8 @@ def test_a_far_hand_is_simply_denoised(grasp, noisy):
 def test_any_length_and_rate_is_cleaned(grasp, frames, fps):
     some, thing = np.arange(frames) * 30 // fps, grasp.thing
     thing = replace(thing, rotations=thing.rotations[some], translations=thing.translations[some])
-    assert error(sj.denoise_grasp(grasp.joints[some], thing, fps), grasp.joints[some]) < 6
+    result = sj.denoise_grasp(grasp.joints[some], thing, fps, key=jax.random.key(0))
+    assert error(result, grasp.joints[some]) < 6
 
 
 @pytest.mark.parametrize(
