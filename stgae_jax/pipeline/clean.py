@@ -67,7 +67,7 @@ def _restore(clean: np.ndarray, given: np.ndarray, ticks: np.ndarray, options: O
 
     # Some coordinates are fixed by definition, such as the depth of MediaPipe's wrist.
     low, high = np.fmin.reduce(given), np.fmax.reduce(given)
-    for joint, axis in np.argwhere(high - low <= _CONSTANT * np.fmax.reduce(high - low, None)):
+    for joint, axis in np.argwhere(high - low < _CONSTANT * np.fmax.reduce(high - low, None)):
         kept = np.where(missing[:, joint], low[joint, axis], given[:, joint, axis])
         np.copyto(clean[:, joint, axis], kept, where=np.isfinite(clean[:, joint, axis]))
 

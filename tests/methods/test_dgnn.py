@@ -66,13 +66,13 @@ def test_a_varied_body_keeps_its_heights_and_bones():
 def test_the_shipped_model_finds_lost_joints_in_any_unit_place_and_heading(fps):
     clean = dancer(fps)
     noisy = lossy(clean, fps)
-    result = sj.denoise(noisy, fps=fps, model="dgnn")
+    result = sj.denoise(noisy, fps=fps, max_gap=np.inf, model="dgnn")
     # Its bones are unlike any person's, so the gain is smaller than on a real body.
     assert error(result, clean) < 0.8 * error(cubic_fill(noisy), clean)
-    far = sj.denoise(noisy / 1000 + 50, fps=fps, model="dgnn")
+    far = sj.denoise(noisy / 1000 + 50, fps=fps, max_gap=np.inf, model="dgnn")
     assert error((far - 50) * 1000, result) < 0.05
     turn = Rotation.from_rotvec([0, 2, 0]).as_matrix()
-    turned = sj.denoise(noisy @ turn, fps=fps, model="dgnn")
+    turned = sj.denoise(noisy @ turn, fps=fps, max_gap=np.inf, model="dgnn")
     assert error(turned, clean @ turn) == pytest.approx(error(result, clean), rel=0.1)
 
 
@@ -86,7 +86,7 @@ def test_a_short_quick_clip_keeps_its_last_frame():
 def test_it_meets_its_target_on_a_real_body(shared_data):
     clean = 56.44 * sj.read(shared_data / "body" / "135_10.bvh").joints[::4]
     noisy = lossy(clean, 30)
-    assert error(sj.denoise(noisy, fps=30, model="dgnn"), clean) < 0.4 * error(
+    assert error(sj.denoise(noisy, fps=30, max_gap=np.inf, model="dgnn"), clean) < 0.4 * error(
         cubic_fill(noisy), clean
     )
 
