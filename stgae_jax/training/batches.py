@@ -15,8 +15,8 @@ from stgae_jax.interface import BATCH_AXES, Clip
 from stgae_jax.motion.skeleton import Skeleton
 from stgae_jax.training.config import TrainConfig
 
-GENERATOR = "philox4x32"
-"""JAX's quickest on a CPU. Under `vmap`, rbg would make a clip's noise depend on its batch."""
+GENERATOR = "threefry2x32"
+"""Philox does not compile across processes, and rbg makes a clip's noise depend on its batch."""
 
 _AHEAD = 2
 
