@@ -79,7 +79,7 @@ def _speed(hand: np.ndarray) -> float:
 
 
 def _stretch(rng: Generator, film: Errors, frames: int) -> Errors:
-    """So many frames, played to and fro if the film has fewer."""
+    """Take this many frames of a film, played to and fro if it has fewer."""
     last = len(film.truth) - 1
     played = rng.integers(max(last + 1 - frames, 0) + 1) + np.arange(frames)
     order = last - np.abs(played % (2 * last) - last)

@@ -163,7 +163,7 @@ def read_rotations(
 
 
 def _opened(path: Path, hints: Hints) -> tuple[Content, str]:
-    """And its suffix, which is empty for a folder of frames."""
+    """Return a file's content and its suffix, which is empty for a folder of frames."""
     try:
         if not path.is_dir():
             check_bytes(existing_file(path).stat().st_size, format_of(path).growth)
