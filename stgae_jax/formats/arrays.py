@@ -1,11 +1,13 @@
 """Named arrays in NumPy's and MATLAB's files. Nothing is ever unpickled."""
 
+import io
 import math
 import tokenize
 import zipfile
 import zlib
-from collections.abc import Mapping
-from typing import IO, Any, BinaryIO
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import IO, Any, BinaryIO, NamedTuple
 
 import numpy as np
 from numpy.lib import format as npy
@@ -18,21 +20,39 @@ _DAMAGE = (ValueError, OSError, EOFError, zipfile.BadZipFile, zlib.error, tokeni
 _DAMAGE_TO_ARCHIVES = (NotImplementedError, RuntimeError, SyntaxError, TypeError, IndexError)
 
 
+class Stored(NamedTuple):
+    """An array of which only the header has been read."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    load: Callable[[], np.ndarray]
+
+
 def read_arrays(path: PathLike) -> dict[str, np.ndarray]:
-    """All arrays of an .npz. The one array of an .npy is called "joints"."""
-    path = existing_file(path)
+    """Read all arrays of an .npz. The one array of an .npy is called "joints"."""
+    with _named_if_damaged(path), existing_file(path).open("rb") as file:
+        return {name: stored.load() for name, stored in stored_arrays(file, path).items()}
+
+
+def stored_arrays(file: IO[bytes], path: PathLike) -> dict[str, Stored]:
+    """List the arrays of an open .npz or .npy, and load none of them yet."""
+    with _named_if_damaged(path):
+        if file.read(2) != b"PK":
+            return {"joints": _stored(file, file.seek(0, io.SEEK_END), path)}
+        archive = zipfile.ZipFile(file)
+        check_bytes(sum(member.file_size for member in archive.infolist()))
+        return {
+            member.filename.removesuffix(".npy"): _stored(archive.open(member), member.file_size, path)
+            for member in archive.infolist()
+        }
+
+
+@contextmanager
+def _named_if_damaged(path: PathLike) -> Iterator[None]:
     try:
-        with path.open("rb") as file:
-            if file.read(2) != b"PK":
-                return {"joints": _read_array(file, path.stat().st_size)}
-            with zipfile.ZipFile(file) as archive:
-                check_bytes(sum(member.file_size for member in archive.infolist()))
-                return {
-                    member.filename.removesuffix(".npy"): _read_array(
-                        archive.open(member), member.file_size
-                    )
-                    for member in archive.infolist()
-                }
+        yield
+    except InputError as error:
+        raise error.about(path) from None
     except _DAMAGE + _DAMAGE_TO_ARCHIVES as error:
         raise InputError(f"Cannot read {path} as NumPy arrays: {str(error).rstrip('.')}.") from None
 
@@ -55,8 +75,8 @@ def read_matlab(path: PathLike) -> dict[str, Any]:
         raise InputError(f"It cannot be read as a MATLAB file: {str(error).rstrip('.')}.") from None
 
 
-def _read_array(file: IO[bytes], size: int) -> np.ndarray:
-    """The header is checked first, since NumPy would take all the memory that it claims."""
+def _stored(file: IO[bytes], size: int, path: PathLike) -> Stored:
+    """Check an array's header, since NumPy would take all the memory that it claims."""
     file.seek(0)
     if file.read(len(npy.MAGIC_PREFIX)) != npy.MAGIC_PREFIX:
         raise ValueError("it is another kind of file")
@@ -68,5 +88,10 @@ def _read_array(file: IO[bytes], size: int) -> np.ndarray:
     check_bytes(math.prod(shape) * dtype.itemsize)
     if math.prod(shape) * dtype.itemsize > size:
         raise ValueError(f"it is cut off before the end of its {shape} array")
-    file.seek(0)
-    return npy.read_array(file, allow_pickle=False)
+
+    def load() -> np.ndarray:
+        with _named_if_damaged(path):
+            file.seek(0)
+            return npy.read_array(file, allow_pickle=False)
+
+    return Stored(shape, dtype, load)

@@ -11,6 +11,9 @@ MAX_BYTES = 8 * 2**30
 MAX_POINTS = 2000
 MAX_SAMPLES = 200_000_000  # frames times points: 9 hours of two hands at 120 fps
 MAX_NESTING = 100
+MAX_COLUMNS = 16 * MAX_POINTS  # a 4 x 4 pose for each point
+_BYTES_PER_NUMBER = 64  # while it is read, cleaned and written: eight copies as float64
+_FEW_NUMBERS = 10**7  # any machine has the memory for these
 
 
 def existing_file(path: PathLike) -> Path:
@@ -51,6 +54,25 @@ def check_size(frames: float, points: float) -> None:
         raise InputError(
             f"It declares {frames:,.0f} frames of {points:,.0f} points, and the limit is "
             f"{MAX_SAMPLES:,} samples. Split the recording, or correct its header."
+        )
+    _check_memory(3 * frames * points)
+
+
+def check_numbers(rows: float, columns: float) -> None:
+    """Refuse a table that is too large, before it is known which of its numbers are points."""
+    if columns > MAX_COLUMNS or rows * columns > 3 * MAX_SAMPLES:
+        raise InputError(
+            f"It declares {rows:,.0f} rows of {columns:,.0f} numbers, and the limit is "
+            f"{MAX_COLUMNS:,} in a row and {3 * MAX_SAMPLES:,} in all. Split the recording."
+        )
+    _check_memory(rows * columns)
+
+
+def _check_memory(numbers: float) -> None:
+    if numbers > _FEW_NUMBERS and _BYTES_PER_NUMBER * numbers > (memory := machine_memory()):
+        raise InputError(
+            f"Cleaning its {numbers:,.0f} numbers needs about {_BYTES_PER_NUMBER * numbers / 2**30:.0f} "
+            f"GiB of memory, and this machine's limit is {memory / 2**30:.0f} GiB. Split the recording."
         )
 
 

@@ -90,6 +90,11 @@ def names_time(name: str) -> tuple[bool, str | None]:
     return False, None
 
 
+def is_clock(name: str) -> bool:
+    """Tell whether this names frame numbers or time stamps."""
+    return bool(FRAME.fullmatch(squashed(name)) or names_time(name)[0])
+
+
 def distinct_labels(labels: Iterable[str]) -> list[str]:
     """The labels of one frame's hands. Of two called "Left", the second takes the free side."""
     given, taken = list(labels), list[str]()

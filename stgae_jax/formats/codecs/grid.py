@@ -11,13 +11,16 @@ import numpy as np
 
 from stgae_jax.errors import InputError
 from stgae_jax.formats.numbers import parse_column, parse_number, unquoted
-from stgae_jax.formats.tables.vectors import VECTOR
+from stgae_jax.formats.codecs.cells import VECTOR
 from stgae_jax.formats.text import Text, is_remark
 
 SPACES = ""
 """The separator of a table whose cells stand between runs of white space."""
 
 _SEPARATORS = ("\t", ";", ",", "|", SPACES)
+# The separator that leaves the most numbers is taken. Spaces part words too, and between
+# semicolons or tabs "1,5" is one number where commas would make two, so these count for less.
+_EVIDENCE = {",": 0.9, SPACES: 0.7}
 _SPACED_CELL = re.compile(r'\s*(?:"[^"]*"|\S+)')
 _COMMA_NUMBER = re.compile(r"[^,]*\d,\d+(e[+-]?\d+)?-?", re.IGNORECASE)
 _SAMPLE_LINES = 60
@@ -110,33 +113,30 @@ class Grid(NamedTuple):
         return self.separator.join(cells) + (line[len(line.rstrip()) :] if spaced else "")
 
 
-def as_grid(text: Text) -> Grid:
-    """Take the separator that leaves the most numbers. Spaces part words too, so count less."""
+def as_grid(text: Text, separator: str | None = None) -> Grid:
+    """Find a text's separator, unless it is given, and whether its numbers have decimal commas."""
     text = _with_quoted_lines_joined(text)
     sample = text.lines[:: len(text.lines) // _SAMPLE_LINES + 1]
-    longest = max(text.lines, key=len)
-    sample = [line[:20_000] for line in (*sample, longest)]
+    sample = [line[:20_000] for line in (*sample, max(text.lines, key=len))]
     with_vectors = [line for line in sample if VECTOR.search(line) and not is_remark(line)]
-    has_vectors, found = len(with_vectors) > max(1, len(sample) / 20), {}
+    has_vectors = len(with_vectors) > max(1, len(sample) / 20)
+    separators = [separator] if separator else [x for x in _SEPARATORS if x or not has_vectors]
+    grids = [Grid(text, x, False, has_vectors) for x in separators]
+
+    def numbers_in(grid: Grid) -> list[str]:
+        split = (cells for cells in map(grid.raw_cells, sample) if len(cells) > 1)
+        return [unquoted(cell) for cells in split for cell in cells if is_number(cell)]
+
     if has_vectors:
-        grids = [Grid(text, separator, False, True) for separator in _SEPARATORS[:-1]]
         grid = max(grids, key=lambda grid: sum(len(grid.raw_cells(x)) for x in with_vectors))
-        cells = [unquoted(cell) for line in with_vectors for cell in grid.raw_cells(line)]
-        comma = any(_COMMA_NUMBER.fullmatch(cell) for cell in cells if is_number(cell))
-        return grid._replace(decimal_comma=comma)
-    for separator in _SEPARATORS:
-        split = [Grid(text, separator, False).raw_cells(line) for line in sample]
-        found[separator] = [
-            unquoted(cell) for cells in split if len(cells) > 1 for cell in cells if is_number(cell)
-        ]
-    # Between semicolons or tabs, "1,5" is one number, where commas would make two.
-    weights = {",": 0.9, SPACES: 0.7}
-    separator = max(_SEPARATORS, key=lambda s: len(found[s]) * weights.get(s, 1))
-    if not found[separator]:
+    else:
+        grid = max(grids, key=lambda x: len(numbers_in(x)) * _EVIDENCE.get(x.separator, 1))
+    numbers = numbers_in(grid)
+    if not (numbers or has_vectors):
         raise InputError("It has no row of numbers parted by commas, semicolons, tabs or spaces.")
-    commas = sum(bool(_COMMA_NUMBER.fullmatch(cell)) for cell in found[separator])
-    points = sum("." in cell.rpartition(",")[2] for cell in found[separator])
-    return Grid(text, separator, commas > points)
+    commas = sum(bool(_COMMA_NUMBER.fullmatch(cell)) for cell in numbers)
+    points = sum("." in cell.rpartition(",")[2] for cell in numbers)
+    return grid._replace(decimal_comma=commas > points)
 
 
 def is_number(cell: str) -> bool:

@@ -1,17 +1,19 @@
-"""New tables: of any recording, and of the flags that say what became of each sample."""
+"""A recording as a new table, JSON or named arrays; and the flags of its samples as a table."""
 
 import codecs
 import csv
+import json
+import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from stgae_jax.errors import check_choice
 from stgae_jax.formats.files import written_whole
 from stgae_jax.formats.naming import as_text_cell
-from stgae_jax.formats.numbers import formatter
+from stgae_jax.formats.numbers import decimals_for, formatter
 from stgae_jax.formats.recording import (
     OWN_CONFIDENCE,
     Event,
@@ -21,6 +23,9 @@ from stgae_jax.formats.recording import (
     stored_joints,
 )
 from stgae_jax.system import PathLike
+
+FORMAT_VERSION = 1
+"""Of the arrays in our own .npz and HDF5 files."""
 
 FLAGS = tuple(flag.name.lower() for flag in Flag)
 EVENTS = tuple(event.name.lower() if event else "" for event in Event)
@@ -88,6 +93,57 @@ def _clock(recording: Recording) -> dict[str, np.ndarray]:
     if (time := recording.time) is not None or recording.fps:
         clock["time (s)"] = np.round(frames / (recording.fps or 1) if time is None else time, 9)
     return clock
+
+
+def export_json(file: BinaryIO, recording: Recording, one_per_line: bool) -> None:
+    settings = {name: value for name in ("fps", "unit") if (value := getattr(recording, name))}
+    clips = [list(_frames(recording, clip)) for clip in recording.clips]
+    if one_per_line:
+        lines = (json.dumps(settings | frame) for clip in clips for frame in clip)
+    else:
+        body = (
+            {"frames": clips[0]} if len(clips) == 1 else {"clips": [{"frames": c} for c in clips]}
+        )
+        lines = (json.dumps(whole) for whole in [settings | body])
+    file.writelines(f"{line}\n".encode() for line in lines)
+
+
+def _frames(recording: Recording, clip: slice) -> Iterator[dict[str, Any]]:
+    """Frames are numbered from 0 in each clip, which marks the cuts."""
+    joints, confidence = stored_joints(recording), own_confidence(recording)
+    decimals, numbers = decimals_for(recording.joints), recording.origin.content.frame_numbers
+    for index, frame in enumerate(range(clip.start, clip.stop)):
+        known = numbers is not None and np.isfinite(numbers[frame])
+        timing: dict[str, Any] = {
+            "frame": int(numbers[frame]) if known and numbers is not None else index
+        }
+        if recording.time is not None:
+            timing["time_s"] = float(recording.time[frame])
+        pose = joints[frame].astype(float).round(decimals).tolist()
+        points = [
+            dict(zip("xyz", p if np.isfinite(p).all() else [None] * len(p), strict=False))
+            for p in pose
+        ]
+        if confidence is not None:
+            for point, value in zip(points, confidence[frame].tolist(), strict=True):
+                point[OWN_CONFIDENCE] = round(value, 7) if math.isfinite(value) else None
+        yield timing | {"points": dict(zip(recording.names, points, strict=True))}
+
+
+def as_arrays(recording: Recording) -> dict[str, Any]:
+    arrays: dict[str, Any] = {
+        "format_version": FORMAT_VERSION,
+        "joints": stored_joints(recording),
+        "joint_names": recording.names,
+        "offsets": [0, *(clip.stop for clip in recording.clips)],
+    }
+    known = {name: getattr(recording, name) for name in ("fps", "time", "unit")}
+    known[OWN_CONFIDENCE] = own_confidence(recording)
+    arrays |= {name: value for name, value in known.items() if value is not None}
+    for part in recording.parts:
+        if np.array_equal(part.points, range(len(recording.names))):
+            arrays["parents"] = part.skeleton.parents
+    return arrays
 
 
 def check_flags_path(path: PathLike) -> None:

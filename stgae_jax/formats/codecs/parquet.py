@@ -1,8 +1,7 @@
 """Parquet tables, by pyarrow."""
 
 import json
-from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -10,19 +9,19 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from stgae_jax.errors import InputError, import_extra
-from stgae_jax.formats.files import check_bytes
+from stgae_jax.formats.codecs.cells import with_cells_spread
+from stgae_jax.formats.columns import Edits, Label, Table, in_one_batch
+from stgae_jax.formats.exports import table_columns
+from stgae_jax.formats.files import check_numbers
 from stgae_jax.formats.numbers import parse_column
-from stgae_jax.formats.recording import Content, Hints, Recording
-from stgae_jax.formats.tables.columns import Edit, Sheet
-from stgae_jax.formats.tables.export import table_columns
-from stgae_jax.formats.tables.sheet import read_sheet
+from stgae_jax.formats.recording import Recording
 
 
-def read_parquet(path: Path, hints: Hints) -> Content:
+def read_parquet(path: Path) -> Table:
     arrow, parquet = _pyarrow()
     try:
         with parquet.ParquetFile(path) as source:
-            check_bytes(8 * source.metadata.num_rows * source.metadata.num_columns)
+            check_numbers(source.metadata.num_rows, source.metadata.num_columns)
             table = source.read()
     except (arrow.ArrowException, OSError) as error:
         raise InputError(f"It cannot be read as Parquet: {str(error).rstrip('.')}.") from None
@@ -46,11 +45,11 @@ def read_parquet(path: Path, hints: Hints) -> Content:
             values[:, place] = column.cast(arrow.float64(), safe=False).to_numpy()
         else:
             values[:, place], wordy[:, place] = parse_column(text(place), False)
-    names = ["" if name.startswith("__index_level_") else name for name in table.column_names]
-    sheet = Sheet(names, values, wordy, text, lambda row: f"row {row + 1}")
-    content = read_sheet(sheet, hints, partial(_rewrite, table))
-    content.kind = f"Parquet, {content.kind}"
-    return content
+    labels: list[Label] = [("" if x.startswith("__index_level_") else x,) for x in table.column_names]
+    write = partial(_rewrite, table)
+    return with_cells_spread(
+        Table(labels, values, wordy, text, lambda row: f"row {row + 1}", write, "Parquet")
+    )
 
 
 def export_parquet(file: BinaryIO, recording: Recording) -> None:
@@ -68,44 +67,38 @@ def _holds_numbers(column: Any) -> bool:
     return any(x(column.type) for x in (types.is_floating, types.is_integer, types.is_boolean))
 
 
-def _rewrite(table: Any, file: BinaryIO, _: np.ndarray, edits: Iterator[Edit]) -> None:
-    arrow, parquet = _pyarrow()
-    anchors = list(range(table.num_rows))
-    changes: dict[int, dict[int, float | str]] = defaultdict(dict)
-    sources: dict[int, dict[int, int]] = defaultdict(dict)
-    for row, columns, values, copies in edits:
-        if copies is not None:
-            anchors.append(row)
-            row = len(anchors) - 1
-            for column, source in copies.items():
-                sources[column][row] = source
-        for column, value in zip(columns, values, strict=True):
-            changes[column][row] = value
-    order, added, arrays = (
-        np.argsort(anchors, kind="stable"),
-        range(table.num_rows, len(anchors)),
-        [],
-    )
+def _rewrite(table: Any, file: BinaryIO, batches: Iterable[Edits], _: int) -> None:
+    (arrow, parquet), count = _pyarrow(), table.num_rows
+    edits, arrays = in_one_batch(batches, count), []
+    order = np.argsort(np.append(np.arange(count), edits.anchors), kind="stable")
     for place, column in enumerate(table.columns):
-        if added:
-            rows = [*range(table.num_rows), *map(sources[place].get, added)]
-            column = column.take(arrow.array(rows, arrow.int64()))
-        arrays.append((_edited(column, changes[place]) if place in changes else column).take(order))
+        # A copied cell is taken from its source's column, which is put behind this one.
+        picks, pieces = np.append(np.arange(count), np.full(len(edits.anchors), -1)), [column]
+        copies = edits.copies[edits.copies[:, 1] == place]
+        for source in np.unique(copies[:, 3]).tolist():
+            rows, _, source_rows, _ = copies[copies[:, 3] == source].T
+            picks[rows] = source_rows + count * len(pieces)
+            pieces.append(table.column(source).cast(column.type))
+        whole = arrow.chunked_array([x for piece in pieces for x in piece.chunks], column.type)
+        column = whole.take(arrow.array(picks, mask=picks < 0))
+        if (own := edits.columns == place).any():
+            column = _edited(column, edits.rows[own], edits.values[own])
+        arrays.append(column.take(order))
     result = arrow.table(arrays, names=table.column_names, metadata=table.schema.metadata)
     parquet.write_table(result, file)
 
 
-def _edited(column: Any, changes: dict[int, Any]) -> Any:
-    arrow, rows = _pyarrow()[0], list(changes)
+def _edited(column: Any, rows: np.ndarray, new: np.ndarray) -> Any:
+    arrow = _pyarrow()[0]
     if _holds_numbers(column):
         values = column.cast(arrow.float64(), safe=False).to_numpy().copy()
         nulls = column.is_null().to_numpy().copy()
-        values[rows] = list(changes.values())
+        values[rows] = new
         nulls[rows] = np.isnan(values[rows])
         kind = column.type if arrow.types.is_floating(column.type) else arrow.float64()
         return arrow.array(values, mask=nulls).cast(kind, safe=False)
     cells, nested = column.to_pylist(), arrow.types.is_nested(column.type)
-    for row, value in changes.items():
+    for row, value in zip(rows.tolist(), new.tolist(), strict=True):
         cells[row] = json.loads(value.replace("nan", "NaN")) if nested else str(value)
     try:
         return arrow.array(cells, column.type)

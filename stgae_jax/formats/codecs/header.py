@@ -1,16 +1,15 @@
 """Where a table's data starts, what its columns are called, and what its preamble says."""
 
-import math
 import re
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from stgae_jax.formats.naming import RATE, from_text_cell, length_unit, squashed, time_unit
+from stgae_jax.formats.axes import named_axes
+from stgae_jax.formats.codecs.cells import VECTOR
+from stgae_jax.formats.codecs.grid import SPACES, Grid, is_number
+from stgae_jax.formats.naming import from_text_cell, length_unit, squashed, time_unit
 from stgae_jax.formats.numbers import parse_number
-from stgae_jax.formats.tables.columns import find_points
-from stgae_jax.formats.tables.grid import SPACES, Grid, is_number
-from stgae_jax.formats.tables.vectors import VECTOR
 
 _LONGEST_PREAMBLE = 300  # lines
 _MOST_HEADER_ROWS = 7
@@ -20,9 +19,8 @@ _SETTING = re.compile(r"([^\W\d][\w ()]*?)\s*[:=]\s*(\S+)")
 class Header(NamedTuple):
     names: list[str]  # empty if no row names the columns
     body: range  # the lines that may hold data
-    fps: float | None
-    unit: str | None
-    marker_names: list[str]  # from the preamble
+    names_axes: bool
+    facts: dict[str, Any]  # from the preamble
 
 
 def find_header(grid: Grid) -> Header:
@@ -51,16 +49,12 @@ def find_header(grid: Grid) -> Header:
             ]
             body = body[1:]
     preamble = [rows.get(i, []) for i in top if i < start]
-    settings = _settings(preamble, [lines[i] for i in top if i < start])
-    markers = next(
-        (cells[1:] for cells in preamble if cells and squashed(cells[0]) == "markernames"), []
-    )
-    return Header(names, body, *settings, [name for name in markers if name])
+    facts = _facts(preamble, [lines[i] for i in top if i < start])
+    return Header(names, body, bool(row is not None and counts[row]), facts)
 
 
-def _vectors_named(cells: list[str]) -> float:
-    points, _, rotations = find_points(cells)
-    return len(points) or sum(len(x.columns) > 2 for x in rotations) / 1000
+def _vectors_named(cells: list[str]) -> int:
+    return sum({"x", "y"} <= set(axes.columns) for axes in named_axes(cells))
 
 
 def _trajectories(grid: Grid) -> range:
@@ -122,14 +116,14 @@ def _holds_units(cells: Sequence[str]) -> bool:
 
 def _qualified(names: list[str], above: list[list[str]]) -> list[str]:
     """Where names such as X, Y, Z repeat, put what the rows above say before them."""
-    points = find_points(names).points
+    points = named_axes(names)
     if not points:
         return names
     if len({point.name for point in points}) == len(points) and (
         len(points) == 1 or not all(point.name.isdigit() for point in points)
     ):
         return names
-    firsts = [min(point.columns) for point in points]
+    firsts = [min(point.columns.values()) for point in points]
     start = min(firsts)
     rows = [cells + [""] * (len(names) - len(cells)) for cells in above]
     rows = [cells for cells in rows if cells[start] or cells[start + 1]]
@@ -156,18 +150,11 @@ def _spread(cells: list[str]) -> list[str]:
     return list(accumulate(cells, lambda title, cell: cell or title, initial=""))[1:]
 
 
-def _settings(rows: list[list[str]], lines: list[str]) -> tuple[float | None, str | None]:
-    """The rate and the unit, from neighbouring cells or from "name: value"."""
-    pairs = [pair for cells in rows for pair in pairwise(cells)]
+def _facts(rows: list[list[str]], lines: list[str]) -> dict[str, Any]:
+    """Read a preamble's settings, from neighbouring cells and from "name: value"."""
+    pairs: list[tuple[str, Any]] = [pair for cells in rows for pair in pairwise(cells)]
     pairs += [(match[1], match[2]) for line in lines for match in _SETTING.finditer(line)]
     if rows and rows[0][:1] == ["Trajectories"] and len(rows) > 1:
         pairs += [("rate", cell) for cell in rows[1][:1]]
-    fps = unit = None
-    for name, value in pairs:
-        number = parse_number(re.sub(r"(?i)\s*(hz|fps)?[,;]*$", "", value))
-        # The last rate counts: an export's follows the capture's.
-        if RATE.fullmatch(squashed(name)) and number and 0 < number < math.inf:
-            fps = number
-        if squashed(name) in ("unit", "units", "lengthunits", "lengthunit"):
-            unit = length_unit(value) or unit
-    return fps, unit
+    lists = (cells for cells in rows if cells and squashed(cells[0]).endswith("names"))
+    return dict(pairs + [(name, [*filter(None, cells)]) for name, *cells in lists])

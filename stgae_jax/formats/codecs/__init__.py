@@ -1,0 +1,1 @@
+"""Containers as labelled columns, and changed columns written back. See `formats.columns`."""

@@ -1,0 +1,154 @@
+"""What a codec hands to the detector: labelled columns, and a way to write changed cells back.
+
+A codec knows one container, such as CSV or HDF5, and nothing of what the numbers mean. It gives a
+`Table` if the container has rows. Otherwise it gives `Arrays`, in which the detector finds the axis
+that runs over frames, and so makes a table of them too.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache
+from types import EllipsisType
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+
+Label = tuple[str | int, ...]
+"""Where a column is in its row: ("wrist_x",) in a CSV, or ("hands", 0, "landmarks", 8, "x")."""
+
+Path = tuple[str | EllipsisType | None, ...]
+"""Where an array is in its file: keys, with None for an axis and ... for numbered keys."""
+
+_NO_ROWS, _NO_COPIES = np.zeros(0, int), np.zeros((0, 4), int)
+_SAMPLED_ROWS = 4000
+
+
+class Edits(NamedTuple):
+    """Changed cells. Writers get them in batches, which follow each other down the table.
+
+    A batch may add rows. They are numbered on from the table's last row.
+    """
+
+    rows: np.ndarray  # (n,)
+    columns: np.ndarray  # (n,)
+    values: np.ndarray  # (n,) numbers, or objects where some are text
+    copies: np.ndarray = _NO_COPIES  # (m, 4): a row and a column, then those to copy there
+    anchors: np.ndarray = _NO_ROWS  # for each new row, the one that it follows
+
+    def moved(self, locate: Callable[[np.ndarray, np.ndarray], tuple[Any, Any]]) -> "Edits":
+        """Return these edits for another table, in which `locate` finds each row and column."""
+        copies = np.column_stack([*locate(*self.copies.T[:2]), *locate(*self.copies.T[2:])])
+        return Edits(*locate(self.rows, self.columns), self.values, copies, self.anchors)
+
+
+Write = Callable[[BinaryIO, Iterable[Edits], int], None]
+"""Save a table with its edits. The last argument is how many decimals a new number needs."""
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Rows of labelled columns, whichever container holds them."""
+
+    labels: list[Label]
+    values: np.ndarray  # (R, C), NaN where a cell is no number
+    wordy: np.ndarray  # (R, C), true where a cell holds other text
+    text: Callable[[int], list[str]]  # a column's cells
+    place: Callable[[int], str]  # a row, for people: "line 7"
+    write: Write
+    kind: str = ""  # the container, for people
+    facts: dict[str, Any] = field(default_factory=dict)  # what the file holds beside its rows
+    notes: tuple[str, ...] = ()
+    nested: bool = False  # its rows are trees, in which any branch may be absent
+    adds_rows: bool = True
+    single_precision: bool = False
+    # Takes a column and a label that differs from its own in a position. Returns a new column.
+    add_column: Callable[[int, Label], int] | None = None
+
+    def sample(self, columns: Any) -> np.ndarray:
+        """Return these columns of evenly spread rows, or of all rows if those show nothing."""
+        some = self.values[:: len(self.values) // _SAMPLED_ROWS + 1][:, columns]
+        return (some if np.isfinite(some).any() else self.values[:, columns]).astype(float)
+
+    def of_rows(self, rows: np.ndarray) -> "Table":
+        """Return the table of only these rows, which must be in order."""
+        count, text, place, write = len(self.values), self.text, self.place, self.write
+
+        def unfiltered(edits: Edits) -> Edits:
+            sources = np.append(rows, count + np.arange(len(edits.anchors)))
+            moved = edits.moved(lambda own, columns: (sources[own], columns))
+            return moved._replace(anchors=rows[edits.anchors])
+
+        return replace(
+            self,
+            values=self.values[rows],
+            wordy=self.wordy[rows],
+            text=cache(lambda column: np.array(text(column), object)[rows].tolist()),
+            place=lambda row: place(rows[row]),
+            write=lambda file, edits, decimals: write(file, map(unfiltered, edits), decimals),
+        )
+
+
+class Field(NamedTuple):
+    """One array of a file. It is loaded on demand, so that its size can be checked first."""
+
+    path: Path
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    load: Callable[[], np.ndarray]  # numbers, text, or objects where it has both
+    given: Callable[[], np.ndarray] | None = None  # where ragged lists really have an item
+    dimensions: tuple[str, ...] = ()  # the axes' names, if the file states them
+
+
+class FieldEdit(NamedTuple):
+    field: Field
+    indices: np.ndarray  # (axes, n). In a tree, they may lie beyond the field's shape.
+    values: np.ndarray  # (n,)
+    sources: tuple[Field, np.ndarray] | None = None  # cells to copy, in place of `values`
+
+
+NewItems = dict[tuple[Path, tuple[int, ...]], int]
+"""For each new item of a tree's lists, by its path and indices: the position that it follows."""
+
+
+class Arrays(NamedTuple):
+    """Named arrays, or a tree whose lists are taken as their axes."""
+
+    kind: str
+    fields: list[Field]
+    write: Callable[[BinaryIO, Iterable[FieldEdit], NewItems, int], None]
+    keys: dict[Path, list[str]]  # the names of an axis's items, where they have any
+    nested: bool = False
+    frames_first: bool = False  # the container shows that the first axis runs over frames
+
+
+def title(label: Sequence[object]) -> str:
+    """Spell a label or a path as one name."""
+    return "_".join(str(step) for step in label if isinstance(step, str | int) and step != "")
+
+
+def in_one_batch(batches: Iterable[Edits], rows: int) -> Edits:
+    """Join batches of edits to a table of so many rows."""
+    parts, added = [Edits(_NO_ROWS, _NO_ROWS, np.zeros(0))], 0
+    for edits in batches:
+        parts.append(edits.moved(lambda own, x, by=added: (own + by * (own >= rows), x)))  # type: ignore[misc]
+        added += len(edits.anchors)
+    return Edits(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def plain_arrays(
+    kind: str, fields: list[Field], save: Callable[[BinaryIO, dict[Path, np.ndarray]], None]
+) -> Arrays:
+    """Describe a container of rectangular arrays. `save` gets those that have changed."""
+
+    def write(file: BinaryIO, edits: Iterable[FieldEdit], *_: object) -> None:
+        changed: dict[Path, np.ndarray] = {}
+        for own, indices, values, sources in edits:
+            if own.path not in changed:
+                # Whole numbers stay whole only where the new ones are of their type too.
+                keeps_type = own.dtype.kind == "f" or values.dtype == own.dtype or sources
+                changed[own.path] = own.load().astype(own.dtype if keeps_type else float)
+            new = sources[0].load()[*sources[1]] if sources else values
+            changed[own.path][*indices] = new
+        save(file, changed)
+
+    return Arrays(kind, fields, write, {})

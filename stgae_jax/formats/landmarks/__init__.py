@@ -1,1 +1,0 @@
-"""JSON and JSON Lines of landmarks, in whatever shape a logger gave them."""
