@@ -53,7 +53,7 @@ def add_batch_options(parser: argparse.ArgumentParser) -> None:
 
 def plan_jobs(arguments: argparse.Namespace) -> list[Job]:
     """Find the recordings among the inputs, and give each its output."""
-    from stgae_jax.formats.frame_folder import frame_files
+    from stgae_jax.formats.codecs.folder import frame_files
     from stgae_jax.formats.registry import FORMATS, VIDEOS, format_of, is_video
 
     output, inputs = Path(arguments.output), arguments.inputs
@@ -152,7 +152,7 @@ def check_outputs(
 
 def _files_of_target(job: Job) -> list[Path]:
     """List the files that a job's target stands for: itself, or those of a folder of frames."""
-    from stgae_jax.formats.frame_folder import frame_files
+    from stgae_jax.formats.codecs.folder import frame_files
 
     source, target = job.source, job.target
     as_folder = target.is_dir() or not target.suffix or target.name == source.name
@@ -195,7 +195,7 @@ def _recordings_in(folder: Path, output: Path, suffixes: list[str]) -> list[Path
 
     Hidden ones are left out, and so are the results of an earlier run inside it.
     """
-    from stgae_jax.formats.frame_folder import frame_files
+    from stgae_jax.formats.codecs.folder import frame_files
     from stgae_jax.formats.registry import is_video
 
     nested = output.resolve() != folder.resolve() and output.resolve().is_relative_to(

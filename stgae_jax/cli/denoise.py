@@ -69,8 +69,8 @@ def run(arguments: argparse.Namespace) -> None:
 
     import numpy as np
 
+    from stgae_jax.formats.exports import FLAGS, check_flags_path, write_flags
     from stgae_jax.formats.registry import is_video
-    from stgae_jax.formats.tables.export import FLAGS, check_flags_path, write_flags
     from stgae_jax.formats.writing import conversion_notes, write
     from stgae_jax.models.programs import hurrying
     from stgae_jax.models.weights import RUN_WEIGHTS, open_model
@@ -163,15 +163,9 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _clean_rotations(job: Job, model: "Model", arguments: argparse.Namespace) -> list[str]:
-    import numpy as np
-
     from stgae_jax.formats.reading import read_rotations
-    from stgae_jax.formats.recording import Event
-    from stgae_jax.formats.rotations import as_triples, from_triples
     from stgae_jax.formats.writing import in_own_form, write
-    from stgae_jax.kinematics.rotation_forms import as_matrices
-    from stgae_jax.pipeline import rotations
-    from stgae_jax.pipeline.recordings import clips_of, event_notes
+    from stgae_jax.pipeline.rotation_files import denoise_rotation_file
 
     for option in (
         "report",
@@ -187,35 +181,15 @@ def _clean_rotations(job: Job, model: "Model", arguments: argparse.Namespace) ->
             raise InputError(
                 f"--{option.replace('_', '-')} is for points, so it does not go with --rotations."
             )
-    recording, triples = read_rotations(
-        job.source, arguments.fps, arguments.time_unit, arguments.columns
-    )
+    recording = read_rotations(job.source, arguments.fps, arguments.time_unit, arguments.columns)
     if not in_own_form(job.target, recording):
         raise InputError(
             f"Rotations are written in their own format, and {job.target} has another."
         )
-    options = rotations.rotation_options(
-        model, recording.fps, arguments.remove_tremor, arguments.strength, arguments.max_gap
-    )
-    given, joints = from_triples(recording.joints[:, triples]), recording.joints.copy()
-    clips, hands = (
-        clips_of(recording),
-        rotations.two_hands([recording.names[x[0]] for x in triples]),
-    )
-    values = given if arguments.keep_slots else rotations.with_hands_put_back(given, hands, clips)
-    clean, cuts = rotations.clean_rotations(values, hands, clips, options, model)
-    lost, left = (np.isnan(as_matrices(x)[..., 0, 0]) for x in (values, clean))
-    # What stays missing keeps the file's own spelling of that.
-    joints[:, triples] = np.where(left[..., None, None], as_triples(values), as_triples(clean))
-    traded = ~np.isclose(values, given, 0, 0, equal_nan=True).reshape(len(given), -1).all(1)
-    write(job.target, replace(recording, joints=joints))
-    form = ("rotation vectors", "quaternions", "rotation matrices")[triples.shape[1] - 1]
-    return [
-        f"{job.target}: {len(joints):,} frames of {len(triples)} joints, read as {form}.",
-        f"Samples: {np.sum(lost & ~left):,} filled, {left.sum():,} left missing.",
-        *event_notes(np.stack([Event.SWAPPED * traded, Event.CUT * cuts], 1)),
-        *recording.notes,
-    ]
+    options = arguments.remove_tremor, arguments.strength, arguments.max_gap
+    clean, summary = denoise_rotation_file(recording, model, *options, not arguments.keep_slots)
+    write(job.target, clean)
+    return [f"{job.target}: {summary[0]}", *summary[1:], *recording.notes]
 
 
 def _read_for(model: "Model", path: Path, arguments: argparse.Namespace) -> "Recording":

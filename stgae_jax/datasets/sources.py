@@ -12,6 +12,7 @@ from stgae_jax.datasets.smooth_motion import MotionSampler, with_straight_tremor
 from stgae_jax.datasets.tracker_errors import Errors, as_filmed, borrowed, split_errors
 from stgae_jax.datasets.windows import Sequence
 from stgae_jax.errors import InputError, check_choice
+from stgae_jax.formats.arrays import read_arrays
 from stgae_jax.formats.reading import read
 from stgae_jax.formats.recording import MILLIMETRES, Part, clip_rates
 from stgae_jax.formats.registry import FORMATS
@@ -148,7 +149,8 @@ def _sequences(path: Path, config: DataConfig) -> list[Sequence]:
         raise InputError(
             f"No skeleton was found in {path}: set data.skeleton (or --skeleton). {hint}"
         )
-    unit, arrays = recording.unit or config.unit, recording.origin.content.arrays
+    unit = recording.unit or config.unit
+    arrays = read_arrays(path) if path.suffix.lower() == ".npz" else {}
     scale = MILLIMETRES[unit] if recording.unit else config.mm_per_unit or MILLIMETRES[unit]
     subjects = np.resize(arrays.get("subject", ""), len(recording.clips))
     tracked = _tracked(path, arrays, recording.joints.shape) if config.pairs else None

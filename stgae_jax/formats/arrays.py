@@ -42,7 +42,9 @@ def stored_arrays(file: IO[bytes], path: PathLike) -> dict[str, Stored]:
         archive = zipfile.ZipFile(file)
         check_bytes(sum(member.file_size for member in archive.infolist()))
         return {
-            member.filename.removesuffix(".npy"): _stored(archive.open(member), member.file_size, path)
+            member.filename.removesuffix(".npy"): _stored(
+                archive.open(member), member.file_size, path
+            )
             for member in archive.infolist()
         }
 

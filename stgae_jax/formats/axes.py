@@ -22,7 +22,10 @@ class NamedAxes(NamedTuple):
     def name(self) -> str:
         """The name without the axis, and without words that only say "position"."""
         before = self.before if self.after else re.sub(r"(?i)(^|[\W_])[tp]$", "", self.before)
-        sides = _POSITION.sub("", before).rstrip(_EDGES), _POSITION.sub("", self.after).strip(_EDGES)
+        sides = (
+            _POSITION.sub("", before).rstrip(_EDGES),
+            _POSITION.sub("", self.after).strip(_EDGES),
+        )
         return "_".join(side for side in sides if side).lstrip("_. ")
 
 

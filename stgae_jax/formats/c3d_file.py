@@ -15,7 +15,7 @@ import numpy as np
 from stgae_jax.errors import InputError
 from stgae_jax.formats.files import check_size
 from stgae_jax.formats.naming import length_unit, unique_names
-from stgae_jax.formats.recording import Content, Recording
+from stgae_jax.formats.recording import Content, Recording, Update
 
 _BLOCK = 512  # bytes
 _MODEL_OUTPUTS = ("ANGLES", "FORCES", "MOMENTS", "POWERS", "SCALARS", "REACTIONS")
@@ -118,9 +118,8 @@ def _frames_stored(data: bytes, reader: Any) -> int:
     return min(-(-used // size), len(body) // size)
 
 
-def _rewrite(
-    data: bytes, reader: Any, file: BinaryIO, joints: np.ndarray, changed: np.ndarray
-) -> None:
+def _rewrite(data: bytes, reader: Any, file: BinaryIO, update: Update) -> None:
+    joints, changed = update.joints, update.changed
     scale, processor = float(reader.point_scale), reader.proc_type
     word = np.dtype("f4" if scale < 0 else "i2").newbyteorder(">" if processor == "MIPS" else "<")
     frames, width = len(changed), _words_in_frame(reader)

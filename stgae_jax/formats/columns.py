@@ -56,11 +56,12 @@ class Table:
     place: Callable[[int], str]  # a row, for people: "line 7"
     write: Write
     kind: str = ""  # the container, for people
+    arrangement: tuple[str, ...] = ()  # how its numbers were found to lie, for people
     facts: dict[str, Any] = field(default_factory=dict)  # what the file holds beside its rows
     notes: tuple[str, ...] = ()
     nested: bool = False  # its rows are trees, in which any branch may be absent
     adds_rows: bool = True
-    single_precision: bool = False
+    typed: bool = False  # people may have typed footers and other rows that are no frames
     # Takes a column and a label that differs from its own in a position. Returns a new column.
     add_column: Callable[[int, Label], int] | None = None
 
@@ -119,11 +120,17 @@ class Arrays(NamedTuple):
     keys: dict[Path, list[str]]  # the names of an axis's items, where they have any
     nested: bool = False
     frames_first: bool = False  # the container shows that the first axis runs over frames
+    notes: tuple[str, ...] = ()
 
 
 def title(label: Sequence[object]) -> str:
     """Spell a label or a path as one name."""
     return "_".join(str(step) for step in label if isinstance(step, str | int) and step != "")
+
+
+def last_name(label: Sequence[object]) -> str:
+    """Return the last step of a label or a path that is no index."""
+    return next((step for step in reversed(label) if isinstance(step, str)), "")
 
 
 def in_one_batch(batches: Iterable[Edits], rows: int) -> Edits:

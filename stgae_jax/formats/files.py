@@ -69,10 +69,11 @@ def check_numbers(rows: float, columns: float) -> None:
 
 
 def _check_memory(numbers: float) -> None:
-    if numbers > _FEW_NUMBERS and _BYTES_PER_NUMBER * numbers > (memory := machine_memory()):
+    needed = _BYTES_PER_NUMBER * numbers
+    if numbers > _FEW_NUMBERS and needed > (memory := machine_memory()):
         raise InputError(
-            f"Cleaning its {numbers:,.0f} numbers needs about {_BYTES_PER_NUMBER * numbers / 2**30:.0f} "
-            f"GiB of memory, and this machine's limit is {memory / 2**30:.0f} GiB. Split the recording."
+            f"Cleaning its {numbers:,.0f} numbers needs about {needed / 2**30:.0f} GiB of memory, "
+            f"and this machine's limit is {memory / 2**30:.0f} GiB. Split the recording."
         )
 
 

@@ -21,8 +21,6 @@ _TIME_UNITS = {
     "ns": ("ns", "nsec", "nano", "nanosec", "nanosecond"),
 }
 _SIDES = {"l": "left", "lh": "left", "r": "right", "rh": "right"}
-_NO_PLACES = ("ori", "color", "colour", "size", "mag")
-_DIRECTIONS = ("forward", "fwd", "up", "dir")
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 RATE = re.compile(
@@ -34,13 +32,6 @@ _TIME = re.compile(
 )
 FRAME = re.compile(
     r"(video)?(frames?|sample)(n|no|nr|num|number|id|idx|index|count|counter)?|imageid"
-)
-# As MANO, SMPL-X and their estimators call rotations, and the parameters that show it is they.
-POSE_PARAMETER = re.compile(r"pose|rot|quat|orient|theta", re.IGNORECASE)
-BODY_MODEL = re.compile(r"global_?orient|betas", re.IGNORECASE)
-ROTATION = re.compile(r"rot|quat|orient|euler|angle")
-_NO_POSITION = re.compile(
-    r"veloc|^vel|vel$|acceler|^acc$|gyro|force|moment|normal$|^normal(?!i)|direction|scale|box"
 )
 
 
@@ -56,16 +47,6 @@ def squashed(name: str) -> str:
 def sided(name: str) -> str:
     """Squashed, with "L" and "lh" spelled out."""
     return "".join(_SIDES.get(word, word) for word in words(name))
-
-
-def holds_no_position(name: str) -> bool:
-    pieces = words(name) or [""]
-    return any(map(_NO_POSITION.search, pieces)) or pieces[-1] in _NO_PLACES
-
-
-def may_be_direction(name: str) -> bool:
-    """Only the numbers can tell: `Hand_up` is also a marker's name."""
-    return (words(name) or [""])[-1] in _DIRECTIONS
 
 
 def length_unit(text: str) -> str | None:
@@ -93,6 +74,22 @@ def names_time(name: str) -> tuple[bool, str | None]:
 def is_clock(name: str) -> bool:
     """Tell whether this names frame numbers or time stamps."""
     return bool(FRAME.fullmatch(squashed(name)) or names_time(name)[0])
+
+
+def are_sides(cells: Iterable[str]) -> bool:
+    """Tell whether these all say "left" or "right", or are empty."""
+    sides = {sided(cell).removesuffix("hand") for cell in set(cells)} - {""}
+    return bool(sides) and sides <= {"left", "right"}
+
+
+def in_usual_spelling(labels: list[str]) -> list[str]:
+    """Respell each label as most rows do: "LEFT" is "Left", and a spreadsheet's 3.0 is 3."""
+    usual: dict[tuple[str, ...], str] = {}
+    spellings = {}
+    for label, _ in Counter(labels).most_common():
+        plain = re.sub(r"^(\d+)[.,]0+$", r"\1", label)
+        spellings[label] = usual.setdefault(tuple(words(plain)) or (plain,), plain)
+    return [spellings[label] for label in labels]
 
 
 def distinct_labels(labels: Iterable[str]) -> list[str]:

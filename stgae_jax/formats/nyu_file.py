@@ -8,7 +8,7 @@ import numpy as np
 from stgae_jax.errors import InputError
 from stgae_jax.formats.arrays import read_matlab
 from stgae_jax.formats.files import check_size
-from stgae_jax.formats.recording import Content, Declared, Recording
+from stgae_jax.formats.recording import Content, Declared, Recording, Update
 from stgae_jax.motion.continuity import find_cuts, usual_size
 from stgae_jax.motion.skeleton import Skeleton
 
@@ -26,8 +26,10 @@ def read_mat(path: Path) -> Content:
     views, frames, count, _ = cameras.shape
     check_size(frames, views * count)
 
-    def rewrite(file: BinaryIO, joints: np.ndarray, changed: np.ndarray) -> None:
-        new = np.where(changed[..., None], joints, content.joints).astype(cameras.dtype)
+    def rewrite(file: BinaryIO, update: Update) -> None:
+        new = np.where(update.changed[..., None], update.joints, content.joints).astype(
+            cameras.dtype
+        )
         savemat(
             file, variables | {"joint_xyz": new.reshape(frames, views, count, 3).swapaxes(0, 1)}
         )

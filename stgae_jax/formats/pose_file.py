@@ -6,10 +6,20 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from stgae_jax.errors import InputError, import_extra
+from stgae_jax.formats.detection.scores import FILLED_CONFIDENCE
 from stgae_jax.formats.files import check_size
-from stgae_jax.formats.missing import FILLED_CONFIDENCE, add_confidence
 from stgae_jax.formats.naming import unique_names
-from stgae_jax.formats.recording import Content, Recording, stored_joints
+from stgae_jax.formats.recording import Content, Recording, Update, stored_joints
+
+# MediaPipe's components, as pose-format names them. It stores their x and y in pixels, and leaves
+# z as a share of the picture's width.
+_DEPTH_IN_WIDTHS = (
+    "POSE_LANDMARKS",
+    "FACE_LANDMARKS",
+    "LEFT_HAND_LANDMARKS",
+    "RIGHT_HAND_LANDMARKS",
+)
+_FLAT = 0.02  # of a component's extent in x: its extent in z is less if that is in another unit
 
 
 def read_pose(path: Path) -> Content:
@@ -25,10 +35,13 @@ def read_pose(path: Path) -> Content:
         raise InputError("It holds no points of two or three coordinates.")
     check_size(frames, people * count)
 
-    def rewrite(file: BinaryIO, joints: np.ndarray, changed: np.ndarray) -> None:
-        marks, new = changed.reshape(sure.shape), joints[..., :axes].reshape(data.shape)
+    scales = _scales(pose.header, [part for part, _ in parts], data, sure)
+
+    def rewrite(file: BinaryIO, update: Update) -> None:
+        marks, was_lost = (x.reshape(sure.shape) for x in (update.changed, update.was_lost))
+        new = (update.joints[..., :axes].reshape(data.shape) / scales).astype(data.dtype)
         seen = np.isfinite(new).all(-1)
-        confidence = np.where(marks, seen * np.where(sure > 0, sure, FILLED_CONFIDENCE), sure)
+        confidence = np.where(marks, seen * np.where(was_lost, FILLED_CONFIDENCE, sure), sure)
         points = np.where(marks[..., None], np.nan_to_num(new), data)
         # The library writes the newest version's body under any header.
         pose.header.version = _module(".pose_header").VERSION
@@ -40,12 +53,32 @@ def read_pose(path: Path) -> Content:
         f"{x}{part}_{point}" if several else x + point for x in owners for part, point in parts
     ]
     joints = np.zeros((frames, people * count, 3), np.float32)
-    joints[..., :axes] = np.where(sure[..., None] == 0, np.nan, data).reshape(frames, -1, axes)
+    joints[..., :axes] = np.where(sure[..., None] == 0, np.nan, scales * data).reshape(
+        frames, -1, axes
+    )
     content = Content(".pose", joints, rewrite, unique_names(names), planar=axes == 2)
     content.fps = float(f"{pose.body.fps:.7g}") if 0 < pose.body.fps < np.inf else None
     content.all_positions = True
-    add_confidence(content, "confidence", sure.reshape(frames, -1))
+    content.confidence, content.confidence_names = (
+        sure.reshape(frames, -1).clip(0, 1),
+        ["confidence"],
+    )
+    if (scales != 1).any():
+        content.notes.append(
+            "MediaPipe's z is multiplied by the picture's width, to match x and y."
+        )
     return content
+
+
+def _scales(header: Any, components: list[str], data: np.ndarray, sure: np.ndarray) -> np.ndarray:
+    """Return the (points, axes) factors that bring each point's axes to one unit."""
+    scales = np.ones(data.shape[2:], np.float32)
+    own = np.isin(components, _DEPTH_IN_WIDTHS)
+    seen = data[:, :, own][sure[:, :, own] > 0]
+    # A file that has been normalised or mended since has them in one unit already.
+    if data.shape[3] == 3 and len(seen) and seen[:, 2].std() < _FLAT * seen[:, 0].std():
+        scales[own, 2] = max(header.dimensions.width, 1)
+    return scales
 
 
 def export_pose(file: BinaryIO, recording: Recording) -> None:

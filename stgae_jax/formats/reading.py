@@ -10,15 +10,13 @@ import numpy as np
 
 from stgae_jax.errors import InputError, check_choice, check_number
 from stgae_jax.formats.clock import SECONDS, find_clock
-from stgae_jax.formats.coordinates import (
-    axis_orders,
-    read_axis_by_axis,
-    read_through_camera,
-    with_fields_given,
-    with_numbers_judged,
-)
+from stgae_jax.formats.codecs.folder import frame_files, read_frames
+from stgae_jax.formats.coordinates import axis_orders, read_axis_by_axis, read_through_camera
+from stgae_jax.formats.detection.detect import detect
+from stgae_jax.formats.detection.geometry import check_no_rotations
+from stgae_jax.formats.detection.parts.by_shape import cost_as, sampled, whole_parts
+from stgae_jax.formats.detection.parts.search import find_parts
 from stgae_jax.formats.files import check_bytes, check_size, existing_file
-from stgae_jax.formats.frame_folder import frame_files, read_frames
 from stgae_jax.formats.missing import (
     check_confidence,
     confidence_of,
@@ -27,9 +25,6 @@ from stgae_jax.formats.missing import (
     plain_losses,
 )
 from stgae_jax.formats.naming import unique_names
-from stgae_jax.formats.parts.by_shape import cost_as, sampled, whole_parts
-from stgae_jax.formats.parts.search import find_parts
-from stgae_jax.formats.positions import positions_of
 from stgae_jax.formats.recording import (
     MILLIMETRES,
     OWN_CONFIDENCE,
@@ -41,7 +36,6 @@ from stgae_jax.formats.recording import (
     Recording,
 )
 from stgae_jax.formats.registry import format_of
-from stgae_jax.formats.rotations import check_no_rotations, rotation_triples, with_rotations_apart
 from stgae_jax.formats.text import read_text
 from stgae_jax.motion.clock import FPS_RANGE
 from stgae_jax.motion.skeleton import Skeleton, as_skeleton
@@ -105,23 +99,16 @@ def read(
     path = Path(path)
     content, suffix = _opened(path, Hints(len(given) if given else None, order, columns))
     try:
-        content = with_rotations_apart(content)
-        if columns is not None and not content.arrangement:
-            content = with_fields_given(content, columns)
-        elif camera is None and order != "axes":
-            content = with_numbers_judged(content)
         if order == "axes" and "all x" not in content.arrangement:
             content = read_axis_by_axis(content)
-        content = positions_of(content)
         if camera is not None:
             content = read_through_camera(content, camera)
         losses = plain_losses(content, min_confidence)
         check_confidence(content, losses)
         parts = find_parts(content, _without(content.joints, losses), given)
-        if columns is None and suffix not in (".trc", ".c3d"):
-            check_no_rotations(content, parts)
         if order is None:
             _check_order(content, losses, parts)
+        check_no_rotations(content, parts)
         clock = find_clock(content, fps, time_unit)
     except InputError as error:
         raise error.about(path) from None
@@ -148,18 +135,26 @@ def read(
 
 def read_rotations(
     path: PathLike, fps: float | None, time_unit: str | None, columns: Columns | None
-) -> tuple[Recording, np.ndarray]:
-    """A recording of a file's triples, and the (J, 1 to 3) of them that are each rotation."""
+) -> Recording:
+    """Read a file of rotations. The recording's `joints` are its translations, if it has any."""
     fps = None if fps is None else check_number("fps", fps, *FPS_RANGE)
     if time_unit is not None:
         check_choice("time unit", time_unit, SECONDS)
     path = Path(path)
     content, suffix = _opened(path, Hints(columns=columns, rotations=True))
-    clock, losses = find_clock(content, fps, time_unit), np.isnan(content.joints).any(-1) * 1
-    origin = Origin(path, suffix, content, losses, clock.source)
-    names, notes = tuple(content.names or _names_from((), losses.shape[1])), tuple(clock.notes)
-    recording = Recording(content.joints, names, *clock[:2], None, (), clock.clips, notes, origin)
-    return recording, rotation_triples(content)
+    clock, losses = find_clock(content, fps, time_unit), plain_losses(content, 0)
+    return Recording(
+        _without(content.joints, losses),
+        tuple(content.names or _names_from((), losses.shape[1])),
+        clock.fps,
+        clock.time,
+        content.unit,
+        (),
+        clock.clips,
+        (*content.notes, *clock.notes),
+        Origin(path, suffix, content, losses, clock.source),
+        rotations=content.rotations,
+    )
 
 
 def _opened(path: Path, hints: Hints) -> tuple[Content, str]:
@@ -167,14 +162,35 @@ def _opened(path: Path, hints: Hints) -> tuple[Content, str]:
     try:
         if not path.is_dir():
             check_bytes(existing_file(path).stat().st_size, format_of(path).growth)
-            return format_of(path).read(path, hints), path.suffix.lower()
+            return _content_of(path, hints), path.suffix.lower()
         if frames := frame_files(path):
-            return read_frames(frames, hints), ""
+            return detect(read_frames(frames), hints), ""
         raise InputError(f"{path} is a folder, but not of a file for each frame. Read each file.")
     except InputError as error:
         raise error.about(path) from None
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+
+
+def _content_of(path: Path, hints: Hints) -> Content:
+    found = format_of(path).read(path)
+    if isinstance(found, Content):
+        if hints.rotations:
+            raise InputError("It holds no rotation vectors, quaternions or matrices.")
+        if hints.columns not in (None, ":xyz"):
+            raise InputError(
+                "--columns is for tables, JSON and arrays. This format names its points."
+            )
+        return found
+    if not isinstance(found, list):
+        return detect(found, hints)
+    errors = []
+    for read_sheet in found:
+        try:
+            return detect(read_sheet(), hints)
+        except InputError as error:
+            errors.append(error)
+    raise errors[0]
 
 
 def _without(joints: np.ndarray, losses: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -12,11 +12,6 @@ from stgae_jax.errors import check_number
 from stgae_jax.motion.skeleton import Skeleton, described
 
 Columns = str | Sequence[str | int]
-Rewrite = Callable[[Any, np.ndarray, np.ndarray], None]
-"""file, (T, P, 3) joints, (T, P) changed -> the original file, with those samples replaced.
-
-A folder of frames is written as a ZIP archive of its files.
-"""
 MILLIMETRES = {"mm": 1, "cm": 10, "m": 1000}
 OWN_CONFIDENCE = "stgae_confidence"
 """A file with a field of this name is our own tracker's, so its hands need no telling apart."""
@@ -39,16 +34,22 @@ class Declared(NamedTuple):
     points: np.ndarray
 
 
-class Turn(NamedTuple):
-    """A rotation among a reader's points. See `rotations`."""
-
-    triples: tuple[int, ...]
-    point: int  # the position that it belongs to, or -1
-
-
 class Rotations(NamedTuple):
-    values: np.ndarray  # (T, J, 4) quaternions or (T, J, 3, 3) matrices
-    points: np.ndarray  # (J,) as in `Turn`
+    values: np.ndarray  # (T, J, 4) quaternions, (T, J, 3, 3) matrices or (T, J, 3) rotation vectors
+    points: np.ndarray  # (J,) the position that each belongs to, or -1
+
+
+class Update(NamedTuple):
+    """New values for a file's motion."""
+
+    joints: np.ndarray  # (T, P, 3)
+    changed: np.ndarray  # (T, P) the samples to write
+    was_lost: np.ndarray  # (T, P) those that the file had no usable value for
+    rotations: np.ndarray | None = None  # in the shape of the file's own
+
+
+Rewrite = Callable[[BinaryIO, Update], None]
+"""Save the original file with an update. A folder of frames is saved as a ZIP archive."""
 
 
 @dataclass
@@ -68,15 +69,14 @@ class Content:
     confidence_names: list[str] = field(default_factory=list)
     arrangement: str = ""  # for people, if it was inferred or given: "x, y for each point"
     all_positions: bool = False  # the format or the user vouches for every point
-    axes_named: bool = True  # if not, a point's third number may be something other than z
     planar: bool = False  # only x and y are stored; z is 0
     parts: list[Declared] = field(default_factory=list)
     not_positions: list[int] = field(default_factory=list)  # points that hold forces or angles
     computed: bool = False  # positions follow from rotations, so no value stands for a lost joint
-    arrays: dict[str, np.ndarray] = field(default_factory=dict)  # all that an .npz holds
     notes: list[str] = field(default_factory=list)
-    turns: list[Turn] = field(default_factory=list)
     rotations: Rotations | None = None
+    rotation_forms: str = ""  # for people: "quaternions"
+    rotation_names: list[str] = field(default_factory=list)
 
 
 class Flag(IntEnum):

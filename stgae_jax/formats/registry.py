@@ -9,24 +9,25 @@ from stgae_jax.errors import InputError, check_choice
 from stgae_jax.formats.bvh.reading import read_bvh
 from stgae_jax.formats.bvh.writing import export_bvh
 from stgae_jax.formats.c3d_file import export_c3d, read_c3d
-from stgae_jax.formats.frame_folder import picture_files
-from stgae_jax.formats.hdf5_file import export_hdf5, read_hdf5
-from stgae_jax.formats.landmarks.document import export_json
-from stgae_jax.formats.landmarks.file import read_json
-from stgae_jax.formats.numpy_file import export_npy, export_npz, read_numpy
+from stgae_jax.formats.codecs.delimited import read_delimited
+from stgae_jax.formats.codecs.excel import export_excel, read_sheets
+from stgae_jax.formats.codecs.folder import picture_files
+from stgae_jax.formats.codecs.hdf5 import export_hdf5, read_hdf5
+from stgae_jax.formats.codecs.json_text import read_json
+from stgae_jax.formats.codecs.numpy_file import export_npy, export_npz, read_numpy
+from stgae_jax.formats.codecs.parquet import export_parquet, read_parquet
+from stgae_jax.formats.columns import Arrays, Table
+from stgae_jax.formats.exports import export_json, export_table
 from stgae_jax.formats.nyu_file import export_mat, read_mat
 from stgae_jax.formats.pose_file import export_pose, read_pose
-from stgae_jax.formats.recording import Content, Hints, Recording
-from stgae_jax.formats.tables.excel import export_excel, read_excel
-from stgae_jax.formats.tables.export import export_table
-from stgae_jax.formats.tables.file import read_table
-from stgae_jax.formats.tables.parquet import export_parquet, read_parquet
+from stgae_jax.formats.recording import Content, Recording
 from stgae_jax.formats.trc_file import export_trc, read_trc
 from stgae_jax.system import PathLike
 
 
 class Format(NamedTuple):
-    read: Callable[[Path, Hints], Content]
+    # A format that says what it holds gives its content. A codec gives columns, or sheets of them.
+    read: Callable[[Path], Content | Table | Arrays | list[Callable[[], Table]]]
     export: Callable[[BinaryIO, Recording], None]
     needs: tuple[str, ...] = ()  # what a new file must state
     drops: tuple[str, ...] = ()  # what it cannot hold
@@ -35,7 +36,7 @@ class Format(NamedTuple):
 
 
 def _table(separator: str) -> Format:
-    return Format(read_table, partial(export_table, separator=separator), growth=3.5)
+    return Format(read_delimited, partial(export_table, separator=separator), growth=3.5)
 
 
 def _json(one_per_line: bool) -> Format:
@@ -54,14 +55,14 @@ FORMATS = {
     ".npy": Format(read_numpy, export_npy, drops=("names", "rate", *_EXTRAS)),
     ".npz": Format(read_numpy, export_npz),
     ".parquet": Format(read_parquet, export_parquet, general=True),
-    ".xlsx": Format(read_excel, export_excel, general=True),
+    ".xlsx": Format(read_sheets, export_excel, general=True),
     ".h5": Format(read_hdf5, export_hdf5, general=True),
     ".hdf5": Format(read_hdf5, export_hdf5, general=True),
-    ".pose": Format(lambda path, _: read_pose(path), export_pose, ("fps",), _EXTRAS, True),
-    ".trc": Format(lambda path, _: read_trc(path), export_trc, ("fps", "unit"), _EXTRAS[1:]),
-    ".c3d": Format(lambda path, _: read_c3d(path), export_c3d, ("fps", "unit"), _EXTRAS),
-    ".bvh": Format(lambda path, _: read_bvh(path), export_bvh, ("fps",), _EXTRAS),
-    ".mat": Format(lambda path, _: read_mat(path), export_mat, drops=("rate", *_EXTRAS)),
+    ".pose": Format(read_pose, export_pose, ("fps",), _EXTRAS, True),
+    ".trc": Format(read_trc, export_trc, ("fps", "unit"), _EXTRAS[1:]),
+    ".c3d": Format(read_c3d, export_c3d, ("fps", "unit"), _EXTRAS),
+    ".bvh": Format(read_bvh, export_bvh, ("fps",), _EXTRAS),
+    ".mat": Format(read_mat, export_mat, drops=("rate", *_EXTRAS)),
 }
 
 VIDEOS = (

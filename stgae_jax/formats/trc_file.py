@@ -9,6 +9,11 @@ from typing import BinaryIO
 import numpy as np
 
 from stgae_jax.errors import InputError
+from stgae_jax.formats.codecs.delimited import rewrite_rows
+from stgae_jax.formats.codecs.grid import Grid, as_grid
+from stgae_jax.formats.columns import Label, Table
+from stgae_jax.formats.detection.detect import assembled
+from stgae_jax.formats.detection.kinds import Evidence, Kind, Vector
 from stgae_jax.formats.files import check_size
 from stgae_jax.formats.naming import (
     as_text_cell,
@@ -19,10 +24,6 @@ from stgae_jax.formats.naming import (
 )
 from stgae_jax.formats.numbers import formatter, parse_number, unquoted
 from stgae_jax.formats.recording import Content, Recording, timeline
-from stgae_jax.formats.tables.arrangement import Arrangement
-from stgae_jax.formats.tables.columns import Sheet
-from stgae_jax.formats.tables.file import rewrite_rows
-from stgae_jax.formats.tables.grid import Grid, as_grid
 from stgae_jax.formats.text import is_remark, read_text
 
 _GAP = "NaN"  # readers that part cells at any white space would miss an empty one
@@ -57,24 +58,25 @@ def read_trc(path: Path) -> Content:
     check_size(len(rows), len(names))
     values, wordy = grid.numbers(rows, 3 + 3 * len(names))
 
-    header = [
-        "frame",
-        "time (s)",
-        *(f"marker {i + 1} {a}" for i in range(len(names)) for a in "xyz"),
-    ]
-    sheet = Sheet(
-        header,
-        values[:, :-1],
-        wordy[:, :-1],
-        lambda c: grid.column(rows, c),
-        lambda row: f"line {rows[row] + 1}",
-    )
     written = grid
     if frames != len(rows) and "numframes" in settings:
         written = _with_frame_count(grid, top[keys + 1], [*settings].index("numframes"), len(rows))
-    content = Arrangement(sheet).content(partial(rewrite_rows, written, np.array(rows), blank=_GAP))
-    content.all_positions = True
-    content.kind, content.names = "TRC", unique_names(map(from_text_cell, names))
+    labels: list[Label] = [("frame",), ("time (s)",), *((x, a) for x in names for a in "xyz")]
+    table = Table(
+        labels,
+        values[:, :-1],
+        wordy[:, :-1],
+        partial(grid.column, rows),
+        lambda row: f"line {rows[row] + 1}",
+        partial(rewrite_rows, written, np.array(rows), blank=_GAP),
+        "TRC",
+    )
+    columns = np.arange(2, len(labels)).reshape(-1, 3).tolist()
+    content = assembled(
+        table,
+        [Vector((i,), tuple(x), Kind.POSITION, Evidence.STATED) for i, x in enumerate(columns)],
+    )
+    content.names = unique_names(map(from_text_cell, names))
     content.unit = length_unit(settings.get("units", ""))
     content.fps = fps if fps and 0 < fps < np.inf else None
     if np.isfinite(values[:, -1]).any():

@@ -3,16 +3,20 @@
 import io
 from dataclasses import replace
 from pathlib import Path
-from typing import BinaryIO
 
 import numpy as np
 
 from stgae_jax.errors import InputError
+from stgae_jax.formats.detection.parts.by_shape import sampled
 from stgae_jax.formats.files import unpack_whole, written_whole
-from stgae_jax.formats.parts.by_shape import sampled
-from stgae_jax.formats.recording import MILLIMETRES, Recording, own_confidence, stored_joints
+from stgae_jax.formats.recording import (
+    MILLIMETRES,
+    Recording,
+    Update,
+    own_confidence,
+    stored_joints,
+)
 from stgae_jax.formats.registry import format_of
-from stgae_jax.formats.rotations import WithRotations
 from stgae_jax.motion.losses import Loss
 from stgae_jax.motion.missing import on_all_axes
 from stgae_jax.motion.skeleton import check_motion
@@ -54,8 +58,8 @@ def write(path: PathLike, recording: Recording) -> None:
         raise InputError("denoise_recording returns a recording and its flags. Write the first.")
     origin = recording.origin
     joints = np.asarray(recording.joints)
-    check_motion(joints.shape)
     if joints.shape != origin.content.joints.shape:
+        check_motion(joints.shape)
         raise InputError(
             f"The recording was read with joints of shape {origin.content.joints.shape}, and now "
             f"has {joints.shape}. Only their values may change."
@@ -70,17 +74,13 @@ def write(path: PathLike, recording: Recording) -> None:
         spelled_lost = origin.losses > 0
         if recording.events is not None:  # after cleaning, no loss may still look like data
             spelled_lost &= ~np.isin(origin.losses, (Loss.FROZEN, Loss.COLLAPSED, Loss.ABSURD))
-        changed, rotations = np.where(missing, ~spelled_lost, ~same), recording.rotations
-
-        def rewrite(file: BinaryIO) -> None:
-            target = WithRotations(file, rotations.values) if rotations else file
-            origin.content.rewrite(target, joints, changed)
-
+        changed, turned = np.where(missing, ~spelled_lost, ~same), recording.rotations
+        update = Update(joints, changed, origin.losses > 0, turned.values if turned else None)
         if origin.suffix:
             with written_whole(path) as file:
-                rewrite(file)
+                origin.content.rewrite(file, update)
         else:
-            rewrite(archive := io.BytesIO())
+            origin.content.rewrite(archive := io.BytesIO(), update)
             unpack_whole(path, archive)
         return
     target = format_of(path)

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from stgae_jax.formats.exports import EVENTS, FLAGS
 from stgae_jax.formats.files import written_whole
 from stgae_jax.formats.recording import Recording, loose_points
-from stgae_jax.formats.tables.export import EVENTS, FLAGS
 from stgae_jax.motion.moving_object import MeshSurface, MovingObject
 from stgae_jax.motion.skeleton import Skeleton
 from stgae_jax.system import PathLike

@@ -10,7 +10,7 @@ import cv2
 import numpy as np
 
 from stgae_jax.errors import InputError
-from stgae_jax.formats.frame_folder import PICTURES, picture_files, split_at_numbers
+from stgae_jax.formats.codecs.folder import PICTURES, picture_files, split_at_numbers
 
 
 class PictureFolder:

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 import stgae_jax as sj
 from stgae_jax.formats import files
+from stgae_jax.formats.codecs import grid
+from stgae_jax.formats.codecs.grid import parse_block
 from stgae_jax.formats.numbers import formatter, spelled_rows
-from stgae_jax.formats.tables import grid
-from stgae_jax.formats.tables.grid import parse_block
 from stgae_jax.formats.text import Text
 
 ODD = ["", " ", "nan", "-inf", " 2 ", "1e3", "Left", "NA", "1,5", "1.234", "1,234", "#", "\u22121"]
@@ -25,7 +25,7 @@ CELLS = st.one_of(st.integers(-99, 99).map(str), st.sampled_from(ODD))
 )
 def test_the_quick_parser_reads_what_the_careful_one_does(rows, style):
     lines = [(style[0] or " ").join(["7", *row] if not style[0] else row) for row in rows]
-    table = grid.Grid(Text(lines, [], "utf-8", b""), *style)
+    table = grid.Grid(Text(lines, [], "utf-8", ""), *style)
     quick = table.numbers(range(len(lines)), 4)
     try:
         grid.parse_block = lambda *_: None

@@ -142,7 +142,7 @@ def test_openpose_keypoints_are_planar_with_a_confidence(opened, pair):
     [
         ('[{"p": [1, 2, 3]}, {"p": [1, 2', "cut off"),
         ('{"name": "x"}', "No landmarks"),
-        ('[{"p": [1, "two", 3]}]', "'two' is no number"),
+        ('[{"p": [1, "two", 3]}]', "'p_y' is 'two', which is no number"),
         ("[" * 200 + "]" * 200, "nested"),
         ("[" * 100_000, "nested"),
     ],

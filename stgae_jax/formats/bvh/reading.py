@@ -9,13 +9,13 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 
 from stgae_jax.errors import InputError
+from stgae_jax.formats.codecs.delimited import rewrite_rows
+from stgae_jax.formats.codecs.grid import SPACES, Grid
+from stgae_jax.formats.columns import Edits
 from stgae_jax.formats.files import check_nesting, check_size
 from stgae_jax.formats.naming import unique_names
-from stgae_jax.formats.numbers import parse_number
-from stgae_jax.formats.recording import Content, Declared
-from stgae_jax.formats.tables.columns import Edit
-from stgae_jax.formats.tables.file import rewrite_rows
-from stgae_jax.formats.tables.grid import SPACES, Grid
+from stgae_jax.formats.numbers import decimals_for, parse_number
+from stgae_jax.formats.recording import Content, Declared, Update
 from stgae_jax.formats.text import is_remark, read_text
 from stgae_jax.kinematics import rig
 from stgae_jax.motion.skeleton import Skeleton
@@ -132,15 +132,14 @@ def read_bvh(path: Path) -> Content:
     # An end that lies on its joint adds nothing.
     points = [i for i, joint in enumerate(joints) if any(joint.offset) or not joint.is_end]
 
-    def rewrite(file: BinaryIO, new: np.ndarray, changed: np.ndarray) -> None:
-        if not np.isfinite(new).all():
+    def rewrite(file: BinaryIO, update: Update) -> None:
+        if not np.isfinite(new := update.joints).all():
             raise InputError("BVH cannot hold a missing joint.")
-        frames, targets = np.flatnonzero(changed.any(1)).tolist(), positions.copy()
+        frames, targets = update.changed.any(1), positions.copy()
         targets[points] = new.swapaxes(0, 1)
-        result = _with_targets(joints, channels, pose, targets) if len(frames) else channels
-        moved = ((frame, np.flatnonzero(result[frame] != channels[frame])) for frame in frames)
-        edits = (Edit(frame, x.tolist(), result[frame, x].tolist()) for frame, x in moved)
-        rewrite_rows(grid, np.array(rows), file, new, edits)
+        result = _with_targets(joints, channels, pose, targets) if frames.any() else channels
+        moved = np.nonzero((result != channels) & frames[:, None])
+        rewrite_rows(grid, np.array(rows), file, [Edits(*moved, result[moved])], decimals_for(new))
 
     names = unique_names(joints[i].name for i in points)
     skeleton = Skeleton(

@@ -62,7 +62,9 @@ def with_cells_spread(table: Table) -> Table:
         cells += [(row, x, _edited(spread[x], row, new)) for (row, x), new in inside.items()]
         rows, columns, new = np.array(cells, object).reshape(-1, 3).T
         copied = (edits.copies[:, 1] < width) & ~np.isin(edits.copies[:, 1], [*spread])
-        return Edits(rows.astype(int), columns.astype(int), new, edits.copies[copied], edits.anchors)
+        return Edits(
+            rows.astype(int), columns.astype(int), new, edits.copies[copied], edits.anchors
+        )
 
     def write(file: BinaryIO, edits: Iterable[Edits], decimals: int) -> None:
         own_write(file, (gathered(batch, decimals) for batch in edits), decimals)
@@ -70,9 +72,9 @@ def with_cells_spread(table: Table) -> Table:
     def text(column: int) -> list[str]:
         return own_text(column if column < width else sources[column - width][0])
 
-    kind = ", ".join(filter(None, (table.kind, "a vector in each cell")))
+    how = (*table.arrangement, "a vector in each cell")
     return replace(
-        table, labels=labels, values=values, wordy=wordy, text=text, write=write, kind=kind
+        table, labels=labels, values=values, wordy=wordy, text=text, write=write, arrangement=how
     )
 
 

@@ -43,7 +43,9 @@ def table_in(grid: Grid, write: Callable[..., None], kind: str) -> Table:
     used = np.flatnonzero(np.isfinite(values).any(0)).max(initial=0) + 1
     filled = np.flatnonzero(~np.isnan(values).all(0) | wordy.any(0)).max(initial=0) + 1
     # One empty cell at the end is a stray separator. More may be a joint that is never seen.
-    width = max(len(names), used if header.names_axes else filled if widest == filled + 1 else widest)
+    width = max(
+        len(names), used if header.names_axes else filled if widest == filled + 1 else widest
+    )
     table = Table(
         [(name,) for name in names] + [UNNAMED] * (width - len(names)),
         values[:, :width],
@@ -51,7 +53,9 @@ def table_in(grid: Grid, write: Callable[..., None], kind: str) -> Table:
         cache(partial(grid.column, rows.tolist())),
         lambda row: f"line {rows[row] + 1}",
         partial(write, rows),
-        kind=", ".join(filter(None, (kind, "" if names else "no header"))),
+        kind=kind,
+        arrangement=() if names else ("no header",),
+        typed=True,
         facts=header.facts | {"header width": len(names)} if width > len(names) else header.facts,
     )
     return with_cells_spread(table)

@@ -54,7 +54,8 @@ def frame_files(folder: Path) -> dict[int, Path]:
     if len(frames) > 1:
         firsts = ", ".join(next(iter(series.values())).name for series in frames[:3])
         raise InputError(
-            f"{folder} has the frames of several recordings ({firsts}). Give each a folder of its own."
+            f"{folder} has the frames of several recordings ({firsts}). Give each a folder of "
+            "its own."
         )
     return dict(sorted(frames[0].items())) if frames else {}
 
@@ -108,7 +109,9 @@ def _is_one_frame(path: Path) -> bool:
         for axis, length in enumerate(field.shape):
             steps = [i for i, step in enumerate(field.path) if not isinstance(step, str)]
             if length > _MOST_HANDS:
-                series[field.path[: steps[axis] + 1], length].append((field, field.shape[axis + 1 :]))
+                series[field.path[: steps[axis] + 1], length].append(
+                    (field, field.shape[axis + 1 :])
+                )
     for (_, length), members in series.items():
         width = sum(math.prod(shape) for _, shape in members)
         timed = any(is_clock(str(field.path[-1])) for field, shape in members if not shape)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from stgae_jax.errors import InputError
-from stgae_jax.formats.numbers import parse_column, parse_number, unquoted
 from stgae_jax.formats.codecs.cells import VECTOR
+from stgae_jax.formats.numbers import parse_column, parse_number, unquoted
 from stgae_jax.formats.text import Text, is_remark
 
 SPACES = ""

@@ -78,7 +78,9 @@ def _datasets(source: Any) -> dict[str, Any]:
     return {
         name: x
         for name, x in found.items()
-        if isinstance(x, _h5py().Dataset) and x.shape is not None and not (x.external or x.is_virtual)
+        if isinstance(x, _h5py().Dataset)
+        and x.shape is not None
+        and not (x.external or x.is_virtual)
     }
 
 
@@ -116,7 +118,9 @@ def _pandas_table(
             check_numbers(*field.shape)
             stem, values = name.removesuffix("values") + "items_", field.load()
             levels = range(sum(key.startswith(f"{stem}level") for key in fields))
-            tiers = [fields[f"{stem}level{i}"].load()[fields[f"{stem}label{i}"].load()] for i in levels]
+            tiers = [
+                fields[f"{stem}level{i}"].load()[fields[f"{stem}label{i}"].load()] for i in levels
+            ]
             columns = [list(map(str, column)) for column in zip(*tiers, strict=True)]
         if values.ndim != 2 or len(columns) != values.shape[1] or values.dtype.kind != "f":
             raise KeyError

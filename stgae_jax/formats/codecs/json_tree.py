@@ -87,7 +87,7 @@ class _Tree:
     def set(self, path: Path, indices: np.ndarray, values: list[Any], new: NewItems) -> None:
         """Put values at these (axes, n) indices of a path, and make what is absent on the way."""
         leaves = self.leaves[path]
-        inside = (indices.T < leaves.shape).all(1)
+        inside = (leaves.shape > indices.T).all(1)
         places = np.full(leaves.shape, -1, np.int32)
         places[*leaves.indices] = np.arange(len(leaves.nodes))
         found = np.where(inside, places[*(indices * inside)], -1).tolist()
@@ -105,7 +105,9 @@ class _Tree:
         node, places = self.top[0], iter(indices)
         try:
             for depth, step in enumerate(path, 1):
-                node = node[self._steps(path[:depth], [0 if isinstance(step, str) else next(places)])[0]]
+                node = node[
+                    self._steps(path[:depth], [0 if isinstance(step, str) else next(places)])[0]
+                ]
         except (LookupError, TypeError):
             return None
         return node
@@ -126,7 +128,11 @@ class _Tree:
         if path[-1] is None:
             return places
         keys = self.keys.get(path)
-        return [keys[x] if x < len(keys) else str(x) for x in places] if keys else [path[-1]] * len(places)
+        return (
+            [keys[x] if x < len(keys) else str(x) for x in places]
+            if keys
+            else [path[-1]] * len(places)
+        )
 
     def _made(self, path: Path, indices: list[int], new: NewItems) -> tuple[Any, Any]:
         """Return the holder and the key of a cell. Absent branches are made like those present."""
@@ -139,7 +145,9 @@ class _Tree:
                 node = holder[key] = _blank(example)
             holder, passed = node, passed + (not isinstance(step, str))
             if not isinstance(step, str) and (path[:depth], (*indices[:passed],)) in new:
-                added = self._added.setdefault((path[:depth], (*indices[: passed - 1],)), (node, {}))
+                added = self._added.setdefault(
+                    (path[:depth], (*indices[: passed - 1],)), (node, {})
+                )
                 holder, key = added[1], indices[passed - 1]
                 continue
             key = self._steps(path[:depth], indices[passed - 1 : passed] or [0])[0]
@@ -152,11 +160,15 @@ def _at(holder: Any, key: Any) -> Any:
     return holder.get(key) if isinstance(holder, dict) else holder[key]
 
 
-def _below(level: _Nodes, axis: Any, lengths: np.ndarray, places: np.ndarray, nodes: list) -> _Nodes:
+def _below(
+    level: _Nodes, axis: Any, lengths: np.ndarray, places: np.ndarray, nodes: list
+) -> _Nodes:
     """Return the level below some lists, from their lengths and their items' places."""
     indices = np.vstack([np.repeat(level.indices, lengths, 1), places], dtype=np.int32)
     holders = [*chain.from_iterable([x] * len(x) for x in level.nodes)]
-    return _Nodes((*level.path, axis), (*level.shape, int(places.max()) + 1), nodes, indices, holders)
+    return _Nodes(
+        (*level.path, axis), (*level.shape, int(places.max()) + 1), nodes, indices, holders
+    )
 
 
 def _blank(example: Any, nothing: int | None = None) -> Any:
@@ -167,7 +179,9 @@ def _blank(example: Any, nothing: int | None = None) -> Any:
     if isinstance(example, dict):
         return {key: _blank(value) for key, value in example.items()}
     if isinstance(example, list):
-        holds_hands = any(isinstance(x, dict) or (isinstance(x, list) and len(x) > 4) for x in example)
+        holds_hands = any(
+            isinstance(x, dict) or (isinstance(x, list) and len(x) > 4) for x in example
+        )
         if holds_hands and len(example) <= _MOST_HANDS:
             return []
         return [_blank(x, 0 if len(example) >= _LONG_LIST else None) for x in example]
@@ -206,7 +220,9 @@ def _field(leaves: _Nodes) -> Field:
     dtype = values.dtype if kinds not in ({bool}, {int}) else np.dtype(kinds.pop())
     load = partial(_dense, leaves.shape, leaves.indices)
     absent = None if values.dtype == object else np.nan
-    return Field(leaves.path, leaves.shape, dtype, partial(load, values, absent), partial(load, True, False))
+    return Field(
+        leaves.path, leaves.shape, dtype, partial(load, values, absent), partial(load, True, False)
+    )
 
 
 def _dense(shape: tuple[int, ...], indices: np.ndarray, values: Any, absent: Any) -> np.ndarray:

@@ -45,7 +45,9 @@ def read_parquet(path: Path) -> Table:
             values[:, place] = column.cast(arrow.float64(), safe=False).to_numpy()
         else:
             values[:, place], wordy[:, place] = parse_column(text(place), False)
-    labels: list[Label] = [("" if x.startswith("__index_level_") else x,) for x in table.column_names]
+    labels: list[Label] = [
+        ("" if x.startswith("__index_level_") else x,) for x in table.column_names
+    ]
     write = partial(_rewrite, table)
     return with_cells_spread(
         Table(labels, values, wordy, text, lambda row: f"row {row + 1}", write, "Parquet")

@@ -14,18 +14,19 @@ from typing import NamedTuple
 import numpy as np
 
 from stgae_jax.errors import InputError
-from stgae_jax.formats.parts.by_shape import medians, shape_cost
+from stgae_jax.formats.detection.kinds import have_length_one
+from stgae_jax.formats.detection.parts.by_shape import cost_as, medians, shape_cost
 from stgae_jax.formats.recording import Columns, Hints
-from stgae_jax.formats.rotations import refuse_rotations
 from stgae_jax.kinematics.rotation_forms import are_rotations
+from stgae_jax.motion.skeleton import Skeleton
 
 # What each point's numbers may be: c a confidence, q part of a quaternion, i its index, 0 and 1
 # those constants of a 4 x 4 matrix, r part of its rotation, and - anything.
 _PLAIN = "xyz"
-MATRIX_FIELDS = ("rrrxrrryrrrz0001", "rrr0rrr0rrr0xyz1")
+_MATRIX_FIELDS = ("rrrxrrryrrrz0001", "rrr0rrr0rrr0xyz1")
 _FIELDS = (
     _PLAIN, "xyzc", "xy", "ixyz", "ixy", "xyzcc", "xyzqqqq", "qqqqxyz", "xyzqqqqc", "xyzcqqqq",
-    *MATRIX_FIELDS, "xyz-", "xyz---", "xyz----", "xyz------",
+    *_MATRIX_FIELDS, "xyz-", "xyz---", "xyz----", "xyz------",
 )  # fmt: skip
 _WORDS = {"c": "confidence", "q": "quaternion", "i": "index", "-": "other"}
 # MediaPipe Holistic, flattened with or without the face, starts with 33 x (x, y, z, visibility).
@@ -44,45 +45,38 @@ class Reading(NamedTuple):
     by_axis: bool = False
 
     def __str__(self) -> str:
-        first, last = self._span()
+        first, last = self.span()
         return f"{self.in_words()}, in columns {first}-{last}"
 
-    def turns(self) -> np.ndarray:
-        """(P, 0, 2 or 3, 3) columns: each point's rotation as triples, if it has one."""
-        places = [place for place, field in enumerate(self.fields) if field in "qr"]
-        places = places + places[-1:] * 2 if len(places) == 4 else places
-        triples = np.array(places, int).reshape(-1, 3) - self.fields.index("x")
-        # A matrix that is stored by columns.
-        triples = triples.T if self.fields == MATRIX_FIELDS[1] else triples
-        return self.axes[:, 0, None, None] + triples
+    def rotations(self) -> np.ndarray:
+        """Return the (P, 0, 4 or 9) columns of each point's rotation, if it has one."""
+        places = np.array([place for place, field in enumerate(self.fields) if field in "qr"], int)
+        if self.fields == _MATRIX_FIELDS[1]:  # stored by columns
+            places = places.reshape(3, 3).T.ravel()
+        return self.axes[:, :1] + places - self.fields.index("x")
 
     def option(self) -> str:
-        """What asks for this reading."""
-        first, last = self._span()
+        """Return the options that ask for this reading."""
+        first, last = self.span()
         fields = re.sub("[^xyzc]", "-", self.fields)
         return f"--columns {first}-{last}:{fields}" + " --order axes" * self.by_axis
 
-    def _span(self) -> tuple[int, int]:
+    def span(self) -> tuple[int, int]:
+        """Return its first and last column, counted from 1."""
         before, after = self.fields.index("x"), len(re.split("[xyz]", self.fields)[-1])
         return self.axes.min() - before + 1, self.axes.max() + after + 1
 
     def in_words(self) -> str:
         if self.by_axis:
             return ", then ".join(f"all {axis}" for axis in self.fields)
-        if self.fields in MATRIX_FIELDS:
+        if self.fields in _MATRIX_FIELDS:
             return "a 4 x 4 matrix for each point"
         return f"{', '.join(dict.fromkeys(_WORDS.get(x, x) for x in self.fields))} for each point"
 
 
-def find_reading(values: np.ndarray, hints: Hints, names: Sequence[str] = ()) -> Reading:
-    """For (rows, columns). Columns of text are NaN, and have the name "label"."""
-    if hints.columns is not None:
-        chosen, fields = chosen_columns(hints.columns, names or [""] * values.shape[1])
-        reading = in_fields(chosen, fields or _PLAIN)
-        return _best_by_axis(values, reading) if hints.order == "axes" else reading
-    numeric = np.array([c for c in range(values.shape[1]) if not names or names[c] != "label"], int)
-    if triples := _as_rotations(values, numeric, hints.rotations):
-        return triples
+def find_reading(values: np.ndarray, hints: Hints, numeric: np.ndarray | None = None) -> Reading:
+    """Find the points in (rows, columns), or among the `numeric` ones of those columns."""
+    numeric = np.arange(values.shape[1]) if numeric is None else numeric
     if len(numeric) in _HOLISTIC_WIDTHS and not hints.order:
         pose, rest = numeric[:_HOLISTIC_POSE].reshape(-1, 4), numeric[_HOLISTIC_POSE:]
         if _could_be_confidence(values[:, pose[:, 3]]):
@@ -99,30 +93,38 @@ def find_reading(values: np.ndarray, hints: Hints, names: Sequence[str] = ()) ->
         return _winner(sample, sized or readings, numeric)
 
 
-def _as_rotations(values: np.ndarray, numeric: np.ndarray, wanted: bool) -> Reading | None:
-    """Triples as `rotations` takes them, if they are wanted. If not, quaternions are refused."""
-    sample = values[:: len(values) // _ROWS + 1, numeric].astype(float)
+def one_point_fields(points: np.ndarray, is_one_of_many: bool) -> str:
+    """Return what the numbers of (rows, P, numbers) points are, or "" if they are not points."""
+    size, values = points.shape[2], points.reshape(len(points), -1)
+    if size in (2, 3):
+        return _PLAIN[:size]
+    # Four numbers alone may be a box or a colour.
+    known = ["ixyz", *(x for x in _FIELDS if "-" not in x), *["xyz-"] * is_one_of_many]
+    with warnings.catch_warnings(action="ignore"):
+        return next((x for x in known if len(x) == size and _holds(x, values)), "")
+
+
+def rotations_in(values: np.ndarray, expected: bool) -> np.ndarray | None:
+    """Return the (J, 3, 4 or 9) columns of a row of rotations, after any clocks, or None.
+
+    Quaternions and matrices show in their numbers. Triples are taken only if they are `expected`.
+    """
+    sample, width = values[:: len(values) // _ROWS + 1].astype(float), values.shape[1]
     with warnings.catch_warnings(action="ignore"):
         spare = _spare(sample)
-    leads = [n for n in range(min(_MOST_LEADING, len(numeric) - 2)) if spare[:n].all()]
-    for lead in leads:
-        nines = (len(numeric) - lead) % 9 == 0 and len(sample) > 1
-        if nines and not wanted and are_rotations(sample[:, lead:].reshape(-1, 9)):
-            raise refuse_rotations("rotation matrices")
-        if (len(numeric) - lead) % 4 == 0 and are_rotations(sample[:, lead:].reshape(-1, 4)):
-            if not wanted and len(numeric) > 4 and (sample < 0).any():
-                raise refuse_rotations("quaternions")
-            if wanted:
-                columns = numeric[lead:].reshape(-1, 4)[:, [0, 1, 2, 3, 3, 3]]
-                return in_fields(columns.ravel(), _PLAIN)
-    fitting = [lead for lead in leads if (len(numeric) - lead) % 3 == 0]
-    if wanted and not fitting:
-        raise InputError(f"Its {len(numeric)} columns are no rotations. Name them with --columns.")
-    return in_fields(numeric[fitting[0] :], _PLAIN) if wanted else None
+    leads = [n for n in range(min(_MOST_LEADING, width - 2)) if spare[:n].all()]
+    for lead, size in product(leads, (9, 4)):
+        if (width - lead) % size or not are_rotations(rows := sample[:, lead:].reshape(-1, size)):
+            continue
+        # Beside a score, a point in an image may be about 1 long by chance.
+        if expected or (have_length_one(rows) if size == 4 else len(sample) > 1):
+            return np.arange(lead, width).reshape(-1, size)
+    fitting = [lead for lead in leads if (width - lead) % 3 == 0]
+    return np.arange(fitting[0], width).reshape(-1, 3) if expected and fitting else None
 
 
 def chosen_columns(columns: Columns, names: Sequence[str]) -> tuple[np.ndarray, str]:
-    """The columns that the user names, and the fields of each point if they are given."""
+    """Return the columns that the user names, and the fields of each point if they are given."""
     fields = ""
     if isinstance(columns, str):
         if given := re.fullmatch(r"(.*):([xyzc-]+)", columns):
@@ -177,21 +179,23 @@ def by_axis(reading: Reading) -> Iterator[Reading]:
             yield reading._replace(axes=columns, by_axis=True)
 
 
-def _best_by_axis(values: np.ndarray, reading: Reading) -> Reading:
+def in_order(reading: Reading, values: np.ndarray, hints: Hints) -> Reading:
+    """Take a reading's columns axis by axis, if the user says that they lie so."""
     sample = values[:: len(values) // _ROWS + 1]
-    return min(by_axis(reading), key=lambda r: shape_cost(_points(sample, r)), default=reading)
+    others = by_axis(reading) if hints.order == "axes" else ()
+    return min(others, key=lambda other: shape_cost(_points(sample, other)), default=reading)
 
 
 def _readings(sample: np.ndarray, numeric: np.ndarray, order: str | None) -> Iterator[Reading]:
     """The likelier of two with the same coordinates comes first."""
     odd = _odd(sample)
     # Each of a matrix's numbers is accounted for, so it has no rival.
-    for fields in MATRIX_FIELDS:
-        if len(numeric) % 16 == 0 and holds(fields, sample[:, numeric]):
+    for fields in _MATRIX_FIELDS:
+        if len(numeric) % 16 == 0 and _holds(fields, sample[:, numeric]):
             yield in_fields(numeric, fields)
             return
     for columns, fields in product(_spans(sample, numeric), _FIELDS):
-        if len(columns) % len(fields) == 0 and holds(fields, sample[:, columns]):
+        if len(columns) % len(fields) == 0 and _holds(fields, sample[:, columns]):
             reading = in_fields(columns, fields)
             found = [reading] if order != "axes" else []
             if order != "points" and fields in (_PLAIN, "xy"):
@@ -262,7 +266,7 @@ def _of_one_kind(sample: np.ndarray, odd: np.ndarray, reading: Reading) -> bool:
     return not odd[:, :2].any() and not (odd.any() and (third > 3).any())
 
 
-def holds(fields: str, values: np.ndarray) -> bool:
+def _holds(fields: str, values: np.ndarray) -> bool:
     """Whether the numbers that are no coordinates are what `fields` says."""
     points = values.reshape(len(values), -1, len(fields))
     seen = (np.isfinite(points) & (points != 0)).any(-1)
@@ -323,6 +327,10 @@ def _winner(sample: np.ndarray, readings: list[Reading], numeric: np.ndarray) ->
     # point that moves steadily is not taken for three.
     plain = [i for i in fitting if readings[i].fields == _PLAIN and not readings[i].by_axis]
     usual = max(plain, key=lambda i: len(readings[i].axes), default=None)
+    if hands := _hands_within(sample, numeric):
+        # The hands may be followed by further points, or by numbers such as their angles.
+        wider = [readings[i] for i in plain if _nearly_same(readings[i], hands)]
+        return max(wider, key=lambda reading: len(reading.axes), default=hands)
     if usual is not None and not gaps[usual] > _TIE * gaps[fitting[0]]:
         return readings[usual]
     if fitting and len(sample) >= _FEWEST_ROWS:
@@ -331,6 +339,27 @@ def _winner(sample: np.ndarray, readings: list[Reading], numeric: np.ndarray) ->
         if not others or gaps[others[0]] > _DECISIVE * gaps[fitting[0]]:
             return max((r for r in ranked if _nearly_same(r, first)), key=lambda r: len(r.axes))
     raise _unclear(ranked, len(numeric))
+
+
+def _hands_within(sample: np.ndarray, numeric: np.ndarray) -> Reading | None:
+    """Return the MediaPipe hands that a row starts with, after any clocks."""
+    hand, spare, found = Skeleton.named("mediapipe21"), _spare(sample)[numeric], {}
+    starts = [start for start in range(_MOST_LEADING + 1) if spare[:start].all()]
+    for start, fields in product(starts, (_PLAIN, "xyzc", "xy")):
+        size, costs = len(hand) * len(fields), []
+        for first in range(start, len(numeric) - size + 1, size)[:2]:
+            reading = in_fields(numeric[first : first + size], fields)
+            cost = cost_as(hand, _points(sample, reading))
+            if not (cost < np.inf and _holds(fields, sample[:, numeric[first : first + size]])):
+                break
+            costs.append(cost)
+        if costs and _of_one_kind(
+            sample,
+            _odd(sample),
+            reading := in_fields(numeric[start : start + size * len(costs)], fields),
+        ):
+            found[costs[0]] = reading
+    return found[min(found)] if found else None
 
 
 def _nearly_same(one: Reading, other: Reading) -> bool:
@@ -347,7 +376,7 @@ def _points(sample: np.ndarray, reading: Reading) -> np.ndarray:
 
 def _skeleton_cost(sample: np.ndarray, reading: Reading) -> float:
     points = _points(sample, reading)
-    # A third number may be a score, which `coordinates` finds out later.
+    # A third number may be a score, which `geometry` finds out later.
     scored = reading.fields == _PLAIN and _could_be_confidence(points[..., 2])
     return min(shape_cost(points), _CLEAR * shape_cost(points[..., :2]) if scored else np.inf)
 

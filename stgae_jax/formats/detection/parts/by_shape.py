@@ -99,17 +99,23 @@ def parts_by_shape(joints: np.ndarray) -> list[Fit]:
     if fits := whole_parts(joints):
         return fits
     free, size = np.arange(joints.shape[1]), len(LAYOUTS["mediapipe21"].parents)
-    for end in (slice(-size, None), slice(size)):
+    layout = _BODY_FIRST.get(joints.shape[1])
+    body = np.arange(len(LAYOUTS[layout].parents) if layout else 0)
+    # FreeMoCap has the hands between the body and the face.
+    for end in (slice(-size, None), slice(size), slice(len(body), len(body) + size)):
         for _ in range(2):
-            if len(free) < size or (fit := _fit("mediapipe21", joints, free[end])).cost == np.inf:
+            if len(fits) == 2 and end.start == len(body):
+                break
+            if (
+                len(free[end]) < size
+                or (fit := _fit("mediapipe21", joints, free[end])).cost == np.inf
+            ):
                 break
             free = np.setdiff1d(free, fit.points)
             if not np.isnan(fit.cost):
                 fits.append(fit)
-    if layout := _BODY_FIRST.get(joints.shape[1]):
-        body = np.arange(len(LAYOUTS[layout].parents))
-        if np.isin(body, free).all() and (fit := _fit(layout, joints, body)).cost < np.inf:
-            fits.append(fit)
+    if layout and np.isin(body, free).all() and (fit := _fit(layout, joints, body)).cost < np.inf:
+        fits.append(fit)
     return sorted(fits, key=lambda fit: fit.points[0])
 
 

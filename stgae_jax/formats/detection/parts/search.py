@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from stgae_jax.formats.detection.parts.by_name import hand_name, parts_by_name, spelled_out
+from stgae_jax.formats.detection.parts.by_shape import parts_by_shape, whole_parts
 from stgae_jax.formats.naming import squashed, unique_names, words
-from stgae_jax.formats.parts.by_name import hand_name, parts_by_name, spelled_out
-from stgae_jax.formats.parts.by_shape import parts_by_shape, whole_parts
 from stgae_jax.formats.recording import Content, Part
 from stgae_jax.motion.skeleton import JointCountError, Skeleton, kind_of
 
