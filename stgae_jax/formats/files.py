@@ -11,6 +11,7 @@ MAX_BYTES = 8 * 2**30
 MAX_POINTS = 2000
 MAX_SAMPLES = 200_000_000  # frames times points: 9 hours of two hands at 120 fps
 MAX_NESTING = 100
+MAX_PIXELS = 2**26  # in one picture: twice as many as 8K has
 MAX_COLUMNS = 16 * MAX_POINTS  # a 4 x 4 pose for each point
 _BYTES_PER_NUMBER = 64  # while it is read, cleaned and written: eight copies as float64
 _FEW_NUMBERS = 10**7  # any machine has the memory for these
@@ -74,6 +75,15 @@ def _check_memory(numbers: float) -> None:
         raise InputError(
             f"Cleaning its {numbers:,.0f} numbers needs about {needed / 2**30:.0f} GiB of memory, "
             f"and this machine's limit is {memory / 2**30:.0f} GiB. Split the recording."
+        )
+
+
+def check_picture_size(path: Path, width: int, height: int) -> None:
+    """Refuse a video or a picture by the size in its header, before any of it is decoded."""
+    if width * height > MAX_PIXELS:
+        raise InputError(
+            f"{path} is {width:,} by {height:,} pixels, and the limit is {MAX_PIXELS:,} in all. "
+            "Shrink it first."
         )
 
 

@@ -74,7 +74,10 @@ def write(path: PathLike, recording: Recording) -> None:
         spelled_lost = origin.losses > 0
         if recording.events is not None:  # after cleaning, no loss may still look like data
             spelled_lost &= ~np.isin(origin.losses, (Loss.FROZEN, Loss.COLLAPSED, Loss.ABSURD))
-        changed, turned = np.where(missing, ~spelled_lost, ~same), recording.rotations
+        changed, turned = (
+            np.where(missing, ~spelled_lost, ~same | (origin.losses > 0)),
+            recording.rotations,
+        )
         update = Update(joints, changed, origin.losses > 0, turned.values if turned else None)
         if origin.suffix:
             with written_whole(path) as file:

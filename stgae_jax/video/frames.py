@@ -9,7 +9,7 @@ import av
 import numpy as np
 
 from stgae_jax.errors import InputError
-from stgae_jax.formats.files import existing_file
+from stgae_jax.formats.files import MAX_PIXELS, check_picture_size, existing_file
 from stgae_jax.system import PathLike
 from stgae_jax.video.picture_folder import PictureFolder
 
@@ -106,6 +106,9 @@ def _opened(path: Path) -> Iterator[tuple[Any, Any]]:
             streams = [x for x in container.streams.video if not x.disposition & cover]
             if not streams or streams[0].codec_context is None:
                 raise InputError(f"{path} has no pictures, or is cut off before them.")
+            decoder = streams[0].codec_context
+            check_picture_size(path, decoder.width, decoder.height)
+            decoder.options = {"max_pixels": str(MAX_PIXELS)}  # a later picture may be larger
             yield container, streams[0]
     except (av.FFmpegError, OSError) as error:
         if isinstance(error, PermissionError):

@@ -1,16 +1,20 @@
 """A folder with a picture for each frame, as data sets and machine-vision cameras store a video."""
 
+import warnings
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
 
 import av
 import cv2
 import numpy as np
+from PIL import Image, UnidentifiedImageError
 
 from stgae_jax.errors import InputError
 from stgae_jax.formats.codecs.folder import PICTURES, picture_files, split_at_numbers
+from stgae_jax.formats.files import MAX_PIXELS, check_picture_size
 
 
 class PictureFolder:
@@ -98,11 +102,17 @@ def _check_pictures(files: list[Path]) -> None:
 def _decoded(path: Path) -> np.ndarray:
     """Return a picture as (H, W, 3) bytes of blue, green and red, turned as its EXIF tag says."""
     try:
+        # Pillow reads only the header for this.
+        quietly = warnings.catch_warnings(action="ignore")
+        with suppress(UnidentifiedImageError), quietly, Image.open(path) as header:
+            check_picture_size(path, *header.size)
         # Unlike this, `cv2.imread` fills a JPEG that is cut off with grey.
         pixels = cv2.imdecode(np.fromfile(path, np.uint8), cv2.IMREAD_COLOR)
-    except OSError as error:
+    except Image.DecompressionBombError:
+        raise InputError(f"{path} is larger than the limit of {MAX_PIXELS:,} pixels.") from None
+    except PermissionError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    except cv2.error:  # an empty file, or an absurd size
+    except (OSError, cv2.error):  # an empty or a damaged file
         pixels = None
     if pixels is None:
         raise InputError(f"{path} is no picture, or it is cut off. Replace it, or remove it.")

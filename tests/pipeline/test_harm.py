@@ -89,3 +89,12 @@ def test_a_resting_hand_that_shakes_as_a_whole_is_steadied(hand, lookahead):
     shaking = still + turns + rng.normal(0, 1.5, (128, 1, 3))
     result = sj.denoise(shaking, "mediapipe21", 30, lookahead=lookahead)
     assert error(result, still) < 0.7 * error(shaking, still)
+
+
+@pytest.mark.parametrize("seed", [1, 3, 6])
+def test_a_lone_point_keeps_its_path(seed):
+    rng = np.random.default_rng(seed)
+    truth = generate_hand(rng, 120, 30, rough_share=0)[:, :1]
+    noisy = rng.normal(truth, 2)
+    clean = sj.denoise(noisy, sj.Skeleton([-1]), 30)
+    assert np.abs(clean - truth).mean() < 0.9 * np.abs(noisy - truth).mean()

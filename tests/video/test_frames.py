@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from PIL import Image
 
 import stgae_jax as sj
 from stgae_jax.video.crops import Crop, cut
@@ -124,3 +125,12 @@ def test_a_playlist_that_is_named_like_a_video_opens_nothing(tmp_path, film):
                 Video(tmp_path / "take.mp4")
         with pytest.raises(BlockingIOError):
             server.accept()
+
+
+def test_a_picture_beyond_the_limit_is_refused_by_its_header(film, pictures, tmp_path, monkeypatch):
+    for number, picture in enumerate(pictures[:2]):
+        Image.fromarray(picture).save(tmp_path / f"{number}.png")
+    monkeypatch.setattr("stgae_jax.formats.files.MAX_PIXELS", 640 * 480 - 1)
+    for path in (film, tmp_path):
+        with pytest.raises(sj.InputError, match="640 by 480 pixels, and the limit"):
+            Video(path, fps=30)

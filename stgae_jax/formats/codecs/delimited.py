@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache, partial
+from operator import add
 from pathlib import Path
 from typing import BinaryIO
 
@@ -96,17 +97,18 @@ def rewrite_rows(
     style = decimals, blank or "nan" * (grid.separator == SPACES), ".,"[grid.decimal_comma]
 
     def pieces() -> Iterator[str]:
-        done = 0
+        done, numbers = 0, rows.tolist()
         for batch in edits:
             edited, versions = _edited_lines(grid, rows, batch, style), dict[int, list[str]]()
+            anchors = batch.anchors.tolist()
             for row in sorted(edited):
-                line = int(rows[row if row < len(rows) else batch.anchors[row - len(rows)]])
+                line = numbers[row if row < len(rows) else anchors[row - len(rows)]]
                 versions.setdefault(line, [lines[line]] * (row >= len(rows))).append(edited[row])
             for line in sorted(versions):
-                yield from (lines[i] + ends[i] for i in range(done, line))
+                yield from map(add, lines[done:line], ends[done:line])
                 yield grid.text.newline.join(versions[line]) + ends[line]
                 done = line + 1
-        yield from (lines[i] + ends[i] for i in range(done, len(lines)))
+        yield from map(add, lines[done:], ends[done:])
 
     grid.text.write(file, pieces())
 
@@ -138,10 +140,13 @@ def _spelled(
     """Yield each edited row with its columns and their text, which is joined if all are numbers."""
     if not len(edits.rows):
         return
-    order = np.argsort(edits.rows * (edits.columns.max() + 1) + edits.columns, kind="stable")
-    rows, columns, values = (x[order] for x in edits[:3])
+    rows, columns, values = edits[:3]
+    if (np.diff(places := rows * (columns.max() + 1) + columns) < 0).any():
+        order = np.argsort(places, kind="stable")
+        rows, columns, values = rows[order], columns[order], values[order]
     starts = np.flatnonzero(np.diff(rows, prepend=-1)).tolist()
-    spans = [slice(*span) for span in zip(starts, [*starts[1:], len(rows)], strict=True)]
+    stops = np.array([*starts[1:], len(rows)])
+    spans = [*map(slice, starts, stops.tolist())]
     texts: list[str] | list[list[str]]
     if values.dtype == object:
         numbers = [[math.nan if isinstance(x, str) else x] for x in values]
@@ -150,8 +155,8 @@ def _spelled(
         texts = [every[span] for span in spans]
     else:
         texts = spelled_rows([values[span] for span in spans], *style, joiner)
-    for span, text in zip(spans, texts, strict=True):
+    ends = np.stack([rows[starts], columns[starts], columns[stops - 1] + 1], 1).tolist()
+    for span, text, (row, first, stop) in zip(spans, texts, ends, strict=True):
         # Neighbouring cells can be replaced at once.
-        places = range(columns[span.start], columns[span.stop - 1] + 1)
-        together = len(places) == span.stop - span.start
-        yield int(rows[span.start]), places if together else columns[span].tolist(), text
+        together = stop - first == span.stop - span.start
+        yield row, range(first, stop) if together else columns[span].tolist(), text

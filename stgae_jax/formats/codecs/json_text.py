@@ -44,6 +44,7 @@ class Document(NamedTuple):
         else:
             indent = re.search(r"\n([ \t]*)", start) if len(self.rows) > 1 else None
             body = json.dumps(root, indent=indent and indent[1], **style)
+            del root
             lines[first : self.rows[-1] + 1] = [body.replace("\n", self.text.newline)]
             del ends[first : self.rows[-1]]
         self.text.write(file, chain.from_iterable(zip(lines, ends, strict=True)))

@@ -79,8 +79,9 @@ class _Tree:
             places = np.array([ranks[key] for node in level.nodes for key in node])
             yield _below(level, ..., lengths, places, [x for n in level.nodes for x in n.values()])
             return
+        all_have_all = sum(map(len, level.nodes)) == len(keys) * len(level.nodes)
         for key in keys:
-            own = level.where([key in node for node in level.nodes])
+            own = level if all_have_all else level.where([key in node for node in level.nodes])
             members = [node[key] for node in own.nodes]
             yield _Nodes((*level.path, key), level.shape, members, own.indices, own.nodes)
 
@@ -204,9 +205,9 @@ def tree_arrays(
                 values = [x if math.isfinite(x) else None for x in values]
             tree.set(field.path, indices, values, new)
         tree.insert_added(new)
-        root = tree.top[0]
+        top = tree.top
         del tree
-        save(file, root)
+        save(file, top.pop())  # so that it can be freed as soon as it is text
 
     return Arrays(kind, [*map(_field, tree.leaves.values())], write, tree.keys, nested=True)
 

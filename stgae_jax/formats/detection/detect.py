@@ -157,10 +157,11 @@ def _check_numbers(table: Table, vectors: list[Vector]) -> None:
 def _frames(table: Table, roles: Roles, vectors: list[Vector]) -> Frames:
     counter = None if roles.time is None else read_stamps(table, roles.time)[0]
     counter = counter if roles.frame is None else as_stamps(table, roles.frame)
-    columns = np.array([vector.columns[: min(3, len(vectors[0].columns))] for vector in vectors])
-    places = by_blocks(lambda rows: mean_places(rows.T[columns].transpose(2, 0, 1)), table.values)
     if not (table.typed or table.nested or roles.owners or roles.joints or counter is not None):
-        places = np.zeros_like(places)  # an array's rows are its frames, however they alternate
+        rows = np.arange(len(table.values))  # an array's rows are its frames, however they lie
+        return Frames(rows[:, None], [("", "")], rows, 0)
+    columns = np.array([vector.columns[:3] for vector in vectors])
+    places = by_blocks(lambda rows: mean_places(rows.T[columns].transpose(2, 0, 1)), table.values)
     return sort_rows(table, roles, counter, places)
 
 
@@ -257,16 +258,17 @@ def _notes_on_the_rest(
     for vector in vectors:
         if vector.kind not in (Kind.POSITION, *ROTATIONS):
             left[vector.kind][last_name(vector.stem) or "a list without a name"] = None
-    for column in free:
-        if column not in used and np.isfinite(table.values[:, column]).any():
-            label = table.labels[column]
-            left[Kind.OTHER][
-                last_name(label) if table.nested else title(label) or f"column {column + 1}"
-            ] = None
+    holders = {last_name(vector.stem) for vector in vectors}
+    for column in sorted(set(free) - used):
+        label, values = table.labels[column], table.sample(column)
+        name = last_name(label) or f"column {column + 1}"
+        # The constants of a 4 x 4 matrix, and fields that are never set, are not worth a word.
+        if np.isfinite(values).any() and {*values[np.isfinite(values)]} not in ({0}, {1}):
+            is_part = isinstance(label[-1], int) and name in holders
+            left[Kind.OTHER][f"the rest of {name}" if is_part else name] = None
     notes = []
     for kind, names in sorted(left.items(), key=lambda item: item[0] is Kind.OTHER):
-        some = ", ".join(map(repr, [*names][:_MOST_NAMED]))
+        some = ", ".join([*names][:_MOST_NAMED])
         more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
-        what = "other numbers" if kind is Kind.OTHER else kind.value
-        notes.append(f"Left as they are, {what}: {some}{more}.")
+        notes.append(f"Left as they are ({kind.value}): {some}{more}.")
     return notes

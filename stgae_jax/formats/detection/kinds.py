@@ -30,7 +30,7 @@ class Kind(Enum):
     POSE = "a model's pose parameters"
     WEIGHTS = "PCA weights"
     DIRECTION = "directions"
-    OTHER = "no whole position"
+    OTHER = "other numbers"
 
 
 ROTATIONS = (Kind.QUATERNION, Kind.MATRIX, Kind.ROTATION_VECTOR)
@@ -58,7 +58,10 @@ class Vector(NamedTuple):
     lost: float = np.nan  # how the file spells a lost point's coordinates
 
 
-_ROTATION = re.compile(r"rot|quat|orient|euler|angle|^rh$")
+_ROTATION = re.compile(r"rot|quat|orient|euler|angle|rh$|q$")
+_ANGLE = re.compile(
+    r"mcp|[pd]?ip|cmc|flex(ion)?|abd(uction)?|spread|splay|bend|curl|yaw|pitch|roll|angle"
+)
 _EULER = re.compile(r"euler|deg|rpy|flex", re.IGNORECASE)
 # As MANO, SMPL-X and their estimators call rotations, and the parameters that show it is they.
 _POSE_PARAMETER = re.compile(r"pose|theta", re.IGNORECASE)
@@ -75,6 +78,9 @@ _DIRECTION = {"forward", "fwd", "up", "dir"}
 _PLACE = re.compile(
     r"pos(?!e)|point|landmark|joint(?!.?angle)|marker|coord|vert|trans|^th$|xyz|location|cent(er|re)|"
     r"wrist|palm|thumb|index|middle|ring|pinky|little|tip|elbow|shoulder|head|hand|face|root"
+)
+_WHAT = re.compile(
+    r"(rotation|orientation|quaternion|quat|rot|position|pos|translation)s?|^[qt]|q$"
 )
 _FEWEST_POINTS = 5  # short lists of one form, which then need no other evidence
 _MOST_TRANSLATIONS = 4
@@ -112,6 +118,11 @@ def names_a_place(stem: Label) -> bool:
     return any(map(_PLACE.search, words(last_name(stem))))
 
 
+def names_an_angle(name: str) -> bool:
+    """Tell whether a single column of this name holds an angle, as "index_pip" does."""
+    return bool(_ANGLE.fullmatch((words(name) or [""])[-1]))
+
+
 def have_length_one(values: np.ndarray, tolerance: float = _ROUNDED) -> bool:
     """Tell whether nearly all rows are unit vectors. Rows of zeros or NaN are gaps."""
     lengths = np.linalg.norm(values.astype(float).clip(-9, 9), axis=-1)
@@ -132,9 +143,17 @@ def judged(table: Table, vectors: list[Vector], only_rotations: bool) -> list[Ve
     # Of points in space and their images, the former are cleaned.
     axes = max((len(vector.columns) for vector in valued), default=3)
 
+    places = {*map(_bare, positions)}
+
     def is_left(vector: Vector) -> bool:
         is_flatter = vector.kind is Kind.POSITION and len(vector.columns) != axes
-        return is_flatter or (vector.kind in ROTATIONS and axes == 2 and not only_rotations)
+        # A matrix that belongs to no point may be a camera's.
+        is_stray = vector.kind is Kind.MATRIX and _bare(vector) not in places and not only_rotations
+        return (
+            is_flatter
+            or (is_stray and bool(places))
+            or (vector.kind in ROTATIONS and axes == 2 and not only_rotations)
+        )
 
     return _with_twins_merged(
         [x._replace(kind=Kind.OTHER) if is_left(x) else x for x in vectors], sample
@@ -256,21 +275,19 @@ def _with_twins_merged(vectors: list[Vector], sample: np.ndarray) -> list[Vector
     return [merged for vector in vectors if (merged := twins.get(vector, vector))]
 
 
+def _bare(vector: Vector) -> tuple[str, ...]:
+    """Return whose a vector is: its label, without words for what it holds."""
+    return tuple(filter(None, (_WHAT.sub("", squashed(str(step))) for step in vector.stem)))
+
+
 def owners_of(rotations: list[Vector], positions: list[Vector]) -> list[int]:
     """Return the position that each rotation belongs to, or -1."""
-    filler = re.compile(
-        r"(rotation|orientation|quaternion|quat|rot|position|pos|translation)s?|^[qt]|q$"
-    )
-
-    def bare(vector: Vector) -> tuple[str, ...]:
-        return tuple(filter(None, (filler.sub("", squashed(str(step))) for step in vector.stem)))
-
     siblings = Counter(vector.stem[:-1] for vector in positions)
-    by_name = {bare(vector): place for place, vector in reversed([*enumerate(positions)])}
+    by_name = {_bare(vector): place for place, vector in reversed([*enumerate(positions)])}
     by_holder = {x.stem[:-1]: i for i, x in enumerate(positions) if siblings[x.stem[:-1]] == 1}
     by_end = {max(vector.columns) + 1: place for place, vector in enumerate(positions)}
     return [
-        by_name.get(bare(x), by_holder.get(x.stem[:-1], by_end.get(min(x.columns), -1)))
+        by_name.get(_bare(x), by_holder.get(x.stem[:-1], by_end.get(min(x.columns), -1)))
         for x in rotations
     ]
 
@@ -297,11 +314,11 @@ def check_has_motion(vectors: list[Vector], only_rotations: bool) -> None:
     elif counts[Kind.POSE] and counts[Kind.POSITION] < _FEWEST_POINTS:
         raise refuse_rotations(Kind.POSE.value)
     elif not counts[Kind.POSITION]:
-        for kind in (*ROTATIONS, Kind.ANGLES):
-            if counts[kind]:
-                raise refuse_rotations(kind.value)
+        triples = {vector.kind for vector in vectors if len(vector.columns) > 2}
+        if turns := [kind.value for kind in (*ROTATIONS, Kind.ANGLES) if kind in triples]:
+            raise refuse_rotations(turns[0])
         raise InputError(
-            f"It holds {' and '.join(held)}. If those are points after all, give --columns :xyz."
+            f"It holds {' and '.join(held)}. It has no points. If these are, give --columns :xyz."
             if held
             else "No landmarks are in it. Each frame needs points such as [x, y, z], or columns "
             "such as wrist_x and wrist_y."

@@ -78,9 +78,9 @@ def _staggered(counter: np.ndarray) -> bool:
 
 
 def _joined_labels(table: Table, columns: list[int]) -> list[str]:
-    labels = [in_usual_spelling(table.text(column)) for column in columns] or [
-        [""] * len(table.values)
-    ]
+    if not columns:
+        return [""] * len(table.values)
+    labels = [in_usual_spelling(table.text(column)) for column in columns]
     return [" ".join(filter(None, cells)) for cells in zip(*labels, strict=True)]
 
 

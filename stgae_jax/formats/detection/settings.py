@@ -42,7 +42,7 @@ def point_names(
     if is_numbered and len(tracks) == 1 and not (table.nested or table.typed):
         return None
     names = [title((owner, *stem, joint)) for owner, joint in tracks for stem in short]
-    is_bare = len(tracks) == 1
+    is_bare = len(tracks) == 1 and is_numbered
     return [f"point_{x}".strip("_") if not x or (x.isdecimal() and is_bare) else x for x in names]
 
 

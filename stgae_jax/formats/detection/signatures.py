@@ -68,7 +68,7 @@ def _without(arrays: Arrays, left: list[Field]) -> Arrays:
     paths = {field.path for field in left}
     return arrays._replace(
         fields=[field for field in arrays.fields if field.path not in paths],
-        notes=(*arrays.notes, f"Not read, and left as they are: {', '.join(map(repr, names))}."),
+        notes=(*arrays.notes, f"Left as they are (not read): {', '.join(names)}."),
     )
 
 

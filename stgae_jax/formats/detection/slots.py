@@ -19,7 +19,17 @@ from stgae_jax.formats.naming import are_sides, distinct_labels, in_usual_spelli
 
 _TRACK_KEYS = ("trackid", "personid")
 # The first of these that tells a list's items apart is used.
-_LABEL_KEYS = (*_TRACK_KEYS, *["handedness", "side", "hand", "label", "name", "joint", "jointname", "type"])
+_LABEL_KEYS = (
+    *_TRACK_KEYS,
+    "handedness",
+    "side",
+    "hand",
+    "label",
+    "name",
+    "joint",
+    "jointname",
+    "type",
+)
 _SIDE_COLUMN = re.compile("handedness|label|side|type", re.IGNORECASE)
 _NUMBERED = re.compile(r"(\D*)(\d+)[\W_]*(.*)")
 _NO_HANDS = re.compile("pose|face", re.IGNORECASE)

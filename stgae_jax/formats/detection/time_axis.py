@@ -17,7 +17,8 @@ from stgae_jax.motion.skeleton import check_motion
 WIDEST_POINT = 24
 """A JSON object with more values than this is no single point, not even with a 4 x 4 pose."""
 
-_MOST_HANDS = 4
+_MOST_HANDS, _MOST_PEOPLE = 4, 20
+_FEWEST_IN_HAND = 42  # numbers
 _FEWEST_IN_FRAME = 10  # numbers in an array's frame: five points in a plane
 _MUCH_SMOOTHER = 0.3  # steps along an axis, as a share of those along the first
 _PROBES = 200
@@ -81,8 +82,13 @@ def row_axes(main: Field, arrays: Arrays) -> tuple[int, ...]:
     for axis in later:
         inside = [x for x in arrays.fields if series_of(x, axis) == series_of(main, axis)]
         is_timed = any(len(x.shape) == axis + 1 and is_clock(last_name(x.path)) for x in inside)
+        width = sum(math.prod(field.shape[axis + 1 :]) for field in inside)
         is_smoother = roughness[axis] < roughness[0] or main.shape[0] == 1
-        if _may_hold_frames(main, inside, axis, arrays.nested) and (is_timed or is_smoother):
+        # Clips may be very alike, but no frame has a crowd of whole hands.
+        is_crowd = main.shape[axis] > _MOST_PEOPLE and width >= _FEWEST_IN_HAND
+        if _may_hold_frames(main.shape, axis, width, arrays.nested) and (
+            is_timed or is_smoother or is_crowd
+        ):
             return tuple(range(axis + 1))
     axis = later[0]
     # Only bare lists are ever transposed. Objects with keys stand for frames, hands and points.
@@ -93,9 +99,8 @@ def row_axes(main: Field, arrays: Arrays) -> tuple[int, ...]:
     return (0,)
 
 
-def _may_hold_frames(main: Field, inside: list[Field], axis: int, nested: bool) -> bool:
+def _may_hold_frames(shape: tuple[int, ...], axis: int, width: int, nested: bool) -> bool:
     """Tell whether the items along an axis are large enough to be the frames of a clip."""
-    width, shape = sum(math.prod(field.shape[axis + 1 :]) for field in inside), main.shape
     if nested or shape[0] == 1:
         return width > WIDEST_POINT
     # Coordinates or hands may come before the frames, as in ST-GCN's (3, frames, points, people).

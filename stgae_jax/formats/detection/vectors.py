@@ -21,6 +21,7 @@ from stgae_jax.formats.detection.kinds import (
     kind_by_name,
     names_a_model,
     names_a_place,
+    names_an_angle,
 )
 from stgae_jax.formats.detection.parts.by_shape import shape_cost
 from stgae_jax.formats.detection.roles import clock_role, long_roles, names_a_role
@@ -127,12 +128,16 @@ class _Finder:
         """Return the vectors that the names and the numbers show."""
         lists, scalars = self._free_columns()
         vectors, rows = list(self._named), list[_List]()
+        # A glove names a column for each joint's angle.
+        angles = [column for column in scalars if names_an_angle(last_name(self.labels[column]))]
+        vectors += [Vector(self.labels[x], (int(x),), Kind.ANGLES, Evidence.LISTED) for x in angles]
+        scalars = np.setdiff1d(scalars, angles).astype(int)
         if is_own_file(self._table.facts) and not self._hints.rotations:
             (joints,) = [own for own in lists if own.stem == ("joints",)] or [None]
             if joints and joints.columns.ndim == 2 and joints.columns.shape[1] in (2, 3):
                 return self._in_fields(joints, "xyz"[: joints.columns.shape[1]], Evidence.STATED)
         only = lists[0] if len(lists) == 1 and lists[0].columns.ndim == 1 else None
-        if only and not vectors and self._is_unnamed_row(only):
+        if only and not self._named and self._is_unnamed_row(only):
             return self._searched(only.stem, only.columns, only.columns)
         for own in lists:
             if (found := self._from_list(own)) is not None:
@@ -142,11 +147,13 @@ class _Finder:
         vectors += self._from_rows(rows, vectors)
         if (
             len(scalars) > 1
-            and all(x.kind is Kind.OTHER for x in vectors)
+            and all(x.kind is Kind.OTHER or len(x.columns) == 1 for x in vectors)
             and not self._table.nested
         ) or (len(scalars) >= _SHORTEST_ROW and not vectors):
             vectors += self._searched((), scalars, np.arange(len(self.labels)))
-        return sorted(vectors, key=lambda vector: min(vector.columns))
+        # Lists keep their own order, since the columns of a transposed one are interleaved.
+        starts = {x.stem: int(x.columns.min()) for x in lists}
+        return sorted(vectors, key=lambda x: starts.get(_without_indices(x.stem), min(x.columns)))
 
     def chosen(self) -> list[Vector]:
         """Return the vectors that the user names. Numbers count within each list, if it has any."""
@@ -187,12 +194,11 @@ class _Finder:
         by_stem: dict[Label, dict[Label, int]] = defaultdict(dict)
         scalars = []
         for column, label in enumerate(self.labels):
-            depth = max((i for i, step in enumerate(label, 1) if isinstance(step, str)), default=0)
             if column in taken:
                 continue
-            if depth == len(label) and list_numbered and (numbered := self._as_numbered(label)):
-                label = numbered
-            if depth < len(label):
+            if list_numbered and isinstance(label[-1], str):
+                label = self._as_numbered(label) or label
+            if (depth := len(_without_indices(label))) < len(label):
                 by_stem[label[:depth]][label[depth:]] = column
             elif self._numeric[column] and not names_a_role(last_name(label)):
                 scalars.append(column)
@@ -372,6 +378,11 @@ class _Finder:
         kind, stems = _KIND_OF_SIZE[columns.shape[1]], _stems(stem, len(columns), shape)
         pairs = zip(stems, columns.tolist(), strict=True)
         return [Vector(own, tuple(numbers), kind, Evidence.LISTED) for own, numbers in pairs]
+
+
+def _without_indices(label: Label) -> Label:
+    """Return a label without the indices at its end."""
+    return label[: max((i for i, step in enumerate(label, 1) if isinstance(step, str)), default=0)]
 
 
 def _stems(stem: Label, count: int, shape: tuple[int, ...]) -> list[Label]:

@@ -108,11 +108,24 @@ class WriteBack(NamedTuple):
             own[is_new] = len(self.table.values) + np.arange(is_new.sum())
             cells = []
             for columns, values, marks in layers:
-                which, vector = np.nonzero(marks[frame, track])
-                numbers = values[frame[which], track[which], vector].ravel()
-                cells.append(
-                    (own[which].repeat(columns.shape[1]), columns[vector].ravel(), numbers)
-                )
+                marked, numbers = marks[frame, track], values[frame, track]
+                if marked.all():  # as is usual, and several times as quick
+                    cells.append(
+                        (
+                            own.repeat(columns.size),
+                            np.tile(columns.ravel(), len(own)),
+                            numbers.ravel(),
+                        )
+                    )
+                else:
+                    which, vector = np.nonzero(marked)
+                    cells.append(
+                        (
+                            own[which].repeat(columns.shape[1]),
+                            columns[vector].ravel(),
+                            numbers[marked].ravel(),
+                        )
+                    )
             edits = Edits(*map(np.concatenate, zip(*cells, strict=True)))
             if models and is_new.any():
                 of_frame, of_track, examples = models

@@ -26,6 +26,8 @@ from stgae_jax.nn.time_filters import bend, low_passes, smooth, spline_modes, ty
 
 _TAKEN_CUTOFFS, _LEFT_CUTOFFS = np.array([3.0, 6.0]), np.array([1.0, 2.0, 4.0, 8.0])  # Hz
 _MEDIAN_RADIUS = 2  # frames
+# A lone point counts as a hand of this many steps. In a smaller one, its steps look like leaps.
+_STEPS_IN_LONE_SIZE = 100
 
 
 class Window(NamedTuple):
@@ -56,7 +58,8 @@ def normalised_window(
     joints, missing = tracking.joints - tracking.joints.mean((0, 1)), tracking.missing
     median, shares = running_median(joints, _MEDIAN_RADIUS), jnp.ones(missing.shape)
     # Points that nearly coincide have no size, so their motion sets the scale.
-    size = jnp.maximum(spread(median), length(jnp.diff(joints, axis=0)).mean() / 2)
+    steps_in_size = _STEPS_IN_LONE_SIZE if len(skeleton) == 1 else 0.5
+    size = jnp.maximum(spread(median), steps_in_size * length(jnp.diff(joints, axis=0)).mean())
     unit = jnp.where(size > 0, size, 1) / HAND_SPREAD
     if tracking.confidence is not None:
         shares = confidence_shares(tracking.confidence, ~missing)[0]
