@@ -65,6 +65,10 @@ class Table:
     # Takes a column and a label that differs from its own in a position. Returns a new column.
     add_column: Callable[[int, Label], int] | None = None
 
+    def has_text(self) -> np.ndarray:
+        """Mark the columns in which any cell holds text."""
+        return np.asarray(self.wordy.any(0))
+
     def sample(self, columns: Any) -> np.ndarray:
         """Return these columns of evenly spread rows, or of all rows if those show nothing."""
         some = self.values[:: len(self.values) // _SAMPLED_ROWS + 1][:, columns]

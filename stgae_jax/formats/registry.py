@@ -66,29 +66,9 @@ FORMATS = {
 }
 
 VIDEOS = (
-    ".mp4",
-    ".mov",
-    ".m4v",
-    ".mkv",
-    ".webm",
-    ".avi",
-    ".mts",
-    ".m2ts",
-    ".mpg",
-    ".mpeg",
-    ".wmv",
-    ".3gp",
-    ".flv",
-    ".ogv",
-    ".gif",
-    ".ts",
-    ".m2t",
-    ".vob",
-    ".asf",
-    ".qt",
-    ".3g2",
-    ".f4v",
-)
+    ".mp4", ".mov", ".m4v", ".mkv", ".webm", ".avi", ".mts", ".m2ts", ".mpg", ".mpeg", ".wmv",
+    ".3gp", ".flv", ".ogv", ".gif", ".ts", ".m2t", ".vob", ".asf", ".qt", ".3g2", ".f4v",
+)  # fmt: skip
 # A video's pictures may have a file of time stamps or a calibration beside them, and recordings
 # may each have a few thumbnails. This ratio tells the two kinds of folder apart.
 _PICTURES_PER_OTHER_FILE = 10

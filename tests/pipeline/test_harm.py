@@ -7,6 +7,7 @@ import pytest
 
 import stgae_jax as sj
 from stgae_jax.datasets.film.takes import EXAMPLES, read_takes
+from stgae_jax.datasets.generator import generate_hand
 
 
 @pytest.fixture(scope="module")

@@ -135,11 +135,12 @@ def read_bvh(path: Path) -> Content:
     def rewrite(file: BinaryIO, update: Update) -> None:
         if not np.isfinite(new := update.joints).all():
             raise InputError("BVH cannot hold a missing joint.")
-        frames, targets = update.changed.any(1), positions.copy()
+        frames, targets = np.asarray(update.changed.any(1)), positions.copy()
         targets[points] = new.swapaxes(0, 1)
         result = _with_targets(joints, channels, pose, targets) if frames.any() else channels
-        moved = np.nonzero((result != channels) & frames[:, None])
-        rewrite_rows(grid, np.array(rows), file, [Edits(*moved, result[moved])], decimals_for(new))
+        moved, columns = np.nonzero((result != channels) & frames[:, None])
+        edits = Edits(moved, columns, result[moved, columns])
+        rewrite_rows(grid, np.array(rows), file, [edits], decimals_for(new))
 
     names = unique_names(joints[i].name for i in points)
     skeleton = Skeleton(

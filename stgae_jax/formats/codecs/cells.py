@@ -35,7 +35,7 @@ class _VectorColumn(NamedTuple):
 
 def with_cells_spread(table: Table) -> Table:
     """Give each number of such a cell a column of its own, after the others."""
-    found = (_parsed(table, column) for column in np.flatnonzero(table.wordy.any(0)).tolist())
+    found = (_parsed(table, column) for column in np.flatnonzero(table.has_text()).tolist())
     spread = dict(filter(None, found))
     if not spread:
         return table

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import cache, partial
 from operator import add
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -147,7 +147,7 @@ def _spelled(
     starts = np.flatnonzero(np.diff(rows, prepend=-1)).tolist()
     stops = np.array([*starts[1:], len(rows)])
     spans = [*map(slice, starts, stops.tolist())]
-    texts: list[str] | list[list[str]]
+    texts: list[Any]
     if values.dtype == object:
         numbers = [[math.nan if isinstance(x, str) else x] for x in values]
         cells = zip(values, spelled_rows(numbers, *style, joiner), strict=True)

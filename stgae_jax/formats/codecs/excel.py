@@ -74,11 +74,12 @@ def _table(data: bytes, sheet: Any, is_one_of_several: bool) -> Table:
     grid = as_grid(Text(lines, [""] * len(lines)), "\t")
     table = table_in(grid, partial(_rewrite, data, sheet.title, np.array(numbers)), "Excel")
     note = f"Only the sheet {sheet.title!r} is read. The others stay."
-    return replace(
-        table,
-        place=lambda row, place=table.place: f"row {numbers[int(place(row).split()[1]) - 1]}",
-        notes=(note,) * is_one_of_several,
-    )
+    line_of = table.place
+
+    def place(row: int) -> str:
+        return f"row {numbers[int(line_of(row).split()[1]) - 1]}"
+
+    return replace(table, place=place, notes=(note,) * is_one_of_several)
 
 
 def _lines(sheet: Any) -> tuple[list[int], list[str]]:

@@ -85,7 +85,7 @@ def _datasets(source: Any) -> dict[str, Any]:
 
 
 def _field(data: bytes, name: str, dataset: Any) -> Field:
-    is_text, dimensions = _h5py().check_string_dtype(dataset.dtype), ()
+    is_text, dimensions = _h5py().check_string_dtype(dataset.dtype), tuple[str, ...]()
     with suppress(ValueError, TypeError):  # SLEAP and xarray name the axes so
         dimensions = tuple(map(str, json.loads(dataset.attrs.get("dims", "[]"))))
     path, dtype = (*name.split("/"), *[None] * dataset.ndim), dataset.dtype

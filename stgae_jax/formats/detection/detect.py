@@ -85,10 +85,8 @@ def assembled(table: Table, vectors: list[Vector]) -> Content:
     scores = find_scores(table, points, free)
     confidence = None if scores.values is None else _per_track(scores.values, frames)
     names = point_names([x.stem for x in points], frames.tracks, table) if points else []
-    sources, is_stated = (
-        np.arange(joints.shape[1]),
-        all(x.evidence is Evidence.STATED for x in points),
-    )
+    sources = np.arange(joints.shape[1])
+    is_stated = all(point.evidence is Evidence.STATED for point in points)
     if not is_stated and len(points[0].columns) == 3:
         were_searched = all(point.evidence is Evidence.SEARCHED for point in points)
         found = geometry.true_points(
@@ -101,6 +99,7 @@ def assembled(table: Table, vectors: list[Vector]) -> Content:
             confidence = None if confidence is None else confidence[:, kept]
         notes += found.notes
 
+    notes += _notes_on_the_rest(table, vectors, set(free) - roles.columns() - scores.columns)
     stored = _stored_rotations(table, frames, rotations)
     empty = np.empty((len(table.values), 0))
     bare = replace(table, values=empty, wordy=empty)
@@ -115,15 +114,11 @@ def assembled(table: Table, vectors: list[Vector]) -> Content:
         arrangement="; ".join(how),
         all_positions=is_stated,
         planar=bool(points) and len(points[0].columns) == 2,
-        notes=notes
-        + _notes_on_the_rest(table, vectors, free, roles, scores.columns)
-        + scores.notes,
+        notes=notes + scores.notes,
     )
     if rotations:
-        tracks, owners = (
-            np.arange(len(frames.tracks))[:, None],
-            np.array(owners_of(rotations, points)),
-        )
+        tracks = np.arange(len(frames.tracks))[:, None]
+        owners = np.array(owners_of(rotations, points))
         owners = np.where(owners < 0, -1, owners + len(points) * tracks).ravel()
         content.rotations = Rotations(_in_one_form(stored), np.append(sources, -1)[owners])
         content.rotation_forms = " and ".join(dict.fromkeys(x.kind.value for x in rotations))
@@ -138,7 +133,7 @@ def assembled(table: Table, vectors: list[Vector]) -> Content:
 def _check_numbers(table: Table, vectors: list[Vector]) -> None:
     """Refuse text among the coordinates. A logger may write "No hand" in place of them all."""
     columns = [column for vector in vectors for column in vector.columns]
-    if not np.asarray(table.wordy.any(0))[columns].any():
+    if not table.has_text()[columns].any():
         return
     wordy = table.wordy[:, columns]
     remarks = (wordy.sum(1) == 1) & np.isnan(table.values[:, columns]).all(1)
@@ -183,9 +178,7 @@ def _positions(
     Of three numbers without names, the first may turn out to be an index, or the last a score.
     """
     how = list(table.arrangement)
-    columns = (
-        np.array([point.columns for point in points], int) if points else np.zeros((0, 3), int)
-    )
+    columns = np.array([point.columns for point in points] or np.zeros((0, 3)), int)
     joints = _per_track(table.values, frames, columns)
     unnamed = all(
         x.evidence in (Evidence.LISTED, Evidence.SEARCHED) and x.score is None for x in points
@@ -241,25 +234,14 @@ def _add_clock(content: Content, table: Table, roles: Roles, rows: np.ndarray) -
             content.clip_starts = sorted({*content.clip_starts, *starts.tolist()})
 
 
-def _notes_on_the_rest(
-    table: Table, vectors: list[Vector], free: list[int], roles: Roles, scores: set[int]
-) -> list[str]:
+def _notes_on_the_rest(table: Table, vectors: list[Vector], unused: set[int]) -> list[str]:
     """Name the numbers that are not cleaned, by what they hold."""
-    used = {
-        *scores,
-        roles.frame,
-        roles.time,
-        roles.rate,
-        *roles.clips,
-        *roles.owners,
-        *roles.joints,
-    }
     left: dict[Kind, dict[str, None]] = defaultdict(dict)
     for vector in vectors:
         if vector.kind not in (Kind.POSITION, *ROTATIONS):
             left[vector.kind][last_name(vector.stem) or "a list without a name"] = None
     holders = {last_name(vector.stem) for vector in vectors}
-    for column in sorted(set(free) - used):
+    for column in sorted(unused):
         label, values = table.labels[column], table.sample(column)
         name = last_name(label) or f"column {column + 1}"
         # The constants of a 4 x 4 matrix, and fields that are never set, are not worth a word.

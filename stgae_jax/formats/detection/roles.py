@@ -37,6 +37,10 @@ class Roles(NamedTuple):
     joints: list[int]  # together they name a long table's joint
     by_image: bool  # the frames are named as COCO's images are, with a row for each person
 
+    def columns(self) -> set[int | None]:
+        """Return all the columns that have a role."""
+        return {self.frame, self.time, self.rate, *self.clips, *self.owners, *self.joints}
+
 
 def names_a_role(name: str) -> bool:
     """Tell whether a column of this name says when or whose its row is."""

@@ -6,7 +6,7 @@ from typing import BinaryIO
 import numpy as np
 
 from stgae_jax.errors import InputError, check_number
-from stgae_jax.formats.columns import Arrays, Field, FieldEdit, Label, Table, last_name, title
+from stgae_jax.formats.columns import Arrays, Field, FieldEdit, Label, Path, Table, last_name, title
 from stgae_jax.formats.detection.scores import confidence_word
 from stgae_jax.formats.exports import FORMAT_VERSION
 from stgae_jax.formats.files import check_version
@@ -83,7 +83,7 @@ def _sleap(arrays: Arrays, fields: dict[str, Field]) -> Arrays:
     if "track_names" in fields and fields["track_names"].shape == (lengths.get("track"),):
         names["track"] = fields["track_names"].load().astype(str).tolist()
 
-    kept, keys = [fields["node_names"]], {}
+    kept, keys = [fields["node_names"]], dict[Path, list[str]]()
     for name in filter(fields.__contains__, _SLEAP_AXES):
         own = fields[name].dimensions or tuple(x for x in axes if x in _SLEAP_AXES[name])
         if fields[name].shape == tuple(lengths.get(axis) for axis in own):

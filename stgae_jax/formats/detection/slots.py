@@ -19,17 +19,8 @@ from stgae_jax.formats.naming import are_sides, distinct_labels, in_usual_spelli
 
 _TRACK_KEYS = ("trackid", "personid")
 # The first of these that tells a list's items apart is used.
-_LABEL_KEYS = (
-    *_TRACK_KEYS,
-    "handedness",
-    "side",
-    "hand",
-    "label",
-    "name",
-    "joint",
-    "jointname",
-    "type",
-)
+_NAME_KEYS = ("handedness", "side", "hand", "label", "name", "joint", "jointname", "type")
+_LABEL_KEYS = _TRACK_KEYS + _NAME_KEYS
 _SIDE_COLUMN = re.compile("handedness|label|side|type", re.IGNORECASE)
 _NUMBERED = re.compile(r"(\D*)(\d+)[\W_]*(.*)")
 _NO_HANDS = re.compile("pose|face", re.IGNORECASE)
@@ -75,7 +66,7 @@ def _split(label: Label, depth: int | None) -> _Split | None:
 
 def _labelled_lists(table: Table) -> list[_Labelled]:
     found: dict[tuple[Label, Label], _Labelled] = {}
-    has_text = table.wordy.any(0)
+    has_text = table.has_text()
     for column, label in enumerate(table.labels):
         key = squashed(last_name(label))
         if not (has_text[column] or key in _TRACK_KEYS):
@@ -125,7 +116,8 @@ def _names_in_slots(table: Table, labelled: _Labelled, slots: list[int]) -> np.n
 
 def _sources(names: np.ndarray, occupied: np.ndarray) -> tuple[list[str], np.ndarray]:
     """Return the labels, and the (rows, labels) slot that each has in each row, or -1."""
-    rows = [tuple(row) for row in np.where((names == "") & occupied, None, names).tolist()]
+    names[(names == "") & occupied] = None
+    rows = [*map(tuple, names.tolist())]
     distinct = {row: iter(distinct_labels(filter(None, row))) for row in dict.fromkeys(rows)}
     named = {row: [name and next(own) for name in row] for row, own in distinct.items()}
     labels = [*dict.fromkeys(name for row in named.values() for name in row if name)]
@@ -186,13 +178,9 @@ def _regrouped(
                 result[there, columns] = cells[there, grid[slot, shown][exists]]
         return result
 
-    own_text, own_write, add_column, own_labels = (
-        table.text,
-        table.write,
-        table.add_column,
-        table.labels,
-    )
-    to_copy = np.flatnonzero(is_label | table.wordy.any(0)[grid.max(0)])
+    own_text, own_write = table.text, table.write
+    own_labels, add_column = table.labels, table.add_column
+    to_copy = np.flatnonzero(is_label | table.has_text()[grid.max(0)]).tolist()
 
     def text(column: int) -> list[str]:
         if old[column] >= 0:
@@ -209,9 +197,8 @@ def _regrouped(
         if not add_column or (depth := labelled.depth) is None:
             return -1
         index = slots[slot] if slot < len(slots) else slots[-1] + 1 + slot - len(slots)
-        return add_column(
-            model, (*own_labels[model][:depth], index, *own_labels[model][depth + 1 :])
-        )
+        label = own_labels[model]
+        return add_column(model, (*label[:depth], index, *label[depth + 1 :]))
 
     def in_slots(edits: Edits) -> Edits:
         taken = np.vstack([sources, np.full((len(edits.anchors), len(labels)), -1)])
@@ -246,12 +233,5 @@ def _regrouped(
         for column, number, x in zip(old, owner, member, strict=True)
     ]
     values, wordy = gathered(table.values, np.nan), gathered(table.wordy, False)
-    return replace(
-        table,
-        labels=new_labels,
-        values=values,
-        wordy=wordy,
-        text=cache(text),
-        write=write,
-        add_column=None,
-    )
+    table = replace(table, labels=new_labels, values=values, wordy=wordy)
+    return replace(table, text=cache(text), write=write, add_column=None)

@@ -116,7 +116,7 @@ class _Finder:
     def __init__(self, table: Table, hints: Hints) -> None:
         self.labels, self.how = list(table.labels), list[str]()
         self._table, self._hints = table, hints
-        self._numeric = ~table.wordy.any(0)
+        self._numeric = ~table.has_text()
         for column in np.flatnonzero(~self._numeric):
             numbers = np.isfinite(table.values[:, column])
             self._numeric[column] = table.wordy[:, column].sum() <= numbers.sum()
@@ -133,7 +133,7 @@ class _Finder:
         vectors += [Vector(self.labels[x], (int(x),), Kind.ANGLES, Evidence.LISTED) for x in angles]
         scalars = np.setdiff1d(scalars, angles).astype(int)
         if is_own_file(self._table.facts) and not self._hints.rotations:
-            (joints,) = [own for own in lists if own.stem == ("joints",)] or [None]
+            joints = next((own for own in lists if own.stem == ("joints",)), None)
             if joints and joints.columns.ndim == 2 and joints.columns.shape[1] in (2, 3):
                 return self._in_fields(joints, "xyz"[: joints.columns.shape[1]], Evidence.STATED)
         only = lists[0] if len(lists) == 1 and lists[0].columns.ndim == 1 else None
@@ -162,8 +162,8 @@ class _Finder:
         names = [title(label) for label in self.labels]
         chosen, fields = chosen_columns(columns, names)
         if isinstance(columns, str) and columns.startswith(":"):
-            named = [_List(x.stem, np.array(x.columns)) for x in self._named]
-            groups = [x for x in named + lists if x.columns.size % len(fields) == 0]
+            groups = [_List(x.stem, np.array(x.columns)) for x in self._named] + lists
+            groups = [x for x in groups if x.columns.size % len(fields) == 0]
             likely = [x for x in groups if self._kind_of(x) is Kind.POSITION]
             groups = likely or groups or lists[:1] or [_List((), scalars)]
             return [x for group in groups for x in self._stated(group, fields)]
@@ -177,11 +177,11 @@ class _Finder:
         named = named_vectors([self.labels[column] for column in chosen])
         self._name_clocks(np.setdiff1d(scalars, chosen), chosen.min())
         if named and not (fields or self._hints.order or self._hints.rotations):
-            stated = {"kind": Kind.POSITION, "evidence": Evidence.STATED}
-            own = (
-                x._replace(columns=tuple(chosen[[*x.columns[:3]]].tolist()), **stated)
-                for x in named
-            )  # type: ignore[arg-type]
+            axes = [tuple(chosen[[*x.columns[:3]]].tolist()) for x in named]
+            own = [
+                Vector(x.stem, c, Kind.POSITION, Evidence.STATED, unit=x.unit)
+                for x, c in zip(named, axes, strict=True)
+            ]
             return sorted(own, key=lambda vector: min(vector.columns))
         vectors = self._stated(_List((), chosen), fields)
         if len(named) == len(vectors):
@@ -259,7 +259,8 @@ class _Finder:
 
     def _across_last_axis(self, own: _List, values: np.ndarray) -> list[Vector]:
         """Read (3, points) or ST-GCN's (3, points, people), if they form hands or bodies so."""
-        shape, places = own.columns.shape, np.arange(own.columns.size).reshape(own.columns.shape)
+        shape: tuple[int, ...] = own.columns.shape
+        places = np.arange(own.columns.size).reshape(shape)
         if len(shape) == 3 and shape[0] == 3 and shape[2] < 3:
             places = places.T
         elif len(shape) > 1 and shape[-2] in (2, 3, 4) and shape[-1] > 4:
@@ -289,11 +290,11 @@ class _Finder:
             # A hand that is seldom seen is read as the other one is.
             values = np.vstack([self._table.sample(row.columns) for row in alike])
             try:
-                reading = readings[length] = find_reading(values, self._hints)
+                readings[length] = find_reading(values, self._hints)
             except InputError as error:
                 errors.append(error)
                 continue
-            points = values[:, reading.axes]
+            points = values[:, readings[length].axes]
             if min(shape_cost(points), shape_cost(points[..., :2])) < np.inf:
                 formed.add(length)
         has_points = bool(formed) or sum(x.kind is Kind.POSITION for x in others) > 4
