@@ -14,7 +14,10 @@ def get_config() -> Config:
         loose_share=0.03,
         distorted_share=0.15,
         smooth=True,
-        films_share=0.42,
+        plain_share=0.45,
+        swing_share=0.16,
+        fitted_share=0.12,
+        films_share=0.36,
     )
     return Config(
         name="default",
@@ -23,12 +26,13 @@ def get_config() -> Config:
         train=TrainConfig(
             batch=4,
             turns=4,
-            epochs=27,
+            epochs=25,
             epoch_steps=1000,
             optimiser="muon",
             learning_rate=0.003,
             schedule="linear",
             patience=None,
+            keep="last",
             validation_batches=12,
         ),
     )

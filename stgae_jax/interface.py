@@ -119,7 +119,7 @@ ClipDenoiser = Callable[[NumpyMotion, Float[np.ndarray, "T N"]], NumpyMotion]
 class MethodConfig(ABC):
     """The base of each method's config, which is a frozen dataclass.
 
-    Besides `build`, a method may override three hooks. Each override imports what it needs when it
+    Besides `build`, a method may override the hooks below. Each imports what it needs when it
     is called, so that opening a model loads neither its training data nor its figures.
     """
 
@@ -135,6 +135,10 @@ class MethodConfig(ABC):
 
     @abstractmethod
     def build(self, skeleton: Skeleton) -> Method: ...
+
+    def upgraded(self, variables: Variables) -> Variables:
+        """Return an earlier release's variables in today's shapes, and today's as they are."""
+        return variables
 
     def examples(self, data: "DataConfig", seed: int) -> "list[Sequence] | None":
         """Make the method's own training examples. None means that it learns from plain motion."""

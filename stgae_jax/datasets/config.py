@@ -32,6 +32,12 @@ class GeneratedConfig:
     smooth: bool = False
     # This share of the smooth hands also shakes along one line.
     tremor_share: float = 0.0
+    # This share of them has no quick moves, as most real motion has none.
+    plain_share: float = 0.0
+    # In this share a finger swings slowly, and changes its length as a tracker shows it.
+    swing_share: float = 0.0
+    # This share gets the errors of a hand model that is fitted to each frame, as a headset's is.
+    fitted_share: float = 0.0
     # A folder from `stgae film`. A share of the sequences get its tracker's errors.
     films_path: str | None = None
     films_share: float = 0.38

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
+from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.transform import Rotation
 
 from stgae_jax.datasets.config import GeneratedConfig
@@ -17,6 +18,7 @@ from stgae_jax.datasets.windows import Sequence
 
 _FINGER_SHARES = (0.17, 0.4, 0.21, 0.11, 0.11)
 _FINGER_LENGTH = 90.0  # mm
+_PLAIN_BLUR = 0.025, 0.06  # seconds, which take the snaps and tremors out of a generated hand
 _CALM_SHARE, _SLOWEST = 0.35, 30.0
 
 
@@ -62,6 +64,20 @@ def with_straight_tremor(rng: Generator, hand: np.ndarray, fps: float) -> np.nda
     return _moved(rng, hand, _log_uniform(rng, 2, 12) * wave, 0).astype(np.float32)
 
 
+def with_slow_swing(rng: Generator, hand: np.ndarray, fps: float) -> np.ndarray:
+    """Let a finger bend to and fro. Through a tracker, its bones shrink and grow meanwhile."""
+    time, finger = np.arange(len(hand)) / fps, rng.choice(5, p=_FINGER_SHARES)
+    wave = (1 + np.tanh(rng.uniform(0.5, 2) * rhythm(rng, time, _log_uniform(rng, 0.25, 1.5)))) / 2
+    reach = _log_uniform(rng, 6, 150)
+    hand = _bent(rng, hand, reach * wave, finger)
+    joints = slice(4 * finger + 1, 4 * finger + 5)
+    bones = np.diff(hand[:, joints], axis=1)
+    errors = rng.uniform(-0.5, 0.2, (3, 1)) * bones + rng.normal(0, 4, (3, 3))
+    errors *= min(1, reach / _FINGER_LENGTH * 2)
+    hand[:, joints][:, 1:] += rng.random() * wave[:, None, None] * np.cumsum(errors, 1)
+    return hand
+
+
 def _pulses(rng: Generator, time: np.ndarray, shortest: float, longest: float) -> np.ndarray:
     """(T,) trips from 0 to about 1 and back, of `shortest` seconds or more."""
     curve, usual = np.zeros(len(time)), shortest * _log_uniform(rng, 0.8, longest)
@@ -81,9 +97,11 @@ def rhythm(rng: Generator, time: np.ndarray, hertz: float) -> np.ndarray:
     return np.exp(0.45 * swell) * (np.sin(phase) + overtone * np.sin(2 * phase + rng.uniform(0, 7)))
 
 
-def _bent(rng: Generator, hand: np.ndarray, travel: np.ndarray) -> np.ndarray:
+def _bent(
+    rng: Generator, hand: np.ndarray, travel: np.ndarray, finger: int | None = None
+) -> np.ndarray:
     """One finger bends, so that its tip travels about so many mm. Its neighbour may follow."""
-    hand, finger = hand.copy(), rng.choice(5, p=_FINGER_SHARES)
+    hand, finger = hand.copy(), rng.choice(5, p=_FINGER_SHARES) if finger is None else finger
     across = hand[:, 17] - hand[:, 5]
     askew = rng.normal(0, 40 if finger == 0 else 8, 3)
     curl = rng.integers(2) * rng.random()
@@ -118,23 +136,33 @@ class MotionSampler(NamedTuple):
     wrists: list[Wrist]
 
     def sample(self, rng: Generator, frames: int, fps: float) -> np.ndarray:
-        """(frames, 21, 3) in mm."""
+        """Return a (frames, 21, 3) hand in mm, with or without quick moves."""
+        return with_quick_moves(rng, self._carried_hand(rng, frames, fps), fps)
+
+    def _carried_hand(self, rng: Generator, frames: int, fps: float) -> np.ndarray:
         real_fingers, real_arm = rng.random(2) < (self.config.fingers_share, self.config.arms_share)
         if self.fingers and real_fingers:
             donor = self.fingers[rng.integers(len(self.fingers))]
             hand = replay_hand(rng, donor.views[0], donor.fps, frames, fps, "mediapipe21")
         else:
             hand = generate_hand(rng, frames, fps, rough_share=0)
-        if self.wrists and real_arm:
-            hand = carried(rng, hand, fps, self.wrists)
-        return with_quick_moves(rng, hand, fps)
+        return carried(rng, hand, fps, self.wrists) if self.wrists and real_arm else hand
 
     def at_any_pace(self, rng: Generator, frames: int, fps: float) -> np.ndarray:
-        """Some hands are slow or all but at rest, with or without quick moves."""
-        if rng.random() > _CALM_SHARE:
-            return self.sample(rng, frames, fps)
-        hand = self.sample(rng, frames, fps * _SLOWEST ** rng.random())
-        return with_quick_moves(rng, hand, fps) if rng.random() < 0.4 else hand
+        """Return a hand that may be slow or all but at rest, with or without quick moves."""
+        calm, plain, swings = rng.random(3) < (
+            _CALM_SHARE,
+            self.config.plain_share,
+            self.config.swing_share,
+        )
+        slowed = fps * _SLOWEST ** rng.random() if calm or swings else fps
+        if plain:
+            hand = self._carried_hand(rng, frames, slowed)
+            hand = gaussian_filter1d(hand, rng.uniform(*_PLAIN_BLUR) * fps, axis=0, mode="nearest")
+        else:
+            hand = self.sample(rng, frames, slowed)
+            hand = with_quick_moves(rng, hand, fps) if calm and rng.random() < 0.4 else hand
+        return with_slow_swing(rng, hand, fps) if swings else hand
 
     def with_brief_moves(self, rng: Generator, frames: int, fps: float) -> np.ndarray:
         """A calm hand with moves that are easy to mistake for noise."""

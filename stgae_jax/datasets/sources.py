@@ -9,7 +9,7 @@ from stgae_jax.datasets.film.takes import read_takes
 from stgae_jax.datasets.generator import distorted, generate_hand, replay_hand
 from stgae_jax.datasets.real_arms import recorded_wrists
 from stgae_jax.datasets.smooth_motion import MotionSampler, with_straight_tremor
-from stgae_jax.datasets.tracker_errors import Errors, as_filmed, borrowed, split_errors
+from stgae_jax.datasets.tracker_errors import Errors, as_filmed, borrowed, fitted, split_errors
 from stgae_jax.datasets.windows import Sequence
 from stgae_jax.errors import InputError, check_choice
 from stgae_jax.formats.arrays import read_arrays
@@ -21,7 +21,7 @@ from stgae_jax.motion.skeleton import Skeleton, kind_of, layout_hint, layout_nam
 
 _LOOSE = Skeleton([-1] * 6)
 _OWN_MOTION = 0.38  # the share of a tracker's errors that stay on the motion that was filmed
-_BRIEF_SHARE = 0.14  # of the sequences: brief moves, under a good tracker's white noise
+_BRIEF_SHARE = 0.2  # of the sequences: brief moves, under a good tracker's white noise
 _NYU_FPS = 30.0
 _NYU_ROUGH_SHARE = 0.85
 _SMALLEST_HAND = 15.0  # mm from its centre; a hand in cm has about 5
@@ -79,6 +79,8 @@ def _smooth_sequences(config: GeneratedConfig, seed: int) -> list[Sequence]:
             errors = Errors(hand, 0 * hand, hiss, np.ones(frames), fps)
             if lot < filmed:
                 errors = borrowed(rng, films, hand, fps)
+            elif lot < filmed + config.fitted_share and not brief:
+                errors = fitted(rng, hand, fps)
         blends = np.eye(21)[rng.permutation(21)[: len(_LOOSE)]] if loose else blends_of(layout)
         joints, error = (blends @ np.stack([errors.truth + errors.bias, errors.jitter])).astype(
             "f4"

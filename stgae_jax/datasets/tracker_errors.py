@@ -9,19 +9,26 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 from scipy.ndimage import gaussian_filter1d, median_filter
+from scipy.signal import lfilter
 from scipy.spatial.transform import Rotation
 
 from stgae_jax.datasets.film.takes import Take
 from stgae_jax.datasets.smooth_motion import rhythm
 from stgae_jax.motion.gaps import interpolate
 from stgae_jax.motion.missing import find_missing
-from stgae_jax.motion.skeleton import Skeleton, ancestry
+from stgae_jax.motion.skeleton import Skeleton, ancestry, parent_or_self
 
-_SLOW = 0.45  # seconds: the error that a blur this long leaves is bias
+# Seconds, for x, y and depth: the error that a blur this long leaves is bias. In the picture's
+# plane, slow error looks like a small, slow swing, which a model would shrink with it.
+_SLOW = 0.18, 0.18, 0.45
 _LEAST_SEEN = 0.75
 _PEAK, _TRUE_PEAK = 1.5, 5.0  # times the power of the frequencies around it
 _TREMOR_SHARE = 0.25
 _POOR_SHARE = 0.2  # of borrowed errors: those of a far hand or a poor camera
+_FITTED_LEVELS = 0.25, 3.0  # times the following:
+_FITTED_SHARES = 0.013, 0.006, 0.6  # radians at a joint and at the wrist, and mm
+_BRISK = 80.0  # mm a second, below which a tracker's jitter does not grow
+_MOST_MISTIMED = 0.25  # of a frame
 
 
 class Errors(NamedTuple):
@@ -40,7 +47,8 @@ def split_errors(takes: list[Take]) -> list[Errors]:
         lost, error = find_missing(take.tracked), take.tracked - take.truth
         if 1 - lost.mean() >= _LEAST_SEEN:
             whole = interpolate(error, lost)
-            bias = gaussian_filter1d(whole, _SLOW * take.fps, axis=0)
+            blurs = (gaussian_filter1d(whole[..., i], x * take.fps, 0) for i, x in enumerate(_SLOW))
+            bias = np.stack([*blurs], -1)
             bias += _rhythms_in(whole - bias, take.truth, take.fps)
             score = np.nan_to_num(take.score, nan=np.nanmedian(take.score))
             errors.append(Errors(take.truth, bias, error - bias, score, take.fps))
@@ -71,7 +79,41 @@ def borrowed(rng: Generator, films: list[Errors], hand: np.ndarray, fps: float) 
     liveliness = min(1, _speed(hand) / _speed(film.truth))
     bias = liveliness * (film.bias - film.bias.mean(0)) @ axes + _pose_bias(rng, hand)
     bias += _distorted_tremor(rng, hand, fps)
-    return Errors(hand, bias, film.jitter @ axes, film.score, fps)
+    jitter = _unrest(rng, hand, fps) * film.jitter @ axes + _mistiming(rng, hand)
+    return Errors(hand, bias, jitter, film.score, fps)
+
+
+def fitted(rng: Generator, hand: np.ndarray, fps: float) -> Errors:
+    """Return the errors of a hand model that is fitted to each frame: no bone changes its length.
+
+    Its angles, turn and place shake a little, and more while the hand moves.
+    """
+    skeleton, lasting = Skeleton.named("mediapipe21"), rng.uniform(0, 0.6)
+    white = rng.standard_normal((len(hand), len(skeleton) + 1, 3))
+    white *= np.exp(rng.uniform(0, 0.5) * rng.standard_normal((*white.shape[:2], 1)))
+    noise = lfilter([np.sqrt(1 - lasting**2)], [1, -lasting], white, axis=0)
+    noise *= np.exp(rng.uniform(*np.log(_FITTED_LEVELS))) * _unrest(rng, hand, fps)[:, :1]
+    bend, turn, shift = rng.lognormal(0, 0.6, 3) * _FITTED_SHARES
+    lines = ancestry(skeleton)
+    sizes = np.select([lines.sum(1) == 1, lines.sum(1) > 2], [turn, bend])
+    bones = hand - hand[:, parent_or_self(skeleton)]
+    jitter = lines @ np.cross(lines @ (sizes[:, None] * noise[:, 1:]), bones)
+    jitter += shift * noise[:, :1] * rng.lognormal(0, 0.4, 3) + _mistiming(rng, hand)
+    bias = _pose_bias(rng, hand) * rng.random() ** 2
+    return Errors(hand, bias, jitter, np.ones(len(hand)), fps)
+
+
+def _unrest(rng: Generator, hand: np.ndarray, fps: float) -> np.ndarray:
+    """Return (T, 21, 1) factors of about 1, by which a tracker's jitter grows with the speed."""
+    speeds = fps * np.linalg.norm(np.gradient(hand, axis=0), axis=-1, keepdims=True)
+    speeds = gaussian_filter1d(speeds + speeds.mean(1, keepdims=True), 0.07 * fps, axis=0)
+    return ((speeds + _BRISK) / (speeds.mean() + _BRISK)) ** rng.uniform(0, 1)
+
+
+def _mistiming(rng: Generator, hand: np.ndarray) -> np.ndarray:
+    """Return the error of frames that a camera takes a little early or late. Half have none."""
+    late = rng.integers(2) * rng.uniform(0, _MOST_MISTIMED) * rng.standard_normal((len(hand), 1, 1))
+    return late * np.gradient(hand, axis=0)
 
 
 def _speed(hand: np.ndarray) -> float:

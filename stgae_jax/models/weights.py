@@ -50,11 +50,12 @@ def read_model(path: PathLike) -> Model:
         check_version(description["format_version"], FORMAT_VERSION, path)
         config = stored_config(description["method"], description["config"])
         skeleton = Skeleton(**description["skeleton"]) if description["skeleton"] else None
+        variables = config.upgraded(unflatten_dict(arrays, sep="/"))
     except (KeyError, TypeError, json.JSONDecodeError):
         raise InputError(
             f"{path} is not a model: give a run's folder or its {RUN_WEIGHTS}."
         ) from None
-    return Model(config, unflatten_dict(arrays, sep="/"), skeleton)
+    return Model(config, variables, skeleton)
 
 
 _read_once = cache(read_model)

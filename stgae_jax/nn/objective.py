@@ -3,7 +3,7 @@
 Trackers' scales differ, so only a sample's share of the highest confidence around it counts.
 """
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -20,11 +20,9 @@ from stgae_jax.motion.noise.draws import coloured, log_uniform
 from stgae_jax.motion.noise.family import KINDS, Mix, mixed_noise
 from stgae_jax.motion.shapes import Motion, Scalar, Tracks, shape_checked
 from stgae_jax.motion.skeleton import Skeleton
-from stgae_jax.motion.vectors import dot
+from stgae_jax.motion.vectors import along, dot
 from stgae_jax.nn.time_filters import low_passes
 
-# Most of a real tracker's position error is bias, so there the velocity counts for more.
-_VELOCITY_SHARES = 0.35, 0.65  # under simulated and under real errors
 WORST_JOINTS = 2.5
 """A mean of this power keeps one finger's tap from being lost among twenty still joints."""
 
@@ -72,7 +70,7 @@ def log_error(
     position: Float[Array, " N"],
     velocity: Float[Array, " N"],
     floors: tuple[Array | float, float],
-    bias: Array | float,
+    velocity_share: Array,
     power: Array | float,
 ) -> Scalar:
     """Of each joint's mean errors, (N,) each. Errors well below the floors no longer matter.
@@ -83,7 +81,15 @@ def log_error(
         jnp.log(jnp.mean((x + 1e-3) ** power) ** (1 / power) + floor)
         for x, floor in zip((position, velocity), floors, strict=True)
     )
-    return place + jnp.where(bias > 0, *_VELOCITY_SHARES[::-1]) * (speed - place)
+    return place + velocity_share * (speed - place)
+
+
+def with_sharp_axes(cost: Callable[[Array], Array], miss: Array, depth_axis: Array) -> Scalar:
+    """Average the cost of a (3, ...) miss with that of its part across the noisiest direction.
+
+    By the first alone, a noisy depth would hide any harm to the two sharp axes.
+    """
+    return (cost(miss) + cost(miss - along(depth_axis, miss))) / 2
 
 
 @shape_checked

@@ -12,6 +12,8 @@ from stgae_jax.motion.shapes import JointMatrix, TrackMask, Tracks, shape_checke
 from stgae_jax.motion.vectors import centre, dot, norm
 from stgae_jax.nn.time_filters import typical, velocity
 
+_SQUARINGS = 3  # an axis with twice the variance of the others then has 99% of the weight
+
 
 @shape_checked
 def across_joints(matrix: JointMatrix, x: Tracks) -> Tracks:
@@ -67,6 +69,16 @@ def error_shape(errors: Tracks) -> Float[Array, "3 3 N 1"]:
     tamed = errors / jnp.sqrt(squared + jnp.exp(typical(jnp.log(squared + 1e-3))))
     shape = jnp.einsum("ant,bnt->abn", tamed, tamed)[..., None]
     return shape / (jnp.trace(shape) + 1e-3)
+
+
+@shape_checked
+def main_axis(errors: Tracks) -> Float[Array, "3 3"]:
+    """Return the projection on the direction of most error, or a blend where none stands out."""
+    power = error_shape(errors).mean((2, 3)) + 1e-4 * np.eye(3, dtype=np.float32)
+    for _ in range(_SQUARINGS):
+        power = jnp.matmul(power, power, precision="highest")
+        power /= jnp.trace(power)
+    return power
 
 
 @shape_checked

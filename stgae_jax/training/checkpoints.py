@@ -25,7 +25,7 @@ from stgae_jax.registry import NO_LONGER_TRAINED, RETIRED
 from stgae_jax.training.batches import GENERATOR
 from stgae_jax.training.config import Config, changes_from, settings_of
 from stgae_jax.training.schedule import Progress
-from stgae_jax.training.step import TrainState
+from stgae_jax.training.step import TrainState, initial_state
 
 FORMAT_VERSION = 1
 _DISK_FAULTS = [os.strerror(code) for code in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)]
@@ -36,6 +36,7 @@ class Checkpoints:
 
     def __init__(self, folder: Path, config: Config, keep: int) -> None:
         self._folder, self._settings, self._keep = folder, settings_of(config), keep
+        self._config = config
 
     def save(self, state: TrainState, progress: Progress) -> None:
         # Host arrays carry no sharding, so they restore on any number of devices.
@@ -96,17 +97,27 @@ class Checkpoints:
                 f"{self._folder.parent} holds a run with other settings: {'; '.join(changes[:3])}. "
                 "Give the same settings to resume it, or another --workdir."
             )
-        with self._manager() as manager:
-            wanted = ocp.args.Composite(state=ocp.args.StandardRestore(template))
-            state = manager.restore(int(path.name), args=wanted).state
+        stored = self._state_in(path, None)["variables"]
+        upgraded = self._config.model.upgraded(stored)
+        if upgraded is not stored:
+            template = jax.device_get(initial_state(stored, self._config.train))
+        state = self._state_in(path, template)
         fits = jax.tree.map(np.shape, state) == jax.tree.map(np.shape, template)
         if not fits or run.get("checksum") not in (None, _checksum(state)):
             raise ValueError
+        if upgraded is not stored:  # the optimiser's running means have the old shapes
+            state = jax.device_get(initial_state(upgraded, self._config.train))
         progress = Progress(**run["progress"])
         if run.get("generator") != GENERATOR:
             # It was validated under other noise, whose luck no later epoch might ever beat.
             progress = replace(progress, best_loss=None)
         return state, progress
+
+    def _state_in(self, path: Path, template: TrainState | None) -> Any:
+        """Read a checkpoint's state: like the template, or with none, as nested dicts."""
+        with self._manager() as manager:
+            wanted = ocp.args.Composite(state=ocp.args.StandardRestore(template))
+            return manager.restore(int(path.name), args=wanted).state
 
     @contextmanager
     def _manager(self) -> Iterator[ocp.CheckpointManager]:

@@ -62,6 +62,9 @@ class TrainConfig:
     decay_epochs: int = 50
     # A phase ends after this many such epochs in a row.
     patience: int | None = 10
+    # Which model a run leaves. Once the rate has fallen to nothing, the last is the most settled,
+    # and an earlier one may be "best" only by the luck of a small validation set.
+    keep: Literal["best", "last"] = "best"
     max_gradient_norm: float = 1.0
     # Of the graph and temporal convolutions in a train step. All else stays float32.
     precision: Literal["float32", "bfloat16"] = "float32"

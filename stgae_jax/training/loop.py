@@ -83,7 +83,7 @@ def train(config: Config, splits: Splits, workdir: Path) -> Progress:
                     scalars |= {"learning_rate": rate, "phase": progress.phase}
                     folder.log(progress.step, scalars | {"seconds": round(seconds, 1)})
                     losses.clear()
-                    improved = schedule.is_best(progress, validation_loss)
+                    improved = plan.keep == "last" or schedule.is_best(progress, validation_loss)
                     progress = schedule.after_validation(progress, validation_loss, plan)
                     if improved:
                         model = Model(config.model, state.variables, only)

@@ -5,7 +5,9 @@ from runs import assert_learns
 
 from stgae_jax import InputError, Skeleton
 from stgae_jax.interface import Clip
+from stgae_jax.methods.wiener import upgrade
 from stgae_jax.methods.wiener.method import WienerConfig
+from stgae_jax.models.weights import open_model
 
 KEY = jax.random.key(0, impl="philox4x32")
 HAND = Skeleton.named("mediapipe21")
@@ -49,3 +51,19 @@ def test_a_films_error_is_added_to_the_truth_and_its_score_is_passed_on(hand):
     assert exact.mean() > 0.6
     assert 0.2 < scored.mean() < 0.8
     np.testing.assert_allclose(tracking.bias, 7)
+
+
+def test_weights_from_before_depth_was_apart_get_todays_shapes_and_zeros():
+    today = open_model("default").variables
+    assert WienerConfig().upgraded(today) is today
+    earlier = {stage: dict(layers) for stage, layers in today["params"].items()}
+    for stage, name in upgrade._NEW_HEADS:
+        del earlier[stage][name]
+    for (stage, name), (count, _) in upgrade._NEW_FEATURES.items():
+        earlier[stage][name] = earlier[stage][name] | {
+            "kernel": earlier[stage][name]["kernel"][count:]
+        }
+    upgraded = WienerConfig().upgraded({"params": earlier})
+    assert jax.tree.map(np.shape, upgraded) == jax.tree.map(np.shape, today)
+    counts = (sum(map(np.count_nonzero, jax.tree.leaves(x))) for x in (upgraded, earlier))
+    assert len(set(counts)) == 1

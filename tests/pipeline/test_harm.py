@@ -99,3 +99,10 @@ def test_a_lone_point_keeps_its_path(seed):
     noisy = rng.normal(truth, 2)
     clean = sj.denoise(noisy, sj.Skeleton([-1]), 30)
     assert np.abs(clean - truth).mean() < 0.9 * np.abs(noisy - truth).mean()
+
+
+def test_a_noisy_depth_does_not_spoil_the_sharp_axes(hand):
+    noisy = hand + np.random.default_rng(0).normal(0, [0.5, 0.5, 12], hand.shape)
+    result = sj.denoise(noisy, "mediapipe21", 30)
+    assert error(result[..., :2], hand[..., :2]) < 1.5 * error(noisy[..., :2], hand[..., :2])
+    assert error(result, hand) < 0.5 * error(noisy, hand)

@@ -23,6 +23,7 @@ from stgae_jax.nn.objective import WORST_JOINTS, AnySkeletonConfig, log_error, n
 
 _LAG_WEIGHTS = (1.0, *[0.1] * LAGS)
 _FLOORS = 0.25, 0.06  # mm, and mm per frame
+_VELOCITY_SHARES = 0.35, 0.65  # under simulated errors, and beside a real tracker's bias
 _BIAS_FLOOR = 0.4  # beside a tracker's bias, this share of it in position error matters little
 _MOST_BIAS = 2.0  # times the jitter: a steady tracker gives no excuse to lag, whatever its bias
 
@@ -92,4 +93,5 @@ def _cost(miss: Array, shown: Array, tracking: Tracking) -> Array:
     position = (weight * norm(miss, 0.005)).mean(0)
     speed = (weight[1:] * shown[:-1] * norm(jnp.diff(miss, axis=1), 0.005)).mean(0)
     floors = _FLOORS[0] + _BIAS_FLOOR * tracking.bias, _FLOORS[1]
-    return log_error(position, speed, floors, tracking.bias, WORST_JOINTS)
+    share = jnp.where(tracking.bias > 0, _VELOCITY_SHARES[1], _VELOCITY_SHARES[0])
+    return log_error(position, speed, floors, share, WORST_JOINTS)

@@ -11,6 +11,7 @@ from stgae_jax.interface import Clip, Framing, Method, Tracking, Variables, Wind
 from stgae_jax.methods.wiener.hourglass import FRAME_MULTIPLE
 from stgae_jax.methods.wiener.network import WienerFilter
 from stgae_jax.methods.wiener.tremor import find_tremor
+from stgae_jax.methods.wiener.upgrade import with_depth_weights
 from stgae_jax.motion.corruption import corrupt
 from stgae_jax.motion.gaps import fill_gaps
 from stgae_jax.motion.geometry import HAND_SPREAD, is_moving, spread
@@ -25,14 +26,18 @@ from stgae_jax.nn.objective import (
     distortion,
     log_error,
     noisy_example,
+    with_sharp_axes,
 )
+from stgae_jax.nn.structure import main_axis
 from stgae_jax.nn.time_filters import velocity
 
 _STAGE_WEIGHTS = (0.08, 0.15, 0.3, 1.0)
 _FLOORS = 0.12, 0.05  # mm, and mm per frame
+# Most of a real tracker's position error is bias, so there the velocity counts for more.
+_VELOCITY_SHARES = 0.5, 0.7  # under simulated and under real errors
 _OUTLIER = 4.0, 3.5  # a sample is wrong if it is off by so many mm, and times the usual error
-_DETECTION_WEIGHT, _DISTORTION_WEIGHT = 0.8, 1.2
-_SHORT_SHARE, _FEWEST = 0.06, 7
+_DETECTION_WEIGHT, _DISTORTION_WEIGHT = 0.8, 2.0
+_SHORT_SHARE, _FEWEST = 0.1, 7
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,9 @@ class WienerConfig(AnySkeletonConfig):
     width: int = 24
     # The kinds of noise to mix into clean clips. With none, it is STGAE's Algorithm 1 as published.
     noise: tuple[str, ...] = tuple(KINDS)
+
+    def upgraded(self, variables: Variables) -> Variables:
+        return with_depth_weights(variables)
 
     def build(self, skeleton: Skeleton) -> Method:
         network = WienerFilter(skeleton, self.width)
@@ -71,7 +79,8 @@ class WienerConfig(AnySkeletonConfig):
             noise, scale = (tracking.joints - clean).T, HAND_SPREAD / (spread(clean) + 1e-6)
             outcome: Any = network.apply(variables, tracking, train=True)
             misses = [scale * (noise + x) for x in outcome.corrections]
-            costs = jnp.stack([_cost(miss, tracking) for miss in misses])
+            depth_axis = main_axis(scale * velocity(noise))
+            costs = jnp.stack([_cost(miss, depth_axis, tracking) for miss in misses])
             lost = [distortion(x, scale * clean.T, scale * noise, tracking.fps) for x in misses[2:]]
             detection = _detection_loss(outcome.wrongness, scale * noise, tracking)
             cost = jnp.average(costs, weights=jnp.array(_STAGE_WEIGHTS))
@@ -118,14 +127,22 @@ def _sometimes_short(key: Array, tracking: Tracking, clean: Array) -> tuple[Trac
     return jax.tree.map(lambda x: x[order] if jnp.ndim(x) else x, (tracking, clean))
 
 
-def _cost(miss: Array, tracking: Tracking) -> Array:
+def _cost(miss: Array, depth_axis: Array, tracking: Tracking) -> Array:
+    """Return the loss of a (3, N, T) miss in mm."""
     frame = jnp.arange(miss.shape[-1])
     # A window's ends are mostly faded out by its neighbours.
     weight = jnp.minimum(1, 0.4 + jnp.minimum(frame, frame[::-1]) / 12)
-    position, speed = ((weight * norm(x, 0.005)).mean(-1) for x in (miss, velocity(miss)))
-    return log_error(
-        position, speed, _FLOORS, tracking.bias, jnp.where(tracking.brief, WORST_JOINTS, 1)
-    )
+    power, share = jnp.where(tracking.brief, WORST_JOINTS, 1), _velocity_share(tracking)
+
+    def cost(x: Array) -> Array:
+        position, speed = ((weight * norm(y, 0.005)).mean(-1) for y in (x, velocity(x)))
+        return log_error(position, speed, _FLOORS, share, power)
+
+    return with_sharp_axes(cost, miss, depth_axis)
+
+
+def _velocity_share(tracking: Tracking) -> Array:
+    return jnp.where(tracking.bias > 0, _VELOCITY_SHARES[1], _VELOCITY_SHARES[0])
 
 
 def _detection_loss(wrongness: Array, noise: Array, tracking: Tracking) -> Array:

@@ -37,6 +37,17 @@ class Window(NamedTuple):
     fps: Array
     skeleton: Skeleton
     train: bool
+    depth_axis: Float[
+        Array, "3 3"
+    ]  # projects on the noisiest direction, which for a camera is depth
+
+    def with_depth_of(self, flat: Tracks, deep: Tracks) -> Tracks:
+        """Return vectors that are `deep` along the noisiest direction, and `flat` across it."""
+        return flat + along(self.depth_axis, deep - flat)
+
+    def flat_lengths(self, *vectors: Tracks) -> list[Array]:
+        """Return features of the vectors' lengths across the noisiest direction."""
+        return [log_length(x - along(self.depth_axis, x)) for x in vectors]
 
     def bones(self, x: Tracks) -> Tracks:
         return x - x[:, parent_or_self(self.skeleton)]
@@ -63,7 +74,9 @@ def normalised_window(
     unit = jnp.where(size > 0, size, 1) / HAND_SPREAD
     if tracking.confidence is not None:
         shares = confidence_shares(tracking.confidence, ~missing)[0]
-    window = Window(joints.T / unit, missing.T, shares.T, tracking.fps, skeleton, train)
+    raw = joints.T / unit
+    depth_axis = structure.main_axis(bend(raw))
+    window = Window(raw, missing.T, shares.T, tracking.fps, skeleton, train, depth_axis)
     return window, median.T / unit, unit
 
 
@@ -145,6 +158,8 @@ class Detect(nn.Module):
             jnp.log(window.fps / 45),
             2.0 * jnp.asarray(remove_tremor),
         ]
+        flat = window.flat_lengths(jolt, bend(jolt), bend(raw, 2), window.bones(jolt))
+        features, constants = features + flat, constants + [typical(x) for x in flat]
         quick = embed(features, self.width, "features") + embed(constants, self.width, "constants")
         strain, squared = structure.misfit(median[..., POOLING // 2 :: POOLING])
         misfit = jnp.log(squared + 0.1) / 2
@@ -154,7 +169,7 @@ class Detect(nn.Module):
         slow = embed(constants + lasting, self.width * 4 // 3, "slow")
         hidden = Hidden(*Hourglass(window.skeleton, name="hourglass")(quick, slow))
         score, wrongness = weights_from(nn.relu(hidden.quick), 2, "trust")
-        return _spline(window, raw, score), 6 * wrongness - 2, hidden
+        return _spline(window, raw, score, nn.relu(hidden.quick)), 6 * wrongness - 2, hidden
 
 
 class Mend(nn.Module):
@@ -171,14 +186,18 @@ class Mend(nn.Module):
         follow = _follow(window, estimate, wrong, lambda: window.coupling(estimate, wrong))
         springs = structure.springs(estimate + follow)
         features = [*_fit_features(window, estimate + follow), *map(log_length, (follow, springs))]
-        features += [2.0 * wrong]
+        features += [2.0 * wrong, *_flat_fit_features(window, estimate + follow)]
         quick = hidden.quick + embed(features, hidden.quick.shape[-1], "features")
         quick = Block(window.skeleton, name="block")(quick)
         score, replace, believe, pull = weights_from(quick, 4, "trust")
         guess = estimate + follow + scaled(2 * pull, springs)
-        share = nn.sigmoid(3 * replace + jnp.where(wrong, 1.5, -3))
-        samples = window.raw + scaled(share, guess - window.raw)
-        result = _spline(window, samples, score)
+        replace = 3 * replace + jnp.where(wrong, 1.5, -3)
+        (deeper,) = weights_from(quick, 1, "replace_depth")
+        changes = (
+            scaled(nn.sigmoid(x), guess - window.raw) for x in (replace, replace + 3 * deeper)
+        )
+        samples = window.raw + window.with_depth_of(*changes)
+        result = _spline(window, samples, score, quick)
         credible = scaled(
             nn.sigmoid(3 * believe + jnp.where(wrong, 0, 4)), window.measured(samples - result)
         )
@@ -207,7 +226,9 @@ class Spectrum(nn.Module):
         stretch = (stretch - typical(stretch)) @ modes
         parts = [whole, kept, window.bones(whole), whole - centre(whole), centre(whole)]
         parts += [across_joints(coupled, whole), along(noise_shape, whole)]
-        powers = jnp.stack(jnp.broadcast_arrays(*(dot(x, x) for x in parts), stretch**2))
+        flat = whole - along(window.depth_axis, whole)
+        squares = *(dot(x, x) for x in parts), stretch**2, dot(flat, flat)
+        powers = jnp.stack(jnp.broadcast_arrays(*squares))
         binning, spreading = _bins(frames)
         levels = jnp.log(powers @ binning + 0.02**2) / 4
         # Differences are small beside the fall of the whole spectrum, so they are given apart.
@@ -266,6 +287,7 @@ class Refine(nn.Module):
         vectors = [*bands[1:-1], springs, across_joints(coupled, left[1])]
         features = [*_fit_features(window, estimate), *map(log_length, vectors)]
         features += [share_along(noise_shape, x) for x in (bands[0], left[1])]
+        features += _flat_fit_features(window, estimate) + window.flat_lengths(left[2])
         width = hidden.quick.shape[-1]
         quick = hidden.quick + embed(features, width, "features")
         quick += embed([log_length(x) for x in hand_bands], width, "hand_features")
@@ -286,9 +308,13 @@ class Refine(nn.Module):
         hand, hand_noisiest = blends(quick.mean(0, keepdims=True), [hand_bands] * 2, "hand")
         step = own + extra + hand + across_joints(coupled, unexplained)
         step += along(noise_shape, noisiest + hand_noisiest) + scaled(dot(onward, heading), heading)
+        # Bones tell much about a noisy depth, which must not spill into the sharp axes.
+        step += along(window.depth_axis, blend(weights_from(quick, 3, "depth"), extras[:3]))
         # Weights that change from frame to frame leave a roughness of their own.
         (score,) = weights_from(quick, 1, "trust")
-        return smooth(estimate + 0.5 * step, _trust(window, score + 0.9), window.fps)
+        return _spline(
+            window._replace(confidence=jnp.ones(())), estimate + 0.5 * step, score + 0.9, quick
+        )
 
 
 def _follow(window: Window, estimate: Array, wrong: Array, coupled: Callable[[], Array]) -> Array:
@@ -300,8 +326,13 @@ def _follow(window: Window, estimate: Array, wrong: Array, coupled: Callable[[],
     )
 
 
-def _spline(window: Window, samples: Array, score: Array) -> Array:
-    return smooth(samples, _trust(window, score) * window.confidence, window.fps)
+def _spline(window: Window, samples: Tracks, score: Array, hidden: Array) -> Tracks:
+    """Smooth the samples as far as their (N, T) score says. Depth gets a score of its own."""
+    scores = score, score + weights_from(hidden, 1, "depth_trust")[0]
+    # As further joints, both splines share one pass over the frames.
+    trust = jnp.concatenate([_trust(window, x) * window.confidence for x in scores])
+    both = smooth(jnp.concatenate([samples, samples], 1), trust, window.fps)
+    return window.with_depth_of(*jnp.split(both, 2, 1))
 
 
 def _trust(window: Window, score: Array) -> Array:
@@ -324,6 +355,11 @@ def _fit_features(window: Window, estimate: Array) -> list[Array]:
     error, bone = window.raw - estimate, window.bones(estimate)
     vectors = [error, window.bones(error), velocity(error), velocity(estimate), bend(estimate)]
     return [*map(log_length, vectors), _strain_features(norm(bone) - typical(norm(bone)))[0]]
+
+
+def _flat_fit_features(window: Window, estimate: Array) -> list[Array]:
+    error = window.raw - estimate
+    return window.flat_lengths(error, velocity(error), bend(estimate))
 
 
 def _bins(frames: int) -> tuple[np.ndarray, np.ndarray]:

@@ -21,10 +21,14 @@ def coloured(
     key: Array, shape: tuple[int, ...], fps: Array, hertz: ArrayLike, slope: ArrayLike
 ) -> Array:
     """Unit noise along the first axis, whose amplitude falls as f^-slope above `hertz`."""
-    frequencies = jnp.fft.rfftfreq(shape[0]) * fps
+    return with_colour(jax.random.normal(key, shape[::-1]).T, fps, hertz, slope)
+
+
+def with_colour(white: Array, fps: Array, hertz: ArrayLike, slope: ArrayLike) -> Array:
+    """Let white noise fall as f^-slope above `hertz`, along the first axis, at the same power."""
+    frequencies = jnp.fft.rfftfreq(len(white)) * fps
     gain = (1 + (frequencies / hertz) ** 2) ** (slope / -2)
-    spectrum = jnp.fft.rfft(jax.random.normal(key, shape[::-1])) * gain
-    return jnp.fft.irfft(spectrum, shape[0]).T / jnp.sqrt(jnp.mean(gain**2))
+    return jnp.fft.irfft(jnp.fft.rfft(white.T) * gain, len(white)).T / jnp.sqrt(jnp.mean(gain**2))
 
 
 def spans(key: Array, frames: int, fps: Array, per_second: ArrayLike, longest: ArrayLike) -> Array:

@@ -31,7 +31,7 @@ KINDS = {
     "wobble": Kind(scatter.wobble, 2, hiss=0.15),
     "pose_jitter": Kind(scatter.pose_jitter, 17, hiss=0.1),
     "swaps": Kind(failures.swaps, 2, hiss=0.7),
-    "flips": Kind(failures.flips, 6, hiss=0.85),
+    "flips": Kind(failures.flips, 9, hiss=0.85),
     "collapses": Kind(failures.collapses, 8, hiss=0.85),
     "leaps": Kind(failures.leaps, 4, hiss=0.85),
     "jumps": Kind(failures.jumps, 2, hiss=0.7),
@@ -39,7 +39,7 @@ KINDS = {
     "wander": Kind(scatter.wander, 7),
     "correlated": Kind(scatter.correlated, 3, hiss=0.3),
     "jitter": Kind(scatter.jitter, 16),
-    "depth": Kind(scatter.depth, 2),
+    "depth": Kind(scatter.depth, 12),
     "heavy_tails": Kind(scatter.heavy_tails, 2),
     "bursts": Kind(scatter.bursts, 2, hiss=0.8),
     "hiss": Kind(scatter.hiss, 3),
@@ -49,6 +49,8 @@ KINDS = {
 _CLEAN_WEIGHT = 7
 _MIXED_SHARE = 0.25
 _EXTRA_KINDS = 1.7  # on average, in a mix
+# The chances of a tremor that is to stay, a needless request to remove one, a pinned wrist, and 2D.
+_CHANCES = 0.04, 0.02, 0.05, 0.1
 _BESIDE_A_TRACKER = 0.12  # the share of a real tracker's clips that get simulated noise too
 
 
@@ -78,7 +80,7 @@ def mixed_noise(
     @sequential_vmap
     def mix(key: Array, clean: Array, fps: Array, error: Array | None) -> Mix:
         choice_key, noise_key, tremor_key, chance_key = jax.random.split(key, 4)
-        shaky, asked, pinned = jax.random.uniform(chance_key, (3,)) < jnp.array([0.04, 0.02, 0.05])
+        shaky, asked, pinned, planar = jax.random.uniform(chance_key, (4,)) < jnp.array(_CHANCES)
         chosen = choose_kinds(choice_key, kinds, allowed)
         if error is not None:
             wanted = ~error.any() | jax.random.bernoulli(
@@ -96,7 +98,8 @@ def mixed_noise(
         noisy += 0 if error is None else error / unit
 
         def placed(x: Array) -> Array:
-            # Some trackers give joints about the wrist.
+            # Some trackers give joints about the wrist, and some have no depth.
+            x = x * jnp.where(planar, jnp.array([1, 1, 0]), 1)
             return centre + unit * jnp.where(pinned, x - x[:, anchors(skeleton)], x)
 
         return Mix(placed(noisy), placed(moved), placed(steady), has_tremor | asked)

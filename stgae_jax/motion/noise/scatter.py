@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from stgae_jax.motion.geometry import direction, rotate
-from stgae_jax.motion.noise.draws import coloured, episodes, log_uniform
+from stgae_jax.motion.noise.draws import coloured, episodes, log_uniform, with_colour
 from stgae_jax.motion.shapes import Motion
 from stgae_jax.motion.skeleton import Skeleton, ancestry, anchors, parent_or_self
 
@@ -29,10 +29,11 @@ def jitter(key: Array, joints: Motion, skeleton: Skeleton, fps: Array) -> Motion
 
 
 def depth(key: Array, joints: Motion, skeleton: Skeleton, fps: Array) -> Motion:
-    """One camera: 4 to 10 times the noise along its axis."""
+    """One camera: 4 to 35 times the noise along its axis. It may last for some frames."""
     size_key, noise_key = jax.random.split(key)
-    size, shared, ratio = log_uniform(size_key, (0.25, 1.5), (0.1, 2), (4, 10))
-    return joints + _camera_noise(noise_key, joints, size, size * shared, ratio, ratio)
+    size, shared, ratio, hertz = log_uniform(size_key, (0.2, 1.2), (0.05, 2), (4, 35), (0.6, 60))
+    noise = _camera_noise(noise_key, joints, size, size * shared, ratio, ratio)
+    return joints + with_colour(noise, fps, hertz, 1)
 
 
 def heavy_tails(key: Array, joints: Motion, skeleton: Skeleton, fps: Array) -> Motion:
