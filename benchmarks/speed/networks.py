@@ -12,6 +12,7 @@ from stgae_jax.datasets.windows import Sequence, Windows
 from stgae_jax.methods.stgae.method import with_remainders
 from stgae_jax.methods.stgae.network import STGAE
 from stgae_jax.models.options import checked_options
+from stgae_jax.models.programs import with_cpu_options
 from stgae_jax.models.weights import Model
 from stgae_jax.pipeline.loading import make_denoiser
 from stgae_jax.training.batches import on_local_devices, run_key, training_batches
@@ -46,7 +47,7 @@ def rows() -> Iterator[Row]:
     windows = Windows([Sequence(np.reshape(clips, (1, -1, 36, 3)), skeleton, 30)], 36)
     ((_, batch),) = training_batches(windows, CONFIG.train, [0])
     state = on_local_devices(initial_state(variables, CONFIG.train))
-    step = make_steps(method, CONFIG).train
+    step = with_cpu_options(make_steps(method, CONFIG).train)
     times = fastest(lambda: jax.block_until_ready(step(state, batch, 1, 0.01)), product)
     yield Row("its train step", "the same product", *times)
 

@@ -96,6 +96,21 @@ def jit_for_one_core(function: Callable[..., Any], hurried: bool = False) -> Any
     return jax.jit(function, compiler_options=_compiler_options(hurried))
 
 
+def with_cpu_options(function: Any) -> Callable[..., Any]:
+    """Compile a pmapped function on its first call, with the options that suit a CPU.
+
+    `jax.pmap` takes no compiler options itself. All calls must have the same shapes.
+    """
+    compiled: list[Compiled] = []
+
+    def run(*arguments: Any) -> Any:
+        if not compiled:
+            compiled.append(function.lower(*arguments).compile(_compiler_options(hurried=False)))
+        return compiled[0](*arguments)
+
+    return run
+
+
 def host_program(function: Callable[..., Any], static: int) -> Callable[..., Any]:
     """Jit for one core, where the first `static` arguments are frozen dataclasses or plain values.
 

@@ -17,6 +17,7 @@ from stgae_jax.datasets.splits import Splits
 from stgae_jax.datasets.windows import Windows
 from stgae_jax.errors import InputError
 from stgae_jax.interface import Variables
+from stgae_jax.models.programs import with_cpu_options
 from stgae_jax.models.weights import Model, open_model
 from stgae_jax.motion.skeleton import Skeleton
 from stgae_jax.registry import NO_LONGER_TRAINED, RETIRED
@@ -49,7 +50,10 @@ def train(config: Config, splits: Splits, workdir: Path) -> Progress:
     distributed.check_agreement(_shared_facts(config, windows))
     _check_fit(config, skeletons)
     methods = {skeleton: config.model.build(skeleton) for skeleton in skeletons}
-    steps = {skeleton: make_steps(method, config) for skeleton, method in methods.items()}
+    steps = {
+        skeleton: Steps(*map(with_cpu_options, make_steps(method, config)))
+        for skeleton, method in methods.items()
+    }
     only = skeletons[0] if len(skeletons) == 1 and methods[skeletons[0]].inference else None
     state = initial_state(_first_variables(config, skeletons[0]), plan)
 
