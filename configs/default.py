@@ -16,8 +16,13 @@ def get_config() -> Config:
         smooth=True,
         plain_share=0.45,
         swing_share=0.16,
-        fitted_share=0.12,
-        films_share=0.36,
+        grip_share=0.18,
+        pinch_share=0.15,
+        clean_share=0.04,
+        axes_share=0.05,
+        fitted_share=0.13,
+        films_share=0.33,
+        bias_seconds=0.18,
     )
     return Config(
         name="default",
@@ -26,7 +31,7 @@ def get_config() -> Config:
         train=TrainConfig(
             batch=4,
             turns=4,
-            epochs=25,
+            epochs=28,
             epoch_steps=1000,
             optimiser="muon",
             learning_rate=0.003,

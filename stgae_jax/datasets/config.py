@@ -36,11 +36,21 @@ class GeneratedConfig:
     plain_share: float = 0.0
     # In this share a finger swings slowly, and changes its length as a tracker shows it.
     swing_share: float = 0.0
+    # In this share the hand closes and opens briskly.
+    grip_share: float = 0.0
+    # In this share of those under a good tracker, the thumb meets a finger as for a click in VR.
+    pinch_share: float = 0.0
+    # This share is all but free of noise. Half of those are animations, with corners at their keys.
+    clean_share: float = 0.0
+    # This share is the three axes of one bone, as the models are given a rotation.
+    axes_share: float = 0.0
     # This share gets the errors of a hand model that is fitted to each frame, as a headset's is.
     fitted_share: float = 0.0
     # A folder from `stgae film`. A share of the sequences get its tracker's errors.
     films_path: str | None = None
     films_share: float = 0.38
+    # In the picture's plane, a film's error that outlasts a blur of these seconds counts as truth.
+    bias_seconds: float = 0.45
 
     def __post_init__(self) -> None:
         if not (self.layouts and self.rates):

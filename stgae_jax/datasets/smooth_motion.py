@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
+from scipy.interpolate import CubicSpline, make_interp_spline
 from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.transform import Rotation
 
@@ -18,6 +19,9 @@ from stgae_jax.datasets.windows import Sequence
 
 _FINGER_SHARES = (0.17, 0.4, 0.21, 0.11, 0.11)
 _FINGER_LENGTH = 90.0  # mm
+_BRIEFEST_PINCH = 0.06  # seconds
+_GRIP_SECONDS = 0.12, 0.5  # for a hand to close or to open
+_KEYFRAME_SECONDS = 0.15, 1.5  # between an animation's keys
 _PLAIN_BLUR = 0.025, 0.06  # seconds, which take the snaps and tremors out of a generated hand
 _CALM_SHARE, _SLOWEST = 0.35, 30.0
 
@@ -76,6 +80,45 @@ def with_slow_swing(rng: Generator, hand: np.ndarray, fps: float) -> np.ndarray:
     errors *= min(1, reach / _FINGER_LENGTH * 2)
     hand[:, joints][:, 1:] += rng.random() * wave[:, None, None] * np.cumsum(errors, 1)
     return hand
+
+
+def with_pinches(rng: Generator, hand: np.ndarray, fps: float) -> np.ndarray:
+    """Let the thumb meet a fingertip now and then, and part again at once.
+
+    The joints go straight there, since a tracker does not keep the bones of so quick a move.
+    """
+    closed = _pulses(rng, np.arange(len(hand)) / fps, max(_BRIEFEST_PINCH, 3.5 / fps), 2.5)
+    tip, of_thumb = rng.choice([8, 12], p=(0.8, 0.2)), rng.uniform(0.2, 0.6)
+    along_finger, shares = np.linspace(0, 1, 4) ** rng.uniform(0.8, 2), np.zeros(21)
+    shares[1:5], shares[tip - 3 : tip + 1] = of_thumb * along_finger, (of_thumb - 1) * along_finger
+    apart = hand[:, [tip]] - hand[:, [4]]
+    return hand + (np.minimum(closed * 1.2, 1)[:, None] * shares)[..., None] * apart
+
+
+def with_grips(rng: Generator, hand: np.ndarray, fps: float) -> np.ndarray:
+    """Let the hand close and open briskly, with all fingers at once or one after another."""
+    time, hertz = np.arange(len(hand)) / fps, _log_uniform(rng, 0.3, 1.6)
+    wave, reach = rhythm(rng, time, hertz), rng.uniform(50, 170)
+    # A tanh goes from a tenth to nine tenths of its way in 2.2 units.
+    steepness = 2.2 / (2 * np.pi * hertz * _log_uniform(rng, *_GRIP_SECONDS))
+    stagger = rng.normal(0, 0.04)
+    for finger in range(5):
+        late = CubicSpline(time, wave)(np.clip(time - finger * stagger, 0, time[-1]))
+        closed = (1 + np.tanh(max(steepness, 0.7) * late)) / 2
+        travel = reach * rng.uniform(0.6, 1) * (closed - 0.3) * (1 if finger else 0.4)
+        hand = _bent(rng, hand, travel, finger)
+    return hand
+
+
+def keyframed(rng: Generator, hand: np.ndarray, fps: float) -> np.ndarray:
+    """Turn a hand into an animation, which goes straight from key to key, and rests at some."""
+    gaps = fps * np.exp(rng.uniform(*np.log(_KEYFRAME_SECONDS), len(hand)))
+    keys = np.cumsum([0, *np.ceil(gaps)]).astype(int)
+    moves_on = rng.random(len(keys)) < 0.6
+    poses = hand[np.maximum.accumulate(np.minimum(keys, len(hand) - 1) * moves_on)]
+    if rng.integers(2):
+        poses = poses[0] + (poses - poses[0]).mean(1, keepdims=True)
+    return make_interp_spline(keys, poses, 1)(np.arange(len(hand)))
 
 
 def _pulses(rng: Generator, time: np.ndarray, shortest: float, longest: float) -> np.ndarray:
@@ -150,11 +193,9 @@ class MotionSampler(NamedTuple):
 
     def at_any_pace(self, rng: Generator, frames: int, fps: float) -> np.ndarray:
         """Return a hand that may be slow or all but at rest, with or without quick moves."""
-        calm, plain, swings = rng.random(3) < (
-            _CALM_SHARE,
-            self.config.plain_share,
-            self.config.swing_share,
-        )
+        config = self.config
+        shares = _CALM_SHARE, config.plain_share, config.swing_share, config.grip_share
+        calm, plain, swings, grips = rng.random(4) < shares
         slowed = fps * _SLOWEST ** rng.random() if calm or swings else fps
         if plain:
             hand = self._carried_hand(rng, frames, slowed)
@@ -162,7 +203,9 @@ class MotionSampler(NamedTuple):
         else:
             hand = self.sample(rng, frames, slowed)
             hand = with_quick_moves(rng, hand, fps) if calm and rng.random() < 0.4 else hand
-        return with_slow_swing(rng, hand, fps) if swings else hand
+        if swings:
+            return with_slow_swing(rng, hand, fps)
+        return with_grips(rng, hand, fps) if grips else hand
 
     def with_brief_moves(self, rng: Generator, frames: int, fps: float) -> np.ndarray:
         """A calm hand with moves that are easy to mistake for noise."""

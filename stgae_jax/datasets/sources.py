@@ -5,23 +5,18 @@ from pathlib import Path
 import numpy as np
 
 from stgae_jax.datasets.config import DataConfig, GeneratedConfig
-from stgae_jax.datasets.film.takes import read_takes
 from stgae_jax.datasets.generator import distorted, generate_hand, replay_hand
 from stgae_jax.datasets.real_arms import recorded_wrists
-from stgae_jax.datasets.smooth_motion import MotionSampler, with_straight_tremor
-from stgae_jax.datasets.tracker_errors import Errors, as_filmed, borrowed, fitted, split_errors
+from stgae_jax.datasets.smooth_motion import MotionSampler
+from stgae_jax.datasets.tracked_sequences import LOOSE, tracked_sequences
 from stgae_jax.datasets.windows import Sequence
 from stgae_jax.errors import InputError, check_choice
 from stgae_jax.formats.arrays import read_arrays
 from stgae_jax.formats.reading import read
 from stgae_jax.formats.recording import MILLIMETRES, Part, clip_rates
 from stgae_jax.formats.registry import FORMATS
-from stgae_jax.motion.layouts import blends_of
 from stgae_jax.motion.skeleton import Skeleton, kind_of, layout_hint, layout_name
 
-_LOOSE = Skeleton([-1] * 6)
-_OWN_MOTION = 0.38  # the share of a tracker's errors that stay on the motion that was filmed
-_BRIEF_SHARE = 0.2  # of the sequences: brief moves, under a good tracker's white noise
 _NYU_FPS = 30.0
 _NYU_ROUGH_SHARE = 0.85
 _SMALLEST_HAND = 15.0  # mm from its centre; a hand in cm has about 5
@@ -29,7 +24,7 @@ _SMALLEST_HAND = 15.0  # mm from its centre; a hand in cm has about 5
 
 def generated(config: GeneratedConfig, seed: int) -> list[Sequence]:
     if config.smooth:
-        return _smooth_sequences(config, seed)
+        return tracked_sequences(sampler_of(config), seed)
     if config.films_path or config.arms_path:
         raise InputError("Films and arms need data.generated.smooth=true.")
     donors = _donors(config) if config.fingers_path else []
@@ -50,45 +45,8 @@ def generated(config: GeneratedConfig, seed: int) -> list[Sequence]:
         if distort:
             joints = distorted(rng, joints, fps)
         if loose:
-            return Sequence(joints[None, :, rng.permutation(21)[: len(_LOOSE)]], _LOOSE, fps)
+            return Sequence(joints[None, :, rng.permutation(21)[: len(LOOSE)]], LOOSE, fps)
         return Sequence(joints[None], Skeleton.named(layout), fps)
-
-    return [one(index) for index in range(config.sequences)]
-
-
-def _smooth_sequences(config: GeneratedConfig, seed: int) -> list[Sequence]:
-    """Each also has a tracker's `error`, `score` and `bias`, or zeros and ones in their place."""
-    sampler, frames = sampler_of(config), config.frames
-    films = split_errors(read_takes(config.films_path)) if config.films_path else []
-    filmed = config.films_share if films else 0
-
-    def one(index: int) -> Sequence:
-        rng = np.random.default_rng([seed, index])
-        loose, distort = rng.random(2) < (config.loose_share, config.distorted_share)
-        layout, fps = str(rng.choice(config.layouts)), float(rng.choice(config.rates))
-        lot = rng.random()
-        if lot < _OWN_MOTION * filmed:
-            errors = as_filmed(rng, films, frames)
-        else:
-            brief = lot > 1 - _BRIEF_SHARE
-            hand = (sampler.with_brief_moves if brief else sampler.at_any_pace)(rng, frames, fps)
-            if config.tremor_share and rng.random() < config.tremor_share:
-                hand = with_straight_tremor(rng, hand, fps)
-            hand = distorted(rng, hand, fps) if distort else hand
-            hiss = brief * rng.uniform(0.3, 1.6) * rng.standard_normal(hand.shape)
-            errors = Errors(hand, 0 * hand, hiss, np.ones(frames), fps)
-            if lot < filmed:
-                errors = borrowed(rng, films, hand, fps)
-            elif lot < filmed + config.fitted_share and not brief:
-                errors = fitted(rng, hand, fps)
-        blends = np.eye(21)[rng.permutation(21)[: len(_LOOSE)]] if loose else blends_of(layout)
-        joints, error = (blends @ np.stack([errors.truth + errors.bias, errors.jitter])).astype(
-            "f4"
-        )
-        bias = np.linalg.norm(errors.bias, axis=-1).mean(1)
-        extras = {"error": error, "score": errors.score.astype("f4"), "bias": bias.astype("f4")}
-        skeleton = _LOOSE if loose else Skeleton.named(layout)
-        return Sequence(joints[None], skeleton, errors.fps, extras=extras)
 
     return [one(index) for index in range(config.sequences)]
 

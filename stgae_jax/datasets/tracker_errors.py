@@ -13,20 +13,21 @@ from scipy.signal import lfilter
 from scipy.spatial.transform import Rotation
 
 from stgae_jax.datasets.film.takes import Take
+from stgae_jax.datasets.signals import drift
 from stgae_jax.datasets.smooth_motion import rhythm
 from stgae_jax.motion.gaps import interpolate
 from stgae_jax.motion.missing import find_missing
 from stgae_jax.motion.skeleton import Skeleton, ancestry, parent_or_self
 
-# Seconds, for x, y and depth: the error that a blur this long leaves is bias. In the picture's
-# plane, slow error looks like a small, slow swing, which a model would shrink with it.
-_SLOW = 0.18, 0.18, 0.45
+_SLOW = 0.45  # seconds: the error that a blur this long leaves is bias
 _LEAST_SEEN = 0.75
 _PEAK, _TRUE_PEAK = 1.5, 5.0  # times the power of the frequencies around it
 _TREMOR_SHARE = 0.25
 _POOR_SHARE = 0.2  # of borrowed errors: those of a far hand or a poor camera
-_FITTED_LEVELS = 0.25, 3.0  # times the following:
+_FITTED_LEVELS = 0.25, 4.0  # times the following:
 _FITTED_SHARES = 0.013, 0.006, 0.6  # radians at a joint and at the wrist, and mm
+_MOST_STEADIED = 0.03  # seconds: the blur of a tracker's own filter
+_MOST_DELAY = 0.025  # seconds, by which a fitted finger leads or lags
 _BRISK = 80.0  # mm a second, below which a tracker's jitter does not grow
 _MOST_MISTIMED = 0.25  # of a frame
 
@@ -41,14 +42,20 @@ class Errors(NamedTuple):
     fps: float
 
 
-def split_errors(takes: list[Take]) -> list[Errors]:
+def split_errors(takes: list[Take], plane_seconds: float = _SLOW) -> list[Errors]:
+    """Split the error of each film in which the hand is mostly seen into bias and jitter.
+
+    `plane_seconds` is the blur that parts them in x and y. There, slow error looks like a small,
+    slow swing, and a model that learns to remove the one shrinks the other.
+    """
+    seconds = plane_seconds, plane_seconds, _SLOW
     errors = []
     for take in takes:
         lost, error = find_missing(take.tracked), take.tracked - take.truth
         if 1 - lost.mean() >= _LEAST_SEEN:
             whole = interpolate(error, lost)
-            blurs = (gaussian_filter1d(whole[..., i], x * take.fps, 0) for i, x in enumerate(_SLOW))
-            bias = np.stack([*blurs], -1)
+            blurs = map(gaussian_filter1d, whole.T, take.fps * np.array(seconds))
+            bias = np.stack([*blurs]).T
             bias += _rhythms_in(whole - bias, take.truth, take.fps)
             score = np.nan_to_num(take.score, nan=np.nanmedian(take.score))
             errors.append(Errors(take.truth, bias, error - bias, score, take.fps))
@@ -86,12 +93,16 @@ def borrowed(rng: Generator, films: list[Errors], hand: np.ndarray, fps: float) 
 def fitted(rng: Generator, hand: np.ndarray, fps: float) -> Errors:
     """Return the errors of a hand model that is fitted to each frame: no bone changes its length.
 
-    Its angles, turn and place shake a little, and more while the hand moves.
+    Its angles, turn and place shake a little, and more while the hand moves. Some trackers filter
+    that into a wobble. Each finger also leads or lags a little, by turns.
     """
     skeleton, lasting = Skeleton.named("mediapipe21"), rng.uniform(0, 0.6)
     white = rng.standard_normal((len(hand), len(skeleton) + 1, 3))
     white *= np.exp(rng.uniform(0, 0.5) * rng.standard_normal((*white.shape[:2], 1)))
     noise = lfilter([np.sqrt(1 - lasting**2)], [1, -lasting], white, axis=0)
+    if rng.integers(2):
+        noise = gaussian_filter1d(noise, rng.uniform(0.3, 1) * _MOST_STEADIED * fps, axis=0)
+        noise /= noise.std()
     noise *= np.exp(rng.uniform(*np.log(_FITTED_LEVELS))) * _unrest(rng, hand, fps)[:, :1]
     bend, turn, shift = rng.lognormal(0, 0.6, 3) * _FITTED_SHARES
     lines = ancestry(skeleton)
@@ -99,6 +110,9 @@ def fitted(rng: Generator, hand: np.ndarray, fps: float) -> Errors:
     bones = hand - hand[:, parent_or_self(skeleton)]
     jitter = lines @ np.cross(lines @ (sizes[:, None] * noise[:, 1:]), bones)
     jitter += shift * noise[:, :1] * rng.lognormal(0, 0.4, 3) + _mistiming(rng, hand)
+    delays = drift(rng, np.arange(len(hand)) / fps, 3, 1.5, 5).repeat(4, 1)[..., None]
+    bending = fps * np.gradient(hand[:, 1:] - hand[:, 1::4].repeat(4, 1), axis=0)
+    jitter[:, 1:] += rng.random() * _MOST_DELAY * delays * bending
     bias = _pose_bias(rng, hand) * rng.random() ** 2
     return Errors(hand, bias, jitter, np.ones(len(hand)), fps)
 

@@ -65,6 +65,11 @@ def noisy_example(
     return mix, confidence, jnp.mean(extras.get("bias", 0.0))
 
 
+def has_brief_moves(clip: Clip) -> Array:
+    """Say whether a clip's tracker is so good that even its briefest moves must stay."""
+    return jnp.any((clip.extras or {}).get("brief", 0))
+
+
 @shape_checked
 def log_error(
     position: Float[Array, " N"],
@@ -84,12 +89,14 @@ def log_error(
     return place + velocity_share * (speed - place)
 
 
-def with_sharp_axes(cost: Callable[[Array], Array], miss: Array, depth_axis: Array) -> Scalar:
-    """Average the cost of a (3, ...) miss with that of its part across the noisiest direction.
+def with_sharp_axes(
+    cost: Callable[[Array], Array], miss: Array, depth_axis: Array, share: float
+) -> Scalar:
+    """Blend the cost of a (3, ...) miss with a share of that across the noisiest direction.
 
     By the first alone, a noisy depth would hide any harm to the two sharp axes.
     """
-    return (cost(miss) + cost(miss - along(depth_axis, miss))) / 2
+    return (1 - share) * cost(miss) + share * cost(miss - along(depth_axis, miss))
 
 
 @shape_checked

@@ -51,6 +51,7 @@ class Memory(NamedTuple):
     noise_shape: Array  # (3, 3) the directions in which innovations lie
     history: History
     held: Array  # (3, N + 2): what is shown, less the estimate
+    lead: Array  # (3, N + 2): the velocity at which a prediction carries on what is shown
 
 
 class Frame(NamedTuple):
@@ -78,6 +79,7 @@ def empty_memory(network: "LiveFilter") -> Memory:
         noise_shape=jnp.zeros((3, 3)),
         history=empty_history(joints + 2),
         held=parts,
+        lead=parts,
     )
 
 
@@ -100,7 +102,9 @@ class LiveFilter(nn.Module):
         stretch = of_bones(bones * ~is_root * (rest / norm(bones, 1.0) - 1))
         axis = _main_axis(memory.noise_shape)
 
-        coast = frame.pace * memory.velocity
+        # A hand that is wholly lost travels on, but its fingers hold still.
+        may_move = jnp.where(np.arange(count + 2) < count, seen.max(), 1)
+        coast = may_move * frame.pace * memory.velocity
         turn = split(coast)[2]
         coasted = pose.moves(coast * (np.arange(count + 2) <= count)) + turning(pose.arms, turn)
         miss = seen * (frame.offset - coasted)
@@ -129,7 +133,7 @@ class LiveFilter(nn.Module):
         *gains, lasting, keen = jnp.unstack(jnp.tanh(steering))
         hints = [memory.velocity, memory.acceleration, memory.correction, stretch]
         hints += [(1 - frame.pace) * memory.velocity, 0.1 * drifts[0], 0.03 * drifts[1]]
-        predicted = _blend(gains, hints + rhythms)
+        predicted = may_move * _blend(gains, hints + rhythms)
         innovation = miss - pose.moves(predicted) - scaled(lasting[:count], memory.residual)
         directions = [_direction(x, 0.1) for x in stop_gradient([memory.velocity, drifts[1]])]
         covariances = _covariances(
@@ -148,6 +152,7 @@ class LiveFilter(nn.Module):
         change = predicted + correction
         move = coasted + pose.moves(change)
         held = _held_back(weights[7:], memory.held - correction, coast + predicted, axis)
+        held = jnp.where(may_move > 0, held, memory.held)
 
         # Only moves that a sample has confirmed may add speed, so a lost hand comes to rest.
         learned = scaled(1.5 * rates[1] / jnp.maximum(frame.pace, 1), correction)
@@ -156,6 +161,9 @@ class LiveFilter(nn.Module):
         sped = velocity - memory.velocity - memory.acceleration
         forget, fresh = jnp.split(nn.Dense(2 * self.width, name="remember")(h), 2, -1)
         forget = _LEAST_FORGETTING + (1 - _LEAST_FORGETTING) * nn.sigmoid(forget - 1)
+
+        clues = [velocity, memory.velocity, memory.acceleration, -held, sum(rhythms)]
+        lead = may_move * _lead(h, memory.lead, stop_gradient(clues), axis)
 
         new_bones = stop_gradient(pose.bones(pose.arms + move - centre(move)))
         turn = stop_gradient(turn + split(change)[2])
@@ -177,6 +185,7 @@ class LiveFilter(nn.Module):
             _shape_with(memory.noise_shape, stop_gradient(miss), frame.averaging_rate.min()),
             history,
             held,
+            lead,
         )
         bent = split(change)[0] @ pose.lines.T
         updates = stop_gradient(jnp.stack([bent, move - coasted - bent]))
@@ -203,6 +212,19 @@ def _held_back(weights: Array, behind: Array, expected: Array, axis: Array) -> A
     damping, depth_damping = jnp.unstack(nn.sigmoid(3 * weights[2:] - 1.5))
     flat, depth = (behind - scaled(x, expected) for x in (damping, depth_damping))
     return scaled(across, flat - along(axis, flat)) + scaled(deep, along(axis, depth))
+
+
+def _lead(h: Array, last: Array, clues: list[Array], axis: Array) -> Array:
+    """Return the velocity for predictions: the last one, moved towards a blend of the clues.
+
+    The first clue is the filter's own velocity, of which zero weights take half. Along the
+    noisiest axis a velocity deserves less trust, so that axis has weights of its own.
+    """
+    weights = _weights(h, len(clues) + 3, "predict")
+    rate, depth_rate, depth_share = jnp.unstack(nn.sigmoid(3 * weights[:3] + 0.5))
+    aim = 0.5 * clues[0] + _blend(jnp.unstack(jnp.tanh(weights[3:])), clues)
+    flat, deep = scaled(rate, aim - last), scaled(depth_rate, scaled(1.6 * depth_share, aim) - last)
+    return last + flat + along(axis, deep - flat)
 
 
 def _covariances(

@@ -90,6 +90,13 @@ def shown_path(track: Track, skeleton: Skeleton) -> Array:
     return jnp.concatenate([track.path[:1] + track.moved * unit * held, track.path[1:]])
 
 
+def lead_of(track: Track, skeleton: Skeleton) -> Array:
+    """Return the (3, N) velocity, per second, at which a prediction carries on what is shown."""
+    unit, newest = unit_of(track.status), stop_gradient(track.path[0])
+    step = Pose(skeleton, (newest - centre(newest)) / unit).moves(track.memory.lead)
+    return track.moved * unit * step / track.status.interval
+
+
 def _revision(path: Array, residuals: Array, weights: Array, updates: Array, ages: Array) -> Array:
     """(LAGS, 3, N): what the first frame of a path changes about those before it."""
     steps, reached = path[:-1] - path[1:], (ages > np.arange(LAGS + 1)[:, None])[:, None]

@@ -24,6 +24,7 @@ from stgae_jax.nn.objective import (
     WORST_JOINTS,
     AnySkeletonConfig,
     distortion,
+    has_brief_moves,
     log_error,
     noisy_example,
     with_sharp_axes,
@@ -35,6 +36,7 @@ _STAGE_WEIGHTS = (0.08, 0.15, 0.3, 1.0)
 _FLOORS = 0.12, 0.05  # mm, and mm per frame
 # Most of a real tracker's position error is bias, so there the velocity counts for more.
 _VELOCITY_SHARES = 0.5, 0.7  # under simulated and under real errors
+_SHARP_SHARE = 0.5  # of the loss, which leaves the noisiest direction out
 _OUTLIER = 4.0, 3.5  # a sample is wrong if it is off by so many mm, and times the usual error
 _DETECTION_WEIGHT, _DISTORTION_WEIGHT = 0.8, 2.0
 _SHORT_SHARE, _FEWEST = 0.1, 7
@@ -66,8 +68,7 @@ class WienerConfig(AnySkeletonConfig):
             mix, confidence, bias = noisy_example(key, clip, skeleton, self.noise)
             tracking = bridged_tracking(mix.noisy, skeleton, clip.fps, mix.remove_tremor)
             clean = jnp.where(mix.remove_tremor, mix.steady, mix.moved)
-            # Only a sequence of brief moves comes with an error and no bias.
-            brief = jnp.any((clip.extras or {}).get("error", 0)) & (bias == 0)
+            brief = has_brief_moves(clip)
             return tracking._replace(confidence=confidence, bias=bias, brief=brief), clean
 
         @shape_checked
@@ -130,15 +131,15 @@ def _sometimes_short(key: Array, tracking: Tracking, clean: Array) -> tuple[Trac
 def _cost(miss: Array, depth_axis: Array, tracking: Tracking) -> Array:
     """Return the loss of a (3, N, T) miss in mm."""
     frame = jnp.arange(miss.shape[-1])
-    # A window's ends are mostly faded out by its neighbours.
-    weight = jnp.minimum(1, 0.4 + jnp.minimum(frame, frame[::-1]) / 12)
+    # A window's ends are faded out by its neighbours, except at the ends of a clip.
+    weight = jnp.minimum(1, 0.7 + jnp.minimum(frame, frame[::-1]) / 12)
     power, share = jnp.where(tracking.brief, WORST_JOINTS, 1), _velocity_share(tracking)
 
     def cost(x: Array) -> Array:
         position, speed = ((weight * norm(y, 0.005)).mean(-1) for y in (x, velocity(x)))
         return log_error(position, speed, _FLOORS, share, power)
 
-    return with_sharp_axes(cost, miss, depth_axis)
+    return with_sharp_axes(cost, miss, depth_axis, _SHARP_SHARE)
 
 
 def _velocity_share(tracking: Tracking) -> Array:

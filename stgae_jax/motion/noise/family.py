@@ -35,7 +35,7 @@ KINDS = {
     "collapses": Kind(failures.collapses, 8, hiss=0.85),
     "leaps": Kind(failures.leaps, 4, hiss=0.85),
     "jumps": Kind(failures.jumps, 2, hiss=0.7),
-    "paper": Kind(failures.paper, 11, hiss=0.05),
+    "paper": Kind(failures.paper, 19, hiss=0.05),
     "wander": Kind(scatter.wander, 7),
     "correlated": Kind(scatter.correlated, 3, hiss=0.3),
     "jitter": Kind(scatter.jitter, 16),
