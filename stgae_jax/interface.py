@@ -80,9 +80,10 @@ class Sample(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    path: Float[Array, "K 3 N"]  # : this frame, then better estimates of those before it
+    path: Float[Array, "K 3 N"]  # this frame, then better estimates of those before it
     seen: Bool[Array, " N"]  # the samples that were used
     here: Array  # False while there is no hand to show
+    lead: FrameVectors | None = None  # the velocity for predictions, if the model has learned one
 
 
 class Causal(NamedTuple):

@@ -13,7 +13,6 @@ from stgae_jax.models.options import checked_confidence
 from stgae_jax.motion.clock import is_restart
 from stgae_jax.motion.identity import Tracks
 from stgae_jax.motion.missing import as_numbers, is_placeholder
-from stgae_jax.stream.prediction import Predictor
 from stgae_jax.stream.screening import PROBATION
 from stgae_jax.stream.step import LiveDenoiser, check_frame, message
 
@@ -26,6 +25,7 @@ SLOW_STEP, HUGE_STEP, MOST_ODD_STEPS = 20.0, 300.0, 5
 whole and over the first number of frames, as a frame counter's is, or over the second."""
 
 _FARTHEST_AHEAD = 1.0  # seconds
+_LONGEST_TRAVEL = 0.15  # seconds: however far ahead it looks, a prediction travels for no longer
 
 
 class HostState:
@@ -136,13 +136,13 @@ def _for_matching(joints: np.ndarray, confidence: np.ndarray) -> np.ndarray:
 
 
 class _Hand:
-    """One hand's coordinates, which count from a point near it, and its predictor."""
+    """One hand's coordinates, which count from a point near it, and what predictions need."""
 
     def __init__(self, denoiser: LiveDenoiser) -> None:
         self._program, self._settings = denoiser.program, denoiser.settings
         self._origins = deque([np.zeros(3, np.float32)], self._settings.lookahead + 1)
         self._near_for = self._far_for = self._seconds = self._repeated_for = 0.0
-        self._predictor = Predictor(len(self._program.skeleton), self._settings.fps)
+        self._newest = self._lead = np.full((len(self._program.skeleton), 3), np.nan)
 
     def encode(self, joints: np.ndarray, sure: np.ndarray, seconds: float) -> np.ndarray:
         origin, self._seconds = self._origins[-1], seconds
@@ -161,17 +161,17 @@ class _Hand:
         return message(self._settings, nothing, nothing[:, 0], 0, arrives=False)
 
     def decode(self, reply: np.ndarray, dtype: np.dtype) -> np.ndarray:
-        clean, _, newest, before, is_repeat = np.split(reply, [3, 4, 7, 10], 1)
+        clean, _, newest, self._lead, is_repeat = np.split(reply, [3, 4, 7, 10], 1)
         if is_repeat.any():
             self._repeated_for += self._seconds
         else:
-            shown = newest if self._settings.lookahead else clean
-            self._predictor.observe(shown, newest - before, self._repeated_for + self._seconds)
+            self._newest = newest if self._settings.lookahead else clean
             self._repeated_for = 0.0
         return clean.astype(dtype) + self._origins[0]
 
     def predict(self, seconds: float, dtype: np.dtype) -> np.ndarray:
-        return self._predictor(self._repeated_for + seconds).astype(dtype) + self._origins[-1]
+        travel = _LONGEST_TRAVEL * np.tanh((self._repeated_for + seconds) / _LONGEST_TRAVEL)
+        return (self._newest + travel * self._lead).astype(dtype) + self._origins[-1]
 
     def _nearer_origin(self, joints: np.ndarray, seconds: float) -> np.ndarray | None:
         """Return a new origin, once the hand has been far from this one for long enough."""

@@ -42,11 +42,13 @@ from stgae_jax.stream.screening import Screen, Verdict, empty_screen, screen
 _LONGEST_PAUSE = 1e3  # seconds: any longer one has the same effect
 _ROUNDING = 1e-3  # seconds
 _MAX_LAG = 0.12  # of the hand's size: a steadied hand that falls this far behind catches up
+_PLAIN_LEAD = 0.5  # of the last step: carrying on by all of it would double the jitter
+_LONGEST_STEP = 6.0  # frames: a step across a longer pause says nothing of the velocity
 HostStep = Callable[[Variables, Array, np.ndarray | Array], tuple[Array, Array]]
 """variables, state, message -> state, reply. See `message`.
 
-A reply has a row for each joint: its place, 1 if it was measured, and its two newest estimates.
-The last column is 1 if the newest frame only repeats an earlier pose.
+A reply has a row for each joint: its place, 1 if it was measured, its newest estimate, and the
+velocity for predictions. The last column is 1 if the newest frame only repeats an earlier pose.
 """
 REPLY_WIDTH = 11
 
@@ -102,6 +104,7 @@ class State(NamedTuple):
     queue: Queue
     known: Array  # (N,) 1 for a joint that has been seen
     lost_for: Array  # (N,) the seconds since then
+    lead: Array  # (3, N) the velocity, per second, at which a prediction carries the hand on
     smoothed: Array  # (3, N) the last frame out
     was_shown: Array  # (N,)
 
@@ -169,7 +172,7 @@ def check_frame(shape: tuple[int, ...], skeleton: Skeleton) -> None:
 def initial_state(program: Program) -> State:
     count, frames = len(program.skeleton), program.depth + 1
     queue = Queue(*map(jnp.zeros, [(frames, 3, count)] * 2 + [(frames, count)] * 4 + [frames]))
-    rest = map(jnp.zeros, [count, count, (3, count), count])
+    rest = map(jnp.zeros, [count, count, (3, count), (3, count), count])
     return _as_floats(State(empty_screen(count), program.model.start(), queue, *rest))
 
 
@@ -215,7 +218,8 @@ def advance(
             gaps = jnp.where(known > 0, lost_for - _ROUNDING, LARGEST)
             shown = estimate.here & (gaps <= settings.max_gap)
             queue = _enqueued(state.queue, samples, verdict, estimate, shown)
-        return _as_floats(State(screened, model, queue, known, lost_for, *state[-2:]))
+        lead = _lead(estimate, verdict, queue, settings)
+        return _as_floats(State(screened, model, queue, known, lost_for, lead, *state[-2:]))
 
     return _output(jax.lax.cond(arrives & ~verdict.is_repeat, update, lambda: state), settings)
 
@@ -236,6 +240,18 @@ def _enqueued(
     overdue = jnp.maximum(overdue, offered * ((lags > 0) & (lags <= verdict.overdue))[:, None])
     seen, shown = jnp.maximum(seen, overdue), jnp.maximum(shown, overdue)
     return Queue(estimates, samples, offered, seen, shown, overdue, lags)
+
+
+def _lead(estimate: Estimate, verdict: Verdict, queue: Queue, settings: Settings) -> Array:
+    """Return the (3, N) velocity for predictions: the model's own, or part of its last step."""
+    frames = verdict.seconds * settings.fps
+    goes_on = queue.shown[1] * ~verdict.restart * (frames < _LONGEST_STEP)
+    step = goes_on * (estimate.path[0] - estimate.path[1])
+    plain = _PLAIN_LEAD * step * settings.fps / jnp.maximum(frames, 0.5)
+    # The model's own velocity follows a tremor, and would put it back.
+    return (
+        plain if estimate.lead is None else jnp.where(settings.remove_tremor, plain, estimate.lead)
+    )
 
 
 def _as_floats(state: State) -> State:
@@ -323,10 +339,11 @@ def host_step(program: Program) -> HostStep:
         confidence, frame = jnp.split(message[_HEADER:], [len(program.skeleton)])
         inputs = frame.reshape(-1, 3), confidence, seconds, arrives > 0
         state, clean = flat_advance(program, variables, settings, state, *inputs)
-        queue = queue_of(program, state)
-        newest = jnp.where(queue.shown[:2, None] > 0, queue.estimates[:2], jnp.nan).reshape(6, -1)
-        is_repeat = jnp.broadcast_to(queue.lags[1] == 0, (1, len(clean)))
-        return state, jnp.vstack([clean.T, queue.seen[settings.lookahead], newest, is_repeat]).T
+        whole = _unflattened(program, state)
+        queue, is_repeat = whole.queue, jnp.full(len(clean), whole.queue.lags[1] == 0)
+        newest = jnp.where(queue.shown[0] > 0, queue.estimates[0], jnp.nan)
+        rows = [clean.T, queue.seen[settings.lookahead], newest, whole.lead, is_repeat]
+        return state, jnp.vstack(rows).T
 
     return step
 

@@ -6,11 +6,12 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from stgae_jax.interface import Causal, Clip, Method, Sample, Tracking, Variables
 from stgae_jax.methods.live.kalman import Pose
-from stgae_jax.methods.live.network import LAGS, Frame, LiveFilter
+from stgae_jax.methods.live.network import LAGS, LEAD_WEIGHTS, Frame, LiveFilter
 from stgae_jax.methods.live.tracker import (
     Track,
     empty_track,
@@ -56,6 +57,21 @@ class KalmanConfig(AnySkeletonConfig):
     width: int = 48
     # The kinds of noise to mix into clean clips. Live, a leap cannot be told from a jab.
     noise: tuple[str, ...] = tuple(name for name in KINDS if name != "leaps")
+
+    def upgraded(self, variables: Variables) -> Variables:
+        """Give weights from before the prediction head one of zeros, which needs no training."""
+        params = variables["params"]
+        if "predict_pool" in params:
+            return variables
+        outputs = {"pool": self.width, "hand": 2 * LEAD_WEIGHTS, "bones": LEAD_WEIGHTS}
+        head = {
+            f"predict_{name}": {
+                "kernel": np.zeros((self.width, n), "f4"),
+                "bias": np.zeros(n, "f4"),
+            }
+            for name, n in outputs.items()
+        }
+        return {"params": params | head}
 
     def build(self, skeleton: Skeleton) -> Method:
         network = LiveFilter(skeleton, self.width)

@@ -30,6 +30,9 @@ from stgae_jax.nn.objective import confidence_features, confidence_shares
 LAGS = 4
 """For this many frames, a frame's estimate goes on improving."""
 
+LEAD_WEIGHTS = 8
+"""The outputs of the prediction head, for each part: three shares, and one for each clue."""
+
 _MEAN_POSE_SECONDS = np.array(
     [0.15, 1.0], np.float32
 )  # seconds over which the usual poses are averaged
@@ -220,7 +223,7 @@ def _lead(h: Array, last: Array, clues: list[Array], axis: Array) -> Array:
     The first clue is the filter's own velocity, of which zero weights take half. Along the
     noisiest axis a velocity deserves less trust, so that axis has weights of its own.
     """
-    weights = _weights(h, len(clues) + 3, "predict")
+    weights = _weights(h, LEAD_WEIGHTS, "predict")
     rate, depth_rate, depth_share = jnp.unstack(nn.sigmoid(3 * weights[:3] + 0.5))
     aim = 0.5 * clues[0] + _blend(jnp.unstack(jnp.tanh(weights[3:])), clues)
     flat, deep = scaled(rate, aim - last), scaled(depth_rate, scaled(1.6 * depth_share, aim) - last)

@@ -141,7 +141,8 @@ def step(
     sound = jnp.isfinite(path.sum() + track.memory.hidden.sum())
     path = jnp.where(sound, path, jnp.concatenate([sample.joints[None], session.track.path[:-1]]))
     session = jax.tree.map(lambda x: jnp.where(sound, x, 0), Session(track, tremor, unseen))
-    return session, Estimate(path, measurement.seen, status.here & sound)
+    lead = jnp.where(sound, lead_of(track, network.skeleton), 0)
+    return session, Estimate(path, measurement.seen, status.here & sound, lead)
 
 
 def _carried(track: Track, measurement: Measurement, long_lost: Array, skeleton: Skeleton) -> Track:
