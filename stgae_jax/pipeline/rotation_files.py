@@ -2,15 +2,18 @@
 
 import re
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from stgae_jax.formats.recording import Event, Recording
 from stgae_jax.kinematics.rotation_forms import as_matrices
+from stgae_jax.models.options import SLOWEST_SMOOTHED, Options
 from stgae_jax.models.weights import Model
+from stgae_jax.motion.empirical_wiener import refined
 from stgae_jax.motion.skeleton import Skeleton
 from stgae_jax.pipeline import rotations
-from stgae_jax.pipeline.clean import clean_prepared, model_cleaner
+from stgae_jax.pipeline.clean import Cleaner, clean_prepared, model_cleaner
 from stgae_jax.pipeline.prepare import prepare
 from stgae_jax.pipeline.recordings import clips_of, event_notes
 
@@ -39,13 +42,12 @@ def denoise_rotation_file(
     traded = ~np.isclose(values, given, 0, 0, equal_nan=True).reshape(len(given), -1).all(1)
 
     joints = recording.joints.copy()
+    cleaner = partial(_clean_translation, model_cleaner(model))
     if joints.shape[1] == 2:  # each hand's translation trades places with its rotations
         joints[traded] = joints[traded, ::-1]
     for point in range(joints.shape[1]):
         prepared = prepare(joints[:, [point]], _POINT, clips, max_gap)
-        joints[:, [point]] = clean_prepared(
-            prepared, options._replace(skeleton=_POINT), model_cleaner(model)
-        )
+        joints[:, [point]] = clean_prepared(prepared, options._replace(skeleton=_POINT), cleaner)
 
     groups = dict.fromkeys(re.sub(r"(^|_)\d+(?=_|$)", "", name) for name in names)
     shown = [*filter(None, groups)]
@@ -59,3 +61,14 @@ def denoise_rotation_file(
     ]
     turned = recording.rotations._replace(values=clean)
     return replace(recording, joints=joints, rotations=turned), summary
+
+
+def _clean_translation(
+    cleaner: Cleaner, options: Options, point: np.ndarray, confidence: np.ndarray
+) -> np.ndarray:
+    """Clean a (T, 1, 3) point in the same two stages as a rotation: the model, then a filter."""
+    clean = cleaner(options, point, confidence)
+    is_plain = options.strength == 1 and not options.remove_tremor
+    if is_plain and options.fps >= SLOWEST_SMOOTHED and np.isfinite(clean).all():
+        return refined(point, clean, options.fps)
+    return clean
