@@ -30,6 +30,7 @@ _SHAPE_UNITS = np.append(np.ones(30), np.degrees(1))
 
 
 def write_table(file: BinaryIO, takes: list[Take], separator: str) -> None:
+    """Write a row of angles, the wrist's pose and the hand's shape for each hand and frame."""
     writer = csv.writer(codecs.getwriter("utf-8")(file), delimiter=separator, lineterminator="\n")
     clock = ["frame", "time", "fps"] if takes[0].times is not None else ["frame"]
     writer.writerow(["hand", "side", *clock, "seen", *ANGLE_NAMES, *_PLACE, *_TURN, *_SHAPE])
@@ -47,7 +48,10 @@ def write_table(file: BinaryIO, takes: list[Take], separator: str) -> None:
 
 
 def read_table(path: Path, fps: float | None) -> tuple[list[Take], list[str]]:
-    """And notes. Only `frame` and the angles are needed, and rows may come in any order."""
+    """Read such a table, and return its hands and notes for the user.
+
+    Only `frame` and the angles are needed, and rows may come in any order.
+    """
     text = read_text(existing_file(path))
     lines = [(number, x) for number, x in enumerate(text.lines, 1) if not is_remark(x)]
     lines = [(number, line) for number, line in lines if line.strip(",;\t ")]
@@ -71,12 +75,14 @@ def read_table(path: Path, fps: float | None) -> tuple[list[Take], list[str]]:
 
 
 class _Rows:
+    """One hand's rows of a table, as text."""
+
     def __init__(self, decimal_comma: bool) -> None:
         self.rows: dict[int, dict[str, str]] = {}  # by line number
         self._decimal_comma = decimal_comma
 
     def numbers(self, names: list[str], blanks: bool = True) -> np.ndarray:
-        """(rows, names), with NaN for a blank cell."""
+        """Return these columns as (rows, names) numbers, with NaN for a blank cell."""
 
         def number(line: int, name: str, cell: str) -> float:
             value = parse_number(cell, self._decimal_comma and "," in cell)
@@ -89,6 +95,7 @@ class _Rows:
 
 
 def _take(name: str, rows: _Rows, fps: float | None, notes: list[str]) -> Take:
+    """Return one hand's rows as a take, and add to the notes what had to be corrected."""
     frames = rows.numbers(["frame"], blanks=False)[:, 0]
     order, lines = np.argsort(frames, stable=True), np.array(list(rows.rows))
     frames = frames[order]
@@ -98,7 +105,7 @@ def _take(name: str, rows: _Rows, fps: float | None, notes: list[str]) -> Take:
     check_size(frames[-1] - frames[0], 21)
 
     def filled(names: list[str], default: np.ndarray | float) -> np.ndarray:
-        """A row that someone added may leave these blank."""
+        """Return these columns, interpolated where a row that someone added leaves them blank."""
         values = rows.numbers(names)[order]
         known = np.isfinite(values).all(1)
         if not known.any():
@@ -134,7 +141,10 @@ def _take(name: str, rows: _Rows, fps: float | None, notes: list[str]) -> Take:
 def _clock(
     frames: np.ndarray, times: np.ndarray, fps: float | None
 ) -> tuple[np.ndarray | None, float | None]:
-    """A row whose frame was edited keeps its old time, so the frames say when a pose is reached."""
+    """Return the frames' times and their rate, or None for both if the table has no clock.
+
+    A row whose frame was edited keeps its old time, so the frames say when a pose is reached.
+    """
     known = np.isfinite(times)
     if fps is None and known.sum() > 1:
         some = np.flatnonzero(known)[:: known.sum() // 200 + 1]

@@ -51,6 +51,7 @@ def stored_arrays(file: IO[bytes], path: PathLike) -> dict[str, Stored]:
 
 @contextmanager
 def _named_if_damaged(path: PathLike) -> Iterator[None]:
+    """Turn the errors of a damaged file into an `InputError` that names it."""
     try:
         yield
     except InputError as error:
@@ -60,7 +61,7 @@ def _named_if_damaged(path: PathLike) -> Iterator[None]:
 
 
 def write_arrays(file: BinaryIO, arrays: Mapping[str, Any]) -> None:
-    """An .npz. Unlike `np.savez` it takes any name, "file" too."""
+    """Write arrays as an .npz. Unlike `np.savez`, this takes any name, "file" too."""
     with zipfile.ZipFile(file, "w") as archive:
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
@@ -68,6 +69,7 @@ def write_arrays(file: BinaryIO, arrays: Mapping[str, Any]) -> None:
 
 
 def read_matlab(path: PathLike) -> dict[str, Any]:
+    """Read all variables of a .mat file, after checking their size."""
     from scipy.io import loadmat, matlab, whosmat
 
     try:

@@ -13,6 +13,8 @@ _EDGES = "_ .:/-#"
 
 
 class NamedAxes(NamedTuple):
+    """Columns whose names are the same but for the letter of an axis."""
+
     before: str  # the name's text on either side of the axis
     after: str
     columns: dict[str, int]  # by axis: two or more of x, y, z and w
@@ -50,6 +52,7 @@ def named_axes(names: Sequence[str]) -> list[NamedAxes]:
 
 
 def _without_unit(name: str) -> tuple[str, str | None]:
+    """Split a name such as "x (mm)" into the name and its unit of length."""
     for pattern in _UNIT:
         if (match := pattern.search(name)) and (unit := length_unit(match[1])):
             return name[: match.start()], unit

@@ -23,6 +23,7 @@ _MOST_LABELS, _MOST_IN_HEADER = 255, 65535
 
 
 def read_c3d(path: Path) -> Content:
+    """Read a C3D file's points. Those that hold angles or forces are marked as no positions."""
     import c3d
 
     data = path.read_bytes()
@@ -80,6 +81,7 @@ def read_c3d(path: Path) -> Content:
 
 
 def export_c3d(file: BinaryIO, recording: Recording) -> None:
+    """Write a recording as a new C3D file of floats."""
     import c3d
 
     if len(recording.names) > _MOST_LABELS:
@@ -97,6 +99,7 @@ def export_c3d(file: BinaryIO, recording: Recording) -> None:
 
 
 def _strings(reader: Any, key: str) -> list[str]:
+    """Return the texts of one of the POINT parameters, such as LABELS."""
     parameter = reader.get(f"POINT:{key}")
     if parameter is None or not parameter.bytes:
         return []
@@ -106,12 +109,12 @@ def _strings(reader: Any, key: str) -> list[str]:
 
 
 def _words_in_frame(reader: Any) -> int:
-    """Four for each point (x, y, z, residual), and then the analog samples."""
+    """Count a frame's numbers: x, y, z and a residual for each point, then analog samples."""
     return 4 * int(reader.point_used) + int(reader.analog_used) * int(reader.analog_per_frame)
 
 
 def _frames_stored(data: bytes, reader: Any) -> int:
-    """Without the zeros that fill the last block."""
+    """Count the frames by the file's length, without the zeros that fill the last block."""
     size = max(1, _words_in_frame(reader) * (4 if reader.point_scale < 0 else 2))
     body = data[(int(reader.header.data_block) - 1) * _BLOCK :]
     used = max(len(body.rstrip(b"\0")), len(body) - _BLOCK)
@@ -119,6 +122,7 @@ def _frames_stored(data: bytes, reader: Any) -> int:
 
 
 def _rewrite(data: bytes, reader: Any, file: BinaryIO, update: Update) -> None:
+    """Write a C3D file's own bytes again, with those of the changed points replaced."""
     joints, changed = update.joints, update.changed
     scale, processor = float(reader.point_scale), reader.proc_type
     word = np.dtype("f4" if scale < 0 else "i2").newbyteorder(">" if processor == "MIPS" else "<")
@@ -143,6 +147,6 @@ def _rewrite(data: bytes, reader: Any, file: BinaryIO, update: Update) -> None:
 
 
 def _as_dec(values: np.ndarray) -> np.ndarray:
-    """DEC's floats are IEEE's of four times the value, with their halves exchanged."""
+    """Encode floats as DEC does: IEEE's of four times the value, with their halves exchanged."""
     bits = (4 * values + 0.0).astype("<f4").view("<u4")
     return (bits << 16 | bits >> 16).view("<f4")

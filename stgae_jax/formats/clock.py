@@ -18,6 +18,8 @@ _CAMERA_RATES = (15, 24, 25, 30, 50, 60, 72, 90, 120)
 
 
 class Clock(NamedTuple):
+    """When a recording's frames are, and how that is known (`source`)."""
+
     fps: float | None
     time: np.ndarray | None
     clips: tuple[slice, ...]
@@ -26,6 +28,7 @@ class Clock(NamedTuple):
 
 
 def find_clock(content: Content, fps: float | None, time_unit: str | None) -> Clock:
+    """Find a file's rate, times and clips. The user's `fps` and `time_unit` overrule the file."""
     notes: list[str] = []
     stamps, numbers = _whole(content.stamps, "time stamps", notes), content.frame_numbers
     numbers, unit = _whole(numbers, "frame numbers", notes), time_unit or content.stamp_unit
@@ -65,7 +68,7 @@ def find_clock(content: Content, fps: float | None, time_unit: str | None) -> Cl
 
 
 def _whole(values: np.ndarray | None, what: str, notes: list[str]) -> np.ndarray | None:
-    """The values with their holes bridged, or None if they are mostly holes."""
+    """Return stamps or frame numbers with their holes bridged, or None if they are mostly holes."""
     if values is None or (known := np.isfinite(values)).all():
         return values
     if known.sum() < max(2, len(values) / 2):
@@ -78,6 +81,7 @@ def _whole(values: np.ndarray | None, what: str, notes: list[str]) -> np.ndarray
 
 
 def _likely_unit(ticks: float, fps: float | None) -> str:
+    """Return the unit of time in which so many frames for each tick are a likely rate."""
     if fps:
         return min(SECONDS, key=lambda unit: abs(np.log(ticks / SECONDS[unit] / fps)))
     for unit in _METRIC:

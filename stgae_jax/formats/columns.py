@@ -105,6 +105,8 @@ class Field(NamedTuple):
 
 
 class FieldEdit(NamedTuple):
+    """Changed cells of one array."""
+
     field: Field
     indices: np.ndarray  # (axes, n). In a tree, they may lie beyond the field's shape.
     values: np.ndarray  # (n,)

@@ -13,11 +13,12 @@ from stgae_jax.formats.recording import Content, Update
 
 
 def axis_orders(joints: np.ndarray) -> list[np.ndarray]:
-    """Ways to index flattened frames that hold all x, then all y, then all z."""
+    """Return the ways to index flattened frames that hold all x, then all y, then all z."""
     return [reading.axes for reading in by_axis(in_fields(np.arange(joints[0].size), "xyz"))]
 
 
 def read_axis_by_axis(content: Content) -> Content:
+    """Take each frame's numbers as all x, then all y, then all z."""
     frames, sample = len(content.joints), sampled(content.joints)
     sample = sample.reshape(len(sample), content.joints[0].size)
     plain = np.arange(sample.shape[1]).reshape(-1, 3)
@@ -30,7 +31,7 @@ def read_axis_by_axis(content: Content) -> Content:
 
 
 def read_through_camera(content: Content, camera: Sequence[float]) -> Content:
-    """(u, v, depth) as x, y, z in the depth's unit, for a pinhole camera."""
+    """Take (u, v, depth) as x, y, z in the depth's unit, for a pinhole camera."""
     try:
         focal, centre = np.array(camera, float).reshape(2, 2)
         if not (focal.all() and np.isfinite([focal, centre]).all()):
@@ -53,6 +54,7 @@ def _converted(
     forth: Callable[[np.ndarray], np.ndarray],
     back: Callable[[np.ndarray], np.ndarray],
 ) -> Content:
+    """Return the content with its joints mapped `forth`. They are mapped `back` for writing."""
     if content.planar or content.computed:
         raise InputError(
             "--order and --camera are for files that store three numbers for each point."

@@ -43,6 +43,7 @@ def remove_abandoned_drafts(folder: Path) -> None:
 
 
 def _is_abandoned(path: Path) -> bool:
+    """Tell whether a file is a draft whose writer has ended, or has long been silent."""
     name = _DRAFT_NAME.fullmatch(path.name)
     if not name:
         return False

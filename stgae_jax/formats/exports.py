@@ -72,7 +72,7 @@ def write_frames(
     rows: Iterator[list[str]],
     separator: str = ",",
 ) -> None:
-    """A row for each frame, after its clip, number and time as far as they are known."""
+    """Write a row for each frame, after its clip, number and time as far as they are known."""
     clock = _clock(recording)
     writer = csv.writer(codecs.getwriter("utf-8")(file), delimiter=separator, lineterminator="\n")
     writer.writerow([*clock, *map(as_text_cell, names)])
@@ -83,6 +83,7 @@ def write_frames(
 
 
 def _clock(recording: Recording) -> dict[str, np.ndarray]:
+    """Return the columns that say when each frame is."""
     frames = np.arange(len(recording.joints))
     clock: dict[str, np.ndarray] = {}
     if len(recording.clips) > 1:
@@ -96,6 +97,7 @@ def _clock(recording: Recording) -> dict[str, np.ndarray]:
 
 
 def export_json(file: BinaryIO, recording: Recording, one_per_line: bool) -> None:
+    """Write a recording as new JSON, or as JSON Lines with a frame on each."""
     settings = {name: value for name in ("fps", "unit") if (value := getattr(recording, name))}
     clips = [list(_frames(recording, clip)) for clip in recording.clips]
     if one_per_line:
@@ -109,7 +111,7 @@ def export_json(file: BinaryIO, recording: Recording, one_per_line: bool) -> Non
 
 
 def _frames(recording: Recording, clip: slice) -> Iterator[dict[str, Any]]:
-    """Frames are numbered from 0 in each clip, which marks the cuts."""
+    """Yield a clip's frames as objects. Their numbers restart in each clip, to mark cuts."""
     joints, confidence = stored_joints(recording), own_confidence(recording)
     decimals, numbers = decimals_for(recording.joints), recording.origin.content.frame_numbers
     for index, frame in enumerate(range(clip.start, clip.stop)):
@@ -131,6 +133,7 @@ def _frames(recording: Recording, clip: slice) -> Iterator[dict[str, Any]]:
 
 
 def as_arrays(recording: Recording) -> dict[str, Any]:
+    """Return the arrays of our own format."""
     arrays: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "joints": stored_joints(recording),
@@ -147,11 +150,12 @@ def as_arrays(recording: Recording) -> dict[str, Any]:
 
 
 def check_flags_path(path: PathLike) -> None:
+    """Refuse a path whose format cannot hold flags."""
     check_choice("file type for flags", Path(path).suffix.lower(), (".csv", ".npy"))
 
 
 def write_flags(path: PathLike, recording: Recording, flags: np.ndarray) -> None:
-    """A table of words with a column for each point, or the (T, P) array of their indices."""
+    """Write (T, P) flags as a table of words, or as an array of their numbers."""
     check_flags_path(path)
     with written_whole(path) as file:
         if Path(path).suffix.lower() == ".npy":
@@ -166,7 +170,7 @@ def write_flags(path: PathLike, recording: Recording, flags: np.ndarray) -> None
 
 
 def events_of_parts(recording: Recording) -> dict[str, np.ndarray]:
-    """(T,) of `Event`, for each part that has any."""
+    """Return each frame's `Event`, for each part that has any."""
     events = recording.events
     found = {} if events is None else {x.name: events[:, x.points].max(1) for x in recording.parts}
     return {name: own for name, own in found.items() if own.any()}

@@ -18,6 +18,7 @@ _FEW_NUMBERS = 10**7  # any machine has the memory for these
 
 
 def existing_file(path: PathLike) -> Path:
+    """Return a path, and refuse it unless it is a file."""
     path = Path(path)
     if not path.is_file():
         raise InputError(
@@ -27,6 +28,7 @@ def existing_file(path: PathLike) -> Path:
 
 
 def check_version(found: float, known: int, what: object) -> None:
+    """Refuse what was stored in a newer format than the `known` one."""
     if found > known:
         raise InputError(
             f"{what} has format version {found:g}, and this stgae-jax reads up to {known}. "
@@ -35,7 +37,7 @@ def check_version(found: float, known: int, what: object) -> None:
 
 
 def check_bytes(count: int, growth: float = 1) -> None:
-    """`growth` is how many times as much memory reading them takes."""
+    """Refuse too many bytes. Reading them takes `growth` times as much memory."""
     if count > MAX_BYTES:
         raise InputError(
             f"It holds {count / 2**30:,.0f} GiB, and the limit is {MAX_BYTES // 2**30} GiB. "
@@ -49,6 +51,7 @@ def check_bytes(count: int, growth: float = 1) -> None:
 
 
 def check_size(frames: float, points: float) -> None:
+    """Refuse motion of too many points or samples."""
     if points > MAX_POINTS:
         raise InputError(f"It declares {points:,.0f} points, and the limit is {MAX_POINTS:,}.")
     if frames * max(points, 1) > MAX_SAMPLES:
@@ -88,5 +91,6 @@ def check_picture_size(path: Path, width: int, height: int) -> None:
 
 
 def check_nesting(depth: int) -> None:
+    """Refuse a tree that is nested too deeply."""
     if depth > MAX_NESTING:
         raise InputError(f"It is nested more than {MAX_NESTING} levels deep, which is the limit.")

@@ -25,6 +25,8 @@ _FINGER_ORDER, _THUMB_ORDER = "ZYX", "ZXY"
 
 
 class Take(NamedTuple):
+    """One physical hand's motion, with its name and its frames' numbers and times."""
+
     name: str
     hand: Hand
     frames: np.ndarray  # (T,) rising whole numbers
@@ -33,6 +35,7 @@ class Take(NamedTuple):
     unit: str | None = None
 
     def at(self, rows: np.ndarray) -> "Take":
+        """Return the take of only these rows."""
         times = None if self.times is None else self.times[rows]
         return self._replace(hand=self.hand.at(rows), frames=self.frames[rows], times=times)
 
@@ -63,6 +66,7 @@ def fit_recording(recording: Recording, aspect: float | None) -> tuple[list[Take
 
 
 def _quality(name: str, hand: Hand, joints: np.ndarray, unit: str | None) -> list[str]:
+    """Return notes on how well a hand fits the joints that it was fitted to."""
     misses = np.linalg.norm(hand.joints() - joints, axis=-1)[hand.seen][:, hand.is_on_hand]
     miss, absent = np.nanmean(misses), np.sum(~hand.seen)
     away = f"{miss:.2g} {unit or 'units'} ({miss / hand.shape.lengths.mean():.0%} of a finger bone)"
@@ -77,7 +81,7 @@ def _quality(name: str, hand: Hand, joints: np.ndarray, unit: str | None) -> lis
 
 
 def write_rigged(file: BinaryIO, takes: list[Take]) -> None:
-    """Several hands hang from one origin, since most programs read only one root."""
+    """Write hands as a BVH rig. Several hang from one origin, as most programs need one root."""
     fps, clocks = takes[0].fps, [take.times for take in takes if take.times is not None]
     if fps is None or len(clocks) < len(takes):
         raise InputError("BVH must state its frame rate, which is not known. Give --fps.")

@@ -45,6 +45,7 @@ def losses_of_parts(
 
 
 def check_confidence(content: Content, losses: np.ndarray) -> None:
+    """Refuse a file in which a confidence, perhaps a false one, leaves no sample."""
     if losses.all() and (losses == Loss.LOW_CONFIDENCE).any():
         raise InputError(
             f"By {content.confidence_names[0]!r}, no sample is tracked. If that is no confidence, "
@@ -53,7 +54,7 @@ def check_confidence(content: Content, losses: np.ndarray) -> None:
 
 
 def loss_notes(content: Content, losses: np.ndarray) -> list[str]:
-    """For the samples that have numbers, and are still taken as missing."""
+    """Return notes on the samples that have numbers, and are still taken as missing."""
     causes = {
         Loss.LOW_CONFIDENCE: "have a low confidence (in fields like "
         f"{', '.join(content.confidence_names[:2])}; --min-confidence 0 keeps them)",

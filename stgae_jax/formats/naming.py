@@ -36,29 +36,33 @@ FRAME = re.compile(
 
 
 def words(name: str) -> list[str]:
+    """Split a name into lower-case words and numbers: "leftHand_2" into left, hand and 2."""
     return [word.lower() for word in _WORD.findall(unicodedata.normalize("NFKC", name))]
 
 
 @lru_cache(4096)
 def squashed(name: str) -> str:
+    """Return a name in lower case, without spaces or punctuation."""
     return "".join(words(name))
 
 
 def sided(name: str) -> str:
-    """Squashed, with "L" and "lh" spelled out."""
+    """Return a name squashed, with "L" and "lh" spelled out as "left", and likewise "right"."""
     return "".join(_SIDES.get(word, word) for word in words(name))
 
 
 def length_unit(text: str) -> str | None:
+    """Return "mm", "cm" or "m", if the text names one of those."""
     return _unit(squashed(text), _UNITS)
 
 
 def time_unit(text: str) -> str | None:
+    """Return "s", "ms", "us", "ns" or "ticks", if the text names one of those."""
     return _unit(squashed(text), _TIME_UNITS)
 
 
 def names_time(name: str) -> tuple[bool, str | None]:
-    """Whether this names time stamps, and the unit that it gives."""
+    """Tell whether this names time stamps, and return the unit that it gives."""
     pieces, whole = words(name) or [""], squashed(name)
     if (unit := time_unit(pieces[-1])) and _TIME.fullmatch("".join(pieces[:-1])):
         return True, unit
@@ -93,7 +97,7 @@ def in_usual_spelling(labels: list[str]) -> list[str]:
 
 
 def distinct_labels(labels: Iterable[str]) -> list[str]:
-    """The labels of one frame's hands. Of two called "Left", the second takes the free side."""
+    """Tell apart one frame's labels. Of two hands called "Left", the second is "Right"."""
     given, taken = list(labels), list[str]()
     for label in given:
         other = _OTHER_SIDE.get(label.lower(), label)
@@ -105,7 +109,7 @@ def distinct_labels(labels: Iterable[str]) -> list[str]:
 
 
 def unique_names(names: Iterable[str]) -> list[str]:
-    """Repeats are numbered from 2."""
+    """Return the names with each repeat numbered, from 2."""
     counts, result = Counter[str](), dict[str, None]()
     for name in names:
         candidate = name
@@ -117,11 +121,12 @@ def unique_names(names: Iterable[str]) -> list[str]:
 
 
 def as_text_cell(name: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula."""
+    """Guard a name that starts like a formula, which a spreadsheet would run."""
     return "'" + name if name.lstrip().startswith(_FORMULA_STARTS) else name
 
 
 def from_text_cell(cell: str) -> str:
+    """Undo `as_text_cell`."""
     return cell[1:] if cell[:1] == "'" and cell[1:].lstrip().startswith(_FORMULA_STARTS) else cell
 
 

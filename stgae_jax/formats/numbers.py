@@ -22,6 +22,7 @@ _CLOCK = re.compile(r"(?:0 days )?(?:(\d+):)?(\d+):(\d+(?:[.,]\d+)?)")
 
 
 def unquoted(cell: str) -> str:
+    """Return a cell's text, without its quotes and the spaces around it."""
     cell = cell.strip()
     if len(cell) > 1 and cell[0] == cell[-1] == '"':
         return cell[1:-1].replace('""', '"').strip()
@@ -30,7 +31,7 @@ def unquoted(cell: str) -> str:
 
 @lru_cache(4096)
 def parse_number(cell: str, decimal_comma: bool = False) -> float | None:
-    """NaN for the spellings of "no value", and None for other text."""
+    """Parse a cell in any locale. Return NaN for "no value", and None for other text."""
     text = unicodedata.normalize("NFKC", unquoted(cell).translate(_SIGNS_AND_SPACES)).lower()
     if _NO_VALUE.fullmatch(text):
         return math.nan
@@ -49,7 +50,7 @@ def parse_number(cell: str, decimal_comma: bool = False) -> float | None:
 
 
 def parse_column(cells: Sequence[str], decimal_comma: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The numbers, and which cells hold other text."""
+    """Return the numbers of a column's cells, and which cells hold other text."""
     # In a file of decimal commas, a column without any keeps its decimal points, if it has such.
     decimal_comma = decimal_comma and any("," in cell or cell.count(".") > 1 for cell in cells)
     try:
@@ -62,7 +63,7 @@ def parse_column(cells: Sequence[str], decimal_comma: bool) -> tuple[np.ndarray,
 
 
 def parse_timestamp(text: str) -> float:
-    """The seconds of an ISO date and time, or of [h:]m:s. NaN for other text."""
+    """Return the seconds of an ISO date and time, or of [h:]m:s. Other text gives NaN."""
     if clock := _CLOCK.fullmatch(text):
         hours, minutes, seconds = clock.groups("0")
         return 3600 * int(hours) + 60 * int(minutes) + float(seconds.replace(",", "."))
@@ -74,7 +75,7 @@ def parse_timestamp(text: str) -> float:
 
 
 def decimals_for(joints: np.ndarray) -> int:
-    """Enough for seven digits of the motion, in any unit and however far from the origin."""
+    """Return the decimals that keep seven digits of the motion, in any unit and place."""
     sample = joints[:: max(1, len(joints) // 500)].reshape(-1, 3)
     sample = sample[np.isfinite(sample).all(-1)]
     size = np.median(np.abs(sample - np.median(sample, 0)).max(-1)) if len(sample) else 0
@@ -84,14 +85,14 @@ def decimals_for(joints: np.ndarray) -> int:
 def formatter(
     joints: np.ndarray, missing: str, decimal: str = "."
 ) -> Callable[[Iterable[float]], list[str]]:
-    """Spells a row's numbers."""
+    """Return a function that spells a row's numbers as precisely as these joints need."""
     return partial(_spelled, decimals=decimals_for(joints), missing=missing, decimal=decimal)
 
 
 def spelled_rows(
     rows: Sequence[Any], decimals: int, missing: str, decimal: str, joiner: str
 ) -> list[str]:
-    """What `formatter` gives for each row of numbers, joined. All digits are made at once."""
+    """Spell each row of numbers as one joined text. For speed, all digits are made at once."""
     values = np.concatenate(rows, dtype=float)
     lost = ~np.isfinite(values)
     scaled = np.rint(np.where(lost, 0, np.abs(values)) * 10.0**decimals)
@@ -126,7 +127,7 @@ def _four_digits() -> np.ndarray:
 
 
 def _spelled(numbers: Iterable[float], decimals: int, missing: str, decimal: str) -> list[str]:
-    """One `%` for them all is several times as quick as one for each."""
+    """Spell numbers by one `%` for them all, which is several times as quick as one for each."""
     row = tuple(numbers)
     text = (f"%.{decimals}f\n" * len(row) % row).replace(".", decimal)
     return (_NOT_FINITE.sub(missing, text) if "n" in text else text).split("\n")[:-1]

@@ -17,6 +17,7 @@ _FPS = 30  # of its Kinects
 
 
 def read_mat(path: Path) -> Content:
+    """Read NYU's `joint_xyz`, with each camera's view as a part."""
     from scipy.io import savemat
 
     variables = read_matlab(path)
@@ -52,6 +53,7 @@ def read_mat(path: Path) -> Content:
 
 
 def export_mat(file: BinaryIO, recording: Recording) -> None:
+    """Write a recording as NYU's file of one camera."""
     from scipy.io import savemat
 
     names = np.array(recording.names, object)[None]

@@ -21,7 +21,7 @@ _POSE_FORMS = (
 
 
 def read_mesh(path: Path) -> tuple[np.ndarray, np.ndarray]:
-    """Vertices and triangles."""
+    """Return the (V, 3) vertices and (F, 3) triangles of a mesh's file."""
     suffix = existing_file(path).suffix.lower()
     check_choice("type of mesh", suffix, (".obj", ".ply", ".stl", ".npz"))
     if suffix == ".npz":
@@ -41,7 +41,7 @@ def read_mesh(path: Path) -> tuple[np.ndarray, np.ndarray]:
 
 
 def read_poses(path: Path) -> tuple[np.ndarray, np.ndarray]:
-    """(T, 3, 3) rotations and (T, 3) translations."""
+    """Return an object's (T, 3, 3) rotations and (T, 3) translations, from arrays or a table."""
     if existing_file(path).suffix.lower() not in (".npy", ".npz"):
         try:
             return _from_table(path)
@@ -59,6 +59,7 @@ def read_poses(path: Path) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _from_table(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """Read poses from a table with a position and a quaternion, or a matrix, in each row."""
     lines = [line.strip() for line in read_text(path).lines if not is_remark(line)] or [""]
     separator = next((mark for mark in (";", "\t", ",") if mark in lines[0]), None)
     rows = [line.split(separator) for line in lines]
@@ -89,6 +90,7 @@ def _from_table(path: Path) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _from_matrices(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Split 3 x 4 or 4 x 4 poses into rotations and translations."""
     matrices = values.reshape(len(values), -1, 4)
     # Unity and OpenGL store them by columns, which shows in the last row.
     if matrices.shape[1] == 4 and matrices[:, 3, :3].any() and not matrices[:, :3, 3].any():

@@ -23,6 +23,7 @@ _FLAT = 0.02  # of a component's extent in x: its extent in z is less if that is
 
 
 def read_pose(path: Path) -> Content:
+    """Read a .pose file's points, of all its people and components."""
     library = _module("")
     try:
         pose = library.Pose.read(path.read_bytes())
@@ -82,6 +83,7 @@ def _scales(header: Any, components: list[str], data: np.ndarray, sure: np.ndarr
 
 
 def export_pose(file: BinaryIO, recording: Recording) -> None:
+    """Write a recording as a new .pose file of one component."""
     headers, joints = _module(".pose_header"), stored_joints(recording)[:, None]
     limbs = [
         (int(part.points[parent]), int(part.points[child]))

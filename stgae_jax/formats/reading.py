@@ -173,6 +173,7 @@ def _opened(path: Path, hints: Hints) -> tuple[Content, str]:
 
 
 def _content_of(path: Path, hints: Hints) -> Content:
+    """Read a file by its format's own reader, or by its codec and the detector."""
     found = format_of(path).read(path)
     if isinstance(found, Content):
         if hints.rotations:
@@ -194,12 +195,14 @@ def _content_of(path: Path, hints: Hints) -> Content:
 
 
 def _without(joints: np.ndarray, losses: np.ndarray) -> np.ndarray:
+    """Return a copy of the joints with NaN for the lost samples."""
     kept = joints.astype(np.result_type(joints, np.nan), order="C")
     kept[losses > 0] = np.nan
     return kept
 
 
 def _names_from(parts: Sequence[Part], count: int) -> list[str]:
+    """Name the points of a file that does not: after their parts' joints, or by number."""
     names = [f"point_{point}" for point in range(count)]
     for number, part in enumerate(parts, 1):
         for point, name in zip(part.points, part.skeleton.names, strict=True):
@@ -228,6 +231,7 @@ def _check_order(content: Content, losses: np.ndarray, parts: Sequence[Part]) ->
 
 
 def open_skeleton(source: Skeleton | PathLike) -> Skeleton:
+    """Return a skeleton from itself, a layout's name or a JSON file."""
     if not isinstance(source, str | os.PathLike):
         return as_skeleton(source)
     if Path(source).suffix.lower() != ".json":

@@ -35,6 +35,8 @@ class Declared(NamedTuple):
 
 
 class Rotations(NamedTuple):
+    """The rotations that a file holds."""
+
     values: np.ndarray  # (T, J, 4) quaternions, (T, J, 3, 3) matrices or (T, J, 3) rotation vectors
     points: np.ndarray  # (J,) the position that each belongs to, or -1
 
@@ -54,6 +56,8 @@ Rewrite = Callable[[BinaryIO, Update], None]
 
 @dataclass
 class Content:
+    """A file's motion and all that it says of it, before losses, parts and clock are found."""
+
     kind: str  # for people: "long table"
     joints: np.ndarray  # (T, P, 3)
     rewrite: Rewrite
@@ -178,17 +182,18 @@ class Recording:
 
 
 def clip_rates(recording: Recording) -> tuple[float | None, ...]:
+    """Return each clip's frames per second."""
     return recording.rates or (recording.fps,) * len(recording.clips)
 
 
 def loose_points(recording: Recording) -> np.ndarray:
-    """The positions that are in no part."""
+    """Return the points that are positions, and are in no part."""
     taken = [point for part in recording.parts for point in part.points]
     return np.setdiff1d(range(len(recording.names)), [*taken, *recording.not_positions])
 
 
 def stored_joints(recording: Recording) -> np.ndarray:
-    """Without z, if the file had none."""
+    """Return the joints as a file stores them: without z, if they are planar."""
     return np.asarray(recording.joints)[..., : 2 if recording.planar else 3]
 
 
@@ -198,7 +203,7 @@ def own_confidence(recording: Recording) -> np.ndarray | None:
 
 
 def timeline(recording: Recording) -> np.ndarray | None:
-    """Seconds that rise from frame to frame, also over a cut."""
+    """Return seconds that rise from frame to frame, also over a cut, if the rate is known."""
     if recording.fps is None:
         return None
     if recording.time is None:
@@ -210,7 +215,7 @@ def timeline(recording: Recording) -> np.ndarray | None:
 
 
 def how_read(recording: Recording) -> str:
-    """One line for people."""
+    """Say in one line how a recording was read."""
     content, (frames, points, _) = recording.origin.content, recording.joints.shape
     parts = [f"{part.name}: {described(part.skeleton)}" for part in recording.parts]
     how = content.kind + f" ({content.arrangement})" * bool(content.arrangement)
@@ -221,12 +226,12 @@ def how_read(recording: Recording) -> str:
 
 
 def to_square_pixels(aspect: float | None) -> np.ndarray:
-    """What MediaPipe's image coordinates are multiplied by."""
+    """Return the factors that give MediaPipe's image coordinates one unit on all axes."""
     return np.array([1, 1 / check_number("aspect", 1 if aspect is None else aspect, 0.05, 20), 1])
 
 
 def in_image_coordinates(recording: Recording) -> bool:
-    """x and y lie about the unit square, and depth counts from the wrist."""
+    """Tell whether x and y lie about the unit square, and depth counts from the wrist."""
     for part in recording.parts:
         wrist = recording.joints[:, part.points[0]]
         wrist = wrist[np.isfinite(wrist).all(-1)]

@@ -26,6 +26,8 @@ from stgae_jax.system import PathLike
 
 
 class Format(NamedTuple):
+    """How one kind of file is read, and how a new one is written."""
+
     # A format that says what it holds gives its content. A codec gives columns, or sheets of them.
     read: Callable[[Path], Content | Table | Arrays | list[Callable[[], Table]]]
     export: Callable[[BinaryIO, Recording], None]
@@ -88,6 +90,7 @@ def is_video(path: PathLike) -> bool:
 
 
 def format_of(path: PathLike) -> Format:
+    """Return the format that a path's suffix stands for, and refuse any other."""
     suffix = Path(path).suffix.lower()
     if suffix in VIDEOS:
         raise InputError(

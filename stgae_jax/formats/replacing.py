@@ -120,6 +120,7 @@ def real_path(path: Path) -> Path:
 
 
 def _check_replaceable(path: Path) -> None:
+    """Refuse a path at which something lies that we may not replace."""
     try:
         mode = path.stat().st_mode
     except FileNotFoundError:
@@ -183,6 +184,7 @@ def _copy_permissions(target: Path, draft: Path) -> None:
 
 @contextmanager
 def _explaining_errors(path: object) -> Iterator[None]:
+    """Turn the system's errors into an `InputError` that names the path."""
     try:
         yield
     except OSError as error:

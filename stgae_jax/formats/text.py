@@ -18,6 +18,8 @@ _LINE_END = re.compile(r"(\r*\n|\r)")
 
 
 class Text(NamedTuple):
+    """A text file's lines, with what is needed to write them back as they were."""
+
     lines: list[str]
     ends: list[str]  # each line's own; the last is empty
     encoding: str = "utf_8"
@@ -25,9 +27,11 @@ class Text(NamedTuple):
 
     @property
     def newline(self) -> str:
+        """The line end for new lines."""
         return self.ends[0] or "\n"
 
     def write(self, file: BinaryIO, pieces: Iterable[str]) -> None:
+        """Write pieces of text in the file's own encoding."""
         file.write(self.mark.encode(self.encoding))
         file.writelines(piece.encode(self.encoding) for piece in pieces)
 

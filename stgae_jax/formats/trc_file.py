@@ -32,6 +32,7 @@ _HEADER_LINES = 30  # at most, with blank ones between
 
 
 def read_trc(path: Path) -> Content:
+    """Read a TRC file's markers. Its rows count, whatever its header says of their number."""
     grid = as_grid(read_text(path))
     lines = grid.text.lines
     top = [row for row in range(min(len(lines), _HEADER_LINES)) if lines[row].strip()]
@@ -89,6 +90,7 @@ def read_trc(path: Path) -> Content:
 
 
 def export_trc(file: BinaryIO, recording: Recording) -> None:
+    """Write a recording as a new TRC file."""
     frames, count, _ = recording.joints.shape
     fps, spell = f"{recording.fps:g}", formatter(recording.joints, _GAP)
     # OpenSim refuses times that do not rise.
@@ -111,6 +113,7 @@ def export_trc(file: BinaryIO, recording: Recording) -> None:
 
 
 def _with_frame_count(grid: Grid, row: int, setting: int, count: int) -> Grid:
+    """Return the text with the header's number of frames corrected."""
     place = [place for place, cell in enumerate(grid.cells(row)) if cell][setting]
     lines = list(grid.text.lines)
     lines[row] = grid.edited(lines[row], [place], [str(count)])
@@ -124,7 +127,7 @@ def _is_frame(grid: Grid, row: int) -> bool:
 
 
 def _marker_names(grid: Grid, row: int) -> list[str]:
-    """A name in every third cell, where some may be blank; or else simply one after the other."""
+    """Return the names that stand in every third cell, or else simply one after the other."""
     line = grid.text.lines[row]
     cells = [unquoted(cell) for cell in line.split("\t")] if "\t" in line else grid.cells(row)
     cells = cells[2:]

@@ -95,7 +95,7 @@ def write(path: PathLike, recording: Recording) -> None:
 
 
 def conversion_notes(path: PathLike, recording: Recording) -> list[str]:
-    """What a person should know about writing a recording in this path's format."""
+    """Return what a person should know about writing a recording in this path's format."""
     if in_own_form(path, recording):
         return []
     target, suffix = format_of(path), Path(path).suffix.lower()
@@ -129,12 +129,14 @@ def conversion_notes(path: PathLike, recording: Recording) -> list[str]:
 
 
 def in_own_form(path: PathLike, recording: Recording) -> bool:
+    """Tell whether a path has the format that a recording was read from."""
     path, origin = Path(path), recording.origin
     as_folder = not origin.suffix and (path.is_dir() or path.name == origin.path.name)
     return as_folder or path.suffix.lower() == origin.suffix
 
 
 def _stated_unit(recording: Recording) -> str:
+    """Return the unit for a format that must state one, if need be by the hand's size."""
     if recording.unit:
         return recording.unit
     if recording.from_video:

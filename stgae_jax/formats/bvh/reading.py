@@ -28,6 +28,8 @@ _STEADY = 0.01  # of its length: a bone whose position channels vary less is tak
 
 @dataclass
 class Joint:
+    """A joint of a BVH hierarchy, and the columns of the motion that move it."""
+
     name: str
     parent: int
     offset: tuple[float, ...] = (0, 0, 0)
@@ -38,7 +40,7 @@ class Joint:
 
 
 def parse_hierarchy(text: str) -> tuple[list[Joint], int]:
-    """The joints, each after its parent, and the number of channels."""
+    """Return a HIERARCHY's joints, each after its parent, and the number of channels."""
     joints: list[Joint] = []
     open_joints: list[int] = []
     channels, pieces = 0, _KEYWORD.split(text)
@@ -79,6 +81,7 @@ def _offset(text: str, name: str) -> tuple[float, ...]:
 
 
 def _add_channels(joint: Joint, words: list[str], first: int) -> int:
+    """Give a joint its channels from column `first` on, and return the next free column."""
     count, *names = words or [""]
     if count != str(len(set(names))) or not all(map(_CHANNEL.fullmatch, names)):
         raise InputError(
@@ -90,6 +93,8 @@ def _add_channels(joint: Joint, words: list[str], first: int) -> int:
 
 
 class _Parsed(NamedTuple):
+    """A BVH file's hierarchy, and its motion both as text and as numbers."""
+
     joints: list[Joint]
     grid: Grid
     rows: list[int]  # the frames' lines
@@ -99,7 +104,7 @@ class _Parsed(NamedTuple):
 
 
 def read_rig(path: Path) -> tuple[list[Joint], rig.Pose, float]:
-    """The joints, their rotations, and the frame rate."""
+    """Return a BVH file's joints, their rotations and offsets, and the frame rate."""
     parsed = _parse(path)
     if parsed.fps is None:
         raise InputError("It does not give its Frame Time.")
@@ -126,6 +131,7 @@ def _parse(path: Path) -> _Parsed:
 
 
 def read_bvh(path: Path) -> Content:
+    """Read a BVH file as positions, which are written back as rotations of its own joints."""
     joints, grid, rows, channels, declared, fps = _parse(path)
     parents, pose = [joint.parent for joint in joints], _pose(joints, channels)
     positions = rig.forward(parents, pose)[0]
@@ -157,7 +163,7 @@ def read_bvh(path: Path) -> Content:
 
 
 def _rate(step: float | None) -> float | None:
-    """A frame time of 0.0333 means 30 fps."""
+    """Return the rate of a frame time. One that was rounded to 0.0333 means 30 fps."""
     if step is None or not 0 < step < np.inf:
         return None
     whole = round(1 / step)
@@ -165,6 +171,7 @@ def _rate(step: float | None) -> float | None:
 
 
 def _channels(grid: Grid, rows: list[int], width: int) -> np.ndarray:
+    """Return the (frames, width) numbers of the motion, and refuse a line that lacks any."""
     if not rows:
         raise InputError("It has a hierarchy, but no frames.")
     values, _ = grid.numbers(rows, width + 1)
@@ -178,7 +185,7 @@ def _channels(grid: Grid, rows: list[int], width: int) -> np.ndarray:
 
 
 def _pose(joints: list[Joint], channels: np.ndarray) -> rig.Pose:
-    """A position channel takes the place of the offset."""
+    """Turn channels into rotations and offsets. A position channel replaces the offset."""
     offsets = np.repeat(
         np.array([joint.offset for joint in joints], float)[:, None], len(channels), 1
     )
@@ -195,6 +202,7 @@ def _pose(joints: list[Joint], channels: np.ndarray) -> rig.Pose:
 def _with_targets(
     joints: list[Joint], channels: np.ndarray, pose: rig.Pose, targets: np.ndarray
 ) -> np.ndarray:
+    """Return the channels that bring the joints nearest to (N, T, 3) target positions."""
     rotates = [len(joint.rotations) == 3 for joint in joints]
     translates = [
         len(joint.positions) == 3

@@ -16,6 +16,8 @@ _POSITIONS = "Xposition Yposition Zposition"
 
 
 class Node(NamedTuple):
+    """A joint of a rig that is to be written."""
+
     name: str | None  # None: the end of a bone, which has no channels
     parent: int
     offset: np.ndarray
@@ -62,7 +64,7 @@ def write_bvh(
 
 
 def export_bvh(file: BinaryIO, recording: Recording) -> None:
-    """Rotations on fixed bones. Only roots have position channels, and no offset.
+    """Write a recording as rotations of fixed bones. Roots get position channels, and no offset.
 
     Blender puts such a channel in the offset's place, and three.js adds the two.
     """
@@ -92,7 +94,7 @@ def export_bvh(file: BinaryIO, recording: Recording) -> None:
 
 
 def _tree(recording: Recording) -> tuple[list[str], list[int], np.ndarray]:
-    """Names, parents and (N, T, 3) positions, depth first. Several roots hang from an origin."""
+    """Return names, parents and (N, T, 3) positions, depth first, and under one root."""
     parents = np.full(len(recording.names), -1)
     for part in recording.parts:
         for parent, child in part.skeleton.bones:

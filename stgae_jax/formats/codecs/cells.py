@@ -25,6 +25,8 @@ _LEAST_SHARE = 0.05  # of a column's cells of text, which must be vectors
 
 
 class _VectorColumn(NamedTuple):
+    """A column of such cells, with the numbers that were found in them."""
+
     cells: list[str]  # with decimal points
     model: str  # a cell that has all the numbers
     decimal_comma: bool
@@ -79,6 +81,7 @@ def with_cells_spread(table: Table) -> Table:
 
 
 def _parsed(table: Table, column: int) -> tuple[int, _VectorColumn] | None:
+    """Return a column with the numbers in its cells, or None if it holds no vectors."""
     cells, wordy = table.text(column), table.wordy[:, column]
     commas = not any("." in cell for cell in cells) and any(map(_DECIMAL_COMMAS.search, cells))
     if commas:

@@ -24,6 +24,7 @@ UNNAMED: Label = ("",)
 
 
 def read_delimited(path: Path) -> Table:
+    """Read a text table, whatever parts its cells."""
     grid = as_grid(read_text(path))
     return table_in(grid, partial(rewrite_rows, grid), "")
 

@@ -38,6 +38,7 @@ def read_sheets(path: Path) -> list[Callable[[], Table]]:
 
 
 def export_excel(file: BinaryIO, recording: Recording) -> None:
+    """Write a recording as a new workbook of one sheet."""
     openpyxl, columns = _openpyxl(), table_columns(recording)
     if len(recording.joints) >= _MOST_ROWS or len(columns) > _MOST_COLUMNS:
         raise InputError("It is larger than an Excel sheet can be. Write .parquet or .csv.")
@@ -58,6 +59,7 @@ def _openpyxl() -> Any:
 
 
 def _workbook(data: bytes, **options: bool) -> Any:
+    """Open a workbook with openpyxl's options, after checking its unpacked size."""
     openpyxl = _openpyxl()
     try:
         check_bytes(sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist()))
@@ -70,6 +72,7 @@ def _workbook(data: bytes, **options: bool) -> Any:
 
 
 def _table(data: bytes, sheet: Any, is_one_of_several: bool) -> Table:
+    """Read one sheet as a table."""
     numbers, lines = _lines(sheet)
     grid = as_grid(Text(lines, [""] * len(lines)), "\t")
     table = table_in(grid, partial(_rewrite, data, sheet.title, np.array(numbers)), "Excel")
@@ -119,6 +122,7 @@ def _rewrite(
     batches: Iterable[Edits],
     _: int,
 ) -> None:
+    """Save the workbook with edits to one sheet, whose table lies on these `lines` of its text."""
     book, rows, edits = _workbook(data), numbers[lines].tolist(), in_one_batch(batches, len(lines))
     sheet, results = book[title], _formula_results(book, data)
     cells = [*zip(*(x.tolist() for x in edits[:3]), strict=True)]
@@ -176,6 +180,7 @@ def _save(file: BinaryIO, book: Any, results: list[tuple[Any, Any]]) -> None:
 
 
 def _with_result(results: dict[str, Any], cell: re.Match[str]) -> str:
+    """Return the XML of a formula's cell with its stored result put back."""
     place, attributes, formula = cell.groups()
     if (result := results.get(place)) is None:
         return cell[0]

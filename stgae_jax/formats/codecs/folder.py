@@ -88,6 +88,7 @@ def read_frames(files: dict[int, Path]) -> Arrays:
 
 
 def _are_frames(paths: list[Path]) -> bool:
+    """Tell, from a few of these files, whether each holds one frame."""
     probes = paths[:: len(paths) // _PROBES + 1]
     try:
         if paths[0].suffix.lower() == ".json":
@@ -128,6 +129,7 @@ def _is_shape_of_frame(shape: tuple[int, ...]) -> bool:
 
 
 def _read_arrays(paths: list[Path]) -> Arrays:
+    """Stack .npy files of one frame each. A file may have fewer hands than the others."""
     arrays = [read_arrays(path)["joints"] for path in paths]
     model = max(arrays, key=lambda array: array.size)
     check_numbers(len(paths), model.size)
@@ -159,6 +161,7 @@ def _read_arrays(paths: list[Path]) -> Arrays:
 
 
 def _read_documents(paths: list[Path]) -> Arrays:
+    """Read JSON files of one frame each as one list."""
     documents, roots = [], []
     for path in paths:
         try:

@@ -32,12 +32,15 @@ _SAMPLED = 20  # lines that tell which columns hold text
 
 
 class Grid(NamedTuple):
+    """A text, with the way in which its lines part into cells."""
+
     text: Text
     separator: str
     decimal_comma: bool
     has_vectors: bool = False  # then a separator in brackets parts no cells
 
     def raw_cells(self, line: str) -> list[str]:
+        """Split a line into cells, with their quotes and spaces."""
         if self.has_vectors:
             return _bracketed_cell(self.separator).findall(line + self.separator)
         if self.separator == SPACES:
@@ -47,10 +50,11 @@ class Grid(NamedTuple):
         return _quoted_cell(self.separator).findall(line + self.separator)
 
     def cells(self, row: int) -> list[str]:
+        """Return the cells of one line, without quotes."""
         return [unquoted(cell) for cell in self.raw_cells(self.text.lines[row])]
 
     def numbers(self, rows: Sequence[int], width: int) -> tuple[np.ndarray, np.ndarray]:
-        """(rows, width) values, and which cells hold text. Short rows end in NaN."""
+        """Return these lines' (rows, width) values, padded with NaN, and which cells hold text."""
         values, wordy = np.full((len(rows), width), np.nan), np.zeros((len(rows), width), bool)
         size = _CELLS_AT_ONCE // width + 1
         for start in range(0, len(rows), size):
@@ -69,6 +73,7 @@ class Grid(NamedTuple):
         return values, wordy
 
     def column(self, rows: Sequence[int], place: int) -> list[str]:
+        """Return one cell of each of these lines, without quotes."""
         split = (self.raw_cells(self.text.lines[row]) for row in rows)
         return [unquoted(cells[place]) if place < len(cells) else "" for cells in split]
 
@@ -78,7 +83,7 @@ class Grid(NamedTuple):
         return "|" if self.separator in (SPACES, "," * self.decimal_comma) else self.separator
 
     def edited(self, line: str, places: Sequence[int], texts: Sequence[str] | str) -> str:
-        """The line with some cells replaced, in their old quotes and spaces.
+        """Return a line with some cells replaced, in their old quotes and spaces.
 
         As one string, the new cells stand between `joiner`s.
         """
@@ -140,6 +145,7 @@ def as_grid(text: Text, separator: str | None = None) -> Grid:
 
 
 def is_number(cell: str) -> bool:
+    """Tell whether a cell is a number, or says "nan". An empty one is none."""
     number = parse_number(cell)
     return number is not None and (not math.isnan(number) or "nan" in cell.lower())
 
@@ -159,7 +165,7 @@ def _bracketed_cell(separator: str) -> re.Pattern[str]:
 
 
 def _with_quoted_lines_joined(text: Text) -> Text:
-    """A quoted cell may hold line ends. A lone inch sign opens no such cell."""
+    """Join the lines that a quoted cell spans. A lone inch sign opens no such cell."""
     if not any('"' in line for line in text.lines):
         return text
     lines, ends, row = [], [], 0
@@ -178,7 +184,7 @@ def _with_quoted_lines_joined(text: Text) -> Text:
 def parse_block(
     lines: list[str], separator: str, decimal_comma: bool
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """(lines, cells) values and which cells hold text, or None if the lines are not plain."""
+    """Parse plain lines quickly, as `Grid.numbers` does. Return None if they are not plain."""
     if any('"' in line for line in lines):
         return None
     if decimal_comma:
@@ -198,6 +204,7 @@ def _spaced(lines: list[str]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _separated(lines: list[str], separator: str) -> tuple[np.ndarray, np.ndarray]:
+    """Parse lines of separated cells, with the columns of plain numbers all at once."""
     if (
         len(lines) * len(lines[0]) > _WORTH_ARROW
         and (values := _by_arrow(lines, separator)) is not None
@@ -226,7 +233,7 @@ def _separated(lines: list[str], separator: str) -> tuple[np.ndarray, np.ndarray
 
 
 def _by_arrow(lines: list[str], separator: str) -> np.ndarray | None:
-    """Three times as quick as NumPy, if pyarrow is there and the lines are alike, with no text."""
+    """Parse lines by pyarrow, which is three times as quick. Return None if it cannot."""
     try:
         from pyarrow import BufferReader, csv, system_memory_pool
     except ImportError:
@@ -251,6 +258,7 @@ def _by_arrow(lines: list[str], separator: str) -> np.ndarray | None:
 
 
 def _gaps_spelled(line: str, separator: str) -> str:
+    """Write "nan" into a line's empty cells, which NumPy would refuse."""
     gap = 2 * separator
     if gap not in line and line[:1] not in separator and line[-1] != separator:
         return line

@@ -21,6 +21,7 @@ _DEEPLABCUT_FIELDS = ("x", "y", "z", "likelihood")
 
 
 def read_hdf5(path: Path) -> Arrays | Table:
+    """Read an HDF5 file's datasets as arrays, or its pandas table as a table."""
     data = path.read_bytes()
 
     def save(file: BinaryIO, changed: dict) -> None:
@@ -47,6 +48,7 @@ def read_hdf5(path: Path) -> Arrays | Table:
 
 
 def export_hdf5(file: BinaryIO, recording: Recording) -> None:
+    """Write a recording as new HDF5, with the arrays of our own .npz."""
     h5py, buffer = _h5py(), io.BytesIO()
     with h5py.File(buffer, "w") as target:
         for name, value in as_arrays(recording).items():
@@ -85,6 +87,7 @@ def _datasets(source: Any) -> dict[str, Any]:
 
 
 def _field(data: bytes, name: str, dataset: Any) -> Field:
+    """Describe a dataset without loading it."""
     is_text, dimensions = _h5py().check_string_dtype(dataset.dtype), tuple[str, ...]()
     with suppress(ValueError, TypeError):  # SLEAP and xarray name the axes so
         dimensions = tuple(map(str, json.loads(dataset.attrs.get("dims", "[]"))))
@@ -95,6 +98,7 @@ def _field(data: bytes, name: str, dataset: Any) -> Field:
 
 
 def _loaded(data: bytes, name: str) -> np.ndarray:
+    """Load one dataset from a file's bytes."""
     with _opened(data) as source:
         dataset = source[name]
         check_bytes(dataset.size * dataset.dtype.itemsize)

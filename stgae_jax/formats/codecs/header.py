@@ -17,6 +17,8 @@ _SETTING = re.compile(r"([^\W\d][\w ()]*?)\s*[:=]\s*(\S+)")
 
 
 class Header(NamedTuple):
+    """What stands above a table's data."""
+
     names: list[str]  # empty if no row names the columns
     body: range  # the lines that may hold data
     names_axes: bool
@@ -24,6 +26,7 @@ class Header(NamedTuple):
 
 
 def find_header(grid: Grid) -> Header:
+    """Find the row that names a table's columns, and the settings above it."""
     lines = grid.text.lines
     section = _trajectories(grid)
     top = section[:_LONGEST_PREAMBLE]
@@ -58,7 +61,7 @@ def _vectors_named(cells: list[str]) -> int:
 
 
 def _trajectories(grid: Grid) -> range:
-    """Vicon exports sections, of which one holds the markers. Other tables are one section."""
+    """Return the lines of Vicon's section of markers, or all lines of any other table."""
     lines = grid.text.lines
     titles = [i for i, line in enumerate(lines) if line[:13].strip('",;\t ') == "Trajectories"]
     if not titles:
@@ -77,7 +80,7 @@ def _header_cells(grid: Grid, row: int) -> list[str]:
 
 
 def _first_data_row(grid: Grid, rows: dict[int, list[str]], section: range) -> int:
-    """The first row of mostly numbers, unless it only counts the columns, as pandas does."""
+    """Return the first row of mostly numbers that does not just count the columns."""
     for row, cells in rows.items():
         filled = [cell for cell in cells if cell]
         numbers = [parse_number(cell) for cell in filled if is_number(cell)]
@@ -91,14 +94,14 @@ def _first_data_row(grid: Grid, rows: dict[int, list[str]], section: range) -> i
 
 
 def _with_lost_frames(rows: dict[int, list[str]], row: int) -> int:
-    """Rows that have a frame's number may come before the first vector."""
+    """Move the data's start up over rows that have a frame's number, but no vector yet."""
     while row and any(map(is_number, rows[row - 1][:2])) and len(rows[row - 1]) > 1:
         row -= 1
     return row
 
 
 def _titles(grid: Grid, rows: dict[int, list[str]], start: int) -> list[str]:
-    """The row above the data, if it has a word for each column, though none names an axis."""
+    """Return the row above the data, if it has a word for each column."""
     before, above = [[], [], *(rows[row] for row in range(start) if any(rows.get(row, ())))][-2:]
     # A row of units repeats itself.
     if len(before) == len(above) and len(set(above)) < len(set(before)) / 2:
@@ -109,13 +112,14 @@ def _titles(grid: Grid, rows: dict[int, list[str]], start: int) -> list[str]:
 
 
 def _holds_units(cells: Sequence[str]) -> bool:
+    """Tell whether the row below the names holds words such as "mm", and no data."""
     return not any(map(is_number, cells)) and any(
         cell.lower() not in ("", "na", "n/a", "null", "none") for cell in cells
     )
 
 
 def _qualified(names: list[str], above: list[list[str]]) -> list[str]:
-    """Where names such as X, Y, Z repeat, put what the rows above say before them."""
+    """Make names that repeat, such as X, Y, Z, distinct by what the rows above them say."""
     points = named_axes(names)
     if not points:
         return names
@@ -146,7 +150,7 @@ def _qualified(names: list[str], above: list[list[str]]) -> list[str]:
 
 
 def _spread(cells: list[str]) -> list[str]:
-    """A title stands over the empty cells after it."""
+    """Repeat each title over the empty cells after it."""
     return list(accumulate(cells, lambda title, cell: cell or title, initial=""))[1:]
 
 

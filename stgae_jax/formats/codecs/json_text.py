@@ -17,6 +17,8 @@ _LAST_COMMA = re.compile(r'("(?:[^"\\]|\\.)*")|,(\s*[\]}])')
 
 
 class Document(NamedTuple):
+    """A JSON file's text, from which its tree can be made and written back."""
+
     text: Text
     rows: list[int]  # the lines that hold JSON
     one_per_line: bool
@@ -30,6 +32,7 @@ class Document(NamedTuple):
         return _parsed("\n".join("" if is_remark(line) else line for line in lines), 0)
 
     def write(self, file: BinaryIO, root: Any) -> None:
+        """Write a tree with the file's own indentation, separators and encoding."""
         lines, ends, first = list(self.text.lines), list(self.text.ends), self.rows[0]
         start = "\n".join(line[:2000] for line in lines[first : first + 3])[:2000]
         style: dict[str, Any] = {"ensure_ascii": all(line.isascii() for line in lines)}
@@ -51,12 +54,14 @@ class Document(NamedTuple):
 
 
 def read_json(path: Path) -> Arrays:
+    """Read a JSON or JSON Lines file as arrays."""
     document = read_document(path)
     kind = "JSON Lines" if document.one_per_line else "JSON"
     return tree_arrays(kind, document.parsed(), document.parsed, document.write)
 
 
 def read_document(path: Path) -> Document:
+    """Read a file's text, and find whether it is one JSON value or one on each line."""
     text = read_text(path)
     rows = [row for row, line in enumerate(text.lines) if not is_remark(line)]
     if not rows:
@@ -76,6 +81,7 @@ def _is_whole_value(line: str) -> bool:
 
 
 def _parsed(source: str, first_row: int) -> Any:
+    """Parse JSON that starts on this line of its file. A comma after the last item is allowed."""
     try:
         try:
             return json.loads(source)

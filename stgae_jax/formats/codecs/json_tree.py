@@ -34,6 +34,7 @@ class _Nodes(NamedTuple):
     holders: list[Any]  # the object or the list that each is in
 
     def where(self, kept: list[bool]) -> "_Nodes":
+        """Return only the nodes that are marked as kept."""
         if all(kept):
             return self
         nodes, holders = (list(compress(x, kept)) for x in (self.nodes, self.holders))
@@ -52,6 +53,7 @@ class _Tree:
         self._walk(_Nodes((), (), [root], np.zeros((0, 1), np.int32), [self.top]))
 
     def _walk(self, level: _Nodes) -> None:
+        """Record the values at this level, and walk the levels below it."""
         check_nesting(len(level.path))
         kinds = set(map(type, level.nodes))
         for kind, children in ((dict, self._members), (list, self._items)):
@@ -65,11 +67,13 @@ class _Tree:
             self.leaves[level.path] = level.where(leaves)
 
     def _items(self, level: _Nodes) -> Iterator[_Nodes]:
+        """Yield the level below some lists."""
         lengths = np.fromiter(map(len, level.nodes), int, len(level.nodes))
         places = np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
         yield _below(level, None, lengths, places, [*chain.from_iterable(level.nodes)])
 
     def _members(self, level: _Nodes) -> Iterator[_Nodes]:
+        """Yield the levels below some objects: one for each key, or one for all numbered keys."""
         keys = list(dict.fromkeys(chain.from_iterable(level.nodes)))
         patterns = {_DIGITS.sub("#", key.removeprefix("-")) for key in keys}
         if len(keys) >= _FEWEST_NUMBERED and len(patterns) == 1:
@@ -213,6 +217,7 @@ def tree_arrays(
 
 
 def _field(leaves: _Nodes) -> Field:
+    """Describe the values at one path as an array."""
     kinds = set(map(type, leaves.nodes)) - {type(None)}
     try:
         values = np.array(leaves.nodes, object if str in kinds else float)
@@ -227,6 +232,7 @@ def _field(leaves: _Nodes) -> Field:
 
 
 def _dense(shape: tuple[int, ...], indices: np.ndarray, values: Any, absent: Any) -> np.ndarray:
+    """Scatter values into an array of this shape, which is `absent` everywhere else."""
     array = np.full(shape, absent)
     array[*indices] = values if shape else np.ravel(values)[0]
     return array

@@ -13,6 +13,7 @@ from stgae_jax.formats.recording import Recording, stored_joints
 
 
 def read_numpy(path: Path) -> Arrays:
+    """Read an .npz's arrays, or the one array of an .npy, which is called "joints"."""
     data = path.read_bytes()
     stored = stored_arrays(io.BytesIO(data), path)
     fields = [Field((name, *[None] * len(x.shape)), *x) for name, x in stored.items()]
@@ -28,8 +29,10 @@ def read_numpy(path: Path) -> Arrays:
 
 
 def export_npy(file: BinaryIO, recording: Recording) -> None:
+    """Write a recording's joints alone."""
     np.save(file, stored_joints(recording))
 
 
 def export_npz(file: BinaryIO, recording: Recording) -> None:
+    """Write a recording in our own format, with its names, clock and skeleton."""
     write_arrays(file, as_arrays(recording))

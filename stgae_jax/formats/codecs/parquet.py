@@ -18,6 +18,7 @@ from stgae_jax.formats.recording import Recording
 
 
 def read_parquet(path: Path) -> Table:
+    """Read a Parquet table. A cell that holds a list is spread over several columns."""
     arrow, parquet = _pyarrow()
     try:
         with parquet.ParquetFile(path) as source:
@@ -55,6 +56,7 @@ def read_parquet(path: Path) -> Table:
 
 
 def export_parquet(file: BinaryIO, recording: Recording) -> None:
+    """Write a recording as a new wide table."""
     arrow, parquet = _pyarrow()
     parquet.write_table(arrow.table(table_columns(recording)), file)
 
@@ -70,6 +72,7 @@ def _holds_numbers(column: Any) -> bool:
 
 
 def _rewrite(table: Any, file: BinaryIO, batches: Iterable[Edits], _: int) -> None:
+    """Save an Arrow table with edits, in its own schema."""
     (arrow, parquet), count = _pyarrow(), table.num_rows
     edits, arrays = in_one_batch(batches, count), []
     order = np.argsort(np.append(np.arange(count), edits.anchors), kind="stable")
@@ -91,6 +94,7 @@ def _rewrite(table: Any, file: BinaryIO, batches: Iterable[Edits], _: int) -> No
 
 
 def _edited(column: Any, rows: np.ndarray, new: np.ndarray) -> Any:
+    """Return an Arrow column with new values in some rows."""
     arrow = _pyarrow()[0]
     if _holds_numbers(column):
         values = column.cast(arrow.float64(), safe=False).to_numpy().copy()

@@ -30,6 +30,8 @@ _Key = tuple[Path, tuple[int, ...]]
 
 
 class _Member(NamedTuple):
+    """A field that has a value, or an array of them, for each row."""
+
     field: Field
     axes: tuple[int, ...]  # those that run over rows: any of clips, then that of frames
 
@@ -147,6 +149,7 @@ def _block(
 
 
 def _other_lengths(member: _Member) -> list[int]:
+    """Return the shape of what a field holds for one row."""
     return [length for axis, length in enumerate(member.field.shape) if axis not in member.axes]
 
 
@@ -170,6 +173,7 @@ def _cells(member: _Member, rows: np.ndarray) -> tuple[list[tuple[int, ...]], np
 
 
 def _label(arrays: Arrays, path: Path, member: _Member, index: tuple[int, ...]) -> Label:
+    """Return the label of a field's column, with the keys that its indices stand for."""
     field, places, label = member.field, iter(index), list[str | int]()
     axes = iter(range(len(field.shape)))
     for step in path:
@@ -265,11 +269,13 @@ class _Writer:
         return self._labels.index(label)
 
     def write(self, file: BinaryIO, batches: Iterable[Edits], decimals: int) -> None:
+        """Save the arrays with the table's edits."""
         new: NewItems = {}
         edits = (edit for batch in batches for edit in self._field_edits(batch, new))
         self._write(file, edits, new, decimals)
 
     def _field_edits(self, edits: Edits, new: NewItems) -> Iterator[FieldEdit]:
+        """Yield one batch as edits of fields, and enter its new rows in `new`."""
         added = self._indices[:, edits.anchors]
         # A new item has a place that no other has, until it is moved behind its anchor.
         added[-1] = len(self._block_of) + len(new) + np.arange(len(edits.anchors))

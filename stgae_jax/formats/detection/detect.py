@@ -150,6 +150,7 @@ def _check_numbers(table: Table, vectors: list[Vector]) -> None:
 
 
 def _frames(table: Table, roles: Roles, vectors: list[Vector]) -> Frames:
+    """Sort the rows into frames and tracks, by their clock, their labels and where they lie."""
     counter = None if roles.time is None else read_stamps(table, roles.time)[0]
     counter = counter if roles.frame is None else as_stamps(table, roles.frame)
     if not (table.typed or table.nested or roles.owners or roles.joints or counter is not None):
@@ -200,6 +201,7 @@ def _positions(
 def _stored_rotations(
     table: Table, frames: Frames, rotations: list[Vector]
 ) -> list[StoredRotations]:
+    """Gather the rotations of each form that the file has."""
     stored, firsts = [], len(rotations) * np.arange(len(frames.tracks))[:, None]
     for kind in ROTATIONS:
         if own := [place for place, vector in enumerate(rotations) if vector.kind is kind]:
@@ -211,6 +213,7 @@ def _stored_rotations(
 
 
 def _in_one_form(stored: list[StoredRotations]) -> np.ndarray:
+    """Return all rotations as one array: as they are, or as matrices if their forms differ."""
     if len(stored) == 1:
         return stored[0].values.copy()
     order = np.argsort(np.concatenate([group.places for group in stored]))

@@ -54,6 +54,7 @@ def unnamed_fields(joints: np.ndarray) -> str:
 
 
 def _third_is_score(joints: np.ndarray) -> bool:
+    """Tell whether the third number of (T, P, 3) triples is a confidence, and no z."""
     x, y, z = joints[np.isfinite(joints[..., 0])].T
     z = np.minimum(z, np.quantile(z, 0.99))  # a stray score may lie beyond the others
     if z.min() < 0 or not 0 < z.max() <= 100:
@@ -201,6 +202,7 @@ def check_no_rotations(content: Content, parts: Sequence[Part]) -> None:
 
 
 def _are_angles(joints: np.ndarray, part: Part) -> bool:
+    """Tell whether the numbers under a hand's names form no hand, and lie as angles do."""
     forms_no_hand = (
         part.is_hand and part.skeleton.bones and cost_as(part.skeleton, joints) == np.inf
     )

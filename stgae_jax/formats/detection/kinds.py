@@ -161,6 +161,7 @@ def judged(table: Table, vectors: list[Vector], only_rotations: bool) -> list[Ve
 
 
 def _by_length(vector: Vector, values: np.ndarray) -> Vector:
+    """Correct a vector's kind by whether its (rows, numbers) values have length 1."""
     if vector.kind in (Kind.QUATERNION, Kind.MATRIX):
         is_false = (np.abs(values) > 0).any() and not are_rotations(values)
         return vector._replace(kind=Kind.OTHER) if is_false else vector

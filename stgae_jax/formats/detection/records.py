@@ -24,6 +24,8 @@ Track = tuple[str, str]  # owner, joint
 
 
 class Frames(NamedTuple):
+    """Which row of a table holds each track in each frame."""
+
     rows: np.ndarray  # (T, tracks), -1 where a track has no row
     tracks: list[Track]
     first_rows: np.ndarray  # (T,)
@@ -72,12 +74,13 @@ def sort_rows(table: Table, roles: Roles, counter: np.ndarray | None, places: np
 
 
 def _staggered(counter: np.ndarray) -> bool:
-    """Whether a frame's rows often have times of their own, a moment apart."""
+    """Tell whether a frame's rows often have times of their own, a moment apart."""
     steps = np.diff(counter)
     return bool(np.mean((steps > 0) & (steps < 0.1 * np.quantile(steps, 0.7))) > 0.02)
 
 
 def _joined_labels(table: Table, columns: list[int]) -> list[str]:
+    """Return each row's cells in these columns as one label."""
     if not columns:
         return [""] * len(table.values)
     labels = [in_usual_spelling(table.text(column)) for column in columns]
@@ -85,6 +88,7 @@ def _joined_labels(table: Table, columns: list[int]) -> list[str]:
 
 
 def _by_counter(counter: np.ndarray, clips: np.ndarray, keys: list[Track]) -> np.ndarray:
+    """Return each row's frame, where the rows of a frame share a number or a time."""
     known = np.maximum.accumulate(np.where(np.isfinite(counter), np.arange(len(counter)), 0))
     counter = np.nan_to_num(counter[known])
     stamps = np.stack([_in_order(clips), counter], 1)
@@ -99,13 +103,13 @@ def _by_counter(counter: np.ndarray, clips: np.ndarray, keys: list[Track]) -> np
 
 
 def _in_order(labels: np.ndarray) -> np.ndarray:
-    """Each label as the first row that has it."""
+    """Replace each label by the first row that has it."""
     _, firsts, inverse = np.unique(labels, return_index=True, return_inverse=True)
     return firsts[inverse]
 
 
 def _by_repetition(keys: list[Track]) -> np.ndarray:
-    """A new frame starts when a track comes round again."""
+    """Return each row's frame, where a new frame starts when a track comes round again."""
     if (
         sum(a != b for a, b in itertools.pairwise(keys)) < len(set(keys)) < len(keys) / 2
         and keys[0][1]
@@ -125,7 +129,7 @@ def _by_repetition(keys: list[Track]) -> np.ndarray:
 def _tell_twins_apart(
     keys: list[Track], frames: np.ndarray, listed: list[int], places: np.ndarray
 ) -> int:
-    """Of two hands with one label in a frame, rename the one farther from where that label was."""
+    """Rename the farther of two hands with one label in a frame. Return how often."""
     groups: dict[tuple[int, str], list[int]] = defaultdict(list)
     for row in listed:
         groups[frames[row], keys[row][1]].append(row)
@@ -146,7 +150,7 @@ def _tell_twins_apart(
 
 
 def _ordered(keys: list[Track]) -> list[Track]:
-    """Each owner's tracks together, and numbered joints by their number."""
+    """Return the tracks with each owner's together, and numbered joints by their number."""
     tracks = list(dict.fromkeys(keys))
     owners = list(dict.fromkeys(owner for owner, _ in tracks))
     return sorted(tracks, key=lambda t: (owners.index(t[0]), int(t[1]) if t[1].isdecimal() else -1))

@@ -37,6 +37,8 @@ class OwnScore(NamedTuple):
 
 
 class Scores(NamedTuple):
+    """The confidence that a table gives for its points."""
+
     values: np.ndarray | None  # (rows, points) the lowest that holds for each, or NaN
     names: list[str]
     own: list[OwnScore]
@@ -125,6 +127,7 @@ def _full_score(known: np.ndarray, may_be_percent: bool) -> float | None:
 
 
 def _truth(table: Table, column: int) -> np.ndarray:
+    """Return a column's numbers, with 1 and 0 for words such as "true" and "lost"."""
     values, wordy = table.values[:, column], table.wordy[:, column]
     if not wordy.any():
         return values
@@ -134,6 +137,7 @@ def _truth(table: Table, column: int) -> np.ndarray:
 
 
 def _without_confidence(name: str) -> str:
+    """Return what is left of a name such as "left_score" without its word for confidence."""
     if _CONFIDENCE.search(squashed(name)):
         return _CONFIDENCE.sub("", sided(name))
     return " ".join(word for word in words(name) if word not in _SHORT_FORMS)

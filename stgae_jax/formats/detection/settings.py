@@ -71,11 +71,13 @@ def add_settings(content: Content, table: Table) -> None:
 
 
 def _check_stamps(content: Content, key: str, count: int) -> None:
+    """Refuse an array of time stamps that is not as long as the motion."""
     if content.stamps is None and count not in (1, frames := len(content.joints)):
         raise InputError(f"{key} has {count} values, for {frames} frames.")
 
 
 def _add_rates(content: Content, value: Any, is_strict: bool) -> None:
+    """Take one rate, or one for each clip. Unless `is_strict`, a wrong one is passed over."""
     if not is_strict:
         rate = parse_number(re.sub(r"(?i)\s*(hz|fps)?[,;]*$", "", str(np.ravel(value)[0])))
         # A sound track's rate is none of ours.
@@ -89,6 +91,7 @@ def _add_rates(content: Content, value: Any, is_strict: bool) -> None:
 
 
 def _declared(content: Content, skeleton: Skeleton) -> Declared:
+    """Return the part that a file's own `parents` describe."""
     check_motion(content.joints.shape, skeleton)
     skeleton = Skeleton(skeleton.parents, content.names)
     skeleton = Skeleton.named(layout) if (layout := layout_name(skeleton)) else skeleton

@@ -62,6 +62,7 @@ def check_not_angle_table(table: Table) -> None:
 
 
 def _without(arrays: Arrays, left: list[Field]) -> Arrays:
+    """Return the arrays without some fields, and with a note that names those."""
     if not left:
         return arrays
     names = dict.fromkeys(next(x for x in field.path if isinstance(x, str)) for field in left)
@@ -73,6 +74,7 @@ def _without(arrays: Arrays, left: list[Field]) -> Arrays:
 
 
 def _sleap(arrays: Arrays, fields: dict[str, Field]) -> Arrays:
+    """Name the axes of SLEAP's tracks and scores, and keep its occupancy true on writing."""
     tracks = fields["tracks"]
     axes = tracks.dimensions or _SLEAP_AXES["tracks"]
     lengths = dict(zip(axes, tracks.shape, strict=False))
@@ -91,7 +93,7 @@ def _sleap(arrays: Arrays, fields: dict[str, Field]) -> Arrays:
             keys |= {(name, *[None] * i): names[x] for i, x in enumerate(own, 1) if x in names}
 
     def with_occupancy(edits: Iterable[FieldEdit]) -> Iterator[FieldEdit]:
-        """SLEAP's readers pass over a track in the frames where it is marked as absent."""
+        """Add an edit of `track_occupancy`, since SLEAP's readers skip what it marks as absent."""
         points, occupancy = tracks.load(), fields.get("track_occupancy")
         for edit in edits:
             if edit.field.path == tracks.path:

@@ -56,6 +56,7 @@ def with_slots_named(table: Table) -> Table:
 
 
 def _split(label: Label, depth: int | None) -> _Split | None:
+    """Part a label at the index at this depth, or else at the number in its name."""
     if depth is None:
         match = _NUMBERED.fullmatch(str(label[0])) if len(label) == 1 else None
         return _Split((match[1],), int(match[2]), (match[3],)) if match else None
@@ -65,6 +66,7 @@ def _split(label: Label, depth: int | None) -> _Split | None:
 
 
 def _labelled_lists(table: Table) -> list[_Labelled]:
+    """Find the lists whose items have a side, a name or a track's number."""
     found: dict[tuple[Label, Label], _Labelled] = {}
     has_text = table.has_text()
     for column, label in enumerate(table.labels):

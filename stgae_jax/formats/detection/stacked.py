@@ -219,5 +219,6 @@ def _jumps(places: np.ndarray, period: int) -> bool:
 
 
 def _step(places: np.ndarray, lag: int) -> float:
+    """Return the mean distance from each row's point to that `lag` rows later."""
     lengths = np.linalg.norm(places[lag:] - places[:-lag], axis=-1)
     return float(mean_places(lengths[None, :, None])[0, 0])

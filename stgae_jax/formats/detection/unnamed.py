@@ -39,6 +39,8 @@ _DECISIVE = 2.0  # the same, where no hand or body shows
 
 
 class Reading(NamedTuple):
+    """One way to take a flat row as points. `fields` has a letter for each number of a point."""
+
     axes: np.ndarray  # (P, 2 or 3) columns
     confidence: np.ndarray | None  # (P,) columns
     fields: str
@@ -67,6 +69,7 @@ class Reading(NamedTuple):
         return self.axes.min() - before + 1, self.axes.max() + after + 1
 
     def in_words(self) -> str:
+        """Describe this reading for people."""
         if self.by_axis:
             return ", then ".join(f"all {axis}" for axis in self.fields)
         if self.fields in _MATRIX_FIELDS:
@@ -160,6 +163,7 @@ def chosen_columns(columns: Columns, names: Sequence[str]) -> tuple[np.ndarray, 
 
 
 def in_fields(columns: np.ndarray, fields: str) -> Reading:
+    """Take columns as points in turn, each with the numbers that `fields` spells, as in "xyc"."""
     if len(columns) % len(fields):
         raise InputError(
             f"--columns names {len(columns)} columns, which are not {len(fields)} ({fields}) for "
@@ -171,7 +175,7 @@ def in_fields(columns: np.ndarray, fields: str) -> Reading:
 
 
 def by_axis(reading: Reading) -> Iterator[Reading]:
-    """All x, then all y, then all z: of the whole row, or of each hand in turn."""
+    """Yield a reading's columns as all x, then all y, then all z: of the row, or of each hand."""
     count, axes = reading.axes.shape
     for hands in range(1, _MOST_HANDS + 1):
         if count % hands == 0 and count // hands >= (2 if hands == 1 else 14):
@@ -187,7 +191,7 @@ def in_order(reading: Reading, values: np.ndarray, hints: Hints) -> Reading:
 
 
 def _readings(sample: np.ndarray, numeric: np.ndarray, order: str | None) -> Iterator[Reading]:
-    """The likelier of two with the same coordinates comes first."""
+    """Yield the readings that the numbers allow. Of two alike, the likelier comes first."""
     odd = _odd(sample)
     # Each of a matrix's numbers is accounted for, so it has no rival.
     for fields in _MATRIX_FIELDS:
@@ -204,7 +208,7 @@ def _readings(sample: np.ndarray, numeric: np.ndarray, order: str | None) -> Ite
 
 
 def _spans(sample: np.ndarray, numeric: np.ndarray) -> list[np.ndarray]:
-    """Without clocks, counters and flags at either end, or without whole numbers anywhere."""
+    """Return the runs of columns that are left without clocks, counters and flags."""
     whole, spare = _whole(sample)[numeric], _spare(sample)[numeric]
     # Empty columns at the end may be stray separators, or joints that are never seen.
     used = np.flatnonzero(np.isfinite(sample[:, numeric]).any(0)).max(initial=0) + 1
@@ -217,12 +221,12 @@ def _spans(sample: np.ndarray, numeric: np.ndarray) -> list[np.ndarray]:
 
 
 def _whole(sample: np.ndarray) -> np.ndarray:
-    """Columns of whole numbers. A point may be always 0, or never seen."""
+    """Mark the columns of whole numbers, but not those of a point that is always 0 or unseen."""
     return ~(sample % 1 > 0).any(0) & (np.abs(sample) > 0).any(0)
 
 
 def _spare(sample: np.ndarray) -> np.ndarray:
-    """What need not be coordinates: clocks, counters, flags, and scores beside pixels."""
+    """Mark what need not be coordinates: clocks, counters, flags, and scores beside pixels."""
     steps = np.diff(sample, axis=0)
     rising = (np.mean(~(steps < 0), 0) >= 0.9) & (np.mean(steps > 0, 0) >= 0.2)
     constant = np.fmin.reduce(sample) == np.fmax.reduce(sample)
@@ -236,12 +240,13 @@ def _spare(sample: np.ndarray) -> np.ndarray:
 
 
 def _scores(sample: np.ndarray) -> np.ndarray:
+    """Mark the columns that run from 0 to 1, where most others are pixels."""
     low, high = np.fmin.reduce(sample), np.fmax.reduce(sample)
     return (low >= 0) & (high > 0.5) & (high <= 1) & (np.nanquantile(np.abs(high), 0.75) > 10)
 
 
 def _odd(sample: np.ndarray) -> np.ndarray:
-    """Columns that are not measured as most others are: counters, flags, exact clocks, scores."""
+    """Mark the columns that are not measured as most are: counters, flags, exact clocks, scores."""
     # A lost point is written as one number on all its axes.
     same = (sample[:, 1:] == sample[:, :-1]) | np.isnan(sample[:, 1:] + sample[:, :-1])
     repeats = np.convolve(same.all(0), [1, 1]) > 0 if same.size else False
@@ -258,7 +263,7 @@ def _odd(sample: np.ndarray) -> np.ndarray:
 
 
 def _of_one_kind(sample: np.ndarray, odd: np.ndarray, reading: Reading) -> bool:
-    """An odd column among the coordinates shows that they are out of step."""
+    """Tell whether a reading has no odd column among its axes, which would be out of step."""
     if any(_counts_up(sample[:, axis]) for axis in reading.axes.T):
         return False
     odd, third = odd[reading.axes], np.abs(sample[:, reading.axes[:, 2:]])
@@ -267,7 +272,7 @@ def _of_one_kind(sample: np.ndarray, odd: np.ndarray, reading: Reading) -> bool:
 
 
 def _holds(fields: str, values: np.ndarray) -> bool:
-    """Whether the numbers that are no coordinates are what `fields` says."""
+    """Tell whether the numbers that are no coordinates are what `fields` says."""
     points = values.reshape(len(values), -1, len(fields))
     seen = (np.isfinite(points) & (points != 0)).any(-1)
 
@@ -289,18 +294,20 @@ def _holds(fields: str, values: np.ndarray) -> bool:
 
 
 def _counts_up(values: np.ndarray) -> bool:
-    """Whether (rows, P) are the points' indices."""
+    """Tell whether (rows, P) values are the points' indices."""
     steps = np.diff(values, axis=1)
     return bool(values.shape[1] > 4 and np.mean(steps[np.isfinite(steps)] == 1) > 0.9)
 
 
 def _could_be_confidence(values: np.ndarray) -> bool:
+    """Tell whether values run from 0 to about 1, or are a tracker's few states."""
     known = values[np.isfinite(values)]
     states = not (known % 1).any() and known.max(initial=0) <= 3
     return bool(known.min(initial=0) >= -1 * states and (states or known.max(initial=0) <= 1.5))
 
 
 def _winner(sample: np.ndarray, readings: list[Reading], numeric: np.ndarray) -> Reading:
+    """Return the reading that is clearly best, or raise an error that lists the rivals."""
     gaps = np.array([_neighbour_gap(_points(sample, reading)) for reading in readings])
     explained = np.array(["-" not in reading.fields for reading in readings], bool)
     least = np.min(gaps[explained], initial=np.inf)
@@ -363,18 +370,20 @@ def _hands_within(sample: np.ndarray, numeric: np.ndarray) -> Reading | None:
 
 
 def _nearly_same(one: Reading, other: Reading) -> bool:
-    """Whether the points of one are all among those of the other."""
+    """Tell whether the points of one reading are all among those of the other."""
     mine, theirs = ({tuple(point) for point in r.axes.tolist()} for r in (one, other))
     return mine <= theirs or theirs <= mine
 
 
 def _points(sample: np.ndarray, reading: Reading) -> np.ndarray:
+    """Return a reading's (rows, P, axes) points, with NaN where all axes have one number."""
     points = sample[:, reading.axes]
     lost = (points == points[..., :1]).all(-1, keepdims=True)
     return np.where(lost, np.nan, points)
 
 
 def _skeleton_cost(sample: np.ndarray, reading: Reading) -> float:
+    """Rate how well a reading's points form hands or bodies. Lower is better."""
     points = _points(sample, reading)
     # A third number may be a score, which `geometry` finds out later.
     scored = reading.fields == _PLAIN and _could_be_confidence(points[..., 2])
@@ -382,7 +391,7 @@ def _skeleton_cost(sample: np.ndarray, reading: Reading) -> float:
 
 
 def _neighbour_gap(points: np.ndarray) -> float:
-    """How far each point is from the next, and how differently it moves. NaN for one point."""
+    """Rate how far each point is from the next, and how differently it moves."""
     steps = np.diff(points, axis=1)
     usual = medians(steps)
     apart, unlike = np.abs(usual), medians(np.abs(steps - usual))
@@ -394,6 +403,7 @@ def _neighbour_gap(points: np.ndarray) -> float:
 
 
 def _unclear(readings: list[Reading], width: int) -> InputError:
+    """Return the error for a row that can be read in several ways, with the option for each."""
     start = f"It is not clear which of its {width} columns of numbers are the coordinates."
     if not readings:
         return InputError(

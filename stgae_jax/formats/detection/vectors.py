@@ -340,6 +340,7 @@ class _Finder:
                     self.labels[column] = (role,)
 
     def _stated(self, own: _List, fields: str) -> list[Vector]:
+        """Return a list's vectors as the user describes them."""
         columns = own.columns.ravel()
         values = self._table.sample(columns)
         if self._hints.rotations and (found := rotations_in(values, True)) is not None:
@@ -349,6 +350,7 @@ class _Finder:
         return self._from_reading(own.stem, columns, reading, Evidence.STATED, own.columns.shape)
 
     def _in_fields(self, own: _List, fields: str, evidence: Evidence) -> list[Vector]:
+        """Return a list's vectors, where each point has the numbers that `fields` spells."""
         reading = in_fields(np.arange(own.columns.size), fields)
         if fields not in ("xy", "xyz") or own.columns.ndim > 1:
             self.how.append(reading.in_words())
@@ -376,6 +378,7 @@ class _Finder:
         return vectors + (self._rotations(stem, columns[turns], shape) if turns.size else [])
 
     def _rotations(self, stem: Label, columns: np.ndarray, shape: tuple[int, ...]) -> list[Vector]:
+        """Return a vector for each row of (J, 3, 4 or 9) columns."""
         kind, stems = _KIND_OF_SIZE[columns.shape[1]], _stems(stem, len(columns), shape)
         pairs = zip(stems, columns.tolist(), strict=True)
         return [Vector(own, tuple(numbers), kind, Evidence.LISTED) for own, numbers in pairs]

@@ -55,6 +55,7 @@ class WriteBack(NamedTuple):
         )
 
     def _point_layers(self, update: Update) -> Iterator[_Layer]:
+        """Yield the changed coordinates, their twins, and the scores that must follow them."""
         if not self.points:
             return
         joints, changed, was_lost, _ = update
@@ -81,6 +82,7 @@ class WriteBack(NamedTuple):
             yield _Layer(columns[:, None], scores, turned[:, :, points])
 
     def _rotation_layers(self, rotations: np.ndarray | None) -> Iterator[_Layer]:
+        """Yield the changed rotations, each in the form in which the file stores it."""
         for places, columns, old in self.rotations if rotations is not None else ():
             new = rotations[:, places]  # type: ignore[index]
             # Rotations of several forms were handed out as matrices.

@@ -51,6 +51,7 @@ _SPELLINGS = {
 
 
 def parts_by_name(names: Sequence[str]) -> list[Part]:
+    """Return the hands and bodies that these points' names show."""
     free = {point: squashed(name) for point, name in enumerate(names)}
     parts: list[Part] = []
     for find in (_nyu_hands, _hands, bodies_by_name):
@@ -62,7 +63,7 @@ def parts_by_name(names: Sequence[str]) -> list[Part]:
 
 
 def spelled_out(skeleton: Skeleton, free: dict[int, str]) -> Iterator[tuple[str, np.ndarray]]:
-    """Each prefix under which all of a skeleton's names occur, with their points."""
+    """Yield each prefix under which all of a skeleton's names occur, with their points."""
     points = {name: point for point, name in reversed(free.items())}
     wanted = [squashed(name) for name in skeleton.names]
     for name in dict.fromkeys(free.values()):
@@ -74,11 +75,13 @@ def spelled_out(skeleton: Skeleton, free: dict[int, str]) -> Iterator[tuple[str,
 
 
 def hand_name(owner: str) -> str:
+    """Return a hand's name for people, from the prefix that its points share."""
     owner = sided(re.sub(r"(key)?[23]d$", "", _FILLER.sub("", owner)))
     return f"hand {owner}" if owner.isdigit() else f"{owner} hand".strip()
 
 
 def _nyu_hands(free: dict[int, str]) -> Iterator[Part]:
+    """Yield the hands among the `free` points that have the NYU data set's names."""
     taken: set[int] = set()
     for skeleton in map(Skeleton.named, ("nyu36", "nyu14")):
         for owner, points in spelled_out(skeleton, free):
@@ -88,6 +91,7 @@ def _nyu_hands(free: dict[int, str]) -> Iterator[Part]:
 
 
 def _hands(free: dict[int, str]) -> Iterator[Part]:
+    """Yield the hands among the `free` points, each in a known layout if one fits."""
     sensor = next((point for point, name in free.items() if name == "leaproot"), None)
     for owner, hand in _sorted_into_hands(free).items():
         chains = _chains(hand)
@@ -108,6 +112,7 @@ def _hands(free: dict[int, str]) -> Iterator[Part]:
 
 
 def _sorted_into_hands(free: dict[int, str]) -> dict[str, Hand]:
+    """Sort points by whose hand they are, and by their finger and their place on it."""
     hands: dict[str, Hand] = defaultdict(dict)
     for point, name in free.items():
         if match := _FINGER_JOINT.fullmatch(name):
@@ -132,6 +137,7 @@ def _sorted_into_hands(free: dict[int, str]) -> dict[str, Hand]:
 
 
 def _chains(hand: Hand) -> dict[str, list[int]]:
+    """Return each finger's points from its base to its tip."""
     chains = defaultdict(list)
     for (finger, _), point in sorted(hand.items()):
         chains[finger].append(point)
@@ -139,7 +145,7 @@ def _chains(hand: Hand) -> dict[str, list[int]]:
 
 
 def _in_layout(layout: str, chains: dict[str, list[int]]) -> list[int]:
-    """The points in the layout's order, or none unless it has exactly these joints."""
+    """Return a hand's points in a layout's order, or none unless it has exactly those joints."""
     fingers = [name.partition("_")[0] for name in LAYOUTS[layout].names]
     if sorted(fingers) != sorted(finger for finger, chain in chains.items() for _ in chain):
         return []
@@ -148,7 +154,7 @@ def _in_layout(layout: str, chains: dict[str, list[int]]) -> list[int]:
 
 
 def bodies_by_name(free: dict[int, str]) -> Iterator[Part]:
-    """Under each prefix that a left shoulder has: the largest layout that is whole, else limbs."""
+    """Yield a body for each left shoulder: the largest layout that is whole, or else limbs."""
     points = {name: point for point, name in reversed(free.items())}
     shoulders = (re.fullmatch(r"(.*?)((left|l)shoulder|shoulder(left|l))", name) for name in points)
     for prefix in dict.fromkeys(match[1] for match in shoulders if match):
@@ -159,6 +165,7 @@ def bodies_by_name(free: dict[int, str]) -> Iterator[Part]:
 
 
 def from_chains(name: str, chains: list[list[int]], is_hand: bool) -> Part:
+    """Return a part whose bones join each chain's points in turn."""
     points = sorted({point for chain in chains for point in chain})
     parents = {child: points.index(parent) for chain in chains for parent, child in pairwise(chain)}
     skeleton = Skeleton([parents.get(point, -1) for point in points])
@@ -166,6 +173,7 @@ def from_chains(name: str, chains: list[list[int]], is_hand: bool) -> Part:
 
 
 def _in_a_layout(points: dict[str, int]) -> Part | None:
+    """Return the largest body layout whose joints are all among these named points."""
     for layout in sorted(BODY_LAYOUTS, key=lambda name: -len(BODY_LAYOUTS[name].names)):
         left = dict(points)
         found = [
@@ -178,7 +186,7 @@ def _in_a_layout(points: dict[str, int]) -> Part | None:
 
 
 def _from_limbs(points: dict[str, int]) -> Part | None:
-    """Limbs that hang from the hips."""
+    """Return a body of the limbs that hang from the hips, if enough of them are named."""
 
     def chain(names: list[str]) -> list[int]:
         found = (next((points[x] for x in _sided(name) if x in points), None) for name in names)
@@ -192,13 +200,14 @@ def _from_limbs(points: dict[str, int]) -> Part | None:
 
 
 def _spellings(name: str) -> list[str]:
+    """Return the names that trackers give to one of a body's joints."""
     joint = re.sub("^(left|right)_", "", name)
     others = _SPELLINGS.get(joint, joint).split()
     return [x for other in others for x in _sided(name.removesuffix(joint) + other)]
 
 
 def _sided(name: str) -> list[str]:
-    """Squashed, with the side in front or behind, in full or as a letter."""
+    """Return a name squashed, with the side in front or behind, in full or as a letter."""
     words = name.split("_")
     joint = "".join(word for word in words if word not in ("left", "right"))
     marks = [mark for word in words if word in ("left", "right") for mark in (word, word[0])]

@@ -24,25 +24,30 @@ _LONGEST_IN_BODY, _MOST_LOPSIDED, _MOST_UNSTEADY = 0.65, 0.2, 0.25
 
 
 class Fit(NamedTuple):
+    """Some points taken as a part in one layout, and how well they fit it (see `cost_as`)."""
+
     layout: str
     points: np.ndarray
     cost: float
 
 
 def sampled(joints: np.ndarray) -> np.ndarray:
-    """A few of the frames in which something is seen."""
+    """Return up to about a hundred of the frames in which something is seen."""
     frames = np.flatnonzero(np.isfinite(joints[..., 0]).any(1))
     return joints[frames[:: len(frames) // _FRAMES + 1]].astype(float)
 
 
 def medians(values: np.ndarray) -> np.ndarray:
-    """Along the first axis, without NaN. `np.nanmedian` takes ten times as long on these."""
+    """Return medians along the first axis, ignoring NaN, ten times as fast as `np.nanmedian`."""
     counts, ordered = np.sum(~np.isnan(values), 0, keepdims=True), np.sort(values, 0)
     return np.take_along_axis(ordered, np.concatenate([(counts - 1) // 2, counts // 2]), 0).mean(0)
 
 
 def cost_as(skeleton: Skeleton, joints: np.ndarray) -> float:
-    """Low for a part in this layout, infinite for what cannot be one, NaN if nothing is seen."""
+    """Rate (T, N, axes) joints as a part in this layout, in which bones are short and steady.
+
+    Lower is better. It is infinite for what cannot be such a part, and NaN if nothing is seen.
+    """
     if not len(joints := sampled(joints)):
         return np.nan
     parents, children = np.transpose(skeleton.bones)
@@ -69,7 +74,7 @@ def cost_as(skeleton: Skeleton, joints: np.ndarray) -> float:
 
 
 def whole_parts(joints: np.ndarray) -> list[Fit]:
-    """The best way to take all of (T, P, axes) as one or more parts of one layout."""
+    """Return the best way to take all of (T, P, axes) as one or more parts of one layout."""
     joints = sampled(joints[..., :3])
     joints[(joints == joints[..., :1]).all(-1) & (joints != 0).any(-1)] = np.nan
     joints = sampled(np.where(joints.any((1, 2), keepdims=True), joints, np.nan))
@@ -88,14 +93,14 @@ def whole_parts(joints: np.ndarray) -> list[Fit]:
 
 
 def shape_cost(joints: np.ndarray) -> float:
-    """How well hands and bodies fit all the points: less is better, infinite is not at all."""
+    """Rate how well hands and bodies fit all the points. Infinite means not at all."""
     fits = (parts_by_shape if joints.shape[1] in _BODY_FIRST else whole_parts)(joints[..., :3])
     costs = [fit.cost for fit in fits if np.isfinite(fit.cost)]
     return float(np.mean(costs)) if costs else np.inf
 
 
 def parts_by_shape(joints: np.ndarray) -> list[Fit]:
-    """As `whole_parts`, or else MediaPipe hands at either end, and a body before a face."""
+    """Return `whole_parts`, or else the MediaPipe hands and the body among other points."""
     if fits := whole_parts(joints):
         return fits
     free, size = np.arange(joints.shape[1]), len(LAYOUTS["mediapipe21"].parents)
@@ -120,7 +125,7 @@ def parts_by_shape(joints: np.ndarray) -> list[Fit]:
 
 
 def _lopsidedness(skeleton: Skeleton, apart: np.ndarray) -> float:
-    """How much the bones on the left differ from those on the right, as a share of their length."""
+    """Return how much the left bones differ from the right, as a share of their length."""
     left, right = (
         apart[side, np.array(skeleton.parents)[side]] for side in np.transpose(skeleton.symmetry)
     )
@@ -129,6 +134,7 @@ def _lopsidedness(skeleton: Skeleton, apart: np.ndarray) -> float:
 
 
 def _fit(layout: str, joints: np.ndarray, points: np.ndarray) -> Fit:
+    """Rate some points in a layout, or in its twin of the same size if they fit that better."""
     hand = sampled(joints[:, points])
     if layout == "mediapipe21":
         # The thumb starts much nearer to the wrist than a finger does.

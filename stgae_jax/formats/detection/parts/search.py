@@ -20,7 +20,10 @@ _NUMBERED = re.compile(r"points?|lm|kp|markers?")
 
 
 def find_parts(content: Content, joints: np.ndarray, given: Skeleton | None) -> tuple[Part, ...]:
-    """`joints` are the content's, with NaN where they are missing."""
+    """Find a file's hands and bodies: as it declares them, by names, or by their shape.
+
+    `joints` are the content's, with NaN where they are missing. A `given` skeleton overrules that.
+    """
     parts = [
         Part(name, skeleton, points, "as the file describes it", kind_of(skeleton) == "hand")
         for name, skeleton, points in content.parts
@@ -52,7 +55,7 @@ def _part(owner: str, skeleton: Skeleton, points: np.ndarray, how: str) -> Part:
 
 
 def _numbered_groups(content: Content, parts: Sequence[Part]) -> dict[str, np.ndarray]:
-    """The free points: those whose names differ only in a number together, in its order."""
+    """Group the points of no part whose names differ only in a number, in its order."""
     count = content.joints.shape[1]
     taken = {point for part in parts for point in part.points} | set(content.not_positions)
     groups: dict[str, list[tuple[int, int]]] = defaultdict(list)
@@ -73,6 +76,7 @@ def _numbered_groups(content: Content, parts: Sequence[Part]) -> dict[str, np.nd
 
 
 def _as_given(skeleton: Skeleton, found: list[Part], content: Content) -> list[Part]:
+    """Return the parts that have the user's skeleton, and those found among the other points."""
     size = len(skeleton)
 
     def part(owner: str, points: np.ndarray) -> Part:
