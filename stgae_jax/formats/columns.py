@@ -5,9 +5,11 @@ A codec knows one container, such as CSV or HDF5, and nothing of what the number
 that runs over frames, and so makes a table of them too.
 """
 
+import re
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, partial
 from types import EllipsisType
 from typing import Any, BinaryIO, NamedTuple
 
@@ -18,6 +20,9 @@ Label = tuple[str | int, ...]
 
 Path = tuple[str | EllipsisType | None, ...]
 """Where an array is in its file: keys, with None for an axis and ... for numbered keys."""
+
+FEWEST_NUMBERED = 5
+"""Fewer keys that differ only in a number are more likely hands or people than an axis."""
 
 _NO_ROWS, _NO_COPIES = np.zeros(0, int), np.zeros((0, 4), int)
 _SAMPLED_ROWS = 4000
@@ -151,17 +156,47 @@ def in_one_batch(batches: Iterable[Edits], rows: int) -> Edits:
 def plain_arrays(
     kind: str, fields: list[Field], save: Callable[[BinaryIO, dict[Path, np.ndarray]], None]
 ) -> Arrays:
-    """Describe a container of rectangular arrays. `save` gets those that have changed."""
+    """Describe a container of rectangular arrays. `save` gets those that have changed.
+
+    Many arrays of one shape whose names differ only in a number, such as frame_0, frame_1 and so
+    on, count as one array with a further axis, as such keys do in JSON.
+    """
+    alike: dict[tuple, list[Field]] = defaultdict(list)
+    for own in fields:
+        steps = (re.sub(r"\d+", "#", x) if isinstance(x, str) else x for x in own.path)
+        alike[*steps, own.shape, own.dtype].append(own)
+    fields, keys, stacks = [], {}, {}
+    for group in alike.values():
+        forks = [
+            i for i, x in enumerate(zip(*(x.path for x in group), strict=True)) if len({*x}) > 1
+        ]
+        if len(group) < FEWEST_NUMBERED or len(forks) > 1:
+            fields += group
+            continue
+        (depth,), first = forks, group[0]
+        group.sort(key=lambda own: [*map(int, re.findall(r"\d+", title(own.path)))])
+        path = (*first.path[:depth], ..., *first.path[depth + 1 :])
+        keys[path[: depth + 1]], stacks[path] = [str(x.path[depth]) for x in group], group
+        fields.append(
+            Field(path, (len(group), *first.shape), first.dtype, partial(_stacked, group))
+        )
 
     def write(file: BinaryIO, edits: Iterable[FieldEdit], *_: object) -> None:
         changed: dict[Path, np.ndarray] = {}
         for own, indices, values, sources in edits:
             if own.path not in changed:
-                # Whole numbers stay whole only where the new ones are of their type too.
-                keeps_type = own.dtype.kind == "f" or values.dtype == own.dtype or sources
-                changed[own.path] = own.load().astype(own.dtype if keeps_type else float)
+                changed[own.path] = own.load().copy()
             new = sources[0].load()[*sources[1]] if sources else values
+            # Flags and states keep their type. Whole pixels do not, once they have fractions.
+            if changed[own.path].dtype.kind != "f" and not sources and (new % 1 != 0).any():
+                changed[own.path] = changed[own.path].astype(float)
             changed[own.path][*indices] = new
+        for path in stacks.keys() & changed:
+            changed |= zip((own.path for own in stacks[path]), changed.pop(path), strict=True)
         save(file, changed)
 
-    return Arrays(kind, fields, write, {})
+    return Arrays(kind, fields, write, keys)
+
+
+def _stacked(fields: list[Field]) -> np.ndarray:
+    return np.stack([own.load() for own in fields])

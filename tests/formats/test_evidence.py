@@ -1,5 +1,6 @@
 """A number is cleaned only on evidence of what it is, and alike in every container."""
 
+import io
 import json
 import re
 
@@ -306,3 +307,69 @@ def test_an_oversized_array_is_refused_unloaded(tmp_path, monkeypatch, suffix):
     monkeypatch.setattr("h5py.Dataset.__getitem__", None)
     with pytest.raises(sj.InputError, match="limit"):
         sj.read(path)
+
+
+def test_an_empty_list_in_a_cell_is_filled_within_quotes(opened, rewritten, pair):
+    cells = ["[]" if t == 4 else f'"{x}"' for t, x in enumerate(pair[:, 1].tolist())]
+    text, _ = rewritten(opened([["frame", "hand"], *enumerate(cells)]), pair[:, 1])
+    assert_allclose([json.loads(x) for x in pd.read_csv(io.BytesIO(text))["hand"]], pair[:, 1])
+
+
+def test_a_transforms_scale_is_no_point(opened, pair):
+    rows = [[t, j, *pair[t, 1, j], 1, 1, 1] for t, j in np.ndindex(FRAMES, 21)]
+    recording = opened([["frame", "bone", "px", "py", "pz", "sx", "sy", "sz"], *rows])
+    assert_array_equal(recording.joints, pair[:, 1])
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".h5"])
+def test_an_array_for_each_frame(tmp_path, pair, suffix):
+    path = saved(tmp_path / f"a{suffix}", **{f"frame_{t}": x for t, x in enumerate(pair[:, 1])})
+    recording = sj.read(path)
+    assert_array_equal(recording.joints, pair[:, 1])
+    recording.joints += 1
+    sj.write(path, recording)
+    assert_array_equal(loaded(path, "frame_12"), pair[12, 1] + 1)
+
+
+@pytest.mark.parametrize("classes", [21, 63])
+def test_probabilities_of_classes_are_neither_points_nor_scores(tmp_path, pair, classes):
+    odds = np.exp(swinging(classes))
+    odds /= odds.sum(1, keepdims=True)
+    path = saved(tmp_path / "a.json", landmarks=pair[:, 1], probabilities=odds, output=odds)
+    assert_array_equal(sj.read(path).joints, pair[:, 1])
+    np.save(tmp_path / "a.npy", odds)
+    with pytest.raises(sj.InputError, match="probabilities"):
+        sj.read(tmp_path / "a.npy")
+
+
+def test_filled_points_keep_their_numbers_and_their_flags_type(opened, rewritten, pair):
+    def points(hand):
+        return [{"id": j, "tracked": True, "position": x} for j, x in enumerate(hand)]
+
+    whole, frames = ([points(x) for x in pair[:, 1].tolist()] for _ in range(2))
+    frames[3], frames[6][9]["tracked"] = [], False
+    text, _ = rewritten(opened(json.dumps(frames), "a.json"), pair[:, 1])
+    assert text.decode() == json.dumps(whole)
+
+
+def test_sleaps_scores_count_and_follow_a_filled_point(tmp_path, pair):
+    scores = np.full((2, 21, FRAMES), 0.9)
+    scores[1, 4, 7] = 0.1
+    arrays = {"tracks": pair[..., :2].transpose(1, 3, 2, 0), "point_scores": scores}
+    recording = sj.read(path := saved(tmp_path / "a.h5", **arrays, node_names=np.array(NAMES, "S")))
+    assert np.argwhere(np.isnan(recording.joints[..., 0])).tolist() == [[7, 25]]
+    recording.joints[7, 25] = 1, 2, 0
+    sj.write(path, recording)
+    assert_array_equal(loaded(path, "point_scores"), np.maximum(scores, 0.5))
+
+
+def test_a_footer_under_dates_is_no_frame(opened, pair):
+    header, *rows = wide(pair[:, 1])
+    rows = [[f"09:00:{t / 30:06.3f}", *row] for t, row in enumerate(rows)]
+    assert len(opened([["time", *header], *rows, ["Mean", *rows[3][1:]]]).joints) == FRAMES
+
+
+def test_a_series_in_each_cell_is_refused(opened, pair):
+    series = pair.transpose(1, 2, 3, 0).reshape(2, 63, FRAMES).tolist()
+    with pytest.raises(sj.InputError, match="rows seem to be clips"):
+        opened([wide(pair[:, 0])[0], *([f'"{x}"' for x in clip] for clip in series)])

@@ -21,6 +21,7 @@ VECTOR = re.compile(
 )
 # Unity follows the system's language: (0,11, -0,08, 0,52).
 _DECIMAL_COMMAS = re.compile(r"\d,\d+(?:[,;/] |;)-?\d+,\d+(?:[,;/] |;|[)\]])")
+_INNER_LIST = re.compile(r"[(\[][^()\[\]]*[)\]]")
 _LEAST_SHARE = 0.05  # of a column's cells of text, which must be vectors
 
 
@@ -45,7 +46,7 @@ def with_cells_spread(table: Table) -> Table:
     names = unique_names(title(table.labels[x]) or f"point_{i}" for i, x in enumerate(spread))
     labels = [("",) if column in spread else x for column, x in enumerate(table.labels)]
     for name, vectors in zip(names, spread.values(), strict=True):
-        labels += _labels(name, vectors.keys)
+        labels += _labels(name, vectors.keys, vectors.model)
     sources = [(column, place) for column, x in spread.items() for place in range(len(x.keys))]
     values = np.hstack([table.values, *(x.values for x in spread.values())])
     odd = (np.repeat(x.odd[:, None], len(x.keys), 1) for x in spread.values())
@@ -99,9 +100,12 @@ def _parsed(table: Table, column: int) -> tuple[int, _VectorColumn] | None:
     return column, _VectorColumn(cells, cells[sizes.argmax()], commas, keys, values, odd)
 
 
-def _labels(name: str, keys: list[str]) -> list[Label]:
+def _labels(name: str, keys: list[str], model: str) -> list[Label]:
     """Label a cell's numbers by their keys, or by their places if they have none."""
     if not all(keys):
+        sizes = [len(_FIELD.findall(inner)) for inner in _INNER_LIST.findall(model)]
+        if len(sizes) > 1 and set(sizes) == {len(keys) / len(sizes)} != {1}:
+            return [(name, *place) for place in np.ndindex(len(sizes), sizes[0])]
         return [(name, place) for place in range(len(keys))]
     several, counts, labels = len(set(keys)) < len(keys), Counter[str](), list[Label]()
     for key in keys:

@@ -109,7 +109,7 @@ class Grid(NamedTuple):
             old = cells[place]
             core = old.strip()
             # Unity prints vectors without quotes, whatever parts the cells.
-            bare = self.has_vectors and core[-1:] in (")", "]")
+            bare = self.has_vectors and self.separator in core
             if core[:1] == '"':
                 new += core[:-1][len(core[:-1].rstrip()) :]
             if core[:1] == '"' or (not (spaced or bare) and (self.separator in new or "\n" in new)):

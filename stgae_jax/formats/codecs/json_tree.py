@@ -15,10 +15,9 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from stgae_jax.formats.columns import Arrays, Field, FieldEdit, NewItems, Path
+from stgae_jax.formats.columns import FEWEST_NUMBERED, Arrays, Field, FieldEdit, NewItems, Path
 from stgae_jax.formats.files import check_nesting
 
-_FEWEST_NUMBERED = 5  # keys: fewer are more likely hands or people with names
 _LONG_LIST = 15  # numbers: loggers fill such a list with zeros where they have no values
 _MOST_HANDS = 4  # a list of no more objects or lists than this may have any length
 _DIGITS = re.compile(r"\d+(?:\.\d+)?")
@@ -76,7 +75,7 @@ class _Tree:
         """Yield the levels below some objects: one for each key, or one for all numbered keys."""
         keys = list(dict.fromkeys(chain.from_iterable(level.nodes)))
         patterns = {_DIGITS.sub("#", key.removeprefix("-")) for key in keys}
-        if len(keys) >= _FEWEST_NUMBERED and len(patterns) == 1:
+        if len(keys) >= FEWEST_NUMBERED and len(patterns) == 1:
             keys.sort(key=lambda key: [*map(float, _DIGITS.findall(key))])
             ranks, self.keys[*level.path, ...] = {key: i for i, key in enumerate(keys)}, keys
             lengths = np.array([len(node) for node in level.nodes])
@@ -157,7 +156,8 @@ class _Tree:
                 continue
             key = self._steps(path[:depth], indices[passed - 1 : passed] or [0])[0]
             if step is None:
-                node += [_blank(example[0]) for _ in range(len(node), key + 1)]
+                places = range(len(node), key + 1)
+                node += [_blank(example[min(i, len(example) - 1)], None, i) for i in places]
         return holder, key
 
 
@@ -176,21 +176,23 @@ def _below(
     )
 
 
-def _blank(example: Any, nothing: int | None = None) -> Any:
+def _blank(example: Any, nothing: int | None = None, place: int = 0) -> Any:
     """Return a branch of the example's form with no measurement in it.
 
-    Text stays, and so do 0, 1 and -1, which fill matrices and stand for "unknown".
+    Text stays, and so do 0, 1 and -1, which fill matrices and stand for "unknown". So does a
+    whole number that counts the items of a list, of which the example is at this `place`.
     """
     if isinstance(example, dict):
-        return {key: _blank(value) for key, value in example.items()}
-    if isinstance(example, list):
-        holds_hands = any(
-            isinstance(x, dict) or (isinstance(x, list) and len(x) > 4) for x in example
-        )
-        if holds_hands and len(example) <= _MOST_HANDS:
-            return []
-        return [_blank(x, 0 if len(example) >= _LONG_LIST else None) for x in example]
-    return example if isinstance(example, str) or example in (0, 1, -1) else nothing
+        return {key: _blank(value, None, place) for key, value in example.items()}
+    if not isinstance(example, list):
+        counts = type(example) is int and example - place in (0, 1)
+        return example if isinstance(example, str) or example in (0, 1, -1) or counts else nothing
+    holds_hands = any(isinstance(x, dict) or (isinstance(x, list) and len(x) > 4) for x in example)
+    if holds_hands and len(example) <= _MOST_HANDS:
+        return []
+    if len(example) < _LONG_LIST and not isinstance(example[:1] and example[0], dict | list):
+        return [_blank(x, None, place) for x in example]  # one point, perhaps with its number
+    return [_blank(x, 0, i if isinstance(x, dict | list) else 0) for i, x in enumerate(example)]
 
 
 def tree_arrays(
@@ -205,6 +207,8 @@ def tree_arrays(
             values = numbers.round(decimals).tolist()
             if sources:
                 values = [tree.get(sources[0].path, x) for x in sources[1].T.tolist()]
+            elif field.dtype.kind in "bi" and not (numbers % 1).any():  # a flag or a state
+                values = numbers.astype(field.dtype).tolist()
             elif not np.isfinite(numbers).all():
                 values = [x if math.isfinite(x) else None for x in values]
             tree.set(field.path, indices, values, new)

@@ -101,7 +101,9 @@ def _edited(column: Any, rows: np.ndarray, new: np.ndarray) -> Any:
         nulls = column.is_null().to_numpy().copy()
         values[rows] = new
         nulls[rows] = np.isnan(values[rows])
-        kind = column.type if arrow.types.is_floating(column.type) else arrow.float64()
+        # Flags and states keep their type. Whole pixels do not, once they have fractions.
+        fits = arrow.types.is_floating(column.type) or not (values[~nulls] % 1).any()
+        kind = column.type if fits else arrow.float64()
         return arrow.array(values, mask=nulls).cast(kind, safe=False)
     cells, nested = column.to_pylist(), arrow.types.is_nested(column.type)
     for row, value in zip(rows.tolist(), new.tolist(), strict=True):

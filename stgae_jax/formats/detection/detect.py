@@ -62,6 +62,7 @@ def detect(source: Table | Arrays, hints: Hints) -> Content:
     wanted = [vector for vector in vectors if vector.kind in (Kind.POSITION, *ROTATIONS)]
     table = stacked.without_other_rows(table, wanted)
     points = [vector for vector in vectors if vector.kind is Kind.POSITION]
+    stacked.check_no_series_in_cells(table, points)
     if len(points) == 1 and not hints.rotations:
         table = stacked.with_points_numbered(table, points[0], hints.joints)
     return assembled(table, vectors)
@@ -239,10 +240,12 @@ def _add_clock(content: Content, table: Table, roles: Roles, rows: np.ndarray) -
 
 def _notes_on_the_rest(table: Table, vectors: list[Vector], unused: set[int]) -> list[str]:
     """Name the numbers that are not cleaned, by what they hold."""
+    of_points = {step for x in vectors if x.kind is Kind.POSITION for step in x.stem}
     left: dict[Kind, dict[str, None]] = defaultdict(dict)
     for vector in vectors:
         if vector.kind not in (Kind.POSITION, *ROTATIONS):
-            left[vector.kind][last_name(vector.stem) or "a list without a name"] = None
+            own = tuple(step for step in vector.stem if step not in of_points)
+            left[vector.kind][last_name(own) or last_name(vector.stem) or "a list"] = None
     holders = {last_name(vector.stem) for vector in vectors}
     for column in sorted(unused):
         label, values = table.labels[column], table.sample(column)

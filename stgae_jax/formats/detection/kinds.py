@@ -29,6 +29,7 @@ class Kind(Enum):
     ANGLES = "rotations as angles"
     POSE = "a model's pose parameters"
     WEIGHTS = "PCA weights"
+    CLASSES = "probabilities of classes"
     DIRECTION = "directions"
     OTHER = "other numbers"
 
@@ -71,7 +72,7 @@ _NO_POSITION = re.compile(
 )
 _NO_PLACE = {"ori", "color", "colour", "size", "mag"}  # as a name's last word
 _NO_LIST_OF_POINTS = re.compile(
-    r"resolution|shapes?|connections?|edges|links|parents|rect|roi|colors|betas|expression|"
+    r"resolution|shapes?|connections?|edges|links|parents|rect|roi|colors|betas|expressions?|"
     r"(in|ex)trinsics?|logits|embedding"
 )
 _DIRECTION = {"forward", "fwd", "up", "dir"}
@@ -131,6 +132,12 @@ def have_length_one(values: np.ndarray, tolerance: float = _ROUNDED) -> bool:
     )
 
 
+def add_up_to_one(values: np.ndarray) -> bool:
+    """Tell whether each of many (rows, numbers) is a set of probabilities."""
+    sums = values[np.isfinite(values).all(1) & values.any(1)].sum(1)
+    return len(sums) >= 10 and not (values < 0).any() and bool(np.all(np.abs(sums - 1) < _EXACT))
+
+
 def judged(table: Table, vectors: list[Vector], only_rotations: bool) -> list[Vector]:
     """Correct each vector's kind by its numbers, and merge those that repeat another."""
     sample = table.sample(slice(None))
@@ -171,6 +178,8 @@ def _by_length(vector: Vector, values: np.ndarray) -> Vector:
         or vector.evidence is Evidence.STATED
     ):
         return vector
+    if (values == 1).all():  # a transform's scale
+        return vector._replace(kind=Kind.OTHER)
     values = values[np.isfinite(values).all(1) & (values != values[:, :1]).any(1)]
     # Only the numbers can tell: `Hand_up` is also a marker's name.
     if (words(last_name(vector.stem)) or [""])[-1] in _DIRECTION:

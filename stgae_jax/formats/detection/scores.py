@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stgae_jax.formats.columns import Label, Table, last_name, title
-from stgae_jax.formats.detection.kinds import Vector
+from stgae_jax.formats.detection.kinds import Vector, add_up_to_one
 from stgae_jax.formats.naming import sided, squashed, words
 
 _NEGATED = r"lost|missing|occluded|invalid"
@@ -72,21 +72,30 @@ def find_scores(table: Table, points: list[Vector], free: list[int]) -> Scores:
             families["visibility", True].append((vector.score, [point]))
     keys = [_key(vector.stem) for vector in points]
     shared = {step for vector in points for step in vector.stem}
+    too_long: set[Label] = set()
     for column in free:
         label = table.labels[column]
         steps = [x for x in label if isinstance(x, str) and x not in shared and confidence_word(x)]
         # How sure MediaPipe is of a hand's side says nothing of the first landmark.
         if steps and not any("handedness" in str(step).lower() for step in label[:-1]):
             rest = (_without_confidence(steps[-1]) if x == steps[-1] else x for x in label)
-            if covered := _covered(_key(tuple(rest)), keys):
-                families[str(confidence_word(steps[-1])), len(covered) == 1].append(
-                    (column, covered)
-                )
+            covered = _covered(_key(tuple(rest)), keys)
+            if covered:
+                family = str(confidence_word(steps[-1])), len(covered) == 1
+                families[family].append((column, covered))
+            elif isinstance(label[-1], int):
+                too_long.add(label[:-1])
+    # A list with more scores than there are points is of something else, such as classes.
+    for members in families.values():
+        members[:] = [x for x in members if table.labels[x[0]][:-1] not in too_long]
+    families = {family: members for family, members in families.items() if members}
 
     scores = Scores(None, [], [], {column for x in families.values() for column, _ in x}, [])
     lowest = np.full((len(table.values), len(points) * bool(families)), np.nan, table.values.dtype)
     for (word, is_own), members in families.items():
         values = np.stack([_truth(table, column) for column, _ in members], 1)
+        if len(members) > 1 and add_up_to_one(values):
+            continue
         if word in _OFTEN_UNSET:
             is_set = np.fmax.reduce(values) > 0
             values, members = values[:, is_set], [members[i] for i in np.flatnonzero(is_set)]

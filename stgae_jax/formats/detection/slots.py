@@ -182,7 +182,8 @@ def _regrouped(
 
     own_text, own_write = table.text, table.write
     own_labels, add_column = table.labels, table.add_column
-    to_copy = np.flatnonzero(is_label | table.has_text()[grid.max(0)]).tolist()
+    is_number = [last_name(after).lower() == "index" and len(after) < 3 for _, after in members]
+    to_copy = np.flatnonzero(is_label | is_number | table.has_text()[grid.max(0)]).tolist()
 
     def text(column: int) -> list[str]:
         if old[column] >= 0:

@@ -1,6 +1,7 @@
 """Tables whose rows are not simply frames: axes or points in turn, footers, and longer rows."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import BinaryIO
@@ -9,15 +10,15 @@ import numpy as np
 
 from stgae_jax.errors import InputError
 from stgae_jax.formats.columns import Edits, Label, Table, last_name, title
-from stgae_jax.formats.detection.kinds import Kind, Vector
+from stgae_jax.formats.detection.kinds import Evidence, Kind, Vector
 from stgae_jax.formats.detection.parts.by_shape import shape_cost
 from stgae_jax.formats.detection.records import mean_places
-from stgae_jax.formats.detection.roles import find_roles, names_a_role
+from stgae_jax.formats.detection.roles import as_stamps, find_roles, names_a_role
 from stgae_jax.formats.detection.scores import confidence_word
 from stgae_jax.formats.detection.vectors import named_vectors
 from stgae_jax.formats.naming import is_clock
 
-_MOST_POINTS, _ROWS = 600, 4000
+_MOST_HANDS, _MOST_POINTS, _ROWS = 4, 600, 4000
 _REPEATS = 0.4  # of the step to the next row: the step to the same point in the next frame
 
 
@@ -143,11 +144,27 @@ def without_other_rows(table: Table, vectors: list[Vector]) -> Table:
             kept |= ~wordy[:, own].any(1)
         # A spreadsheet's "Average" stands where the other rows have a number.
         counting = np.flatnonzero(~own)[is_number[:, ~own][kept].mean(0) > 0.5]
+        is_odd = np.asarray(wordy[:, counting].any(1))
+        for column in np.flatnonzero(table.has_text()).tolist():
+            if is_clock(last_name(table.labels[column])):  # or a date
+                is_read = np.isfinite(as_stamps(table, column))
+                is_odd |= wordy[:, column] & ~is_read & (is_read.mean() > 0.5)
         for row in np.flatnonzero(kept)[::-1]:
-            if not wordy[row, counting].any():
+            if not is_odd[row]:
                 break
             kept[row] = False
     return table if kept.all() or not kept.any() else table.of_rows(np.flatnonzero(kept))
+
+
+def check_no_series_in_cells(table: Table, points: list[Vector]) -> None:
+    """Refuse a table with a row for each clip, in which a cell holds one coordinate over time."""
+    ends = [table.labels[point.columns[0]] for point in points if point.evidence is Evidence.NAMED]
+    lengths = Counter(label[0] for label in ends if len(label) == 2 and isinstance(label[1], int))
+    if table.typed and len(lengths) > _MOST_HANDS and min(lengths.values()) > _MOST_HANDS:
+        raise InputError(
+            f"Each cell of {next(iter(lengths))!r} and the like holds a whole series, so its rows "
+            "seem to be clips. Save it with a row for each frame, as pandas' explode gives."
+        )
 
 
 def with_points_numbered(table: Table, point: Vector, joints: int | None) -> Table:

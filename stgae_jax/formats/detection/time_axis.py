@@ -103,8 +103,9 @@ def _may_hold_frames(shape: tuple[int, ...], axis: int, width: int, nested: bool
     """Tell whether the items along an axis are large enough to be the frames of a clip."""
     if nested or shape[0] == 1:
         return width > WIDEST_POINT
-    # Coordinates or hands may come before the frames, as in ST-GCN's (3, frames, points, people).
-    coordinates_first = shape[0] <= 3 and (len(shape) == 3 or (shape[0] == 3 and shape[-1] < 3))
+    # The coordinates may come before the frames, as in ST-GCN's (3, frames, points, people).
+    is_flat = len(shape) == 3 and width < _FEWEST_IN_HAND
+    coordinates_first = shape[0] <= 3 and (is_flat or (shape[0] == 3 and shape[-1] < 3))
     return width >= _FEWEST_IN_FRAME and shape[axis + 1 :] != (4, 4) and not coordinates_first
 
 

@@ -6,8 +6,9 @@ hands or bodies, or if neighbouring points lie and move much more alike in it th
 
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from fnmatch import fnmatchcase
+from functools import partial
 from itertools import product
 from typing import NamedTuple
 
@@ -350,23 +351,24 @@ def _winner(sample: np.ndarray, readings: list[Reading], numeric: np.ndarray) ->
 
 def _hands_within(sample: np.ndarray, numeric: np.ndarray) -> Reading | None:
     """Return the MediaPipe hands that a row starts with, after any clocks."""
-    hand, spare, found = Skeleton.named("mediapipe21"), _spare(sample)[numeric], {}
-    starts = [start for start in range(_MOST_LEADING + 1) if spare[:start].all()]
-    for start, fields in product(starts, (_PLAIN, "xyzc", "xy")):
-        size, costs = len(hand) * len(fields), []
-        for first in range(start, len(numeric) - size + 1, size)[:2]:
-            reading = in_fields(numeric[first : first + size], fields)
-            cost = cost_as(hand, _points(sample, reading))
-            if not (cost < np.inf and _holds(fields, sample[:, numeric[first : first + size]])):
+    hand, spare = Skeleton.named("mediapipe21"), _spare(sample)[numeric]
+    found: dict[tuple[int, str], tuple[float, Reading]] = {}
+    for start, fields in product(range(_MOST_LEADING + 1), (_PLAIN, "xyzc", "xy")):
+        size = len(hand) * len(fields)
+        # What stands before the hands must be explained, unless they end the row, as after a box.
+        if not (spare[:start].all() or len(numeric) - start in (size, 2 * size)):
+            continue
+        for stop in range(start + size, len(numeric) + 1, size)[:2]:
+            last = numeric[stop - size : stop]
+            cost = _skeleton_cost(sample, in_fields(last, fields), partial(cost_as, hand))
+            reading = in_fields(numeric[start:stop], fields)
+            is_sound = _holds(fields, sample[:, last]) and _of_one_kind(
+                sample, _odd(sample), reading
+            )
+            if not (cost < np.inf and is_sound):
                 break
-            costs.append(cost)
-        if costs and _of_one_kind(
-            sample,
-            _odd(sample),
-            reading := in_fields(numeric[start : start + size * len(costs)], fields),
-        ):
-            found[costs[0]] = reading
-    return found[min(found)] if found else None
+            found[start, fields] = found.get((start, fields), (cost,))[0], reading
+    return min(found.values(), key=lambda entry: entry[0])[1] if found else None
 
 
 def _nearly_same(one: Reading, other: Reading) -> bool:
@@ -382,12 +384,14 @@ def _points(sample: np.ndarray, reading: Reading) -> np.ndarray:
     return np.where(lost, np.nan, points)
 
 
-def _skeleton_cost(sample: np.ndarray, reading: Reading) -> float:
+def _skeleton_cost(
+    sample: np.ndarray, reading: Reading, cost: Callable[[np.ndarray], float] = shape_cost
+) -> float:
     """Rate how well a reading's points form hands or bodies. Lower is better."""
     points = _points(sample, reading)
     # A third number may be a score, which `geometry` finds out later.
     scored = reading.fields == _PLAIN and _could_be_confidence(points[..., 2])
-    return min(shape_cost(points), _CLEAR * shape_cost(points[..., :2]) if scored else np.inf)
+    return min(cost(points), _CLEAR * cost(points[..., :2]) if scored else np.inf)
 
 
 def _neighbour_gap(points: np.ndarray) -> float:
@@ -410,5 +414,6 @@ def _unclear(readings: list[Reading], width: int) -> InputError:
             f"{start} Give them, as in --columns 2-64 for x, y, z or --columns 2-43:xy, or add a "
             "header such as time,wrist_x,wrist_y,…"
         )
-    choices = "; or ".join(f"{reading} ({reading.option()})" for reading in readings[:3])
+    distinct = [*{reading.option(): reading for reading in readings}.values()]
+    choices = "; or ".join(f"{reading} ({reading.option()})" for reading in distinct[:3])
     return InputError(f"{start} They may be {choices}. Give one of these options.")

@@ -18,6 +18,7 @@ from stgae_jax.formats.detection.kinds import (
     Evidence,
     Kind,
     Vector,
+    add_up_to_one,
     kind_by_name,
     names_a_model,
     names_a_place,
@@ -44,6 +45,8 @@ MODEL_JOINTS = (15, 16, 21, 22, 23, 24, 30, 32, 51, 52, 54, 55)
 _SHORTEST_ROW = 15  # numbers: a shorter list is one point at most
 _MOST_CLOCKS = 3
 _KIND_OF_SIZE = {3: Kind.ANGLES, 4: Kind.QUATERNION, 9: Kind.MATRIX}
+# As in rx, qx, sx (scale), vx (velocity) and ax (acceleration).
+_KIND_OF_LETTER = dict.fromkeys("rq", Kind.ANGLES) | dict.fromkeys("sva", Kind.OTHER)
 _NUMBERED = re.compile(r"(.*?[^\W\d_])[\W_]*(\d+)\]?")
 _TRANSLATION = re.compile(r"trans(l|lation)?|th")
 
@@ -83,15 +86,15 @@ def named_vectors(labels: Sequence[Label]) -> list[Vector]:
             stem = (*before, *filter(None, [axes.name]), *after)
             order = "".join(axis for axis in "xyzw" if axis in axes.columns)
             kind = kind_by_name((*before, f"{axes.before} {axes.after}", *after), False)
-            # "rx" and "qx" are rotations only beside a position, since a marker may be called R.
+            # A letter before the axis tells only beside a position, since a marker may be called R.
             rest = squashed(axes.before)[:-1], squashed(axes.after)
             beside = any(mark.join(rest) in spelled for mark in ("", "t", "p"))
             if order == "xyzw":
                 kind = Kind.QUATERNION
             elif order not in ("xy", "xyz") or (is_box and order == "xy"):
                 kind = Kind.OTHER
-            elif axes.before[-1:].lower() in ("r", "q") and beside:
-                kind = Kind.ANGLES
+            elif beside:
+                kind = _KIND_OF_LETTER.get(axes.before[-1:].lower(), kind)
             own = tuple(columns[axes.columns[axis]] for axis in order)
             vectors.append(Vector(stem, own, kind, Evidence.NAMED, unit=axes.unit))
     return sorted(vectors, key=lambda vector: min(vector.columns))
@@ -203,7 +206,9 @@ class _Finder:
             elif self._numeric[column] and not names_a_role(last_name(label)):
                 scalars.append(column)
         lists = [own for stem, members in by_stem.items() for own in _lists(stem, members)]
-        lists = [x for x in lists if x.columns.size > 1 and not names_scores(last_name(x.stem))]
+        lists = [
+            x for x in lists if x.columns.size > 1 and not any(map(names_scores, map(str, x.stem)))
+        ]
         return [x for x in lists if self._numeric[x.columns].mean() > 0.5], np.array(scalars, int)
 
     def _as_numbered(self, label: Label) -> Label | None:
@@ -234,6 +239,8 @@ class _Finder:
         if kind in (Kind.OTHER, Kind.WEIGHTS):
             return whole
         values = self._table.sample(columns)
+        if add_up_to_one(values.reshape(len(values), -1)):
+            return [whole[0]._replace(kind=Kind.CLASSES)]
         size = 16 if columns.shape[-2:] == (4, 4) else columns.shape[-1]
         fields = one_point_fields(values.reshape(len(values), -1, size), columns.ndim > 1)
         if len(fields) == 16:
@@ -297,7 +304,8 @@ class _Finder:
             points = values[:, readings[length].axes]
             if min(shape_cost(points), shape_cost(points[..., :2])) < np.inf:
                 formed.add(length)
-        has_points = bool(formed) or sum(x.kind is Kind.POSITION for x in others) > 4
+        kinds = [vector.kind for vector in others]
+        has_points = bool(formed) or kinds.count(Kind.POSITION) > 4 or Kind.POSE in kinds
         if errors and not (readings or has_points):
             raise errors[0]
         vectors = []
@@ -320,6 +328,8 @@ class _Finder:
             return [Vector((), axes, Kind.POSITION, Evidence.SEARCHED)]
         sample = self._table.sample(counted)
         usable = np.searchsorted(counted, free)
+        if add_up_to_one(sample[:, usable]):
+            return [Vector(stem, tuple(free.tolist()), Kind.CLASSES, Evidence.SEARCHED)]
         if (found := rotations_in(sample[:, usable], wanted)) is not None:
             self._name_clocks(free, free[found].min())
             return self._rotations(stem, free[found], (found.size,))
