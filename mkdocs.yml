@@ -23,9 +23,11 @@ plugins:
             show_bases: false
             inherited_members: true
 nav:
-  - Examples: index.md
-  - Using it: [install.md, commands.md, video.md, files.md, skeletons.md, python.md, rotations.md, live.md, web.md, server.md, api.md]
-  - The shipped models: [trackers.md, model.md, live_model.md, depth.md, speed.md]
-  - Other methods: [stgae.md, bodies.md, hand.md, travelnet.md, pahmt.md, geneoh.md]
+  - Start here: index.md
+  - Guide: [guide/video.md, guide/file.md, guide/live.md, guide/research.md]
+  - "Reference: recordings": [install.md, commands.md, video.md, files.md, skeletons.md, rotations.md, hand.md, python.md, api.md]
+  - "Reference: live": [live.md, server.md, web.md]
+  - Models and figures: [model.md, live_model.md, depth.md, trackers.md, speed.md]
+  - The papers: [stgae.md, bodies.md, travelnet.md, pahmt.md, geneoh.md]
   - Training: [training.md, scaling.md]
   - The project: [architecture.md, development.md, credits.md]

@@ -1,12 +1,44 @@
+"""The manual's examples run as they are printed, and its links lead somewhere."""
+
 import doctest
 import json
 import re
+import shlex
 
 import numpy as np
 import pytest
 
 import stgae_jax as sj
 from stgae_jax.cli import main
+
+
+@pytest.fixture
+def run_page(root, tmp_path, monkeypatch):
+    """Run a page's Python and its `stgae` commands in order, as if in a clone.
+
+    The function returns the names that the Python defined.
+    """
+    monkeypatch.chdir(tmp_path)
+    for folder in ("configs", "tests"):
+        (tmp_path / folder).symlink_to(root / folder)
+
+    def run(page, only_the_opening=False):
+        text = (root / "docs" / page).read_text().replace("\\\n", "")
+        if only_the_opening:
+            text = text.split("\n## ")[0]
+        blocks = re.findall(r"(?s)```(sh|python)\n(.*?)```", text)
+        assert blocks
+        names = {}
+        for language, code in blocks:
+            if language == "python":
+                exec(code, names)
+                continue
+            # The server would never return. It has tests of its own.
+            for command in re.findall(r"(?m)^stgae (?!serve)(.*)", code):
+                assert main(shlex.split(command, comments=True)) == 0, command
+        return names
+
+    return run
 
 
 @pytest.mark.parametrize("page", ["python.md", "live.md"])
@@ -18,7 +50,7 @@ def test_the_examples_run(page, root, tmp_path, monkeypatch):
 
 
 def test_links_lead_to_files_and_headings(root):
-    for page in [root / "README.md", *root.glob("docs/*.md")]:
+    for page in [root / "README.md", *root.glob("docs/**/*.md")]:
         for path, anchor in re.findall(r"\]\(([\w/.]*)#?([\w-]*)\)", page.read_text()):
             target = page.parent / path if path else page
             assert target.exists(), (page.name, path)
@@ -27,9 +59,20 @@ def test_links_lead_to_files_and_headings(root):
                 assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
 
 
-def test_the_gallery_runs(root, hand, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    (tmp_path / "configs").symlink_to(root / "configs")
+@pytest.mark.parametrize(
+    "page", ["index.md", "commands.md", "skeletons.md", "depth.md", "hand.md", "travelnet.md"]
+)
+def test_a_page_opens_with_an_example_that_runs(page, run_page):
+    run_page(page, only_the_opening=True)
+
+
+def test_the_video_guide_runs(run_page):
+    names = run_page("guide/video.md")
+    assert list(names["hands"]) == ["right hand"]
+    assert sj.read("hands.csv").joints.shape == sj.read("landmarks.json").joints.shape
+
+
+def test_the_file_guide_runs(run_page, hand, tmp_path):
     image = (hand - hand[:, :1] * [0, 0, 1]) * [1, 16 / 9, 1] / 2000 + [0.5, 0.5, 0]
     image[20:25] = np.nan
     header = ",".join(f"{axis}{joint}" for joint in range(21) for axis in "xyz")
@@ -40,19 +83,22 @@ def test_the_gallery_runs(root, hand, tmp_path, monkeypatch):
     frames = [{f"{name}_landmarks": x[span] for name, span in parts.items()} for x in body]
     (tmp_path / "holistic.json").write_text(json.dumps(frames))
 
-    names = {}
-    page = (root / "docs" / "index.md").read_text().replace("\\\n", "")
-    for language, code in re.findall(r"(?s)```(\w+)\n(.*?)```", page):
-        if language == "python":
-            exec(code, names)
-        else:
-            assert [main(line.split()[1:]) for line in code.splitlines()].count(0) == code.count(
-                "\n"
-            )
+    run_page("guide/file.md")
     assert np.isfinite(sj.read("clean.csv").joints).all()
-    assert len(names["fingertip"]) == len(np.load("tuned.npy")) == len(sj.read("hand.bvh").joints)
-    assert names["losses"][-1] < names["losses"][0]
+    assert len(sj.read("hand.bvh").joints) == len(np.load("demo/noisy.npy"))
     assert len(sj.read("take.bvh").joints) == 40
+
+
+def test_the_live_guide_runs(run_page):
+    names = run_page("guide/live.md")
+    assert len(names["fingertip"]) == len(np.load("demo/noisy.npy"))
+    assert names["ahead"].shape == (21, 3)
+
+
+def test_the_research_guide_runs(run_page):
+    names = run_page("guide/research.md")
+    assert names["losses"][-1] < names["losses"][0]
+    assert np.load("tuned.npy").shape == np.load("demo/noisy.npy").shape
 
 
 def test_the_reference_has_every_public_name(root):
