@@ -1,4 +1,7 @@
-"""The same as `stgae eval`."""
+"""Evaluate a trained model on its config's test set. This is the same as `stgae eval`.
+
+For example: python eval.py --config configs/paper.py
+"""
 
 import sys
 

@@ -1,4 +1,7 @@
-"""The same as `stgae train`."""
+"""Train a model from a config file. This is the same as `stgae train`.
+
+For example: python train.py --config configs/paper.py
+"""
 
 import sys
 

@@ -1,4 +1,11 @@
-"""Denoise hand tracking with spatial-temporal graph auto-encoders."""
+"""Denoise hand tracking with spatial-temporal graph auto-encoders.
+
+Use it as `import stgae_jax as sj`. `sj.denoise` cleans an array of joints, `sj.Stream` cleans frame
+by frame, and `sj.load` gives a model as a pure JAX function. `sj.read` and `sj.write` handle files,
+and `sj.track` finds hands in a video. docs/architecture.md is a map of the code.
+
+Importing JAX takes seconds, so each public name is imported only on its first use.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -30,8 +37,8 @@ if TYPE_CHECKING:
     from stgae_jax.stream.api import Stream as Stream
     from stgae_jax.video.api import track as track
 
-# Importing JAX takes seconds, so each name is fetched on first use.
-_HOMES = {
+# The module that defines each public name. The methods add their own names through the registry.
+_MODULE_OF = {
     "Denoiser": "models.denoiser",
     "Hand": "kinematics.hand",
     "InputError": "errors",
@@ -50,16 +57,18 @@ _HOMES = {
     "track": "video.api",
     "write": "formats.writing",
     "write_hands": "formats.hand_files",
-} | {call: f"methods.{name}.api" for name, x in METHODS.items() for call in x.calls.split()}
+} | {call: f"methods.{name}.api" for name, entry in METHODS.items() for call in entry.calls.split()}
 
-__all__ = sorted(_HOMES)
+__all__ = sorted(_MODULE_OF)
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    """Import the module that defines a public name, and return that name's value."""
+    if name not in _MODULE_OF:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return getattr(import_module(f"{__name__}.{_MODULE_OF[name]}"), name)
 
 
 def __dir__() -> list[str]:
+    """List the public names, including those that are not imported yet."""
     return __all__

@@ -1,4 +1,8 @@
-"""The one error that bad input raises, and checks that word it the same way everywhere."""
+"""The one error that bad input raises, and checks that word it the same way everywhere.
+
+The command prints an `InputError` as a plain message with no traceback, so each must be written
+for a user.
+"""
 
 import math
 from collections.abc import Collection
@@ -8,7 +12,7 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """Bad input. It is a `ValueError`, and its message gives the cause and the way out.
+    """Bad input raises this `ValueError`, whose message gives the cause and the way out.
 
     Examples:
         >>> import stgae_jax as sj
@@ -20,19 +24,30 @@ class InputError(ValueError):
     """
 
     def about(self, path: object) -> "InputError":
-        """This error, with a message that names the file."""
+        """Put a file's path before the message, unless it is in there already, and return self."""
         if str(path) not in str(self):
             self.args = (f"{path}: {self}",)
         return self
 
 
 def check_choice(what: str, value: object, choices: Collection[str]) -> None:
+    """Raise InputError unless `value` is one of the choices. `what` names it in the message."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"Unknown {what} {value!r}. Choose from: {', '.join(choices)}.")
 
 
 def check_number(what: str, value: Any, low: float, high: float = math.inf) -> float:
-    """`value` as a finite float from `low` to `high`."""
+    """Return a value as a float, after checking that it is a finite number within a range.
+
+    Args:
+        what: the value's name in the message, such as "fps".
+        value: what the user gave. Text is refused, even if it spells a number.
+        low: the lowest value allowed.
+        high: the highest value allowed.
+
+    Raises:
+        InputError: if it is not such a number.
+    """
     try:
         number = math.nan if isinstance(value, str) else float(value)
     except (TypeError, ValueError, OverflowError):
@@ -45,13 +60,27 @@ def check_number(what: str, value: Any, low: float, high: float = math.inf) -> f
 
 
 def check_fields(record: object, section: str, names: str, low: float) -> None:
-    """These fields of a config are None, or numbers of at least `low`."""
+    """Raise InputError unless each named field of a config is None or a number of at least `low`.
+
+    Args:
+        record: the config.
+        section: what stands before a field's name in the message, such as "train".
+        names: the fields' names, separated by spaces.
+        low: the lowest value allowed.
+    """
     for name in names.split():
         if (value := getattr(record, name)) is not None:
             check_number(f"{section}.{name}", value, low)
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or raise an InputError that says how to install it.
+
+    Args:
+        module: the module to import, such as "h5py".
+        extra: this package's extra that installs it, such as "h5".
+        purpose: what needs it, as the start of a sentence, such as "Reading .h5 weights".
+    """
     try:
         return import_module(module)
     except ImportError:

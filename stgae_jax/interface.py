@@ -1,7 +1,13 @@
-"""What a method gives the training loop and the denoiser.
+"""The contract between a method and the code that trains and runs it.
 
-Every function is pure and takes one clip. The loop maps it over a batch and over devices, so a
-clip's noise and dropout do not depend on how many devices there are.
+A method (a folder in `methods`) defines a `MethodConfig`, whose `build` returns a `Method`: the
+functions that initialise a model, make its training examples, score it and run it. A denoiser runs
+either on windows of a recording (`Windowed`) or frame by frame (`Causal`). The other types here are
+what those functions take and return.
+
+Every function is pure and takes one clip. The training loop maps it over a batch and over devices,
+so a clip's noise and dropout do not depend on how many devices there are. In shapes, T counts
+frames and N joints. A gap is *bridged* when its missing samples are filled by interpolation.
 """
 
 from abc import ABC, abstractmethod
@@ -27,118 +33,192 @@ Variables = dict[str, Any]
 """Flax collections: "params", and any others that training updates, such as "batch_stats"."""
 
 BATCH_AXES = ("clips", "devices")
-"""The mapped axes that a statistic of the whole batch must average over."""
+"""The names of training's vmapped and pmapped axes. A batch's statistics average over both."""
 
 
 class Clip(NamedTuple):
-    clean: Motion  # in mm
+    """A clip is one window of training data, before any noise is added.
+
+    Attributes:
+        clean: (T, N, 3) true positions in mm.
+        fps: frames per second.
+        tracked: (T, N, 3) what a real tracker made of the same motion, where that is known.
+        extras: further named arrays that the method's data set gives, such as a tracker's errors.
+    """
+
+    clean: Motion
     fps: Scalar
-    tracked: Motion | None = None  # what a real tracker made of it, where that is known
-    extras: dict[str, Array] | None = None  # what else a composed example has
+    tracked: Motion | None = None
+    extras: dict[str, Array] | None = None
 
 
 class Tracking(NamedTuple):
-    """What a denoiser is given."""
+    """This is a denoiser's input: a window of noisy motion, and what is known about it.
 
-    joints: Motion  # with gaps bridged
+    Attributes:
+        joints: (T, N, 3) positions, with gaps bridged.
+        missing: (T, N) marks of the bridged samples.
+        fps: frames per second.
+        remove_tremor: whether to remove a tremor too. `Windowed.denoise` gets a plain bool.
+        intervals: (T,) seconds since the frame before, where those vary.
+        confidence: (T, N) the tracker's scores from 0 to 1, or NaN where there is none.
+        bias: in training, the size in mm of a real tracker's slow error, which counts as truth.
+        brief: in training, whether the clip has brief moves that look like noise and must stay.
+    """
+
+    joints: Motion
     missing: Mask
     fps: Scalar
-    remove_tremor: Array | bool  # `Windowed.denoise` gets a bool
-    intervals: Float[Array, " T"] | None = None  # seconds since the frame before, where they vary
-    confidence: Float[Array, "T N"] | None = None  # from 0 to 1, or NaN
-    bias: Array | float = 0.0  # in training: mm of a tracker's slow error, which count as truth
-    brief: Array | bool = False  # in training: whether it has moves that look like its noise
+    remove_tremor: Array | bool
+    intervals: Float[Array, " T"] | None = None
+    confidence: Float[Array, "T N"] | None = None
+    bias: Array | float = 0.0
+    brief: Array | bool = False
 
 
 class Framing(NamedTuple):
-    """How a recording is cut into windows, in frames."""
+    """A framing says how a recording is cut into windows.
+
+    Attributes:
+        window: the frames in a window.
+        overlap: the frames that two neighbouring windows share.
+        fewest: the frames that the model needs. A shorter recording only has its gaps filled.
+    """
 
     window: int
     overlap: int
-    fewest: int = 1  # a shorter recording only has its gaps filled
+    fewest: int = 1
 
 
 class Windowed(NamedTuple):
-    """A model that cleans a window of frames at once."""
+    """These functions run a model that cleans a whole window of frames at once."""
 
     denoise: Callable[[Variables, Tracking], Array]
-    """variables, input -> (T, N, 3)."""
+    """Takes the variables and one window. Returns its (T, N, 3) clean positions."""
 
     framing: Callable[[float], Framing]
-    """fps -> the windows that `denoise` should be given."""
+    """Takes the frames per second. Returns how to cut a recording into windows for `denoise`."""
 
 
 class Sample(NamedTuple):
-    """One frame, as a live model is given it."""
+    """A sample is one frame, as a live model is given it.
 
-    joints: FrameVectors  # with zeros for those that are not seen
+    Attributes:
+        joints: (3, N) positions, with zeros for the joints that are not seen.
+        seen: (N,) marks of the joints that are seen.
+        seconds: the time since the frame before.
+        fps: the stream's usual frames per second.
+        confidence: (N,) the tracker's scores from 0 to 1, or NaN where there is none.
+        restart: whether to forget the past, because the hand is now somewhere else.
+    """
+
+    joints: FrameVectors
     seen: Bool[Array, " N"]
-    seconds: Scalar  # since the frame before
+    seconds: Scalar
     fps: Scalar
-    confidence: Float[Array, " N"]  # from 0 to 1, or NaN
-    restart: Array | bool = False  # the hand is somewhere else, so its past says nothing
+    confidence: Float[Array, " N"]
+    restart: Array | bool = False
 
 
 class Estimate(NamedTuple):
-    path: Float[Array, "K 3 N"]  # this frame, then better estimates of those before it
-    seen: Bool[Array, " N"]  # the samples that were used
-    here: Array  # False while there is no hand to show
-    lead: FrameVectors | None = None  # the velocity for predictions, if the model has learned one
+    """An estimate is what a live model returns for one frame.
+
+    Attributes:
+        path: (K, 3, N) clean positions, newest first: this frame's, and then revised ones for the
+            frames before it.
+        seen: (N,) marks of the joints whose samples were used.
+        here: whether there is a hand to show.
+        lead: (3, N) the velocity with which to predict later frames, if the model has learned one.
+    """
+
+    path: Float[Array, "K 3 N"]
+    seen: Bool[Array, " N"]
+    here: Array
+    lead: FrameVectors | None = None
 
 
 class Causal(NamedTuple):
-    """A model that cleans each frame as it comes."""
+    """These functions run a model that cleans each frame as it comes, from the past alone."""
 
     start: Callable[[], Any]
-    """-> a state of float32 zeros."""
+    """Returns the state before the first frame: a tree of float32 zeros."""
 
     step: Callable[[Variables, Any, Sample, Array], tuple[Any, Estimate]]
-    """variables, state, frame, whether to remove tremor -> state, estimate."""
+    """Takes the variables, the state, a frame, and whether to remove tremor.
+
+    Returns the next state and the frame's estimate.
+    """
 
     lags: int
     """How many earlier frames an estimate revises."""
 
 
 class Method(NamedTuple):
+    """These functions train and run one method's model on one skeleton."""
+
     init: Callable[[Array], Variables]
-    """key -> fresh variables."""
+    """Takes a random key. Returns fresh variables."""
 
     corrupt: Callable[[Array, Clip], tuple[Any, Any]]
-    """key, clip -> an input and what to make of it. For a denoiser: `Tracking`, clean motion."""
+    """Takes a random key and a clip. Returns a training input and its target.
+
+    For a denoiser, those are a noisy `Tracking` and the clean motion.
+    """
 
     loss: Callable[[Variables, Any, Any, Array, Array | None], tuple[Array, Variables]]
-    """variables, input, target, phase, key -> loss, updated collections. No key: validation."""
+    """Takes the variables, an input, its target, the phase of training, and a random key.
+
+    Returns the clip's loss, and the collections that the call has updated. In validation, the key
+    is None.
+    """
 
     inference: Windowed | Causal | None
-    """None where denoising is not one pure function of the joints."""
+    """How to denoise with the model. None where that is not one pure function of the joints."""
 
 
 ClipDenoiser = Callable[[NumpyMotion, Float[np.ndarray, "T N"]], NumpyMotion]
-"""joints, confidence -> clean joints. It runs on the host, on a whole clip."""
+"""A function on the host that takes a whole clip's joints and confidence, and cleans the joints."""
 
 
 class MethodConfig(ABC):
-    """The base of each method's config, which is a frozen dataclass.
+    """This is the base of each method's config, which is a frozen dataclass of its options.
 
-    Besides `build`, a method may override the hooks below. Each imports what it needs when it
-    is called, so that opening a model loads neither its training data nor its figures.
+    A method must define `build`, and may override the other methods, which are hooks. Each imports
+    what it needs when it is called, so that opening a model loads neither its training data nor
+    its figures.
+
+    Attributes:
+        method: the method's name in the registry and in a weights file.
+        any_skeleton: whether one set of weights serves every skeleton.
+        needs_fps: whether the model's result depends on the frame rate.
+        removes_tremor: whether the model can be asked to remove a tremor.
+        reads_confidence: whether the model can weigh samples by a tracker's confidence.
+        uses_place: whether the model's result depends on where the hand is. If not, a window is
+            moved to the origin before it is rounded to float32.
+        config_file: the name of its file in configs/, if that is not the method's name.
+        command: the `stgae` command that takes a trained run, up to the run's path.
+        use_instead: advice for a user who tries to denoise with a model that has no `inference`.
     """
 
-    method: ClassVar[str]  # its name in the registry, and in a weights file
-    any_skeleton: ClassVar[bool] = False  # whether one set of weights serves every skeleton
+    method: ClassVar[str]
+    any_skeleton: ClassVar[bool] = False
     needs_fps: ClassVar[bool] = True
     removes_tremor: ClassVar[bool] = False
     reads_confidence: ClassVar[bool] = False
-    uses_place: ClassVar[bool] = False  # if not, a window is centred before it is rounded
-    config_file: ClassVar[str] = ""  # in configs/, where that is not named as the method is
-    command: ClassVar[str] = "denoise IN -o OUT --model"  # that takes a trained run
-    use_instead: ClassVar[str] = ""  # where `Method.inference` is None
+    uses_place: ClassVar[bool] = False
+    config_file: ClassVar[str] = ""
+    command: ClassVar[str] = "denoise IN -o OUT --model"
+    use_instead: ClassVar[str] = ""
 
     @abstractmethod
-    def build(self, skeleton: Skeleton) -> Method: ...
+    def build(self, skeleton: Skeleton) -> Method:
+        """Return the functions that initialise, train and run this model on a skeleton."""
 
     def upgraded(self, variables: Variables) -> Variables:
-        """Return an earlier release's variables in today's shapes, and today's as they are."""
+        """Convert an earlier release's variables to today's shapes.
+
+        Variables that need no change must be returned as the same object, which callers test for.
+        """
         return variables
 
     def examples(self, data: "DataConfig", seed: int) -> "list[Sequence] | None":
@@ -146,9 +226,9 @@ class MethodConfig(ABC):
         return None
 
     def results(self, config: "Config", model: "Model") -> "Results | None":
-        """Evaluate a model by the method's own measures. None means those of any denoiser."""
+        """Evaluate a model by the method's own measures. None asks for those of any denoiser."""
         return None
 
     def clip_denoiser(self, model: "Model", options: "Options") -> ClipDenoiser | None:
-        """Return what cleans a whole clip on the host. None leaves that to `Method.inference`."""
+        """Return a function that cleans a whole clip on the host, or None to use `inference`."""
         return None

@@ -1,4 +1,9 @@
-"""Frozen dataclasses from plain data (JSON, command lines), checked against their annotations."""
+"""Converting between configs and plain data, such as JSON or a command line's text.
+
+A *record* is a frozen dataclass, whose fields may be records too. A *dotted name*, such as
+"train.epochs", reaches into those. `flattened` gives the form in which weights files and
+checkpoints store a config. `updated` reads that form, and the `--config.<field>` options.
+"""
 
 import dataclasses
 import math
@@ -10,31 +15,41 @@ from stgae_jax.errors import InputError, check_choice
 
 Record = TypeVar("Record")
 
-_TRUTHS = {"true": True, "1": True, "yes": True, "false": False, "0": False, "no": False}
-_WORDS = {int: "a whole number", float: "a number", bool: "true or false", str: "text"}
+_BOOLEANS = {"true": True, "1": True, "yes": True, "false": False, "0": False, "no": False}
+_TYPE_NAMES = {int: "a whole number", float: "a number", bool: "true or false", str: "text"}
 
 
 def updated(record: Record, changes: Mapping[str, Any], prefix: str = "") -> Record:
-    """A copy of `record` with fields changed. A dotted name reaches into a nested record."""
+    """Return a copy of a dataclass with some fields changed, each converted to its annotated type.
+
+    Args:
+        record: the dataclass.
+        changes: new values by dotted name, as text or as JSON values.
+        prefix: what stands before a field's name in messages, such as "train." in a nested record.
+
+    Raises:
+        InputError: if a field is unknown, or a value does not fit its type.
+    """
     hints = get_type_hints(type(record))
     names = [field.name for field in dataclasses.fields(record)]  # type: ignore[arg-type]
-    values, nested = {}, dict[str, dict[str, Any]]()
+    values: dict[str, Any] = {}
+    nested_changes: dict[str, dict[str, Any]] = {}
     for path, value in changes.items():
         name, _, rest = path.partition(".")
         check_choice("config field", prefix + name, [prefix + known for known in names])
         if dataclasses.is_dataclass(getattr(record, name)):
-            nested.setdefault(name, {})[rest] = value
+            nested_changes.setdefault(name, {})[rest] = value
         elif rest:
             raise InputError(f"Unknown config field {prefix + path!r}: {name} has no fields.")
         else:
             values[name] = _converted(value, hints[name], prefix + name)
-    for name, inner in nested.items():
+    for name, inner in nested_changes.items():
         values[name] = updated(getattr(record, name), inner, f"{prefix}{name}.")
     return dataclasses.replace(record, **values)  # type: ignore[type-var]
 
 
 def flattened(record: Any) -> dict[str, Any]:
-    """Every field by its dotted name, in JSON's types. `updated` takes it back."""
+    """Return all of a dataclass's fields by dotted name, in JSON's types. `updated` undoes this."""
     flat: dict[str, Any] = {}
     for field in dataclasses.fields(record):
         value = getattr(record, field.name)
@@ -46,11 +61,23 @@ def flattened(record: Any) -> dict[str, Any]:
 
 
 def _converted(value: Any, kind: Any, name: str) -> Any:
-    origin, options = get_origin(kind), get_args(kind)
+    """Convert text or a JSON value to the type that a field's annotation gives.
+
+    Args:
+        value: what to convert. As text, a tuple is "a,b" with optional brackets and quotes.
+        kind: int, float, bool, str, a Literal, a tuple of one of those, or one of those or None.
+        name: the field's name, for the message.
+
+    Raises:
+        InputError: if the value does not fit, or is a float that is not finite.
+    """
+    origin = get_origin(kind)
+    options = get_args(kind)
     if origin in (Union, UnionType):
         if value is None or value in ("None", "none"):
             return None
-        return _converted(value, next(o for o in options if o is not NoneType), name)
+        other_kind = next(option for option in options if option is not NoneType)
+        return _converted(value, other_kind, name)
     if origin is Literal:
         check_choice(name, value, options)
         return value
@@ -59,9 +86,9 @@ def _converted(value: Any, kind: Any, name: str) -> Any:
             value = [item.strip(" '\"") for item in value.strip("()[]").split(",") if item.strip()]
         return tuple(_converted(item, options[0], name) for item in value)
     try:
-        result = _TRUTHS[str(value).lower()] if kind is bool else kind(str(value))
+        result = _BOOLEANS[str(value).lower()] if kind is bool else kind(str(value))
         if kind is not float or math.isfinite(result):
             return result
     except (KeyError, ValueError):
         pass
-    raise InputError(f"{name} must be {_WORDS[kind]}, not {value!r}.")
+    raise InputError(f"{name} must be {_TYPE_NAMES[kind]}, not {value!r}.")

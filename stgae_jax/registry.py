@@ -1,7 +1,8 @@
-"""Each method, by the name that its weights files carry. Nothing is imported until it is used.
+"""The list of methods, by the name that their weights files carry.
 
-A method has a line in `METHODS` and a case in `_default_config`. All else that it gives the rest of
-the package is in its config, an `interface.MethodConfig`.
+Through it, lower layers reach a method without importing it until it is used. To add a method,
+give it a line in `METHODS` and a case in `_default_config`. All else that it gives the rest of the
+package is in its config, an `interface.MethodConfig`.
 """
 
 from collections.abc import Mapping
@@ -16,10 +17,19 @@ if TYPE_CHECKING:
 
 
 class Entry(NamedTuple):
-    calls: str = ""  # of its `api.py`, which become `stgae_jax.<call>`
-    commands: str = ""  # modules of `cli`
-    folder: str | None = None  # where it is not the method's name
-    shipped: str | None = None  # the name of its shipped model, likewise
+    """An entry says what a method adds to the package, and where its weights are.
+
+    Attributes:
+        calls: the functions of its `api.py` that become `stgae_jax.<call>`, separated by spaces.
+        commands: its modules in `cli`, which become subcommands, separated by spaces.
+        folder: its folder in `methods`, if that is not named as the method is.
+        shipped: the name by which users ask for its shipped model, if that is not the method's.
+    """
+
+    calls: str = ""
+    commands: str = ""
+    folder: str | None = None
+    shipped: str | None = None
 
 
 METHODS = {
@@ -34,7 +44,10 @@ METHODS = {
 }
 
 RETIRED = {"adaptive": "AdaptiveConfig", "live": "LiveConfig"}
-"""The config's name for each model of release 0.1. Today's live model is "kalman"."""
+"""The methods of release 0.1, which can no longer be trained, with their configs' class names.
+
+Here "live" is that release's live model. Today's has the method name "kalman".
+"""
 
 NO_LONGER_TRAINED = (
     "Release 0.1's models still clean (--model RUN), but can no longer be trained or evaluated. To "
@@ -53,11 +66,12 @@ def shipped_weights() -> dict[str, Path]:
 
 
 def stored_config(method: str, fields: Mapping[str, Any]) -> "MethodConfig":
-    """Rebuild the config for which `flattened` gave these fields."""
+    """Rebuild a method's config from the flat dict of fields that a weights file stores."""
     return updated(_default_config(method), fields)
 
 
 def _default_config(method: str) -> "MethodConfig":
+    """Import the method of this name and return its default config, or raise InputError."""
     match method:
         case "wiener":
             from stgae_jax.methods.wiener.method import WienerConfig

@@ -1,4 +1,8 @@
-"""The machine that we run on: paths, the cache folder, cores and memory."""
+"""What the package needs to know of the machine: the user's cache folder, cores and memory.
+
+It also makes the keys by which caches notice change. A *stamp* is a plain value that changes when a
+file does, and a *digest* turns such values into a file name. Nothing here imports JAX.
+"""
 
 import hashlib
 import math
@@ -11,7 +15,10 @@ PathLike = str | os.PathLike[str]
 
 
 def cache_folder(name: str) -> Path | None:
-    """Return this folder of the user's cache, or None if it cannot be made."""
+    """Create and return a folder in our part of the user's cache, or None if it cannot be made.
+
+    It is `stgae-jax/<name>` under XDG_CACHE_HOME, or else under ~/.cache.
+    """
     try:
         base = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "stgae-jax"
         # It holds programs, so other users must not write there.
@@ -23,37 +30,45 @@ def cache_folder(name: str) -> Path | None:
 
 
 def usable_cores() -> int:
-    """Count the cores that this process may use. Under SLURM, those are not all."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Count the cores that this process may use. Under SLURM, those may be fewer than all."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 @cache
 def machine_memory() -> float:
-    """Return the machine's bytes of memory, or a container's limit. Windows gives infinity."""
+    """Return the machine's memory in bytes, or the container's limit if that is lower.
+
+    Where neither is known, as on Windows, return infinity.
+    """
     limits = [math.inf]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     with suppress(ValueError, OSError):
         limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(x for x in limits if x > 0)
+    return min(limit for limit in limits if limit > 0)
 
 
 def stamp(path: Path) -> object:
-    """Return a value that changes whenever the file or the folder does."""
+    """Return a value that changes whenever a file does, or any file within a folder.
+
+    It is made of paths, sizes and modification times, and is None if the path cannot be read.
+    """
     with suppress(OSError):
         if path.is_dir():
             return [stamp(file) for file in sorted(path.iterdir())]
-        facts = path.stat()
-        return str(path.resolve()), facts.st_size, facts.st_mtime_ns
+        status = path.stat()
+        return str(path.resolve()), status.st_size, status.st_mtime_ns
     return None
 
 
 def package_stamp() -> object:
-    """Return a value that changes with this package's code or weights."""
+    """Return a value that changes whenever one of this package's code or weights files does."""
     package = Path(__file__).parent
     return [stamp(x) for x in sorted([*package.rglob("*.py"), *package.rglob("*.npz")])]
 
 
 def digest(value: object) -> str:
-    """Turn a value into a name for a file in the cache."""
+    """Return the SHA-256 of a value's repr in hexadecimal, to name a file in a cache."""
     return hashlib.sha256(ascii(value).encode()).hexdigest()

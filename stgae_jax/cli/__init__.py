@@ -1,6 +1,7 @@
-"""The `stgae` command. Each subcommand is a module with `add_arguments` and `run`.
+"""The `stgae` command, which parses the command line and hands over to a subcommand.
 
-They import JAX only inside `run`, so that `stgae --help` is quick.
+Each subcommand is a module of this package with `add_arguments` and `run`. Its docstring is the
+text that `--help` shows. It imports JAX only inside `run`, so that `stgae --help` is quick.
 """
 
 import argparse
@@ -18,13 +19,21 @@ from typing import Any
 from stgae_jax.errors import InputError
 from stgae_jax.registry import METHODS
 
-_NAMES = ["denoise", "track", "info", "convert", "demo", "serve", "export", "fit"]
-_NAMES += [name for entry in METHODS.values() for name in entry.commands.split()]
-_NAMES += ["film", "train", "eval"]
+# In the order in which --help lists them.
+_COMMANDS = ["denoise", "track", "info", "convert", "demo", "serve", "export", "fit"]
+_COMMANDS += [name for entry in METHODS.values() for name in entry.commands.split()]
+_COMMANDS += ["film", "train", "eval"]
 _WITHOUT_JAX = ("info", "convert", "track")
+_EXIT_FAILED = 2
+_EXIT_INTERRUPTED = 130  # 128 + SIGINT, as shells report it
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command that `argv` names, by default the process's own, and return its exit code.
+
+    Bad input, a system error or a lack of memory prints a message with no traceback and gives 2.
+    Ctrl-C gives 130, and success 0.
+    """
     for stream in (sys.stdout, sys.stderr):
         # A Windows console lacks most letters.
         if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
@@ -32,25 +41,26 @@ def main(argv: Sequence[str] | None = None) -> int:
     name = "stgae"
     try:
         with _interruptible():
-            arguments = _parsed(argv)
+            arguments = _parse_arguments(argv)
             name += f" {arguments.command}"
             _run(arguments)
     except (InputError, OSError) as error:
         print(f"{name}: {error}", file=sys.stderr)
-        return 2
+        return _EXIT_FAILED
     except MemoryError:
         print(f"{name}: Out of memory. Split the recording.", file=sys.stderr)
-        return 2
+        return _EXIT_FAILED
     except KeyboardInterrupt as stop:
         print(f"{name}: interrupted. {stop}".rstrip(), file=sys.stderr)
-        return 130
+        return _EXIT_INTERRUPTED
     return 0
 
 
-def _parsed(argv: Sequence[str] | None) -> argparse.Namespace:
+def _parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Parse the command line. A command with --config keeps unknown words as its `overrides`."""
     parser = argparse.ArgumentParser(prog="stgae", description="Clean noisy hand tracking.")
     commands = parser.add_subparsers(dest="command", required=True)
-    for name in _NAMES:
+    for name in _COMMANDS:
         module = import_module(f"{__name__}.{name}")
         about = module.__doc__
         module.add_arguments(
@@ -65,6 +75,7 @@ def _parsed(argv: Sequence[str] | None) -> argparse.Namespace:
 
 
 def _run(arguments: argparse.Namespace) -> None:
+    """Run the chosen subcommand. One that uses JAX keeps its compiled programs for next time."""
     # Importing and tracing make millions of objects, and hardly any garbage.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
@@ -80,16 +91,18 @@ def _run(arguments: argparse.Namespace) -> None:
 
 @contextmanager
 def _interruptible() -> Iterator[None]:
-    """Make Ctrl-C count where Python would lose it.
+    """Make sure that Ctrl-C leaves this block as a KeyboardInterrupt.
 
-    In a garbage collector's hook it is printed and dropped. While a compiled module loads, it
-    becomes another error.
+    Python can lose it in two ways. In a garbage collector's hook it is printed and dropped, so
+    here it is sent again. While a compiled module loads it becomes another error, so here it is
+    turned back. A SIGINT handler that the caller has set is left alone.
     """
-    own = signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    if not own or threading.current_thread() is not threading.main_thread():
+    has_default_handler = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if not has_default_handler or threading.current_thread() is not threading.main_thread():
         yield
         return
-    pressed, report = threading.Event(), sys.unraisablehook
+    pressed = threading.Event()
+    report = sys.unraisablehook
 
     def interrupt(*_: Any) -> None:
         pressed.set()

@@ -1,4 +1,9 @@
-"""Running a command over one file, several, or folders of them."""
+"""Running a command over one file, several, or folders of them.
+
+A command takes three steps. `plan_jobs` pairs each input with its output, as a job.
+`check_outputs` refuses outputs that would destroy something. `run_jobs` does the work. A batch is
+any run whose output is a folder with a file for each job.
+"""
 
 import argparse
 import sys
@@ -11,6 +16,7 @@ from stgae_jax.cli.outputs import FORCE_HELP, OutputGuard
 from stgae_jax.errors import InputError, check_choice
 from stgae_jax.formats.replacing import check_writable, is_stream, real_path
 
+# The options that may name a file which a command reads.
 _FILE_OPTIONS = (
     "model",
     "depth_model",
@@ -28,6 +34,8 @@ class UnreadableError(InputError):
 
 
 class Job(NamedTuple):
+    """One recording to work on, and where its result goes."""
+
     source: Path
     target: Path
     name: Path | None  # in a batch, its place under an output folder
@@ -35,11 +43,16 @@ class Job(NamedTuple):
     guard: OutputGuard | None = None  # given by `check_outputs`
 
     def beside(self, option: Path | None, suffix: str) -> Path | None:
-        """Where a further output goes: in a batch, the option names a folder."""
+        """Return the path of a further output, such as a report, or None if it is not asked for.
+
+        For a single file, that is the `option` as given. In a batch the option names a folder, and
+        the output is the job's name plus `suffix` inside it.
+        """
         return option and (option / f"{self.name}{suffix}" if self.name else option)
 
 
 def add_batch_options(parser: argparse.ArgumentParser) -> None:
+    """Add the inputs, and the options -o, --to and --force."""
     add = parser.add_argument
     add("inputs", type=Path, nargs="+", metavar="IN", help="files, or folders of them")
     add("-o", "--output", required=True, metavar="OUT", help="a file, or for several a folder")
@@ -52,59 +65,92 @@ def add_batch_options(parser: argparse.ArgumentParser) -> None:
 
 
 def plan_jobs(arguments: argparse.Namespace) -> list[Job]:
-    """Find the recordings among the inputs, and give each its output."""
+    """Find the recordings among the inputs, and give each its output.
+
+    One recording goes to the output as it is named. With several, with --to, or if the output is a
+    folder, each goes to a file of its own name in that folder.
+
+    Raises:
+        InputError: The output's format is unknown, a batch's output is no folder, or an input
+            folder has no recording.
+    """
     from stgae_jax.formats.codecs.folder import frame_files
     from stgae_jax.formats.registry import FORMATS, VIDEOS, format_of, is_video
 
     output, inputs = Path(arguments.output), arguments.inputs
     suffix = arguments.to and "." + arguments.to.lstrip(".")
     if suffix:
-        format_of(f"file{suffix}")
+        format_of(f"file{suffix}")  # it raises for an unknown format, here and below
     to_folder = output.is_dir() or arguments.output.endswith(("/", "\\")) or suffix
     names_a_format = output.suffix.lower() in FORMATS and not output.is_dir()
-    kinds = {"track": [*VIDEOS], "convert": [*FORMATS]}.get(arguments.command, [*FORMATS, *VIDEOS])
-    # A folder may hold far more TypeScript than transport streams, so these must be named.
-    kinds = [kind for kind in kinds if kind != ".ts"]
     if len(inputs) == 1:
         only = inputs[0]
+        # A file, or a folder of pictures that is to become a file.
         if not to_folder and (not only.is_dir() or (names_a_format and is_video(only))):
             format_of(output)
             return [Job(only, output, None)]
+        # A folder with a file of landmarks for each frame is one recording too.
         if not suffix and only.is_dir() and frame_files(only):
             if output.suffix and not to_folder:
                 format_of(output)
             return [Job(only, output, None)]
     if output.is_file() or names_a_format:
         raise InputError(f"For several files, or with --to, -o must be a folder, not {output}.")
+
+    kinds = {"track": [*VIDEOS], "convert": [*FORMATS]}.get(arguments.command, [*FORMATS, *VIDEOS])
+    # A folder may hold far more TypeScript than transport streams, so these must be named.
+    kinds = [kind for kind in kinds if kind != ".ts"]
+    return _without_twins(
+        [job for given in inputs for job in _batch_jobs(given, output, suffix, kinds)]
+    )
+
+
+def _batch_jobs(given: Path, output: Path, suffix: str | None, kinds: list[str]) -> list[Job]:
+    """Return the jobs for one input of a batch: itself, or the recordings in it.
+
+    Args:
+        given: A file or a folder from the command line.
+        output: The folder of the results.
+        suffix: Their format. With none, a file keeps its format and a video gives CSV.
+        kinds: The suffixes to look for in a folder.
+    """
+    from stgae_jax.formats.codecs.folder import frame_files
+    from stgae_jax.formats.registry import format_of, is_video
+
+    searched = given.is_dir() and not frame_files(given)
+    sources = _recordings_in(given, output, kinds) if searched else [given]
+    has_landmarks = not all(map(is_video, sources))
+    only_gifs = all(map(_is_gif, sources))
     jobs = []
-    for given in inputs:
-        searched = given.is_dir() and not frame_files(given)
-        sources = _recordings_in(given, output, kinds) if searched else [given]
-        has_landmarks = not all(map(is_video, sources))
-        only_gifs = all(map(_is_gif, sources))
-        for source in sources:
-            name = Path(source.absolute().name) if source == given else source.relative_to(given)
-            if is_video(source):
-                # It may be what the landmark files were made from, or a preview of the others.
-                optional = has_landmarks or (_is_gif(source) and not only_gifs)
-                own = suffix or ".csv"
-                # What follows a dot in a folder's name is no suffix.
-                target = Path(f"{name}{own}") if source.is_dir() else name.with_suffix(own)
-            else:
-                optional = searched and source.is_file() and format_of(source).general
-                target = name.with_suffix(suffix) if suffix else name
-            jobs.append(Job(source, output / target, name, optional))
-    return _without_twins(jobs)
+    for source in sources:
+        name = Path(source.absolute().name) if source == given else source.relative_to(given)
+        if is_video(source):
+            # It may be what the landmark files were made from, or a preview of the others.
+            optional = has_landmarks or (_is_gif(source) and not only_gifs)
+            ending = suffix or ".csv"
+            # What follows a dot in a folder's name is no suffix.
+            target = Path(f"{name}{ending}") if source.is_dir() else name.with_suffix(ending)
+        else:
+            optional = searched and source.is_file() and format_of(source).general
+            target = name.with_suffix(suffix) if suffix else name
+        jobs.append(Job(source, output / target, name, optional))
+    return jobs
 
 
 def _without_twins(jobs: list[Job]) -> list[Job]:
-    """DeepLabCut saves a recording both as CSV and as HDF5, and a video may lie beside its own."""
+    """Drop each optional job whose output is also that of a job that is not optional.
+
+    DeepLabCut saves a recording both as CSV and as HDF5, and a video may lie beside its landmarks.
+    """
     taken = {job.target for job in jobs if not job.optional}
     return [job for job in jobs if not (job.optional and job.target in taken)]
 
 
 def plan_jobs_as(arguments: argparse.Namespace, suffixes: tuple[str, ...]) -> list[Job]:
-    """In a folder, the outputs have the first of `suffixes`, unless --to names another."""
+    """Plan the jobs of a command that can write only the formats with these suffixes.
+
+    In a batch, the outputs get the first of them, unless --to names another.
+    """
     if Path(arguments.output).suffix and not Path(arguments.output).is_dir() and not arguments.to:
         check_choice("type of output", Path(arguments.output).suffix.lower(), suffixes)
     jobs = plan_jobs(arguments)
@@ -125,13 +171,14 @@ def check_outputs(
     """
     read = [*(job.source for job in jobs), *files_of_options(arguments)]
     sources = set(map(_identity, read))
-    taken: dict[object, Path] = {}
+    taken: dict[object, Path] = {}  # the outputs so far, by identity
     files_of_target = {job.target: _files_of_target(job) for job in jobs}
     claimed: list[Path] = []
     for path in filter(None, outputs):
         if is_stream(path):
             continue
-        identity, files = _identity(path), files_of_target.get(path, [path])
+        identity = _identity(path)
+        files = files_of_target.get(path, [path])
         if identity in sources and not arguments.force:
             raise InputError(f"{path} is an input. Choose another output, or add --force.")
         # Ask again: another process of the batch may have replaced that file, freeing its inode.
@@ -161,13 +208,20 @@ def _files_of_target(job: Job) -> list[Path]:
 
 
 def files_of_options(arguments: argparse.Namespace) -> list[Path]:
-    """What a command reads beside its recordings."""
+    """List the existing files that options such as --model and --skeleton name."""
     given = (getattr(arguments, name, None) for name in _FILE_OPTIONS)
     return [Path(x) for x in given if x and Path(x).is_file()]
 
 
 def run_jobs(jobs: list[Job], work: Callable[[Job], list[str]]) -> None:
-    """`work` returns the lines to print. In a batch, a bad file is reported and the rest go on."""
+    """Call `work` on each job, under the job's guard, and print the lines that it returns.
+
+    With several jobs, a bad file is reported and the rest go on. An optional job with no motion
+    in it is only mentioned.
+
+    Raises:
+        InputError: The only job failed, or, once all have run, any of several did.
+    """
     from tqdm import tqdm
 
     failures = written = 0
@@ -198,15 +252,15 @@ def _recordings_in(folder: Path, output: Path, suffixes: list[str]) -> list[Path
     from stgae_jax.formats.codecs.folder import frame_files
     from stgae_jax.formats.registry import is_video
 
-    nested = output.resolve() != folder.resolve() and output.resolve().is_relative_to(
-        folder.resolve()
-    )
+    real_output, real_folder = output.resolve(), folder.resolve()
+    output_is_inside = real_output != real_folder and real_output.is_relative_to(real_folder)
     visible = [
         path
         for path in sorted(folder.rglob("*"))
         if not any(part.startswith(".") for part in path.relative_to(folder).parts)
-        if not (nested and path.resolve().is_relative_to(output.resolve()))
+        if not (output_is_inside and path.resolve().is_relative_to(real_output))
     ]
+    # Each subfolder's files of single frames. They count as one recording, and not one by one.
     folders = {path: set(frame_files(path).values()) for path in visible if path.is_dir()}
     found = [
         path
@@ -235,4 +289,5 @@ def _is_gif(path: Path) -> bool:
 
 
 def _identity(path: Path) -> object:
+    """Return a key that is equal for all paths to one file, whether it exists yet or not."""
     return (path.stat().st_dev, path.stat().st_ino) if path.exists() else real_path(path)

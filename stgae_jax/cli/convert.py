@@ -7,11 +7,13 @@ from stgae_jax.cli.file_options import add_file_options, read_file
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of `stgae convert`."""
     add_batch_options(parser)
     add_file_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Read each input and write it in its output's format, saying what that format loses."""
     from stgae_jax.formats.writing import conversion_notes, write
 
     def convert(job: Job) -> list[str]:

@@ -8,15 +8,18 @@ from stgae_jax.errors import check_number
 
 _LAYOUT = "mediapipe21"
 _OUTPUTS = ("noisy.npy", "truth.npy", "demo.png", "demo.html")
+_RIVAL_CUTOFFS = (1, 2, 3, 4, 6, 9)  # Hz. The best of these Butterworth filters is shown.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of `stgae demo`."""
     parser.add_argument("-o", "--output", type=Path, default=Path("demo"), help="a folder")
     parser.add_argument("--seed", type=int, default=0, help="picks one of the films")
     add_force_option(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Run the demonstration on a shipped film, unless its outputs would replace a user's files."""
     check_number("--seed", arguments.seed, 0, 2**31)
     guard = OutputGuard(arguments.force)
     guard.claim(arguments.output / name for name in _OUTPUTS)
@@ -46,12 +49,13 @@ def _demonstrate(folder: Path, seed: int) -> None:
     after, flags = sj.denoise_recording(before, max_gap=None)
 
     def errors(motion: np.ndarray) -> dict[str, float]:
+        """Return a motion's mean error in position, velocity and acceleration."""
         changes = (np.diff(motion - truth, order, axis=0) for order in range(3))
         means = (np.linalg.norm(change, axis=-1).mean() for change in changes)
         return dict(zip(("position", "velocity", "acceleration"), means, strict=True))
 
     bridged = filters.cubic_fill(noisy)
-    rivals = (filters.butterworth(bridged, fps, hertz) for hertz in (1, 2, 3, 4, 6, 9))
+    rivals = (filters.butterworth(bridged, fps, hertz) for hertz in _RIVAL_CUTOFFS)
     tuned = min(rivals, key=lambda motion: errors(motion)["velocity"])
     rows = {"MediaPipe": bridged, "best Butterworth": tuned, "stgae-jax": after.joints}
     print("MediaPipe's real errors on a rendered hand, in mm, mm per frame and mm per frame²:")

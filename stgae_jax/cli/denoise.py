@@ -3,7 +3,7 @@
 import argparse
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from stgae_jax.cli.batch import (
     Job,
@@ -28,6 +28,8 @@ from stgae_jax.cli.processes import add_process_options, claim_gpus, rank_of
 from stgae_jax.errors import InputError, check_number
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from stgae_jax.formats.recording import Recording
     from stgae_jax.models.weights import Model
     from stgae_jax.motion.moving_object import MovingObject
@@ -36,9 +38,21 @@ if TYPE_CHECKING:
 # These say which files are cleaned, and not how.
 _NOT_SETTINGS = ("inputs", "output", "force", "processes", "process_id", "slurm")
 _FEW_SAMPLES = 50_000  # frames times points, for which a slow program that compiles quickly wins
+_ONLY_FOR_POINTS = (
+    "report", "flags", "object", "aspect", "skeleton", "camera", "order", "correct_depth",
+)  # fmt: skip
+
+
+class _FurtherOutputs(NamedTuple):
+    """The files that a job writes beside its cleaned recording. Each is None if not asked for."""
+
+    flags: Path | None
+    report: Path | None
+    overlay: Path | None
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of `stgae denoise`."""
     add_batch_options(parser)
     add = parser.add_argument
     add("--report", type=Path, metavar="PAGE.html", help="save a page that shows what changed")
@@ -64,119 +78,146 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    jobs, aspect, rank = plan_jobs(arguments), parse_aspect(arguments.aspect), rank_of(arguments)
+    """Clean each input. Several processes share a batch, and its finished files are skipped."""
+    jobs = plan_jobs(arguments)
+    aspect = parse_aspect(arguments.aspect)
+    rank = rank_of(arguments)
     claim_gpus(arguments)
 
-    import numpy as np
-
-    from stgae_jax.formats.exports import FLAGS, check_flags_path, write_flags
-    from stgae_jax.formats.registry import is_video
-    from stgae_jax.formats.writing import conversion_notes, write
-    from stgae_jax.models.programs import hurrying
-    from stgae_jax.models.weights import RUN_WEIGHTS, open_model
-    from stgae_jax.pipeline.recordings import denoise_recording
-    from stgae_jax.report.page import write_report
-
-    def extras(job: Job) -> tuple[Path | None, Path | None, Path | None]:
-        return (
-            job.beside(arguments.flags, ".flags.csv"),
-            job.beside(arguments.report, ".html"),
-            overlay_of(job, arguments),
-        )
+    from stgae_jax.formats.exports import check_flags_path
+    from stgae_jax.models.weights import open_model
 
     def outputs(job: Job) -> list[Path]:
-        return [job.target, *filter(None, extras(job))]
+        return [job.target, *filter(None, _further_outputs(job, arguments))]
 
-    check_overlays((extras(job)[2] for job in jobs), arguments)
+    check_overlays((overlay_of(job, arguments) for job in jobs), arguments)
     check_outputs(jobs, (path for job in jobs for path in outputs(job)), arguments)
-    if flags_path := extras(jobs[0])[0]:
+    if flags_path := _further_outputs(jobs[0], arguments).flags:
         check_flags_path(flags_path)
-    model, thing = open_model(arguments.model), read_object(arguments, len(jobs))
+    model = open_model(arguments.model)
+    held_object = read_object(arguments, len(jobs))
 
     def clean(job: Job) -> list[str]:
         if arguments.rotations:
             return _clean_rotations(job, model, arguments)
-        recording = _read_for(model, job.source, arguments)
-        if thing:
-            thing.check_frames(len(recording.joints))
-        brief = len(jobs) == 1 and recording.joints.size < 3 * _FEW_SAMPLES
-        with hurrying(brief):
-            result, flags = denoise_recording(
-                recording,
-                remove_tremor=arguments.remove_tremor,
-                strength=arguments.strength,
-                max_gap=arguments.max_gap,
-                aspect=None if is_video(job.source) else aspect,
-                mend_swaps=not arguments.keep_slots,
-                model=arguments.model,
-                correct_depth=arguments.correct_depth,
-                depth_model=arguments.depth_model,
-            )
-        if thing:
-            from stgae_jax.methods.geneoh.api import grasp_recording
+        return _clean_points(job, model, arguments, aspect, held_object, is_only_job=len(jobs) == 1)
 
-            options = arguments.seed, arguments.samples, arguments.object_model
-            result = grasp_recording(result, thing, *options)
-        write(job.target, result)
-        flags_path, report_path, overlay_path = extras(job)
-        if flags_path:
-            write_flags(flags_path, result, flags)
-        if report_path:
-            write_report(report_path, job.source.name, recording, result, flags, thing)
-        if overlay_path:
-            from stgae_jax.video.frames import Video
-            from stgae_jax.video.overlay import write_overlay
+    own_jobs = jobs[rank.number :: rank.among]
+    is_batch = jobs[0].name is not None
+    if not is_batch:
+        run_jobs(own_jobs, clean)
+        return
 
-            video = Video(job.source, arguments.mirrored, arguments.fps)
-            write_overlay(overlay_path, video, recording, result)
-        counts = np.bincount(flags.ravel(), minlength=len(FLAGS))
-        found = ", ".join(part.name for part in result.parts) or "no known skeleton"
-        rate = f" at {result.fps:.4g} fps" if result.fps else ""
-        return [
-            f"{job.target}: {len(flags):,} frames{rate}, {flags.shape[1]} points ({found}).",
-            "Samples: {:,} measured, {:,} replaced, {:,} filled, {:,} left missing.".format(
-                *counts
-            ),
-            *result.notes,
-            *conversion_notes(job.target, result),
-            *[f"Drew them on {overlay_path}."] * bool(overlay_path),
-        ]
+    manifest = _manifest_for(arguments)
 
-    def clean_and_note(job: Job) -> list[str]:
-        with manifest.doing(job.source, outputs(job)):
+    def clean_and_record(job: Job) -> list[str]:
+        with manifest.recording(job.source, outputs(job)):
             return clean(job)
 
-    own = jobs[rank.number :: rank.among]
-    if jobs[0].name is None:
-        run_jobs(own, clean)
-        return
-    settings = {name: x for name, x in vars(arguments).items() if name not in _NOT_SETTINGS}
-    named = [
-        *files_of_options(arguments),
-        *(Path(x, RUN_WEIGHTS) for x in (arguments.model, arguments.depth_model)),
+    to_do = [
+        job for job in own_jobs if arguments.force or not manifest.is_done(job.source, outputs(job))
     ]
-    manifest = Manifest(settings, filter(Path.is_file, named))
-    left = [job for job in own if arguments.force or not manifest.has(job.source, outputs(job))]
-    if len(left) < len(own):
-        print(f"Skipping {len(own) - len(left)} of {len(own)} files as done. --force redoes them.")
-    run_jobs(left, clean_and_note)
+    if skipped := len(own_jobs) - len(to_do):
+        print(f"Skipping {skipped} of {len(own_jobs)} files as done. --force redoes them.")
+    run_jobs(to_do, clean_and_record)
+
+
+def _further_outputs(job: Job, arguments: argparse.Namespace) -> _FurtherOutputs:
+    """Return where a job's --flags, --report and --overlay go."""
+    return _FurtherOutputs(
+        flags=job.beside(arguments.flags, ".flags.csv"),
+        report=job.beside(arguments.report, ".html"),
+        overlay=overlay_of(job, arguments),
+    )
+
+
+def _manifest_for(arguments: argparse.Namespace) -> Manifest:
+    """Open the record of the files that were cleaned with these options, models and other files."""
+    from stgae_jax.models.weights import RUN_WEIGHTS
+
+    settings = {name: x for name, x in vars(arguments).items() if name not in _NOT_SETTINGS}
+    weights = [Path(run, RUN_WEIGHTS) for run in (arguments.model, arguments.depth_model)]
+    return Manifest(settings, filter(Path.is_file, [*files_of_options(arguments), *weights]))
+
+
+def _clean_points(
+    job: Job,
+    model: "Model",
+    arguments: argparse.Namespace,
+    aspect: float | None,
+    held_object: "MovingObject | None",
+    is_only_job: bool,
+) -> list[str]:
+    """Clean a file of points or a video, write all its outputs, and return the lines to print."""
+    from stgae_jax.formats.exports import write_flags
+    from stgae_jax.formats.registry import is_video
+    from stgae_jax.formats.writing import conversion_notes, write
+    from stgae_jax.models.programs import hurrying
+    from stgae_jax.pipeline.recordings import denoise_recording
+    from stgae_jax.report.page import write_report
+
+    recording = _read_for(model, job.source, arguments)
+    if held_object:
+        held_object.check_frames(len(recording.joints))
+    is_little_work = is_only_job and recording.joints.size < 3 * _FEW_SAMPLES
+    with hurrying(is_little_work):
+        result, flags = denoise_recording(
+            recording,
+            remove_tremor=arguments.remove_tremor,
+            strength=arguments.strength,
+            max_gap=arguments.max_gap,
+            aspect=None if is_video(job.source) else aspect,
+            mend_swaps=not arguments.keep_slots,
+            model=arguments.model,
+            correct_depth=arguments.correct_depth,
+            depth_model=arguments.depth_model,
+        )
+    if held_object:
+        from stgae_jax.methods.geneoh.api import grasp_recording
+
+        result = grasp_recording(
+            result, held_object, arguments.seed, arguments.samples, arguments.object_model
+        )
+
+    write(job.target, result)
+    further = _further_outputs(job, arguments)
+    if further.flags:
+        write_flags(further.flags, result, flags)
+    if further.report:
+        write_report(further.report, job.source.name, recording, result, flags, held_object)
+    lines = [*_summary(job, result, flags), *result.notes, *conversion_notes(job.target, result)]
+    if further.overlay:
+        from stgae_jax.video.frames import Video
+        from stgae_jax.video.overlay import write_overlay
+
+        video = Video(job.source, arguments.mirrored, arguments.fps)
+        write_overlay(further.overlay, video, recording, result)
+        lines.append(f"Drew them on {further.overlay}.")
+    return lines
+
+
+def _summary(job: Job, result: "Recording", flags: "np.ndarray") -> list[str]:
+    """Return two lines: what the cleaned recording holds, and what became of its samples."""
+    import numpy as np
+
+    from stgae_jax.formats.exports import FLAGS
+
+    counts = np.bincount(flags.ravel(), minlength=len(FLAGS))
+    parts = ", ".join(part.name for part in result.parts) or "no known skeleton"
+    rate = f" at {result.fps:.4g} fps" if result.fps else ""
+    return [
+        f"{job.target}: {len(flags):,} frames{rate}, {flags.shape[1]} points ({parts}).",
+        "Samples: {:,} measured, {:,} replaced, {:,} filled, {:,} left missing.".format(*counts),
+    ]
 
 
 def _clean_rotations(job: Job, model: "Model", arguments: argparse.Namespace) -> list[str]:
+    """Clean a file of joint rotations, write it in its own format, and return lines to print."""
     from stgae_jax.formats.reading import read_rotations
     from stgae_jax.formats.writing import in_own_form, write
     from stgae_jax.pipeline.rotation_files import denoise_rotation_file
 
-    for option in (
-        "report",
-        "flags",
-        "object",
-        "aspect",
-        "skeleton",
-        "camera",
-        "order",
-        "correct_depth",
-    ):
+    for option in _ONLY_FOR_POINTS:
         if getattr(arguments, option):
             raise InputError(
                 f"--{option.replace('_', '-')} is for points, so it does not go with --rotations."
@@ -193,7 +234,11 @@ def _clean_rotations(job: Job, model: "Model", arguments: argparse.Namespace) ->
 
 
 def _read_for(model: "Model", path: Path, arguments: argparse.Namespace) -> "Recording":
-    """A model that knows one skeleton lends it to a file that does not describe its own."""
+    """Read a file for a model to clean.
+
+    If the model knows only one skeleton, the file is read as that one, unless --skeleton or the
+    file itself (BVH) describes another.
+    """
     from stgae_jax.models.options import for_other_skeletons
     from stgae_jax.motion.skeleton import JointCountError, described
 
@@ -213,6 +258,7 @@ def _read_for(model: "Model", path: Path, arguments: argparse.Namespace) -> "Rec
 
 
 def add_object_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options that describe an object in the hands, for GeneOH to clean them against."""
     add = parser.add_argument_group("an object that the hands hold").add_argument
     add("--object", type=Path, metavar="MESH", help="its mesh, as OBJ, PLY or STL")
     add("--object-poses", type=Path, metavar="FILE", help="its pose in each frame")
@@ -223,6 +269,12 @@ def add_object_options(parser: argparse.ArgumentParser) -> None:
 
 
 def read_object(arguments: argparse.Namespace, inputs: int) -> "MovingObject | None":
+    """Read the mesh and poses that --object and --object-poses name. Return None if neither does.
+
+    Raises:
+        InputError: The object's options are incomplete, or `inputs`, the number of recordings, is
+            more than one.
+    """
     if not (arguments.object or arguments.object_poses):
         if (arguments.object_scale, arguments.object_model, arguments.samples) != (1, "geneoh", 1):
             raise InputError("--object-scale, --object-model and --samples need --object.")
@@ -237,5 +289,5 @@ def read_object(arguments: argparse.Namespace, inputs: int) -> "MovingObject | N
     from stgae_jax.formats.objects import read_mesh, read_poses
     from stgae_jax.motion.moving_object import MovingObject
 
-    thing = MovingObject(*read_mesh(arguments.object), *read_poses(arguments.object_poses))
-    return replace(thing, vertices=thing.vertices * arguments.object_scale)
+    unscaled = MovingObject(*read_mesh(arguments.object), *read_poses(arguments.object_poses))
+    return replace(unscaled, vertices=unscaled.vertices * arguments.object_scale)

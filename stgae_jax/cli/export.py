@@ -11,6 +11,7 @@ _MODULE_FILES = ("stgae.js", "stgae.d.ts", "stgae.onnx")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of `stgae export`."""
     add = parser.add_mutually_exclusive_group(required=True).add_argument
     add("-o", "--output", type=Path, metavar="OUT", help="a .onnx or a .jax file")
     add("--web", type=Path, metavar="FOLDER", help="an ES module, its model and an example page")
@@ -29,6 +30,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Export a model for one skeleton and frame rate, with its options built in.
+
+    The result is a web module (--web), a function of whole clips (--frames), or else a step that
+    cleans one frame at a time, as ONNX or for `jax.export`.
+    """
     output, frames = arguments.output, arguments.frames
     suffix = ".onnx" if arguments.web else output.suffix.lower()
     if suffix not in (".onnx", ".jax"):
@@ -63,7 +69,8 @@ def run(arguments: argparse.Namespace) -> None:
         gives = f"clean (from {denoiser.settings.lookahead} frames ago), next_state"
     else:
         shapes = {"joints": (int(check_number("--frames", frames, 1)), len(options.skeleton), 3)}
-        data, gives = as_jax(make_denoiser(model, options, arguments.lookahead), shapes), "clean"
+        data = as_jax(make_denoiser(model, options, arguments.lookahead), shapes)
+        gives = "clean"
     with guard.writing(), written_whole(output) as file:
         file.write(data)
     takes = ", ".join(f"{name} {list(shape)}" for name, shape in shapes.items())

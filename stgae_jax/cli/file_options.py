@@ -1,4 +1,7 @@
-"""The options that say how to read a file, shared by the commands that read one."""
+"""The options that say how to read a file or track a video, shared by the commands that do.
+
+`add_file_options` declares them, and `read_file` follows them to return a `Recording`.
+"""
 
 import argparse
 import re
@@ -15,14 +18,19 @@ if TYPE_CHECKING:
     from stgae_jax.video.tracking import Tracked
 
 ASPECT_HELP = "for image coordinates: width over height, as 16:9, 1280x720 or 1.78"
-_NAMES = ("skeleton", "fps", "unit", "time_unit", "min_confidence", "order", "camera", "columns")
+# These are passed on to `formats.reading.read`, whose arguments have the same names.
+_READ_OPTIONS = (
+    "skeleton", "fps", "unit", "time_unit", "min_confidence", "order", "camera", "columns",
+)  # fmt: skip
 _NOT_FOR_VIDEOS = (
     "skeleton", "unit", "time_unit", "order", "camera", "columns", "aspect", "picture_size",
 )  # fmt: skip
 _ONLY_FOR_VIDEOS = ("hands", "side", "mirrored", "models", "body")
+_HEADER_BYTES = 4096  # of a table, which are searched for its columns' names
 
 
 def add_video_options(parser: argparse.ArgumentParser, body: bool) -> None:
+    """Add the options for tracking a video. With `body`, --body is among them."""
     add = parser.add_argument_group("videos").add_argument
     add(
         "--hands",
@@ -47,6 +55,7 @@ def add_video_options(parser: argparse.ArgumentParser, body: bool) -> None:
 
 
 def add_depth_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options for correcting the depth that a single camera's tracker guesses."""
     add = parser.add_argument_group("one camera's depth").add_argument
     add(
         "--correct-depth",
@@ -57,6 +66,7 @@ def add_depth_options(parser: argparse.ArgumentParser) -> None:
 
 
 def add_file_options(parser: argparse.ArgumentParser, body: bool = False) -> None:
+    """Add the options that `read_file` follows. With `body`, --body is among them."""
     add_video_options(parser, body)
     add = parser.add_argument_group("reading, where the file does not tell").add_argument
     add("--fps", type=float, help="frames per second")
@@ -75,7 +85,13 @@ def add_file_options(parser: argparse.ArgumentParser, body: bool = False) -> Non
 
 
 def read_file(path: Path, arguments: argparse.Namespace, **overrides: Any) -> "Recording":
-    """Read a file or track a video. Say how it was read, unless that is all the command does."""
+    """Read a file, or track a video, with the command's options and any `overrides` of them.
+
+    How a file was read is printed, except under `stgae info`, which reports that itself.
+
+    Raises:
+        UnreadableError: No motion could be had from it.
+    """
     from tqdm import tqdm
 
     from stgae_jax.formats.reading import read
@@ -84,8 +100,9 @@ def read_file(path: Path, arguments: argparse.Namespace, **overrides: Any) -> "R
 
     if is_video(path):
         return read_video(path, arguments).recording
+    options = {name: getattr(arguments, name) for name in _READ_OPTIONS} | overrides
     try:
-        recording = read(path, **{name: getattr(arguments, name) for name in _NAMES} | overrides)
+        recording = read(path, **options)
     except InputError as error:
         # A caller may act on a more exact type.
         raise UnreadableError(*error.args) if type(error) is InputError else error from None
@@ -127,6 +144,7 @@ def read_video(path: Path, arguments: argparse.Namespace) -> "Tracked":
 
 
 def parse_aspect(text: str | None) -> float | None:
+    """Turn --aspect, such as "16:9", "1280x720" or "1.78", into width over height."""
     if text is None:
         return None
     try:
@@ -137,6 +155,7 @@ def parse_aspect(text: str | None) -> float | None:
 
 
 def parse_size(text: str | None) -> tuple[int, int] | None:
+    """Turn --picture-size, such as "1280x720", into a width and a height in pixels."""
     if text is None:
         return None
     if not (found := re.fullmatch(r"([1-9]\d{1,4})[xX:]([1-9]\d{1,4})", text.strip())):
@@ -145,6 +164,7 @@ def parse_size(text: str | None) -> tuple[int, int] | None:
 
 
 def overlay_of(job: Job, arguments: argparse.Namespace) -> Path | None:
+    """Return where a job's overlay video goes: None without --overlay, or if it has no video."""
     from stgae_jax.formats.registry import is_video
 
     return job.beside(arguments.overlay, ".overlay.mp4") if is_video(job.source) else None
@@ -165,11 +185,15 @@ def check_overlays(paths: Iterable[Path | None], arguments: argparse.Namespace) 
 
 
 def is_table_of_angles(path: Path, columns: Iterable[str] = ()) -> bool:
-    """Whether its start has any of these columns, or by default the name of any angle."""
+    """Tell whether a file is a table of a hand's joint angles, such as `stgae fit` writes.
+
+    It is if it is a text table whose start names one of `columns`, or by default any angle.
+    """
     from stgae_jax.kinematics.anatomy import ANGLE_NAMES
 
     if path.is_dir() or existing_file(path).suffix.lower() not in (".csv", ".tsv", ".txt"):
         return False
     with path.open("rb") as file:
-        start = file.read(4096).replace(b"\0", b"").lower()
+        # Without its zero bytes, UTF-16 text matches too.
+        start = file.read(_HEADER_BYTES).replace(b"\0", b"").lower()
     return any(name.encode() in start for name in columns or ANGLE_NAMES)

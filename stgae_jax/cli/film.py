@@ -11,10 +11,11 @@ from stgae_jax.system import cache_folder
 if TYPE_CHECKING:
     from stgae_jax.datasets.film.studio import Motion
 
-_POSTURES = 10_000
+_POSTURES = 10_000  # drawn for --postures, for the hands to move between
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of `stgae film`."""
     add = parser.add_argument
     add("folder", type=Path, help="it gets a file for each film")
     add("--films", type=int, default=320, help="how many (default: %(default)s)")
@@ -28,6 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Make the films that the folder still lacks, with a worker on each core."""
     from stgae_jax.datasets.film.studio import Shoot, film
     from stgae_jax.system import usable_cores
 
@@ -41,6 +43,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _motion(arguments: argparse.Namespace) -> "Motion":
+    """Return the function that draws each film's hand: postures, or the training hands' motion."""
     import numpy as np
 
     from stgae_jax.datasets.config import GeneratedConfig

@@ -10,6 +10,7 @@ from stgae_jax.cli.hand_files import add_hand_options, hands_in, save_hands
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of `stgae fit`."""
     add = parser.add_argument
     add("--in-place", action="store_true", help="keep each wrist at the origin")
     add("--joints", action="store_true", help="write joints, not angles, to a .csv or .tsv")
@@ -23,6 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Fit the hand model to each input's hands, write the result, and draw it for --overlay."""
     from stgae_jax.formats.registry import FORMATS
 
     jobs = plan_jobs_as(arguments, tuple(dict.fromkeys([".bvh", *FORMATS])))

@@ -1,4 +1,8 @@
-"""What `fit`, `keyposes` and `inbetween` share: physical hands from a file, and into one."""
+"""What `fit`, `keyposes` and `inbetween` share: physical hands from a file, and into one.
+
+A physical hand is the model in `kinematics`, with fixed bones and joint angles. A take is one
+such hand's motion, with its name and the numbers of its frames.
+"""
 
 import argparse
 from collections.abc import Callable
@@ -23,9 +27,11 @@ if TYPE_CHECKING:
 
 TABLES = (".csv", ".tsv")
 Takes = tuple[list["Take"], list[str]]
+"""A file's hands, and notes for the user about them."""
 
 
 def add_hand_options(parser: argparse.ArgumentParser) -> None:
+    """Add the inputs and outputs, and all the options that `hands_in` follows."""
     add_batch_options(parser)
     parser.add_argument("--aspect", help=ASPECT_HELP)
     add = parser.add_argument_group("a camera's scale").add_argument
@@ -44,10 +50,13 @@ def add_hand_options(parser: argparse.ArgumentParser) -> None:
 
 
 def hands_in(path: Path, arguments: argparse.Namespace) -> Takes:
-    """Return a file's physical hands, and notes.
+    """Return the physical hands in a file or a video, and notes for the user.
 
-    What one camera saw is placed in space. Other points are fitted where they are, and a table
-    of angles is read.
+    Hands that one camera saw, in a video or as its image landmarks, are fitted and placed in
+    space. Other points are fitted where they are, and a table of angles is read as it is.
+
+    Raises:
+        InputError: An option about the camera is given for a file that is not from one.
     """
     from stgae_jax.formats.angle_table import read_table
     from stgae_jax.formats.fitted_hands import fit_recording
@@ -59,7 +68,8 @@ def hands_in(path: Path, arguments: argparse.Namespace) -> Takes:
     scene = placing.checked_placing(
         arguments.fov, arguments.hand_length, correct, arguments.depth_model
     )
-    aspect, size = parse_aspect(arguments.aspect), parse_size(arguments.picture_size)
+    aspect = parse_aspect(arguments.aspect)
+    size = parse_size(arguments.picture_size)
     if is_video(path):
         return placing.place_tracked(read_video(path, arguments), scene)
     recording = None if is_table_of_angles(path) else read_file(path, arguments)
@@ -71,21 +81,28 @@ def hands_in(path: Path, arguments: argparse.Namespace) -> Takes:
             raise InputError(
                 f"{reason}. --{option.replace('_', '-')} is for videos and their image landmarks."
             )
-    return (
-        read_table(path, arguments.fps) if recording is None else fit_recording(recording, aspect)
-    )
+    if recording is None:
+        return read_table(path, arguments.fps)
+    return fit_recording(recording, aspect)
 
 
 def run_on_hands(
     arguments: argparse.Namespace, suffixes: tuple[str, ...], work: Callable[[Path], Takes]
 ) -> None:
+    """Call `work` on each input's path, and save the hands that it returns.
+
+    The outputs must have one of `suffixes`, and in a batch get the first by default.
+    """
     jobs = plan_jobs_as(arguments, suffixes)
     check_outputs(jobs, (job.target for job in jobs), arguments)
     run_jobs(jobs, lambda job: save_hands(job, *work(job.source)))
 
 
 def save_hands(job: Job, takes: list["Take"], notes: list[str], joints: bool = False) -> list[str]:
-    """Write a job's output, and return the lines to print."""
+    """Write hands to a job's output, and return the lines to print, with `notes` among them.
+
+    With `joints`, a table gets the joints' positions in place of their angles.
+    """
     from stgae_jax.formats.hand_files import write_takes
 
     of_file = write_takes(job.target, takes, joints)

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of `stgae inbetween`."""
     add_hand_options(parser)
     add = parser.add_argument
     add("--wrist", type=Path, metavar="FILE", help="take the wrist's path from this recording")
@@ -21,6 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Fill in the frames between each table's key poses with TravelNet, and write them all."""
     import numpy as np
 
     from stgae_jax.formats.angle_table import read_table
@@ -32,7 +34,11 @@ def run(arguments: argparse.Namespace) -> None:
     model = open_method(arguments.model, TravelNetConfig)
     wrists = arguments.wrist and {x.name: x for x in hands_in(arguments.wrist, arguments)[0]}
 
-    def whole(keys: "Take") -> "Take":
+    def fill_between(keys: "Take") -> "Take":
+        """Return every frame from a hand's first key to its last.
+
+        The fingers come from the model. The wrist is interpolated, from --wrist or the keys.
+        """
         frames = np.arange(keys.frames[0], keys.frames[-1] + 1)
         if wrists and keys.name not in wrists:
             raise InputError(f"{arguments.wrist} has no {keys.name!r}, only {', '.join(wrists)}.")
@@ -44,6 +50,7 @@ def run(arguments: argparse.Namespace) -> None:
         return keys._replace(hand=hand, frames=frames, times=times)
 
     def motion_of(path: Path) -> Takes:
+        """Read a table of key poses, and return its hands' whole motion, and notes for the user."""
         if not is_table_of_angles(path):
             raise InputError("It is no table of angles. Start from what stgae keyposes writes.")
         takes, notes = read_table(path, arguments.fps)
@@ -55,6 +62,6 @@ def run(arguments: argparse.Namespace) -> None:
             notes.append(
                 "The wrist is interpolated between the keys. --wrist keeps its whole path."
             )
-        return [whole(take) for take in takes], notes
+        return [fill_between(take) for take in takes], notes
 
     run_on_hands(arguments, (".bvh", *TABLES), motion_of)

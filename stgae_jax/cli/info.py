@@ -10,19 +10,24 @@ from stgae_jax.cli.file_options import add_file_options, read_file
 if TYPE_CHECKING:
     from stgae_jax.formats.recording import Recording
 
+_MAX_NAMES_LISTED = 8
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of `stgae info`."""
     parser.add_argument("input", type=Path, metavar="FILE")
     parser.add_argument("--json", action="store_true", help="print JSON")
     add_file_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Read one file, and print what it holds, as text or as JSON."""
     facts = _facts(read_file(arguments.input, arguments))
-    print(json.dumps(facts, indent=2) if arguments.json else _sentences(facts))
+    print(json.dumps(facts, indent=2) if arguments.json else _as_text(facts))
 
 
 def _facts(recording: "Recording") -> dict[str, Any]:
+    """Collect what was found in a recording, and how, as the dictionary that --json prints."""
     import numpy as np
 
     from stgae_jax.formats.recording import loose_points
@@ -57,7 +62,8 @@ def _facts(recording: "Recording") -> dict[str, Any]:
     }
 
 
-def _sentences(facts: dict[str, Any]) -> str:
+def _as_text(facts: dict[str, Any]) -> str:
+    """Lay out the result of `_facts` for people, as lines that each start with a title."""
     rate = f"{facts['fps']:g} fps, " if facts["fps"] else ""
     missing = [f"{count:,} {how.replace('_', ' ')}" for how, count in facts["missing"].items()]
     rows = [
@@ -70,7 +76,7 @@ def _sentences(facts: dict[str, Any]) -> str:
         layout = part["skeleton"] or f"{len(part['points'])} joints"
         rows.append(("part", f"{part['name']}: {layout}, {part['found']}"))
     if others := [facts["names"][point] for point in facts["other_points"]]:
-        listed = ", ".join(others[:8]) + ", …" * (len(others) > 8)
+        listed = ", ".join(others[:_MAX_NAMES_LISTED]) + ", …" * (len(others) > _MAX_NAMES_LISTED)
         rows.append(("other", f"{len(others)} points in no skeleton, cleaned too: {listed}"))
     rows.append(("missing", f"samples: {', '.join(missing)}" if missing else "nothing"))
     rows += [("note", note) for note in facts["notes"]]

@@ -7,6 +7,7 @@ from stgae_jax.cli.hand_files import TABLES, Takes, add_hand_options, hands_in, 
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of `stgae keyposes`."""
     add_hand_options(parser)
     add = parser.add_argument
     add("--bandwidth", type=float, help="times the default: 0.5 gives about twice as many keys")
@@ -14,7 +15,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Choose the key frames of each input's hands, and write only those, as a table of angles."""
+
     def keys_of(path: Path) -> Takes:
+        """Return a file's hands at their key frames only, and notes for the user."""
         from stgae_jax.methods.travelnet.api import key_poses
 
         takes, notes = hands_in(path, arguments)

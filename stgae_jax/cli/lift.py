@@ -16,6 +16,7 @@ from stgae_jax.errors import InputError, check_choice
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of `stgae lift`."""
     add_batch_options(parser)
     add = parser.add_argument
     add("--aspect", help=ASPECT_HELP)
@@ -26,7 +27,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    jobs, aspect = plan_jobs_as(arguments, (".bvh",)), parse_aspect(arguments.aspect)
+    """Lift each input's hand and arm keypoints to a character's pose with PAHMT, and write BVH."""
+    jobs = plan_jobs_as(arguments, (".bvh",))
+    aspect = parse_aspect(arguments.aspect)
     pictures = [job.beside(arguments.picture, ".png") for job in jobs]
     check_outputs(jobs, [*(job.target for job in jobs), *pictures], arguments)
     for picture in filter(None, pictures):
@@ -45,7 +48,8 @@ def run(arguments: argparse.Namespace) -> None:
 
     model = open_method(arguments.model, PahmtConfig)
 
-    def one(job: Job) -> list[str]:
+    def lift(job: Job) -> list[str]:
+        """Lift one video or file, write its outputs, and return the lines to print."""
         if is_video(job.source):
             tracked = read_video(job.source, arguments)
 
@@ -73,4 +77,4 @@ def run(arguments: argparse.Namespace) -> None:
             *notes,
         ]
 
-    run_jobs(jobs, one)
+    run_jobs(jobs, lift)

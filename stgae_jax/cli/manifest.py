@@ -1,4 +1,4 @@
-"""Which files of a batch are done, so that running it again skips them."""
+"""Which files of a batch are done, so that running `stgae denoise` on it again skips them."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -10,29 +10,37 @@ from stgae_jax.system import cache_folder, digest, package_stamp, stamp
 
 
 class Manifest:
-    """A file is done while it, its outputs, the settings and this package are all as they were."""
+    """A record of finished jobs, kept in the cache as one small file for each.
 
-    def __init__(self, settings: dict[str, object], tools: Iterable[Path]) -> None:
+    A job is done while its source, its outputs, the `settings`, the files in `dependencies` (such
+    as models) and this package are all as they were. With no cache, no job is ever done.
+    """
+
+    def __init__(self, settings: dict[str, object], dependencies: Iterable[Path]) -> None:
         self._folder = cache_folder("done")
-        self._recipe = sorted(settings.items()), [*map(stamp, tools)], package_stamp()
+        self._recipe = sorted(settings.items()), [*map(stamp, dependencies)], package_stamp()
 
-    def has(self, source: Path, outputs: list[Path]) -> bool:
-        note = self._note(outputs)
+    def is_done(self, source: Path, outputs: list[Path]) -> bool:
+        """Tell whether these outputs were made from this source, and nothing has changed since."""
+        record = self._record_path(outputs)
         with suppress(OSError):
-            return note is not None and note.read_bytes() == self._entry(source, outputs)
+            return record is not None and record.read_bytes() == self._fingerprint(source, outputs)
         return False
 
     @contextmanager
-    def doing(self, source: Path, outputs: list[Path]) -> Iterator[None]:
+    def recording(self, source: Path, outputs: list[Path]) -> Iterator[None]:
+        """Record the job as done if this block succeeds, and the source has not changed in it."""
         before = stamp(source)
         yield
         # A recorder may have written to the source meanwhile.
-        if (note := self._note(outputs)) and before == stamp(source):
-            with suppress(InputError), written_whole(note) as file:
-                file.write(self._entry(source, outputs))
+        if (record := self._record_path(outputs)) and before == stamp(source):
+            with suppress(InputError), written_whole(record) as file:
+                file.write(self._fingerprint(source, outputs))
 
-    def _note(self, outputs: list[Path]) -> Path | None:
+    def _record_path(self, outputs: list[Path]) -> Path | None:
+        """Return the path of a job's record, named for its main output. None if no cache."""
         return self._folder and self._folder / digest(outputs[0].resolve())
 
-    def _entry(self, source: Path, outputs: list[Path]) -> bytes:
+    def _fingerprint(self, source: Path, outputs: list[Path]) -> bytes:
+        """Return a hash of the settings, and of the sizes and times of all of a job's files."""
         return digest((self._recipe, [stamp(path) for path in (source, *outputs)])).encode()

@@ -3,6 +3,9 @@
 Each output gets a receipt, which says what we wrote. Where the system allows, it is an extended
 attribute of the file, so that it outlives the cache and other hosts see it. Otherwise it is kept
 in the cache. A file without a matching receipt is the user's.
+
+A receipt holds two marks, which are hashes: one of the file's size and time, and one of its
+content. A draft is a finished output under a temporary name, about to take its target's place.
 """
 
 import argparse
@@ -28,7 +31,11 @@ def add_force_option(parser: argparse.ArgumentParser) -> None:
 
 
 class OutputGuard:
-    """Checks a command's outputs before the work, and gives them receipts as they are written."""
+    """A guard that checks a command's outputs before the work, and gives each a receipt.
+
+    Call `claim` first, and then write inside `writing()`. With `force`, a user's file may be
+    replaced.
+    """
 
     def __init__(self, force: bool) -> None:
         self._force = force
@@ -47,6 +54,7 @@ class OutputGuard:
         return watched_by(self._before_replacing)
 
     def _before_replacing(self, draft: Path, target: Path) -> None:
+        """Check a claimed target once more, and give its draft a receipt. Ignore other files."""
         if target not in self._claimed:
             return
         # The user may have saved a file there during the work.
@@ -68,7 +76,8 @@ def is_users(path: Path, trust_time: bool = True) -> bool:
         return False
     try:
         # In this order, it does no harm if another process replaces the file between the steps.
-        time_mark, receipts = _time_mark(path, path.name), _receipts(path)
+        time_mark = _time_mark(path, path.name)
+        receipts = _receipts(path)
         if trust_time and time_mark in receipts:
             return False
         return not receipts or _content_mark(path, path.name) not in receipts
@@ -77,6 +86,7 @@ def is_users(path: Path, trust_time: bool = True) -> bool:
 
 
 def _refusal(paths: list[Path]) -> InputError:
+    """Return the error that says why these files of the user's are not replaced."""
     if len(paths) == 1:
         return InputError(
             f"{paths[0]} exists, and stgae has no record of writing it as it is now. "
@@ -92,7 +102,9 @@ def _refusal(paths: list[Path]) -> InputError:
 def _give_receipt(draft: Path, target: Path) -> None:
     """Record a draft as ours. If that fails, the only cost is that replacing it takes --force."""
     with suppress(OSError):
-        receipt = f"{_time_mark(draft, target.name)} {_content_mark(draft, target.name)}\n".encode()
+        time_mark = _time_mark(draft, target.name)
+        content_mark = _content_mark(draft, target.name)
+        receipt = f"{time_mark} {content_mark}\n".encode()
         if not _attach(receipt, draft) and (note := _note_in_cache(target)):
             # The earlier receipts stay, since the earlier output is still in its place.
             with note.open("ab") as file:
@@ -121,16 +133,19 @@ def _receipts(path: Path) -> list[str]:
 
 
 def _note_in_cache(path: Path) -> Path | None:
+    """Return the path in the cache for a file's receipts, or None if there is no cache."""
     folder = cache_folder("written")
     return folder and folder / digest(str(path))
 
 
 # Both marks include the file's name, because an output that was renamed was meant to be kept.
 def _time_mark(path: Path, name: str) -> str:
+    """Return a hash of `name` and of the file's size and modification time."""
     facts = path.stat()
     return digest((name, facts.st_size, facts.st_mtime_ns))
 
 
 def _content_mark(path: Path, name: str) -> str:
+    """Return a hash of `name` and of the file's content."""
     with path.open("rb") as file:
         return digest((name, hashlib.file_digest(file, "sha256").hexdigest()))

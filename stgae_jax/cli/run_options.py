@@ -1,4 +1,4 @@
-"""The options that `train` and `eval` share."""
+"""The options that `train` and `eval` share: a config file, changes to it, and a run's folder."""
 
 import argparse
 from pathlib import Path
@@ -13,12 +13,14 @@ _PREFIX = "--config."
 
 
 def add_run_options(parser: argparse.ArgumentParser) -> None:
+    """Add --config and --workdir, and a line of help on overriding the config's fields."""
     parser.add_argument("--config", required=True, help="a file such as configs/paper.py")
     parser.add_argument("--workdir", type=Path, help="the run's folder (default: runs/NAME)")
     parser.epilog = "Change any field with --config.FIELD=VALUE, as in --config.train.epochs=3."
 
 
 def config_and_workdir(arguments: argparse.Namespace) -> tuple["Config", Path]:
+    """Return the config with the command line's overrides applied, and the run's folder."""
     from stgae_jax.training.config import load_config
 
     config = load_config(arguments.config, _overrides(arguments.overrides))
@@ -29,7 +31,9 @@ def config_and_workdir(arguments: argparse.Namespace) -> tuple["Config", Path]:
 
 
 def _overrides(words: list[str]) -> dict[str, str]:
-    overrides, remaining = {}, iter(words)
+    """Turn words such as --config.FIELD=VALUE, or --config.FIELD VALUE, into {FIELD: VALUE}."""
+    overrides = {}
+    remaining = iter(words)
     for word in remaining:
         if not word.startswith(_PREFIX):
             raise InputError(f"Unknown argument {word}. A field is set by {_PREFIX}FIELD=VALUE.")

@@ -9,6 +9,7 @@ from stgae_jax.errors import InputError, check_number, import_extra
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of `stgae serve`."""
     add = parser.add_argument
     add("--host", default="127.0.0.1", help="the address to listen on (default: this machine only)")
     add("--port", type=int, default=8765, help="default: 8765; 0 takes a free one")
@@ -27,6 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Serve until stopped. An address that other machines can reach is refused without a token."""
     import_extra("websockets", "serve", "The server")
     from stgae_jax.server.access import Access, is_loopback, site, tls
 

@@ -7,6 +7,7 @@ from stgae_jax.cli.file_options import add_video_options, read_video
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of `stgae track`."""
     add_batch_options(parser)
     parser.add_argument(
         "--fps", type=float, help="for a folder of pictures, or in place of a video's own"
@@ -15,6 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Track each video, and write its raw landmarks in the output's format."""
     from stgae_jax.formats.writing import conversion_notes, write
 
     def track(job: Job) -> list[str]:

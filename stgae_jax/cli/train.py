@@ -7,11 +7,13 @@ from stgae_jax.cli.run_options import add_run_options, config_and_workdir
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of `stgae train`."""
     add_run_options(parser)
     add_process_options(parser, meet=True)
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Load the config's data, train or resume its model, and say how to use the result."""
     reuse_freed_memory()
     config, workdir = config_and_workdir(arguments)
     connect_processes(arguments)

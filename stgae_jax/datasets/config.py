@@ -1,4 +1,4 @@
-"""What to train on."""
+"""The `data` section of a training config: which motion to use, and how to split it."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -9,9 +9,16 @@ from stgae_jax.motion.layouts import HAND_LAYOUTS
 
 @dataclass(frozen=True)
 class GeneratedConfig:
+    """Settings for generated hands, which are used when `DataConfig.path` is None.
+
+    A field that ends in `_share` is the chance that a sequence gets that feature. The fields after
+    `smooth`, and the arms, apply only if `smooth` is true.
+    """
+
     # Each sequence draws one of these; an entry that is repeated is drawn more often.
     layouts: tuple[str, ...] = ("nyu36",)
     rates: tuple[float, ...] = (30.0,)
+    # How many sequences to generate, and the length of each.
     sequences: int = 200
     frames: int = 360
     # This share of the sequences keeps only a few joints and no bones, as loose markers have.
@@ -23,11 +30,11 @@ class GeneratedConfig:
     # Recordings in MediaPipe's layout that lend their fingers to a share of the sequences.
     fingers_path: str | None = None
     fingers_share: float = 0.2
-    fingers_left_out: tuple[str, ...] = ()
+    fingers_left_out: tuple[str, ...] = ()  # subjects not to use
     # A folder of CMU's BVH files, whose wrists carry a share of the hands.
     arms_path: str | None = None
     arms_share: float = 0.2
-    arms_left_out: tuple[str, ...] = ()
+    arms_left_out: tuple[str, ...] = ()  # subjects not to use
     # No motion is rough, in any layout. Keystrokes, taps, jabs, waves and tremors are added.
     smooth: bool = False
     # This share of the smooth hands also shakes along one line.
@@ -66,13 +73,15 @@ class GeneratedConfig:
 
 @dataclass(frozen=True)
 class DataConfig:
+    """Settings for where the motion comes from, and how it is split and cut into windows."""
+
     # NYU's joint_data.mat, a recording, or a folder of recordings. None: generated hands.
     path: str | None = None
     # In a folder, read only such files. Empty: all that can be read.
     suffixes: tuple[str, ...] = ()
     # In a folder where some files match these patterns, such as "objects/*.npz", read only those.
     files: tuple[str, ...] = ()
-    # For files that do not say.
+    # The layout, frame rate and unit of files that do not state their own.
     skeleton: str | None = None
     fps: float | None = None
     unit: Literal["mm", "cm", "m"] = "mm"
@@ -83,11 +92,13 @@ class DataConfig:
     # Use only these subjects. Empty: all.
     subjects: tuple[str, ...] = ()
     generated: GeneratedConfig = GeneratedConfig()
+    # The frames in one training example.
     window: int = 36
     # Learn from the tracker output that the files hold as `noisy`, not from made-up noise.
     pairs: bool = False
     # Turn and mirror each training window at random.
     augment: bool = True
+    # The share of the windows outside the test set that are held out for validation.
     validation: float = 0.15
     # The test set is the first of these that applies: `test_path`; the files that match one of
     # `test_files` ("PATTERN" or "PATTERN#SUBJECT") or start with one of `test_prefixes`;

@@ -1,4 +1,8 @@
-"""Sequences from the generator and from files."""
+"""The two sources of training sequences: the generators, and recordings in files.
+
+`splits` calls `generated` or `recorded`, as the data config says. Both return `Sequence`s in mm
+whose true motion has no gaps.
+"""
 
 from pathlib import Path
 
@@ -18,64 +22,82 @@ from stgae_jax.formats.registry import FORMATS
 from stgae_jax.motion.skeleton import Skeleton, kind_of, layout_hint, layout_name
 
 _NYU_FPS = 30.0
-_NYU_ROUGH_SHARE = 0.85
+_NYU_ROUGH_SHARE = 0.85  # NYU's labels were fitted to images, and are rough from frame to frame
 _SMALLEST_HAND = 15.0  # mm from its centre; a hand in cm has about 5
 
 
 def generated(config: GeneratedConfig, seed: int) -> list[Sequence]:
+    """Generate the sequences that a config asks for. The same seed gives the same sequences.
+
+    With `config.smooth` they also carry a tracker's errors (see `tracked_sequences`).
+
+    Raises:
+        InputError: The config names films or arms, and is not `smooth`.
+    """
     if config.smooth:
         return tracked_sequences(sampler_of(config), seed)
     if config.films_path or config.arms_path:
         raise InputError("Films and arms need data.generated.smooth=true.")
-    donors = _donors(config) if config.fingers_path else []
+    donors = _finger_donors(config) if config.fingers_path else []
+    rngs = (np.random.default_rng([seed, index]) for index in range(config.sequences))
+    return [_generate_sequence(rng, config, donors) for rng in rngs]
 
-    def one(index: int) -> Sequence:
-        rng = np.random.default_rng([seed, index])
-        shares = config.loose_share, config.fingers_share, config.distorted_share
-        loose, replayed, distort = rng.random(3) < shares
-        layout = "mediapipe21" if loose else str(rng.choice(config.layouts))
-        fps = float(rng.choice(config.rates))
-        if donors and replayed:
-            donor = donors[rng.integers(len(donors))]
-            joints = replay_hand(rng, donor.views[0], donor.fps, config.frames, fps, layout)
-        else:
-            rough = _NYU_ROUGH_SHARE if layout.startswith("nyu") else config.rough_share
-            # Rough motion on distorted bones could not be told from a tracker's jitter.
-            joints = generate_hand(rng, config.frames, fps, layout, 0 if distort else rough)
-        if distort:
-            joints = distorted(rng, joints, fps)
-        if loose:
-            return Sequence(joints[None, :, rng.permutation(21)[: len(LOOSE)]], LOOSE, fps)
-        return Sequence(joints[None], Skeleton.named(layout), fps)
 
-    return [one(index) for index in range(config.sequences)]
+def _generate_sequence(
+    rng: np.random.Generator, config: GeneratedConfig, donors: list[Sequence]
+) -> Sequence:
+    """Draw one sequence without errors. Its fingers may replay one of the `donors`."""
+    shares = config.loose_share, config.fingers_share, config.distorted_share
+    is_loose, is_replayed, is_distorted = rng.random(3) < shares
+    layout = "mediapipe21" if is_loose else str(rng.choice(config.layouts))
+    fps = float(rng.choice(config.rates))
+    if donors and is_replayed:
+        donor = donors[rng.integers(len(donors))]
+        joints = replay_hand(rng, donor.views[0], donor.fps, config.frames, fps, layout)
+    else:
+        rough_share = _NYU_ROUGH_SHARE if layout.startswith("nyu") else config.rough_share
+        # Rough motion on distorted bones could not be told from a tracker's jitter.
+        joints = generate_hand(rng, config.frames, fps, layout, 0 if is_distorted else rough_share)
+    if is_distorted:
+        joints = distorted(rng, joints, fps)
+    if is_loose:
+        markers = rng.permutation(21)[: len(LOOSE)]
+        return Sequence(joints[None, :, markers], LOOSE, fps)
+    return Sequence(joints[None], Skeleton.named(layout), fps)
 
 
 def sampler_of(config: GeneratedConfig) -> MotionSampler:
-    fingers = _donors(config) if config.fingers_path else []
+    """Read the recorded fingers and arms that a config names, and return a sampler of them."""
+    fingers = _finger_donors(config) if config.fingers_path else []
     wrists = recorded_wrists(config.arms_path, config.arms_left_out) if config.arms_path else []
     return MotionSampler(config, fingers, wrists)
 
 
-def _donors(config: GeneratedConfig) -> list[Sequence]:
+def _finger_donors(config: GeneratedConfig) -> list[Sequence]:
+    """Read the recordings that lend their fingers: those over a second long, and not left out."""
     sequences = recorded(str(config.fingers_path), DataConfig(skeleton="mediapipe21"))
     return [s for s in sequences if s.subject not in config.fingers_left_out and len(s) > s.fps]
 
 
 def recorded(location: str, config: DataConfig) -> list[Sequence]:
-    """The sequences of a file or a folder, cut wherever a joint is missing."""
-    path, suffixes = (
-        Path(location),
-        config.suffixes or [suffix for suffix, x in FORMATS.items() if not x.general],
-    )
+    """Read the sequences of a file or a folder, cut wherever a joint is missing.
+
+    Only those of `config.subjects` are returned, if it names any.
+
+    Raises:
+        InputError: No frame is complete, a subject is unknown, `config.pairs` is set and a file has
+            no tracker's output, or a file's skeleton, frame rate or unit cannot be used.
+    """
+    path = Path(location)
     sequences = [
         whole
         for file in files_in(path, config)
-        for sequence in _sequences(file, config)
+        for sequence in _read_sequences(file, config)
         for whole in sequence.where(np.isfinite(sequence.views).all((0, 2, 3)))
     ]
     if not sequences:
-        raise InputError(f"{path} has no complete frame in a file of type {', '.join(suffixes)}.")
+        suffixes = ", ".join(_suffixes(config))
+        raise InputError(f"{path} has no complete frame in a file of type {suffixes}.")
     for subject in config.subjects:
         check_choice("subject", subject, dict.fromkeys(s.subject for s in sequences))
     if config.pairs and any(sequence.tracked is None for sequence in sequences):
@@ -84,24 +106,43 @@ def recorded(location: str, config: DataConfig) -> list[Sequence]:
 
 
 def files_in(path: Path, config: DataConfig) -> list[Path]:
+    """List the recordings in a folder and its subfolders. A file's path gives just that file.
+
+    If any match a pattern of `config.files`, only those are listed.
+
+    Raises:
+        InputError: The path does not exist.
+    """
     if not path.exists():
         raise InputError(f"No file or folder {path}. Check data.path and data.test_path.")
     if not path.is_dir():
         return [path]
-    suffixes = config.suffixes or [suffix for suffix, x in FORMATS.items() if not x.general]
+    suffixes = _suffixes(config)
     files = sorted(file for file in path.rglob("*") if file.suffix.lower() in suffixes)
     return [file for file in files if any(map(file.resolve().match, config.files))] or files
 
 
+def _suffixes(config: DataConfig) -> list[str]:
+    """List the suffixes to read: the config's, or else all but those of general-purpose formats."""
+    return list(config.suffixes) or [suffix for suffix, x in FORMATS.items() if not x.general]
+
+
 def is_test(file: Path, subject: str, config: DataConfig) -> bool:
-    patterns = (pattern.partition("#") for pattern in config.test_files)
-    return file.name.startswith(config.test_prefixes) or any(
-        file.resolve().match(files) and only in ("", subject) for files, _, only in patterns
+    """Tell whether `test_prefixes` or `test_files` put this subject of a file in the test set."""
+    if file.name.startswith(config.test_prefixes):
+        return True
+    entries = (entry.partition("#") for entry in config.test_files)
+    return any(
+        file.resolve().match(pattern) and only_subject in ("", subject)
+        for pattern, _, only_subject in entries
     )
 
 
-def _sequences(path: Path, config: DataConfig) -> list[Sequence]:
-    """Each clip of each hand. NYU's cameras are views of one hand, at its 30 fps."""
+def _read_sequences(path: Path, config: DataConfig) -> list[Sequence]:
+    """Read a file as one sequence in mm for each clip of each hand, with its gaps still in it.
+
+    NYU's .mat file is special: its three cameras become views of one sequence, at 30 fps.
+    """
     is_nyu = path.suffix.lower() == ".mat"
     recording = read(path, config.skeleton, config.fps or (_NYU_FPS if is_nyu else None))
     if not recording.parts:
@@ -113,9 +154,11 @@ def _sequences(path: Path, config: DataConfig) -> list[Sequence]:
     arrays = read_arrays(path) if path.suffix.lower() == ".npz" else {}
     scale = MILLIMETRES[unit] if recording.unit else config.mm_per_unit or MILLIMETRES[unit]
     subjects = np.resize(arrays.get("subject", ""), len(recording.clips))
-    tracked = _tracked(path, arrays, recording.joints.shape) if config.pairs else None
+    tracked = _tracker_outputs(path, arrays, recording.joints.shape) if config.pairs else None
+    # The parts in one group are views of the same hand.
+    groups = [recording.parts] if is_nyu else [(x,) for x in _wanted_parts(recording.parts, config)]
     sequences = []
-    for parts in [recording.parts] if is_nyu else [[x] for x in _wanted(recording.parts, config)]:
+    for parts in groups:
         views = np.stack([recording.joints[:, part.points] for part in parts]) * scale
         _check_unit(path, views[0], unit)
         noisy = None
@@ -133,8 +176,8 @@ def _sequences(path: Path, config: DataConfig) -> list[Sequence]:
     return sequences
 
 
-def _wanted(parts: tuple[Part, ...], config: DataConfig) -> list[Part]:
-    """A body beside hands is left out, unless it is asked for."""
+def _wanted_parts(parts: tuple[Part, ...], config: DataConfig) -> list[Part]:
+    """Choose the parts to train on: those in the config's layout, else all but bodies, else all."""
     asked = [
         part for part in parts if config.skeleton and layout_name(part.skeleton) == config.skeleton
     ]
@@ -142,6 +185,7 @@ def _wanted(parts: tuple[Part, ...], config: DataConfig) -> list[Part]:
 
 
 def _check_unit(path: Path, joints: np.ndarray, unit: str) -> None:
+    """Raise an InputError if most frames are too small for a hand in mm: the unit is wrong."""
     sizes = np.linalg.norm(joints - joints.mean(1, keepdims=True), axis=-1).mean(1)
     if (sizes < _SMALLEST_HAND).sum() > (sizes >= _SMALLEST_HAND).sum():
         raise InputError(
@@ -150,10 +194,14 @@ def _check_unit(path: Path, joints: np.ndarray, unit: str) -> None:
         )
 
 
-def _tracked(
+def _tracker_outputs(
     path: Path, arrays: dict[str, np.ndarray], shape: tuple[int, ...]
 ) -> np.ndarray | None:
-    """(trackers, T, N, 3), from one tracker's `noisy` or several trackers' `tracked`."""
+    """Return a file's noisy joints as (trackers, T, N, 3), or None if it has none.
+
+    They are one tracker's array `noisy`, or several trackers' `tracked`. Each tracker's must have
+    `shape`, that of the clean joints.
+    """
     tracked = arrays.get("noisy", arrays.get("tracked"))
     if tracked is not None and tracked.shape[-3:] != shape:
         raise InputError(f"{path}: the noisy joints are {tracked.shape}, and the clean {shape}.")

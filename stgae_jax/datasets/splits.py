@@ -1,4 +1,8 @@
-"""Training, validation and test sets that share no frame."""
+"""Training, validation and test sets that share no frame.
+
+The sequences come from `sources`. The test set is split off first, and the validation set is then
+drawn from the rest. `stgae train` starts at `training_splits`, and evaluation at `rest_and_test`.
+"""
 
 from typing import NamedTuple
 
@@ -11,15 +15,25 @@ from stgae_jax.errors import InputError, check_choice
 from stgae_jax.interface import MethodConfig
 
 Parts = tuple[list[Sequence], list[Sequence]]
+"""The sequences that are kept, and those that are held out."""
 
 
 class Splits(NamedTuple):
+    """The sequences to train on, to validate with during training, and to test with after it."""
+
     train: list[Sequence]
     validation: list[Sequence]
     test: list[Sequence]
 
 
 def load_splits(config: DataConfig, seed: int) -> Splits:
+    """Read or generate the motion that a config names, and split it three ways.
+
+    The training set also gets a copy of itself at each of `config.rates` after the first.
+
+    Raises:
+        InputError: Too little is left to train on.
+    """
     rest, test = rest_and_test(config, seed)
     if test and not rest:
         raise InputError("data.test_files and data.test_prefixes leave no file to train on.")
@@ -29,6 +43,10 @@ def load_splits(config: DataConfig, seed: int) -> Splits:
 
 
 def rest_and_test(config: DataConfig, seed: int) -> Parts:
+    """Read or generate the motion, and return what is not for testing, and what is.
+
+    Both are resampled to the first of `config.rates`, if there is one.
+    """
     sequences = recorded(config.path, config) if config.path else generated(config.generated, seed)
     rest, test = _split_test(sequences, config)
     if config.rates:
@@ -37,6 +55,7 @@ def rest_and_test(config: DataConfig, seed: int) -> Parts:
 
 
 def describe(config: DataConfig, splits: Splits) -> str:
+    """Return a line for the user that says where the data is from, and each split's frames."""
     source = config.path or "No data.path given, so using generated hands"
     train, validation, test = (sum(len(s) * len(s.views) for s in part) for part in splits)
     tested = f", {test:,} to test" if test else ""
@@ -44,6 +63,11 @@ def describe(config: DataConfig, splits: Splits) -> str:
 
 
 def _split_test(sequences: list[Sequence], config: DataConfig) -> Parts:
+    """Return the sequences that are not for testing, and those that are.
+
+    The test set is the first of these that applies: the files at `test_path`, the files that the
+    config names, the test subjects, the first of several subjects, or the last frames.
+    """
     if config.test_path:
         return sequences, recorded(config.test_path, config)
     if named := [s for s in sequences if is_test(s.file, s.subject, config)]:
@@ -66,7 +90,14 @@ def _split_test(sequences: list[Sequence], config: DataConfig) -> Parts:
 def split_validation(
     sequences: list[Sequence], config: DataConfig, rng: np.random.Generator
 ) -> Parts:
-    """As in the paper: cut into windows, and draw a share of them at random."""
+    """Return the training and the validation sequences, split as in the STGAE paper.
+
+    The sequences are cut into windows that do not overlap, and a share `config.validation` of
+    those is held out at random. Each side gets at least one.
+
+    Raises:
+        InputError: There are fewer than two windows.
+    """
     window = config.window
     offsets = np.cumsum([0, *map(len, sequences)])
     starts = [
@@ -87,7 +118,10 @@ def split_validation(
 
 
 def _split(sequences: list[Sequence], held_out: np.ndarray) -> Parts:
-    """Part the sequences by a mask over all their frames, end to end."""
+    """Cut the sequences into the stretches that are kept and those that are held out.
+
+    `held_out` is one mask over the frames of all sequences, laid end to end.
+    """
     masks = np.split(held_out, np.cumsum([len(sequence) for sequence in sequences])[:-1])
     pairs = list(zip(sequences, masks, strict=True))
     return (

@@ -1,4 +1,8 @@
-"""A model as a file that runs without this package."""
+"""A model as the content of a file that runs without this package, for `stgae export` to write.
+
+A live model is exported as its step: a function from one noisy frame and a state to one clean frame
+and the next state. The state is a flat float32 vector, which starts as zeros.
+"""
 
 import json
 from collections.abc import Callable
@@ -21,31 +25,44 @@ from stgae_jax.stream.screening import PROBATION
 from stgae_jax.stream.step import LiveDenoiser, flat_advance, queue_of, state_size
 
 Shapes = dict[str, tuple[int, ...]]
+"""The names and shapes of a function's float32 inputs, in order."""
 
 OUTPUTS = ["clean", "next_state"]
 
 
 def live_step(denoiser: LiveDenoiser, timed: bool) -> tuple[Callable[..., tuple], Shapes]:
-    """The step with the weights and options built in, and the shapes of its inputs."""
+    """Return a denoiser's step with its weights and options built in, and its inputs' shapes.
+
+    The step maps `joints` and `state` to the clean joints and the next state. If `timed`, it also
+    takes `seconds`, the time since the last frame. Otherwise frames are 1 / fps apart.
+    """
     program, settings = denoiser.program, denoiser.settings
 
     def step(joints: Array, state: Array, seconds: Array | None = None) -> tuple[Array, Array]:
         elapsed = jnp.float32(1 / settings.fps) if seconds is None else seconds[0]
-        frame = joints, jnp.ones(len(joints)), elapsed
-        return flat_advance(program, denoiser.variables, settings, state, *frame, True)[::-1]
+        confidence = jnp.ones(len(joints))
+        frame = joints, confidence, elapsed, True
+        state, clean = flat_advance(program, denoiser.variables, settings, state, *frame)
+        return clean, state
 
     shapes: Shapes = {"joints": (len(program.skeleton), 3), "state": (state_size(program),)}
     return step, shapes | ({"seconds": (1,)} if timed else {})
 
 
 def as_onnx(denoiser: LiveDenoiser, timed: bool) -> bytes:
+    """Return the step that `live_step` makes, as the content of an ONNX file."""
     return _onnx(denoiser, *live_step(denoiser, timed), OUTPUTS)
 
 
 def as_web(denoiser: LiveDenoiser) -> dict[str, bytes]:
-    """The files of an ES module, by name."""
+    """Return the files of an ES module that runs the denoiser in a browser, by name.
+
+    They are the templates in `web/` with the model's facts filled in, and its step as ONNX. This
+    step also takes each joint's confidence, and also returns which joints were seen.
+    """
     program, settings = denoiser.program, denoiser.settings
-    skeleton, count = program.skeleton, len(program.skeleton)
+    skeleton = program.skeleton
+    count = len(skeleton)
 
     def step(joints: Array, confidence: Array, seconds: Array, state: Array) -> tuple[Array, ...]:
         frame = joints, confidence, seconds[0], True
@@ -82,7 +99,7 @@ def as_web(denoiser: LiveDenoiser) -> dict[str, bytes]:
 
 
 def _example_pose(skeleton: Skeleton) -> list:
-    """A hand in a known layout, and any other skeleton's joints in a ring."""
+    """Return an (N, 3) pose for the example page: a flat hand, or another skeleton in a ring."""
     if (layout := layout_name(skeleton)) in HAND_LAYOUTS:
         pose = blends_of(str(layout)) @ forward_kinematics(FLAT).points
     else:
@@ -93,6 +110,11 @@ def _example_pose(skeleton: Skeleton) -> list:
 def _onnx(
     denoiser: LiveDenoiser, step: Callable[..., tuple], shapes: Shapes, outputs: list[str]
 ) -> bytes:
+    """Translate a step to the content of an ONNX file, with its skeleton and options as metadata.
+
+    Raises:
+        InputError: The model is not a live one, or the `export` extra is not installed.
+    """
     if denoiser.program.window:
         raise InputError("ONNX is for live models, and this one cleans windows. Export it as .jax.")
     onnx = import_extra("onnx", "export", "Writing ONNX")
@@ -107,5 +129,6 @@ def _onnx(
 
 
 def as_jax(function: Callable[..., object], shapes: Shapes) -> bytes:
+    """Serialise a function of float32 arrays with these shapes, for `jax.export` to load."""
     arguments = (jax.ShapeDtypeStruct(shape, jnp.float32) for shape in shapes.values())
     return bytes(jax.export.export(jax.jit(function))(*arguments).serialize())

@@ -2,6 +2,10 @@
 
 The graph has no loops or branches, and stores every value as float32, booleans too. That keeps to
 operators which game engines and browsers have.
+
+`to_onnx` traces the function to a jaxpr, JAX's list of primitive operations, and `_Graph` adds ONNX
+nodes for each. What depends only on constants is computed here and now. A runtime pays for every
+node, so the translation also avoids reshapes and casts where it can.
 """
 
 import math
@@ -21,11 +25,13 @@ from onnx import TensorProto, helper, numpy_helper
 
 from stgae_jax.export.short_forms import short_form_of
 
-_OPSET, _IR_VERSION = 15, 8
+_OPSET = 15
+_IR_VERSION = 8
 
 Value = str | np.ndarray
 """The name of a node's output, or a constant."""
 
+# JAX's primitives, and ONNX's operators for them. On zeros and ones, "and" is the minimum.
 _ELEMENTWISE = {
     name: name.capitalize()
     for name in "abs add cos div exp log max min mul neg pow sin sqrt sub tanh".split()  # noqa: SIM905
@@ -45,19 +51,32 @@ _REDUCTIONS = {
     "and": "ReduceMin",
 }
 _FEW_NUMBERS = 16  # are gathered as quickly as they are sliced
+# These only move numbers about, so with constant indices each is a Gather.
 _REARRANGING = {"gather", "rev", "dynamic_slice", "split", "unstack"}
 
 
 def to_onnx(
     function: Callable[..., Sequence[Array]], inputs: dict[str, tuple[int, ...]], outputs: list[str]
 ) -> onnx.ModelProto:
-    """`function` takes float32 arrays of the named shapes, and returns one for each output."""
-    graph, arguments = _Graph(), [jax.ShapeDtypeStruct(s, jnp.float32) for s in inputs.values()]
+    """Translate a JAX function to a checked ONNX model.
+
+    Args:
+        function: Takes a float32 array for each input, and returns an array for each output.
+        inputs: The names and shapes of its arguments, in order.
+        outputs: The names for its results, in order.
+
+    Raises:
+        NotImplementedError: It uses a primitive that has no translation.
+    """
+    arguments = [jax.ShapeDtypeStruct(shape, jnp.float32) for shape in inputs.values()]
     traced = jax.make_jaxpr(function)(*arguments)
+    graph = _Graph()
     for name, value in zip(outputs, graph.run(traced, list(inputs)), strict=True):
         graph.nodes.append(helper.make_node("Identity", [graph.name(value)], [name]))
 
-    needed, nodes = set(outputs), []
+    # Walk back from the outputs, to keep only the nodes and constants that they depend on.
+    needed = set(outputs)
+    nodes = []
     for node in reversed(graph.nodes):
         if node.output[0] in needed:
             needed.update(node.input)
@@ -77,17 +96,30 @@ def to_onnx(
 
 
 class _Graph:
+    """An ONNX graph under construction.
+
+    Its methods take and return `Value`s. Some of the nodes that they add end up unused, and
+    `to_onnx` drops those.
+    """
+
     def __init__(self) -> None:
         self.nodes: list[onnx.NodeProto] = []
         self.constants: dict[tuple, onnx.TensorProto] = {}
+        # Each node's output, by its operator, inputs and attributes, so that none is made twice.
         self._made: dict[tuple, str] = {}
         self._shapes: dict[str, tuple[int, ...]] = {}
-        self._originals: dict[str, str] = {}  # of reshaped values
-        self._remakes: dict[str, Callable[[tuple[int, ...]], str | None]] = {}  # in other shapes
-        self._sums: dict[str, Callable[[Value], str]] = {}  # of a product and a further term
-        self._booleans: dict[str, str] = {}  # of comparisons, before they were cast
+        # The rest remember how a value came about, so that a later node can be saved.
+        # For a Reshape's result: its input.
+        self._originals: dict[str, str] = {}
+        # For some values: a function that makes them anew in another shape, or returns None.
+        self._remakes: dict[str, Callable[[tuple[int, ...]], str | None]] = {}
+        # For a Gemm's result: a function that makes it anew with a term added.
+        self._sums: dict[str, Callable[[Value], str]] = {}
+        # For a comparison's result: the booleans from before they were cast to float32.
+        self._booleans: dict[str, str] = {}
 
     def run(self, closed: core.ClosedJaxpr, arguments: Sequence[Value]) -> list[Value]:
+        """Add the nodes that compute a jaxpr from these arguments, and return its results."""
         jaxpr = closed.jaxpr
         given = [*map(np.asarray, closed.consts), *arguments]
         values: dict[Any, Value] = dict(zip(jaxpr.constvars + jaxpr.invars, given, strict=True))
@@ -107,6 +139,7 @@ class _Graph:
         return [read(atom) for atom in jaxpr.outvars]
 
     def name(self, value: Value, dtype: type = np.float32) -> str:
+        """Return a value's name in the graph. A constant is stored as `dtype`, and only once."""
         if isinstance(value, str):
             return value
         array: np.ndarray = np.asarray(value, dtype)
@@ -115,9 +148,14 @@ class _Graph:
             self.constants[key] = numpy_helper.from_array(array, f"c{len(self.constants)}")
         return self.constants[key].name
 
-    def _node(self, kind: str, *inputs: Value, whole: Sequence[Any] = (), **attributes: Any) -> str:
-        """`whole` are further inputs that are integers, such as shapes and axes."""
-        names = [*map(self.name, inputs), *(self.name(x, np.int64) for x in whole)]
+    def _node(
+        self, kind: str, *inputs: Value, integers: Sequence[Any] = (), **attributes: Any
+    ) -> str:
+        """Add a node of the operator `kind`, unless it is there, and return its output's name.
+
+        `integers` are further, constant inputs that are stored as int64, such as shapes and axes.
+        """
+        names = [*map(self.name, inputs), *(self.name(x, np.int64) for x in integers)]
         key = kind, *names, str(attributes)
         if key not in self._made:
             self._made[key] = f"v{len(self.nodes)}"
@@ -125,6 +163,7 @@ class _Graph:
         return self._made[key]
 
     def _reshape(self, x: Value, shape: Sequence[int]) -> Value:
+        """Return `x` in this shape. A Reshape node is the last resort, and two never follow."""
         if not isinstance(x, str):
             return x.reshape(shape)
         x = self._originals.get(x, x)
@@ -133,23 +172,29 @@ class _Graph:
         if x in self._remakes and (remade := self._remakes[x](tuple(shape))):
             self._shapes[remade] = tuple(shape)
             return remade
-        result = self._node("Reshape", x, whole=[shape])
-        self._originals[result], self._shapes[result] = x, tuple(shape)
+        result = self._node("Reshape", x, integers=[shape])
+        self._originals[result] = x
+        self._shapes[result] = tuple(shape)
         return result
 
     def _broadcasting(self, xs: Sequence[Value]) -> list[Value]:
-        """Without the reshapes that only put ones in front, as broadcasting does anyway."""
+        """Return an elementwise node's operands, less the reshapes that broadcasting would do.
+
+        Those are the reshapes that only put axes of length 1 in front.
+        """
         xs = list(xs)
         for place, x in enumerate(xs):
             if isinstance(x, str) and (original := self._originals.get(x, "")) in self._shapes:
-                shape, own = self._shapes[x], self._shapes[original]
+                shape, old_shape = self._shapes[x], self._shapes[original]
                 ranks = [len(self._shapes.get(y, ())) if isinstance(y, str) else y.ndim for y in xs]
-                kept = len(shape) <= max(ranks[:place] + ranks[place + 1 :], default=0)
-                if kept and shape == (1,) * (len(shape) - len(own)) + own:
+                # Another operand must have as many axes, or the result would lose some.
+                rank_is_kept = len(shape) <= max(ranks[:place] + ranks[place + 1 :], default=0)
+                if rank_is_kept and shape == (1,) * (len(shape) - len(old_shape)) + old_shape:
                     xs[place] = original
         return xs
 
     def _transpose(self, x: Value, order: Sequence[int]) -> Value:
+        """Return `x` with its axes in this order, adding a node only if one is needed."""
         if list(order) == sorted(order):
             return x
         if not isinstance(x, str):
@@ -159,6 +204,7 @@ class _Graph:
         return result
 
     def _where(self, condition: Value, yes: Value, no: Value) -> str:
+        """Add a node that takes `yes` where the condition is not zero, and `no` elsewhere."""
         condition, yes, no = self._broadcasting([condition, yes, no])
         if not isinstance(condition, str):
             return self._node("Where", self.name(condition, bool), yes, no)
@@ -166,6 +212,11 @@ class _Graph:
         return self._node("Where", flags, yes, no)
 
     def _convert(self, equation: core.JaxprEqn, xs: list[Value]) -> Value | list[Value]:
+        """Translate one primitive with the inputs `xs`, and return its result or results.
+
+        Calls are inlined, and a primitive of constants is computed. A `cond` on a variable runs
+        both branches and selects. What needs no such treatment goes to `_simple`.
+        """
         name, params = equation.primitive.name, equation.params
         avals: list[Any] = [atom.aval for atom in equation.invars]
         result: Any = equation.outvars[0].aval
@@ -174,6 +225,7 @@ class _Graph:
         if name in _CALLS:
             return self.run(params[_CALLS[name]], xs)
         if name == "custom_linear_solve":
+            # The inputs are the constants of four jaxprs, and then the right-hand sides.
             matvec, vecmat, solve, transposed = params["const_lengths"]
             constants = xs[matvec + vecmat :][:solve]
             rights = xs[matvec + vecmat + solve + transposed :]
@@ -199,7 +251,13 @@ class _Graph:
         return self._simple(name, params, xs, avals, result)
 
     def _gather(self, x: Value, places: np.ndarray, wanted: np.ndarray) -> Value:
-        """In whole rows if it can, which is far quicker than number by number."""
+        """Add a Gather that picks numbers out of `x`.
+
+        `places` has the shape of `x`, and numbers its elements from 0. `wanted` has the shape of
+        the result, and holds the number of each element to pick. Whole rows are gathered if that
+        can be done, which is far quicker than number by number.
+        """
+        # Try the longest rows first. A row is the last `rank` axes, so rank 0 always works.
         for rank in range(min(places.ndim - 1, wanted.ndim), -1, -1) if wanted.size else [0]:
             row = places.shape[places.ndim - rank :]
             rows = places.reshape(-1, *row)
@@ -211,38 +269,48 @@ class _Graph:
         source = self._reshape(x, rows.shape)
 
         def gathered(shape: tuple[int, ...]) -> str | None:
+            """Gather straight into this shape, or return None if it does not end in whole rows."""
             outer = len(shape) - len(row)
             if outer < 0 or shape[outer:] != row:
                 return None
-            return self._node("Gather", source, whole=[indices.reshape(shape[:outer])])
+            return self._node("Gather", source, integers=[indices.reshape(shape[:outer])])
 
-        self._remakes[result := str(gathered(wanted.shape))] = gathered
+        result = str(gathered(wanted.shape))
+        self._remakes[result] = gathered
         return result
 
     def _slice(self, x: Value, params: Any, before: tuple[int, ...], after: tuple[int, ...]) -> str:
+        """Add the Slice for JAX's `params`, which takes `x` from the shape `before` to `after`."""
         starts, steps = params["start_indices"], params["strides"] or [1] * len(after)
         bounds = [starts, params["limit_indices"], range(len(after)), steps]
-        result = self._node("Slice", x, whole=bounds)
+        result = self._node("Slice", x, integers=bounds)
         cut = [axis for axis, size in enumerate(after) if size != before[axis]]
 
         def indexed(shape: tuple[int, ...]) -> str | None:
+            """Use one Gather if `shape` only drops the one axis that was cut, else return None."""
             if len(cut) != 1 or shape != after[: cut[0]] + after[cut[0] + 1 :]:
                 return None
-            return self._node("Gather", x, whole=[starts[cut[0]]], axis=cut[0])
+            return self._node("Gather", x, integers=[starts[cut[0]]], axis=cut[0])
 
         self._remakes[result] = indexed
         return result
 
     def _reduce(self, kind: str, x: Value, axes: Sequence[int], before: tuple[int, ...]) -> str:
-        kept = tuple(1 if axis in axes else size for axis, size in enumerate(before))
-        named: Any = {"whole": [axes]} if kind == "ReduceSum" else {"axes": axes}
+        """Add the reduction `kind` over these axes of `x`, whose shape is `before`."""
+        # In this opset, ReduceSum takes its axes as an input, and the others as an attribute.
+        named: Any = {"integers": [axes]} if kind == "ReduceSum" else {"axes": axes}
         make = partial(self._node, kind, x, **named)
-        self._remakes[result := make(keepdims=0)] = lambda to: (
-            make(keepdims=1) if to == kept else None
-        )
+        result = make(keepdims=0)
+        with_axes_kept = tuple(1 if axis in axes else size for axis, size in enumerate(before))
+        self._remakes[result] = lambda shape: make(keepdims=1) if shape == with_axes_kept else None
         return result
 
     def _simple(self, name: str, params: Any, xs: list[Value], avals: list[Any], out: Any) -> Value:
+        """Translate a primitive that has a counterpart among ONNX's operators.
+
+        `name` and `params` are the primitive's. `avals` describe the shapes and types of its inputs
+        `xs`, and `out` those of its result.
+        """
         x, node = xs[0], self._node
         if name == "add" and isinstance(x, str) and x in self._sums and avals[0].shape == out.shape:
             return self._sums[x](xs[1])
@@ -250,7 +318,8 @@ class _Graph:
             return node(_ELEMENTWISE[name], *self._broadcasting(xs))
         if name in _COMPARISONS:
             flags = node(_COMPARISONS[name], *self._broadcasting(xs))
-            self._booleans[numbers := node("Cast", flags, to=TensorProto.FLOAT)] = flags
+            numbers = node("Cast", flags, to=TensorProto.FLOAT)
+            self._booleans[numbers] = flags
             return numbers
         match name.split("_", 1) if name.startswith("reduce_") else name:
             case "stop_gradient" | "copy":
@@ -269,7 +338,7 @@ class _Graph:
                 shape = np.ones(out.ndim, int)
                 shape[list(params["broadcast_dimensions"])] = avals[0].shape
                 x = self._reshape(x, shape.tolist())
-                return x if avals[0].size == out.size else node("Expand", x, whole=[out.shape])
+                return x if avals[0].size == out.size else node("Expand", x, integers=[out.shape])
             case "slice":
                 return self._slice(x, params, avals[0].shape, out.shape)
             case "concatenate":
@@ -283,29 +352,38 @@ class _Graph:
         raise NotImplementedError(f"No ONNX rule for JAX's {name} of {avals}.")
 
     def _product(self, xs: list[Value], avals: list[Any], shape: tuple, dimensions: Any) -> Value:
+        """Translate JAX's `dot_general`, with these dimension numbers and a result of `shape`.
+
+        A^T B of two matrices is one Gemm. Otherwise the operands are rearranged for a MatMul, to
+        (batch, free, inner) and (batch, inner, free).
+        """
         if [x.ndim for x in avals] == [2, 2] and dimensions == (((0,), (0,)), ((), ())):
             make = partial(self._node, "Gemm", *xs, transA=1)
-            self._sums[result := make()] = make
+            result = make()
+            self._sums[result] = make
             return result
-        matrices, layouts = [], []
-        for side, (x, aval, inner, batch) in enumerate(zip(xs, avals, *dimensions, strict=True)):
+        matrices, matrix_shapes = [], []
+        operands = zip(xs, avals, *dimensions, strict=True)
+        for is_right, (x, aval, inner, batch) in enumerate(operands):
             free = [axis for axis in range(aval.ndim) if axis not in (*inner, *batch)]
-            groups = [batch] * bool(batch) + ([inner, free] if side else [free, inner])
+            groups = [batch] * bool(batch) + ([inner, free] if is_right else [free, inner])
             sizes = [math.prod(aval.shape[axis] for axis in group) for group in groups]
-            layouts.append(sizes)
+            matrix_shapes.append(sizes)
             order = [axis for group in groups for axis in group]
             matrices.append(self._reshape(self._transpose(x, order), sizes))
         product = self._node("MatMul", *matrices)
-        self._shapes[product] = (*layouts[0][:-1], layouts[1][-1])
+        self._shapes[product] = (*matrix_shapes[0][:-1], matrix_shapes[1][-1])
         return self._reshape(product, shape)
 
 
 def _sliced(x: Array, sizes: Sequence[int], axis: int) -> list[Array]:
+    """Split `x` along an axis into parts of these sizes, with a slice for each."""
     return [jax.lax.slice_in_dim(x, *ends, axis=axis) for ends in pairwise(np.cumsum([0, *sizes]))]
 
 
-# Primitives that ONNX lacks, in terms of those that it has.
+# Primitives that call a jaxpr, and the parameter that holds it.
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vmap_call": "call"}
+# Primitives that ONNX lacks, in terms of those that it has.
 _REWRITES: dict[str, Callable[..., Array]] = {
     "integer_pow": lambda x, y: reduce(operator.mul, [x] * y),
     "square": lambda x: x * x,

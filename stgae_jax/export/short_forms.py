@@ -1,4 +1,9 @@
-"""Our arithmetic in fewer operations, for runtimes that do not fuse them and so pay for each."""
+"""Our arithmetic in fewer operations, for runtimes that do not fuse them and so pay for each.
+
+`motion.vectors` and `motion.linear` are written for XLA. When `onnx_graph` meets a call of one of
+their functions, it translates the short form from here in its place. As there, a vector's three
+components lie along the first axis.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +16,7 @@ from jax.extend.core import ClosedJaxpr
 
 from stgae_jax.motion import linear, vectors
 
+# (3, 9): it takes the nine products a[i] * b[j] to the cross product of a and b.
 _LEVI_CIVITA = np.cross(np.eye(3)[:, None], np.eye(3)).reshape(9, 3).T.astype(np.float32)
 
 
@@ -23,7 +29,10 @@ def short_form_of(name: str, call: ClosedJaxpr) -> ClosedJaxpr | None:
 
 
 def _is_trace_of(function: Any, call: ClosedJaxpr) -> bool:
-    """Tell a function from its namesakes: `jnp.cross`, and what `vmap` or `grad` made of it."""
+    """Tell whether a traced call is of this very function, by tracing it again and comparing.
+
+    The name is not enough: `jnp.cross` has it too, and so has what `vmap` or `grad` made of it.
+    """
     try:
         return str(function.trace(*call.in_avals).jaxpr) == str(call)
     except (AssertionError, TypeError, ValueError):  # it does not take such arguments
@@ -31,16 +40,19 @@ def _is_trace_of(function: Any, call: ClosedJaxpr) -> bool:
 
 
 def _dot(a: Array, b: Array) -> Array:
+    """Return the dot product of (3, ...) vectors, as one product and one sum."""
     return jnp.multiply(*_aligned(a, b)).sum(0)
 
 
 def _cross(a: Array, b: Array) -> Array:
+    """Return the cross product of (3, ...) vectors, as an outer product and one matrix product."""
     a, b = _aligned(a, b)
     products = a[:, None] * b[None]
     return jnp.matmul(_LEVI_CIVITA, products.reshape(9, -1)).reshape(products.shape[1:])
 
 
 def _along(shape: Array, x: Array) -> Array:
+    """Multiply (3, ...) vectors by `shape`: one (3, 3) matrix for all, or a (3, 3, ...) one each."""
     return jnp.tensordot(shape, x, 1) if shape.ndim == 2 else _dot(shape.swapaxes(0, 1), x[:, None])
 
 
@@ -71,7 +83,7 @@ _SHORT_FORMS: dict[Any, Callable[..., Array]] = {
     vectors.scaled: lambda weight, x: weight[None] * x,
     vectors.cross: _cross,
     vectors.along: _along,
-    # ONNX has no Cholesky factor, so the inverse goes from the one to the other in its place.
+    # ONNX has no Cholesky factor, so `factorise` gives the inverse and `substitute` applies it.
     linear.factorise: _inverse,
     linear.substitute: jnp.matmul,
 }

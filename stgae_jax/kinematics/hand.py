@@ -1,4 +1,8 @@
-"""A physical hand in motion."""
+"""The physical hand in motion: what a fit returns, and what the writers of rigs and angles take.
+
+`fitting.py` and `reprojection.py` make a `Hand`. Its angles and its shape are always those of a
+left hand, and a right hand's points are mirrored in x before they are placed.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -13,6 +17,13 @@ from stgae_jax.kinematics.rig import best_rotation
 from stgae_jax.motion.filters import gaussian, hampel
 from stgae_jax.motion.layouts import HAND_LAYOUTS, blends_of
 
+_MIDDLE_FINGER = slice(8, 12)  # among the 20 bones, from the wrist to its tip
+
+# For `with_steady_wrist`. Lengths are in the standard hand's mm.
+_MARKER_DISTANCE = 40  # from the first marker to each of the others
+_SPIKE = 6  # a marker this far from its running median is an outlier
+_SMOOTHING_SECONDS = 0.025  # the Gaussian's standard deviation
+
 
 @dataclass(frozen=True, eq=False)
 class Hand:
@@ -20,12 +31,12 @@ class Hand:
 
     Attributes:
         angles: (T, 21) radians, named by `angle_names` and within the (21, 2) `limits`.
-        position: (T, 3) of the wrist, in the recording's unit.
-        rotation: (T, 3, 3) from the palm's axes to the recording's.
+        position: (T, 3) positions of the wrist, in the recording's unit.
+        rotation: (T, 3, 3) matrices from the palm's axes to the recording's.
         shape: its knuckles and bone lengths, in the recording's unit.
         side: "left" or "right".
         seen: (T,) False where the hand was absent, and is interpolated.
-        layout: the one that was fitted.
+        layout: the name of the joint layout that was fitted.
         offsets: (N, 3) in the palm's axes: how far the layout's other palm points lie from their
             usual place.
         time: (T,) seconds, if the hand comes from `fit_video`.
@@ -57,30 +68,42 @@ class Hand:
 
     @property
     def bone_lengths(self) -> np.ndarray:
-        """(20,) of the bones that end at MediaPipe's points 1 to 20."""
+        """The (20,) lengths of the bones that end at MediaPipe's points 1 to 20."""
         palm = np.linalg.norm(self.shape.knuckles, axis=-1)
         return np.column_stack([palm, self.shape.lengths]).ravel()
 
     @property
     def length(self) -> float:
         """The hand's length along its bones, from the wrist to the middle fingertip."""
-        return float(self.bone_lengths[8:12].sum())
+        return float(self.bone_lengths[_MIDDLE_FINGER].sum())
 
     @property
     def mirror(self) -> np.ndarray:
+        """The (3,) factors that take a left hand's points to this side: -1 in x if it is right."""
         return np.array([1 if self.side == "left" else -1, 1, 1], np.float32)
 
     @property
     def is_on_hand(self) -> np.ndarray:
-        """(N,) False for a point of the layout such as Leap's sensor."""
+        """Whether each of the layout's N points is on the hand, as Leap's sensor is not."""
         return blends_of(self.layout).sum(1) > 0
 
     def at(self, frames: np.ndarray) -> "Hand":
-        names = ("angles", "position", "rotation", "seen", *["time"] * (self.time is not None))
+        """Return the hand in only these frames, which are given as indices or as a mask."""
+        names = ["angles", "position", "rotation", "seen"]
+        if self.time is not None:
+            names.append("time")
         return replace(self, **{name: getattr(self, name)[frames] for name in names})
 
     def joints(self, layout: str | None = None) -> np.ndarray:
-        """(T, N, 3), in the layout that was fitted unless another is named."""
+        """Return the hand's (T, N, 3) joint positions, in the recording's unit and axes.
+
+        Args:
+            layout: the name of a hand layout. The default is the one that was fitted. A point that
+                is not on the hand lies at the origin.
+
+        Raises:
+            InputError: if no hand layout has that name.
+        """
         layout = layout or self.layout
         check_choice("hand layout", layout, HAND_LAYOUTS)
         blends = blends_of(layout).astype(np.float32)
@@ -92,16 +115,21 @@ class Hand:
 
 
 def resampled(hand: Hand, times: np.ndarray, wanted: np.ndarray) -> Hand:
-    """From rising `times` to others, without overshoot. Beyond the ends, the hand stands still."""
+    """Interpolate a hand, whose frames are at the rising `times`, at the `wanted` times.
+
+    Angles and position follow cubics that do not overshoot, and the rotation the shortest arc.
+    `seen` and `time` are those of the nearest frame. Beyond the ends, the hand stands still.
+    """
     nearest = np.interp(wanted, times, np.arange(len(times))).round().astype(int)
     if len(times) < 2:
         return hand.at(nearest)
-    wanted, spatial = np.clip(wanted, times[0], times[-1]), scipy.spatial.transform
+    wanted = np.clip(wanted, times[0], times[-1])
     angles, position = (
         scipy.interpolate.PchipInterpolator(times, x)(wanted).astype(x.dtype)
         for x in (hand.angles, hand.position)
     )
-    rotations = spatial.Slerp(times, spatial.Rotation.from_matrix(hand.rotation))(wanted)
+    transform = scipy.spatial.transform
+    rotations = transform.Slerp(times, transform.Rotation.from_matrix(hand.rotation))(wanted)
     return replace(
         hand.at(nearest),
         angles=np.clip(angles, LOW, HIGH),
@@ -111,15 +139,20 @@ def resampled(hand: Hand, times: np.ndarray, wanted: np.ndarray) -> Hand:
 
 
 def with_steady_wrist(hand: Hand, fps: float) -> Hand:
-    """The palm without its spikes and jitter, by classical filters."""
+    """Return the hand with spikes and jitter filtered out of its position and rotation.
+
+    Four markers are fixed to the palm and smoothed by classical filters, and the palm is fitted
+    back to them. The fingers' angles stay as they are.
+    """
     size = size_of(hand.shape)
-    palm = (
-        np.vstack([np.zeros(3), 40 * np.eye(3)]) * size + hand.shape.knuckles.mean(0) * hand.mirror
-    )
-    points = palm @ hand.rotation.swapaxes(-1, -2) + hand.position[:, None]
-    points = gaussian(hampel(points, 2 * round(fps / 10) + 1, 6 * size), fps, 0.025)
-    spokes = (points[:, 1:] - points[:, :1]).swapaxes(0, 1)
-    rotation = best_rotation(
-        np.broadcast_to((palm[1:] - palm[0])[:, None], spokes.shape), spokes, np.eye(3)
-    )
-    return replace(hand, position=points[:, 0] - rotation @ palm[0], rotation=rotation)
+    palm_centre = hand.shape.knuckles.mean(0) * hand.mirror
+    markers = np.vstack([np.zeros(3), _MARKER_DISTANCE * np.eye(3)]) * size + palm_centre
+    paths = markers @ hand.rotation.swapaxes(-1, -2) + hand.position[:, None]
+
+    median_frames = 2 * round(fps / 10) + 1  # a tenth of a second each way
+    paths = gaussian(hampel(paths, median_frames, _SPIKE * size), fps, _SMOOTHING_SECONDS)
+
+    smoothed_axes = (paths[:, 1:] - paths[:, :1]).swapaxes(0, 1)
+    own_axes = np.broadcast_to((markers[1:] - markers[0])[:, None], smoothed_axes.shape)
+    rotation = best_rotation(own_axes, smoothed_axes, np.eye(3))
+    return replace(hand, position=paths[:, 0] - rotation @ markers[0], rotation=rotation)

@@ -1,4 +1,11 @@
-"""Joints that turn about their parents: positions from rotations, and rotations from positions."""
+"""Any rig of joints that turn about their parents, as in a BVH file. NumPy only.
+
+The readers and writers of rigs get positions from rotations here, fit rotations to positions, and
+convert between matrices and Euler angles. Arrays have the joint first, and then the frame.
+
+An "order" such as "ZXY" names three turns about the joint's own axes. In "gimbal lock" the middle
+turn is ±90°, so that the first and the last share an axis, and their angles can jump.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -18,14 +25,17 @@ _LOCK_WIDTH = 0.001
 
 
 class Pose(NamedTuple):
-    """Joint first, and each after its parent."""
+    """A rig's N joints in T frames, each relative to its parent. Parents come before children."""
 
     rotations: np.ndarray  # (N, T, 3, 3), each in its parent's axes
     offsets: np.ndarray  # (N, T, 3) from the parent, in its axes
 
 
 def forward(parents: Sequence[int], pose: Pose) -> tuple[np.ndarray, np.ndarray]:
-    """(N, T, 3) positions and (N, T, 3, 3) axes, in the world."""
+    """Return the joints' (N, T, 3) positions and (N, T, 3, 3) rotations in the world.
+
+    `parents` has each joint's parent, or -1 for a root.
+    """
     positions, axes = pose.offsets.copy(), pose.rotations.copy()
     for joint, parent in enumerate(parents):
         if parent >= 0:
@@ -43,32 +53,41 @@ def fitted(
     translates: Sequence[bool],
     twist_with_parent: bool = False,
 ) -> Pose:
-    """The pose changed as little as brings its joints near the (N, T, 3) targets.
+    """Return the pose, changed as little as it takes to bring its joints near their targets.
 
-    From the root outwards, a joint that slides goes to its target, and one that turns points its
-    children at theirs. A twist that positions cannot show is kept: in the world's axes, or with
-    `twist_with_parent` in the parent's, which suits a pose that starts far from its targets.
+    From the root outwards, a joint that may translate goes to its target, and one that may rotate
+    points its children at theirs.
+
+    Args:
+        parents: each joint's parent, or -1 for a root.
+        pose: the pose to start from.
+        targets: the positions that are wanted, in the world.
+        rotates: whether each joint may rotate.
+        translates: whether each joint's offset may change.
+        twist_with_parent: keep a twist that positions cannot show in the parent's axes, and not in
+            the world's. This suits a pose that starts far from its targets.
     """
     rotations, offsets = pose.rotations.copy(), pose.offsets.copy()
     positions, axes = forward(parents, pose)
     for joint, parent in enumerate(parents):
-        base, origin = (axes[parent], positions[parent]) if parent >= 0 else (np.eye(3), 0)
-        inverse = np.swapaxes(base, -1, -2)
+        parent_axes = axes[parent] if parent >= 0 else np.eye(3)
+        origin = positions[parent] if parent >= 0 else 0
+        inverse = np.swapaxes(parent_axes, -1, -2)
         if translates[joint]:
             offsets[joint] = _turned(inverse, targets[joint] - origin)
-        positions[joint] = origin + _turned(base, offsets[joint])
+        positions[joint] = origin + _turned(parent_axes, offsets[joint])
         children = [child for child, other in enumerate(parents) if other == joint]
         if rotates[joint] and offsets[children].any():
             wanted = targets[children] - positions[joint]
-            prior = base @ rotations[joint] if twist_with_parent else axes[joint]
+            prior = parent_axes @ rotations[joint] if twist_with_parent else axes[joint]
             rotations[joint] = inverse @ best_rotation(offsets[children], wanted, prior)
-        axes[joint] = base @ rotations[joint]
+        axes[joint] = parent_axes @ rotations[joint]
     return Pose(rotations, offsets)
 
 
 @shape_checked
 def from_degrees(order: str, angles: Float[np.ndarray, "T A"]) -> Float[np.ndarray, "T 3 3"]:
-    """(T, 3, 3) from (T, len(order)) turns about the joint's own axes, such as "ZXY"."""
+    """Convert Euler angles in degrees, one for each axis in an order such as "ZXY", to matrices."""
     matrices = np.broadcast_to(np.eye(3), (len(angles), 3, 3))
     for axis, turn in zip(order, angles.T, strict=True):
         rotation = scipy.spatial.transform.Rotation.from_euler(axis, turn[:, None], degrees=True)
@@ -78,12 +97,17 @@ def from_degrees(order: str, angles: Float[np.ndarray, "T A"]) -> Float[np.ndarr
 
 @shape_checked
 def as_degrees(order: str, matrices: Rotations, near: np.ndarray) -> Float[np.ndarray, "T 3"]:
-    """Of all the (T, 3) angles that give these rotations, the nearest to `near`."""
+    """Convert (T, 3, 3) matrices to Euler angles in degrees, in an order such as "ZXY".
+
+    Many sets of angles give one rotation. Each frame gets the set that is nearest to `near`, which
+    is (3,) or (T, 3).
+    """
     rotations = scipy.spatial.transform.Rotation.from_matrix(matrices)
     first = rotations.as_euler(order, degrees=True, suppress_warnings=True)
     both = np.stack([first, _other_solution(first)])
     both -= 360 * np.round((both - near) / 360)
-    return both[np.abs(both - near).sum(-1).argmin(0), np.arange(len(first))]
+    nearer = np.abs(both - near).sum(-1).argmin(0)
+    return both[nearer, np.arange(len(first))]
 
 
 @shape_checked
@@ -130,9 +154,10 @@ def _other_solution(angles: np.ndarray) -> np.ndarray:
 
 
 def _without_flips(angles: np.ndarray) -> np.ndarray:
-    """Give each frame the one of its two solutions that is nearer to the frame before."""
+    """Of each frame's two sets of Euler angles, choose the one nearer to the frame before."""
 
     def steps_to(later: np.ndarray) -> np.ndarray:
+        """Sum the degrees, the short way round, from each frame's angles to the next of these."""
         return np.abs((later[1:] - angles[:-1] + 180) % 360 - 180).sum(-1)
 
     other = _other_solution(angles)
@@ -142,6 +167,7 @@ def _without_flips(angles: np.ndarray) -> np.ndarray:
 
 
 def _turned(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Multiply (..., 3) vectors by their (..., 3, 3) matrices."""
     return (matrices @ vectors[..., None])[..., 0]
 
 
@@ -149,9 +175,14 @@ def _turned(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 def best_rotation(
     own: Float[np.ndarray, "C T 3"], wanted: Float[np.ndarray, "C T 3"], prior: np.ndarray
 ) -> Float[np.ndarray, "T 3 3"]:
-    """Kabsch's rotation of (C, T, 3) vectors onto others, for each frame."""
-    cross = np.einsum("cti,ctj->tij", wanted, own)
+    """Return, for each frame, the rotation that best takes C vectors onto C others (Kabsch).
+
+    It minimises the sum of |R own - wanted|². Where that leaves R open, as it does the twist about
+    a single vector, the rotation nearest to the (3, 3) or (T, 3, 3) `prior` is taken.
+    """
+    covariance = np.einsum("cti,ctj->tij", wanted, own)
     size = np.sum(own**2, (0, 2))[:, None, None] + 1e-30
-    left, _, right = np.linalg.svd(cross / size + _PRIOR * prior)
+    left, _, right = np.linalg.svd(covariance / size + _PRIOR * prior)
+    # Flipping the weakest direction turns a reflection into the nearest rotation.
     left[..., 2] *= np.linalg.det(left @ right)[:, None]
     return left @ right

@@ -1,4 +1,13 @@
-"""A trained model as a pure function that is also a pytree, and that function run in chunks."""
+"""Running a windowed model on a clip of any length.
+
+Gaps are first *bridged*, that is, filled by interpolation. The clip is then cut into overlapping
+windows, the model gives each a *correction* (its result minus its input), and the corrections are
+cross-faded and added to the clip.
+
+There are two ways to do that. Calling a `Denoiser`, which `sj.load` returns, does it all inside one
+JAX program. `run_in_chunks`, which the pipeline uses, does it on the host and compiles only
+`correct_windows`, for a *chunk* of a few windows. In shapes, W counts windows.
+"""
 
 from collections import deque
 from collections.abc import Callable
@@ -14,11 +23,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from stgae_jax.interface import Framing, MethodConfig, Tracking, Variables, Windowed
-from stgae_jax.models.options import (
-    smoothing_frames,
-    traced_confidence,
-    with_strength,
-)
+from stgae_jax.models.options import smoothing_frames, traced_confidence, with_strength
 from stgae_jax.models.programs import host_program
 from stgae_jax.models.windows import Tiling
 from stgae_jax.motion.gaps import fill_gaps, unfillable
@@ -28,23 +33,28 @@ from stgae_jax.motion.temporal import blur
 from stgae_jax.system import usable_cores
 
 _MOST_THREADS = 16
+# The samples in a chunk, counting each joint in each frame. On a CPU, so many fit the cache.
+_CPU_CHUNK_SAMPLES = 6000
+_ACCELERATOR_CHUNK_SAMPLES = 100_000
+_MOST_PARALLEL_WINDOWS = 64  # that an accelerator cleans side by side
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Denoiser:
-    """A trained model as a pure function, which `load` makes. It runs under `jit`, `vmap`, `grad`.
+    """A denoiser is a trained model as a pure function of a clip. `load` makes one.
 
-    It is a pytree whose leaves are the weights, so it can be an argument of a jitted function.
+    It runs under `jit`, `vmap` and `grad`. It is also a pytree whose leaves are the weights, so it
+    can be an argument of a jitted function.
 
     Attributes:
-        variables: the Flax collections.
+        variables: the weights, as Flax collections.
         config: the method's config.
         skeleton: the joints that it cleans.
         fps: frames per second.
-        remove_tremor: as given to `load`.
-        strength: likewise.
-        max_gap: likewise, in seconds.
+        remove_tremor: whether it removes a tremor too, or keeps it as motion.
+        strength: 0 only fills gaps, 1 is the model's own result, and more adds smoothing.
+        max_gap: the longest gap that it fills, in seconds. None fills all.
 
     Examples:
         >>> import numpy as np, stgae_jax as sj
@@ -83,11 +93,14 @@ class Denoiser:
 
     @property
     def framing(self) -> Framing:
+        """The length and overlap of the windows that the model wants at this frame rate."""
         return cast(Windowed, self.config.build(self.skeleton).inference).framing(self.fps)
 
     @property
     def windows_at_once(self) -> int:
-        samples = 6000 if jax.default_backend() == "cpu" else 100_000
+        """The number of windows that `run_in_chunks` gives the model in one call."""
+        on_cpu = jax.default_backend() == "cpu"
+        samples = _CPU_CHUNK_SAMPLES if on_cpu else _ACCELERATOR_CHUNK_SAMPLES
         return max(1, samples // (self.framing.window * len(self.skeleton)))
 
     def corrections(
@@ -97,9 +110,16 @@ class Denoiser:
         program: Callable[..., Array] | None = None,
         confidence: ArrayLike | None = None,
     ) -> Array:
-        """What to add to (W, T, N, 3) windows whose gaps are bridged.
+        """Return what the model would add to each of several windows, with this denoiser's options.
 
-        `program` is `correct_windows`, compiled in the caller's own way.
+        Args:
+            windows: (W, T, N, 3) positions whose gaps are bridged.
+            missing: (W, T, N) marks of the bridged samples.
+            program: `correct_windows` as the caller has compiled it. None calls it directly.
+            confidence: (W, T, N) from 0 to 1, or NaN where there is none.
+
+        Returns:
+            (W, T, N, 3) corrections, in the windows' unit.
         """
         static = self.config, self.skeleton, self.remove_tremor
         # Passed as values, all rates and strengths share one compiled program.
@@ -112,6 +132,11 @@ class Denoiser:
 
 @jax.jit
 def _denoise(denoiser: Denoiser, joints: Array, confidence: Array) -> Array:
+    """Clean a whole (T, N, 3) clip in one JAX program: bridge its gaps, then correct its windows.
+
+    A sample whose (T, N) confidence is 0 counts as missing. In the result, a joint that is never
+    seen is NaN, and so is a gap that is longer than `denoiser.max_gap`.
+    """
     joints = jnp.where((confidence == 0)[..., None], jnp.nan, joints)
     chex.assert_shape([joints, confidence[..., None]], (len(joints), len(denoiser.skeleton), None))
     missing = find_lost(jax.lax.stop_gradient(joints), denoiser.skeleton)
@@ -122,10 +147,10 @@ def _denoise(denoiser: Denoiser, joints: Array, confidence: Array) -> Array:
     result = tiling.overlap_add(filled, tiling.starts, corrections)
     if denoiser.max_gap is None:
         # Finite input, such as a batch's padding of zeros, gives finite output.
-        left = unfillable(find_missing(joints), None)
+        unfilled = unfillable(find_missing(joints), None)
     else:
-        left = unfillable(missing, denoiser.max_gap * denoiser.fps)
-    return jnp.where(left[..., None], jnp.nan, result)
+        unfilled = unfillable(missing, denoiser.max_gap * denoiser.fps)
+    return jnp.where(unfilled[..., None], jnp.nan, result)
 
 
 def correct_windows(
@@ -140,23 +165,40 @@ def correct_windows(
     strength: Array,
     vmapped: bool = False,
 ) -> Array:
-    """Return what the model adds to each of (W, T, N, 3) windows, at this strength."""
+    """Run a model on each of several windows, and return its results minus its inputs.
+
+    Args:
+        config: the method's config. This and the next two arguments must be static under `jit`.
+        skeleton: the joints.
+        remove_tremor: whether to remove a tremor too.
+        variables: the model's weights.
+        windows: (W, T, N, 3) positions whose gaps are bridged.
+        missing: (W, T, N) marks of the bridged samples.
+        confidence: (W, T, N) from 0 to 1, or NaN where there is none.
+        fps: frames per second.
+        strength: below 1, seen samples are only partly corrected. Above 1, results are blurred too.
+        vmapped: whether to clean all windows side by side. Otherwise a loop goes through them.
+
+    Returns:
+        (W, T, N, 3) corrections, in the windows' unit.
+    """
     chex.assert_shape(windows, (None, None, len(skeleton), 3))
     chex.assert_shape([missing, confidence], windows.shape[:3])
     denoise = cast(Windowed, config.build(skeleton).inference).denoise
 
     def correct(joints: Array, missing: Array, confidence: Array) -> Array:
+        """Return the correction of one (T, N, 3) window, at the strength that is asked for."""
         tracking = Tracking(joints, missing, fps, remove_tremor, confidence=confidence)
         result = denoise(variables, tracking)
-        frames = smoothing_frames(strength, fps)
-        result = jax.lax.cond(frames > 0, blur, lambda x, _: x, result, frames)
+        sigma = smoothing_frames(strength, fps)
+        result = jax.lax.cond(sigma > 0, blur, lambda x, _: x, result, sigma)
         return with_strength(joints, result, ~missing[..., None], strength, fps) - joints
 
     if vmapped:
         return jax.vmap(correct)(windows, missing, confidence)
     # On a CPU, one window at a time fits the cache.
-    together = None if jax.default_backend() == "cpu" else min(len(windows), 64)
-    return jax.lax.map(lambda x: correct(*x), (windows, missing, confidence), batch_size=together)
+    parallel = None if jax.default_backend() == "cpu" else min(len(windows), _MOST_PARALLEL_WINDOWS)
+    return jax.lax.map(lambda x: correct(*x), (windows, missing, confidence), batch_size=parallel)
 
 
 def run_in_chunks(
@@ -165,35 +207,53 @@ def run_in_chunks(
     confidence: np.ndarray,
     program: Callable[..., Array] | None = None,
 ) -> np.ndarray:
-    """Clean a clip whose losses are NaN, and fill them all, a few windows at a time.
+    """Clean a clip on the host and fill all its gaps, giving the model a few windows at a time.
 
-    So memory stays bounded, float64 keeps its precision, and all lengths share one program.
-    `program` is `correct_windows`, compiled in the caller's own way.
+    This way memory stays bounded, float64 input keeps its precision, and clips of all lengths share
+    one compiled program. Several threads work on the chunks.
+
+    Args:
+        denoiser: the model and its options. Its `max_gap` is not applied here.
+        joints: (T, N, 3) positions, with NaN for a missing joint. They are not changed.
+        confidence: (T, N) from 0 to 1, or NaN where there is none.
+        program: `correct_windows` as the caller has compiled it. None uses `host_program`.
+
+    Returns:
+        (T, N, 3) clean positions, in the unit and the dtype of `joints`.
     """
-    missing, tiling = find_missing(joints), Tiling(len(joints), denoiser.framing)
+    missing = find_missing(joints)
+    tiling = Tiling(len(joints), denoiser.framing)
     result = fill_gaps(joints, missing, denoiser.skeleton) if missing.any() else joints.copy()
-    size, threads = denoiser.windows_at_once, min(usable_cores(), _MOST_THREADS)
-    denoiser, program = jax.device_put(denoiser), program or host_program(correct_windows, 3)
+    chunk_size = denoiser.windows_at_once
+    threads = min(usable_cores(), _MOST_THREADS)
+    most_pending = 2 * threads + 2
+    denoiser = jax.device_put(denoiser)
+    program = program or host_program(correct_windows, static=3)
 
-    def correct(windows: np.ndarray, lost: np.ndarray, sure: np.ndarray) -> np.ndarray:
+    def correct_chunk(windows: np.ndarray, lost: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """Return the model's corrections for a chunk of windows, computed in float32."""
         if not denoiser.config.uses_place:
+            # Far from the origin, float32 would round the motion away.
             windows -= windows[:, :1, :1].copy()
-        return np.asarray(denoiser.corrections(windows.astype(np.float32), lost, program, sure))
+        return np.asarray(denoiser.corrections(windows.astype(np.float32), lost, program, scores))
 
-    def add(starts: np.ndarray, corrections: Future) -> None:
+    def add_to_result(starts: np.ndarray, corrections: Future) -> None:
+        """Wait for a chunk's corrections, and add them to `result` in place."""
         tiling.overlap_add(result, starts, corrections.result())
 
-    waiting: deque[tuple[np.ndarray, Future]] = deque()
+    pending: deque[tuple[np.ndarray, Future]] = deque()
     with ThreadPoolExecutor(threads) as pool:
-        for starts in tiling.batches(size):
-            frames = tiling.indices(np.resize(starts, size))
-            chunk = result[frames], missing[frames], confidence[frames]
-            waiting.append((starts, pool.submit(correct, *chunk)))
+        for starts in tiling.batches(chunk_size):
+            # A short last chunk repeats its windows, so that all chunks have one shape.
+            frames = tiling.indices(np.resize(starts, chunk_size))
+            future = pool.submit(correct_chunk, result[frames], missing[frames], confidence[frames])
+            pending.append((starts, future))
             if starts[0] == 0:
-                waiting[0][1].result()  # the first compiles, and not every thread should
-            # A chunk is added only once those that overlap it have been read.
-            if len(waiting) > 2 * threads + 2:
-                add(*waiting.popleft())
-        for last in waiting:
-            add(*last)
+                future.result()  # the first chunk compiles, which no other thread should repeat
+            # `result` is the input too, so a chunk is added only after those that overlap it
+            # have been read.
+            if len(pending) > most_pending:
+                add_to_result(*pending.popleft())
+        for starts, future in pending:
+            add_to_result(starts, future)
     return result

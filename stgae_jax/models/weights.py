@@ -1,4 +1,9 @@
-"""A trained model: finding it by name or path, and its .npz of variables and a JSON description."""
+"""Finding, reading and writing trained models.
+
+Every `model=` argument and `--model` option goes through `open_model`. A weights file is an .npz
+with an array for each Flax variable, under a path such as "params/block_1/graph/bias". Its entry
+"description" is JSON with a format version, the method's name, its config and the skeleton.
+"""
 
 import json
 import os
@@ -21,16 +26,25 @@ from stgae_jax.system import PathLike
 
 FORMAT_VERSION = 1
 RUN_WEIGHTS = "weights.npz"
-"""Where a run's folder keeps its best model."""
+"""The name of the file in which a run's folder keeps its model."""
 
 
 class Model(NamedTuple):
+    """A model is a method's config together with its trained weights.
+
+    Attributes:
+        config: builds the network that the weights belong to.
+        variables: the weights, as Flax collections.
+        skeleton: the one that a denoiser was trained on, if there was only one.
+    """
+
     config: MethodConfig
     variables: Variables
-    skeleton: Skeleton | None  # the one that it was trained on, if there was only one
+    skeleton: Skeleton | None
 
 
 def write_model(path: PathLike, model: Model) -> None:
+    """Write a model as a weights .npz. An existing file is replaced only by a whole new one."""
     description = {
         "format_version": FORMAT_VERSION,
         "method": model.config.method,
@@ -44,6 +58,11 @@ def write_model(path: PathLike, model: Model) -> None:
 
 
 def read_model(path: PathLike) -> Model:
+    """Read a weights .npz. The weights of an earlier release are upgraded to today's shapes.
+
+    Raises:
+        InputError: if the file cannot be read, is not a model, or has a newer format.
+    """
     arrays = read_arrays(path)
     try:
         description = json.loads(str(arrays.pop("description")))
@@ -58,17 +77,26 @@ def read_model(path: PathLike) -> Model:
     return Model(config, variables, skeleton)
 
 
-_read_once = cache(read_model)
+_read_shipped = cache(read_model)  # shipped weights never change, so each file is read once
 
 
 def open_model(model: PathLike | Model, live: bool = False) -> Model:
-    """A shipped model by name, a run's folder, a weights .npz, or the STGAE authors' .h5."""
+    """Find a model by its name or path, and read it.
+
+    Args:
+        model: a shipped model's name, a training run's folder, a weights .npz, or the .h5 file of
+            STGAE's authors. A `Model` is returned as it is.
+        live: whether the name "default" means the live model, as it does for a stream.
+
+    Raises:
+        InputError: if there is no such model, or its file cannot be read.
+    """
     if isinstance(model, Model):
         return model
     if live and model == "default":
-        return _read_once(shipped_weights()["live"])
+        return _read_shipped(shipped_weights()["live"])
     if isinstance(model, str) and model in shipped_weights():
-        return _read_once(shipped_weights()[model])
+        return _read_shipped(shipped_weights()[model])
     if not isinstance(model, str | os.PathLike) or not Path(model).exists():
         raise InputError(
             f"No model {str(model)!r}. Give a training run's folder, a weights file, or one of: "
@@ -90,7 +118,7 @@ def open_model(model: PathLike | Model, live: bool = False) -> Model:
 
 
 def open_method(model: PathLike, config: type[MethodConfig]) -> Model:
-    """A model that must have this class of config."""
+    """Open a model by its name or path, and raise InputError unless it has this class of config."""
     opened = open_model(model)
     if not isinstance(opened.config, config):
         raise InputError(

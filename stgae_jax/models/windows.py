@@ -1,4 +1,9 @@
-"""Overlapping windows over a recording, and the overlap-add that joins them without seams."""
+"""Overlapping windows over a recording, and the overlap-add that joins them without seams.
+
+A network works on a fixed number of frames. To run it on a recording of any length, read the
+windows at `Tiling.indices`, process each, and sum the results with `Tiling.overlap_add`. In
+shapes, W counts windows.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,28 +16,51 @@ from stgae_jax.interface import Framing
 
 @dataclass(frozen=True)
 class Tiling:
-    """Windows that cover `frames` frames. The last ends with the recording."""
+    """A tiling covers a recording with overlapping windows, the last of which ends with it.
+
+    Attributes:
+        frames: the recording's length.
+        framing: the windows' length and overlap.
+    """
 
     frames: int
     framing: Framing
 
     @property
     def starts(self) -> np.ndarray:
+        """Each window's first frame. The last window may overlap more than the others do."""
         window, overlap, _ = self.framing
-        last = max(self.frames - window, 0)
-        return np.append(np.arange(0, last, window - overlap), last)
+        last_start = max(self.frames - window, 0)
+        return np.append(np.arange(0, last_start, window - overlap), last_start)
 
     def batches(self, size: int) -> list[np.ndarray]:
+        """Split the windows' first frames into groups of `size`. The last may be smaller."""
         return np.split(self.starts, range(size, len(self.starts), size))
 
     def indices(self, starts: np.ndarray) -> np.ndarray:
-        """(W, window) frames to read. A recording shorter than a window is played to and fro."""
+        """Return the (W, window) frames to read for the windows that begin at `starts`.
+
+        A recording that is shorter than a window is played forwards and backwards to fill it.
+        """
         last = self.frames - 1
-        places = starts[:, None] + np.arange(self.framing.window)
-        return last - np.abs(places % max(2 * last, 1) - last)
+        period = max(2 * last, 1)  # to the last frame and back
+        positions = starts[:, None] + np.arange(self.framing.window)
+        return last - np.abs(positions % period - last)
 
     def overlap_add(self, total: Any, starts: np.ndarray, windows: Any) -> Any:
-        """Add (W, window, ., .) windows to `total`, cross-faded. A NumPy total changes in place."""
+        """Add windows to a whole recording's array, cross-faded where they overlap.
+
+        Over all of the tiling's windows, each frame's weights sum to 1. A recording of fewer than
+        `framing.fewest` frames gets nothing added.
+
+        Args:
+            total: (frames, N, C) what to add to. A NumPy array is changed in place.
+            starts: (W,) the first frames of these windows, which may be only some of the tiling's.
+            windows: (W, window, N, C) values. Any further windows are ignored, as padding.
+
+        Returns:
+            The sum, as the same kind of array as `total`.
+        """
         frames = starts[:, None] + np.arange(len(self._fade))
         shares = (self._fade / self._coverage[frames])[..., None, None]
         faded = shares * windows[: len(starts), : len(self._fade)]
@@ -44,15 +72,21 @@ class Tiling:
 
     @cached_property
     def _fade(self) -> np.ndarray:
-        """The weight of each of a window's frames that lie in the recording. Never zero."""
+        """The weight of each frame of a window, cut to the recording's length if that is shorter.
+
+        It rises as sin⁴ over the overlap at each end, is 1 between them, and is never zero.
+        """
         window, overlap, _ = self.framing
-        inward = np.minimum(np.arange(window), np.arange(window)[::-1]) + 0.5
-        ramp = np.sin(np.pi / 2 * np.minimum(inward / overlap, 1)) ** 2
+        from_edge = np.minimum(np.arange(window), np.arange(window)[::-1]) + 0.5
+        ramp = np.sin(np.pi / 2 * np.minimum(from_edge / overlap, 1)) ** 2
         return (ramp**2)[: self.frames].astype(np.float32)
 
     @cached_property
     def _coverage(self) -> np.ndarray:
-        """(frames,) what each window's weight is divided by: the sum of all of them."""
+        """The sum of all windows' weights at each frame, by which those weights are divided.
+
+        It is infinite for a recording that is too short to clean, so that its windows add nothing.
+        """
         if self.frames < self.framing.fewest:
             return np.full(self.frames, np.inf, np.float32)
         total = np.zeros(self.frames, np.float32)

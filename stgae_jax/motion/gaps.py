@@ -1,4 +1,9 @@
-"""Bridging missing joints. Each function takes NumPy or JAX arrays and returns the same kind."""
+"""Bridging gaps, which are runs of frames in which a joint is lost.
+
+The models need a value for every sample, so `fill_gaps` comes before them, and `unfillable` says
+which samples to empty again afterwards. Each function takes NumPy or JAX arrays, with time as the
+first axis, and returns the same kind.
+"""
 
 from importlib import import_module
 from typing import Any
@@ -14,7 +19,10 @@ _ROUNDING = 0.05  # of a frame, by which time stamps may be off
 
 
 def gap_ends(missing: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """For each sample, the nearest seen frame at or before it (else -1) and after it (else T)."""
+    """Return, for each sample of a (T, ...) mask, the nearest seen frames before and after it.
+
+    A seen sample gets its own frame for both. Where no frame is seen, `before` is -1 and `after` T.
+    """
     xp: Any = missing.__array_namespace__()
     running_max: Any = np.maximum.accumulate if xp is np else import_module("jax.lax").cummax
     frames = xp.arange(len(missing)).reshape(-1, *[1] * (missing.ndim - 1))
@@ -24,27 +32,39 @@ def gap_ends(missing: AnyArray) -> tuple[AnyArray, AnyArray]:
 
 
 def unfillable(missing: AnyArray, longest: float | None, ticks: AnyArray | None = None) -> AnyArray:
-    """Mark the samples of a joint that is never seen, or in a gap of more than `longest` frames.
+    """Mark the missing samples that should stay empty, since too little is known to fill them.
 
-    Where frames are uneven, `ticks` gives each one's time, in usual frames.
+    Args:
+        missing: (T, ...) booleans. A joint that is missing in all frames is always marked.
+        longest: the longest gap to fill, in frames, or None for no limit.
+        ticks: (T,) times of unevenly spaced frames, in units of the usual frame. NumPy only.
+
+    Returns:
+        Booleans of the shape of `missing`.
     """
     never_seen = missing & missing.all(0)
     if longest is None:
         return never_seen
     before, after = gap_ends(missing)
     if ticks is not None:
+        # The indices T and -1, for gaps at the ends, get the times one frame beyond those ends.
         padded = np.concatenate([ticks, ticks[-1:] + 1, ticks[:1] - 1])
         before, after = padded[before], padded[after]
-    return never_seen | (missing & (after - before - 1 > longest + _ROUNDING))
+    gap_length = after - before - 1
+    return never_seen | (missing & (gap_length > longest + _ROUNDING))
 
 
 @shape_checked
 def interpolate(
     values: Float[Any, "T ... C"], missing: Bool[Any, "T ..."]
 ) -> Float[Any, "T ... C"]:
-    """Straight lines through the gaps of (T, ..., 3) values; a gap at an end holds its value."""
+    """Replace the missing values by straight lines in time between the seen ones.
+
+    A gap at either end holds the nearest seen value. What is never seen becomes zero.
+    """
     xp: Any = values.__array_namespace__()
     before, after = gap_ends(missing)
+    # A gap with only one seen end uses that one for both.
     before, after = (
         xp.where(before < 0, after, before),
         xp.where(after < len(values), after, before),
@@ -61,42 +81,49 @@ def interpolate(
 
 @shape_checked
 def fill_gaps(joints: AnyMotion, missing: AnyMask, skeleton: Skeleton) -> AnyMotion:
-    """Bridge every gap of (T, N, 3) motion, so that what is lost travels with what is seen.
+    """Return motion in which every gap is bridged, so that what is lost travels with what is seen.
 
-    A joint keeps to its parent, and a root to the rest of its tree. A joint that is never seen
-    lies on its parent.
+    What is interpolated is a joint's offset from a guide: its parent, or for a root the mean path
+    of its tree. So a lost finger follows the hand. A joint that is never seen lies on its guide.
+    Seen samples stay as they are.
     """
     xp: Any = joints.__array_namespace__()
     parents = np.array(skeleton.parents)
     trees = anchors(skeleton)
     depths = ancestry(skeleton).sum(1)
     filled = xp.where(missing[..., None], 0, joints)
+    # Parents come before their children, so that a guide is filled when it is needed.
     for tree, depth in sorted(set(zip(trees, depths, strict=True))):
         level = np.flatnonzero((trees == tree) & (depths == depth))
+        is_root = depth == 1
         # NumPy gets whole recordings, so it goes a joint at a time to save memory.
         groups = [[joint] for joint in level if missing[:, joint].any()] if xp is np else [level]
-        if depth == 1 and groups:
-            travel = _travel(filled, missing, np.flatnonzero(trees == tree))
+        if is_root and groups:
+            tree_path = _mean_path(filled, missing, np.flatnonzero(trees == tree))
         for group in groups:
-            rows: Any = _gaps_with_ends(missing[:, group[0]]) if xp is np else slice(None)
-            own = (rows[:, None] if xp is np else rows, group)
-            guide = travel[rows] if depth == 1 else filled[own[0], parents[group]]
-            bridge = guide + interpolate(filled[own] - guide, missing[own])
-            bridge = xp.where(missing[own][..., None], bridge, filled[own])
+            frames: Any = _gaps_with_ends(missing[:, group[0]]) if xp is np else slice(None)
+            rows = frames[:, None] if xp is np else frames
+            guide = tree_path[frames] if is_root else filled[rows, parents[group]]
+            bridge = guide + interpolate(filled[rows, group] - guide, missing[rows, group])
+            bridge = xp.where(missing[rows, group][..., None], bridge, filled[rows, group])
             if xp is np:
-                filled[own] = bridge
+                filled[rows, group] = bridge
             else:
-                filled = filled.at[own].set(bridge)
+                filled = filled.at[rows, group].set(bridge)
     return filled
 
 
 def _gaps_with_ends(missing: Any) -> np.ndarray:
-    """The only frames of one joint that its bridges depend on."""
+    """Return the frames in which one joint is missing, and the seen frames right beside them."""
     return np.flatnonzero(missing | np.roll(missing, 1) | np.roll(missing, -1))
 
 
-def _travel(joints: AnyArray, missing: AnyArray, members: np.ndarray) -> AnyArray:
-    """(T, 1, 3): a path that moves, frame by frame, as the members that are seen do on average."""
+def _mean_path(joints: AnyArray, missing: AnyArray, members: np.ndarray) -> AnyArray:
+    """Return a (T, 1, 3) path that moves as the joints in `members` do on average.
+
+    Each step is the mean step of the members that are seen in both of its frames. Unlike their
+    centre, this path does not jump when one of them is lost.
+    """
     xp: Any = joints.__array_namespace__()
     seen = ~(missing[1:, members] | missing[:-1, members])
     total = sum(
@@ -106,5 +133,6 @@ def _travel(joints: AnyArray, missing: AnyArray, members: np.ndarray) -> AnyArra
     steps = total / xp.maximum(seen.sum(1, keepdims=True), 1).astype(joints.dtype)
     # Starting at a seen joint keeps a root that is never seen near its hand.
     first = xp.argmax(~missing[:, members].reshape(-1))
-    start = joints[first // len(members), xp.asarray(members)[first % len(members)]]
+    first_frame, first_member = first // len(members), first % len(members)
+    start = joints[first_frame, xp.asarray(members)[first_member]]
     return xp.cumsum(xp.concatenate([start[None], steps]), axis=0)[:, None]

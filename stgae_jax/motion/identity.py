@@ -1,6 +1,15 @@
-"""Which detection is which hand: slots that are traded, and a hand that is reported twice."""
+"""Deciding which detection is which hand, when a tracker swaps hands or reports one twice.
 
-from itertools import combinations, pairwise, permutations, product
+A tracker gives H hands in each frame, as an (H, N, 3) array with NaN for what is lost. A "slot" is
+one place in that array, and a "track" is one real hand, followed through time. Trackers do not
+always keep a hand in one slot.
+
+`pipeline/prepare.py` calls `find_duplicates` and `slots_of_hands` on whole recordings, and a live
+stream calls `Tracks.follow` on each frame. Distances are in hand sizes, as in `continuity.py`.
+"""
+
+from itertools import combinations, pairwise, permutations
+from typing import NamedTuple
 
 import numpy as np
 import scipy  # which loads each of its parts on first use
@@ -11,131 +20,198 @@ from stgae_jax.motion.losses import runs_of
 from stgae_jax.motion.shapes import shape_checked
 
 _MOMENTUM = 0.1  # seconds for which a lost hand is expected to move on
-_CLEAR = 0.6  # one reading is believed when its hands move at most this share of another's
+_CLEAR = 0.6  # an assignment is believed when its hands move at most this share of a rival's
 _NEWCOMER = 1.5  # hand sizes: a lone hand farther than this from another's last place is itself
+_FORBIDDEN = 1e6  # hand sizes: the cost of an assignment that must not be chosen
+_TIE_BREAK = 1e-6  # the bonus that lets the tracker's own order decide a tie
 _LONE_VOTE = 0.05  # loggers put a lone hand in the first slot, so its label says little
 _SAME_PLACE = 0.3  # hand sizes: palms that touch are twice as far apart
 _APART = 0.8  # hand sizes: two poses that differ by more are not one hand at nearly one time
+_STEADY_FRAMES = 5  # a frame needs no matching if all in a window of so many around it are steady
+
+
+class _LastSeen(NamedTuple):
+    """A track's latest detection."""
+
+    time: float  # seconds
+    pose: np.ndarray  # (N, 3)
+    velocity: np.ndarray  # (3,) of the whole hand, per second
 
 
 class Tracks:
-    """Where each hand was last, and how it moved."""
+    """Follows `count` hands from frame to frame, by where each was last and how it moved."""
 
     def __init__(self, count: int) -> None:
-        self._count, self._last = count, dict[int, tuple[float, np.ndarray, np.ndarray]]()
-        self._slots = np.arange(count)  # each slot's track in the last frame
+        self._count = count
+        self._last: dict[int, _LastSeen] = {}
+        self._previous = np.arange(count)  # each slot's track in the last frame
 
-    def match(self, hands: np.ndarray, now: float, about: np.ndarray) -> tuple[np.ndarray, bool]:
-        """Each of the (H, N, 3) slots' track, and whether no other assignment comes close.
+    def match(
+        self, hands: np.ndarray, now: float, may_enter: np.ndarray
+    ) -> tuple[np.ndarray, bool]:
+        """Assign one frame's slots to tracks, so that the hands move as little as possible.
 
-        `about` marks the tracks that may appear in another's slot with no past to go by.
+        The frame is not remembered. `update` does that.
+
+        Args:
+            hands: (H, N, 3) poses, one for each slot.
+            now: the frame's time in seconds.
+            may_enter: (H,) true for a track that, with no recent pose to go by, may still appear
+                in a slot other than its own.
+
+        Returns:
+            The (H,) track of each slot, and whether that is clear: whether exchanging any two known
+            tracks would fit much worse.
         """
-        own = np.arange(self._count)
+        slots = np.arange(self._count)
         present = np.isfinite(hands[..., 0]).any(-1)
-        known = [track for track, (time, *_) in self._last.items() if 0 <= now - time <= MEMORY]
+        known = [track for track, last in self._last.items() if 0 <= now - last.time <= MEMORY]
         if not known or not present.any():
-            return own, False
-        size = max(size_of(pose) for pose in (*hands[present], *(self._last[k][1] for k in known)))
-        leap = np.where(about, LEAP, 1e6)
-        costs = np.where(own[:, None] == own, _NEWCOMER, leap) * (size or 1)
+            return slots, False
+        known_poses = [self._last[track].pose for track in known]
+        size = max(size_of(pose) for pose in (*hands[present], *known_poses))
+
+        # costs[slot, track] is the distance from where a known track is expected, or else fixed.
+        cost_in_other_slot = np.where(may_enter, LEAP, _FORBIDDEN)
+        costs = np.where(slots[:, None] == slots, _NEWCOMER, cost_in_other_slot) * (size or 1)
         for track in known:
-            time, pose, velocity = self._last[track]
-            costs[:, track] = mean_distance(hands, pose + velocity * min(now - time, _MOMENTUM))
+            last = self._last[track]
+            expected = last.pose + last.velocity * min(now - last.time, _MOMENTUM)
+            costs[:, track] = mean_distance(hands, expected)
         costs = np.nan_to_num(costs, nan=_NEWCOMER * size) * present[:, None]
-        recent = [track for track in known if now - self._last[track][0] <= _MOMENTUM]
-        if len(recent) == len(known) > 1 and costs[present][:, known].min() > _APART * size:
-            return self._slots, False  # no hand goes on from any other: this is a cut
-        # In a tie, the tracker's label decides.
-        tracks = scipy.optimize.linear_sum_assignment(costs - 1e-6 * size * np.eye(self._count))[1]
-        chosen, traded = costs[own, tracks], costs[:, tracks]
-        rivals = np.outer(*[np.isin(tracks, known)] * 2) & (own[:, None] != own)
-        unclear = chosen[:, None] + chosen > _CLEAR * (traded + traded.T)
+
+        all_recent = all(now - self._last[track].time <= _MOMENTUM for track in known)
+        if all_recent and len(known) > 1 and costs[present][:, known].min() > _APART * size:
+            return self._previous, False  # no hand goes on from any other: this is a cut
+
+        bonus = _TIE_BREAK * size * np.eye(self._count)
+        _, tracks = scipy.optimize.linear_sum_assignment(costs - bonus)
+        chosen = costs[slots, tracks]
+        exchanged = costs[:, tracks]
+        is_known = np.isin(tracks, known)
+        rivals = np.outer(is_known, is_known) & (slots[:, None] != slots)
+        unclear = chosen[:, None] + chosen > _CLEAR * (exchanged + exchanged.T)
         return tracks, not (rivals & unclear).any()
 
     def follow(self, hands: np.ndarray, now: float) -> tuple[np.ndarray, np.ndarray]:
-        """Take in a live frame of (H, N, 3) slots, with NaN for what is lost.
+        """Assign a live frame's (H, N, 3) slots to tracks, and remember them for the next frame.
 
-        Returns each slot's track, and whether it is a duplicate: it has leapt onto another hand.
+        Returns:
+            The (H,) track of each slot, and (H,) booleans for the duplicates. Of two slots that
+            coincide, the duplicate is the one that has leapt there. It is not remembered.
         """
-        tracks, _ = self.match(hands, now, np.zeros(self._count, bool))
-        leaps = [self._leap(*x, now) for x in zip(hands, tracks.tolist(), strict=True)]
+        tracks, _ = self.match(hands, now, may_enter=np.zeros(self._count, bool))
+        leaps = [
+            self._leap(pose, track, now) for pose, track in zip(hands, tracks.tolist(), strict=True)
+        ]
         duplicates = np.zeros(self._count, bool)
         for slot, other in permutations(range(self._count), 2):
             size = size_of(hands[other])
-            if (leaps[slot], slot) > (leaps[other], other) and leaps[slot] > _APART * size:
+            leapt_farther = (leaps[slot], slot) > (leaps[other], other)  # or, in a tie, comes later
+            if leapt_farther and leaps[slot] > _APART * size:
                 duplicates[slot] |= is_same_hand(hands[slot], hands[other], size)
         self.update(np.where(duplicates[:, None, None], np.nan, hands), tracks, now)
         return tracks, duplicates
 
     def _leap(self, pose: np.ndarray, track: int, now: float) -> float:
-        """Return how far a pose is from its track's last one. A new hand is infinitely far."""
-        time, before, _ = self._last.get(track, (-np.inf, pose, 0))
-        return float(mean_distance(pose, before)) if now - time <= MEMORY else np.inf
+        """Return how far a pose is from its track's last one, or infinity if that is forgotten."""
+        last = self._last.get(track)
+        if last is not None and now - last.time <= MEMORY:
+            return float(mean_distance(pose, last.pose))
+        return np.inf
 
     def update(self, hands: np.ndarray, tracks: np.ndarray, now: float) -> None:
-        self._slots = tracks.copy()
+        """Remember each seen slot of the (H, N, 3) hands as the latest pose of its track."""
+        self._previous = tracks.copy()
         for pose, track in zip(hands, tracks.tolist(), strict=True):
             if np.isfinite(pose[:, 0]).any():
-                time, before, velocity = self._last.get(track, (-np.inf, pose, 0))
-                steps = (pose - before)[np.isfinite(pose + before).all(-1)]
-                recent = 0 < now - time <= _MOMENTUM and len(steps)
-                velocity = (velocity + steps.mean(0) / (now - time)) / 2 if recent else np.zeros(3)
-                self._last[track] = now, pose, velocity
+                self._last[track] = _LastSeen(now, pose, self._velocity(pose, track, now))
+
+    def _velocity(self, pose: np.ndarray, track: int, now: float) -> np.ndarray:
+        """Average a track's last velocity with that of its step to this pose. A pause resets it."""
+        last = self._last.get(track)
+        if last is None or not 0 < now - last.time <= _MOMENTUM:
+            return np.zeros(3)
+        steps = (pose - last.pose)[np.isfinite(pose + last.pose).all(-1)]
+        if not len(steps):
+            return np.zeros(3)
+        return (last.velocity + steps.mean(0) / (now - last.time)) / 2
 
 
 @shape_checked
 def slots_of_hands(hands: Float[np.ndarray, "T H N 3"], fps: float) -> Int[np.ndarray, "T H"]:
-    """For hands with NaN: the slot that each hand is in, in each frame.
+    """Return, for each frame and hand, the slot in which the tracker has put that hand.
 
-    Hands are followed from frame to frame. Over each whole stretch in which that is clear, they
-    are assigned to the slots that they are in most.
+    Hands are followed from frame to frame. Over each whole stretch in which that is clear, a hand
+    gets the number of the slot that it is in most. So `np.take_along_axis` with the result, along
+    the axis H, undoes the tracker's swaps.
     """
-    present, count = np.isfinite(hands[..., 0]).any(-1), hands.shape[1]
-    tracks, frames = np.tile(np.arange(count), (len(hands), 1)), np.flatnonzero(present.any(1))
+    count = hands.shape[1]
+    present = np.isfinite(hands[..., 0]).any(-1)
+    tracks = np.tile(np.arange(count), (len(hands), 1))
     if present.any(0).sum() < 2:
         return tracks
-    steady = np.append(False, (present[1:] == present[:-1]).all(1))
-    for slot, other in product(range(count), repeat=2):
-        own, crossed = (mean_distance(hands[1:, slot], hands[:-1, x]) for x in (slot, other))
-        if slot != other:
-            alone = present[1:, slot] & ~present[1:, other]
-            steady[1:] &= ~(own >= _CLEAR**2 * crossed) & ~alone
-    # Labels that flip just as two hands pass each other make a smooth bounce.
-    steady = scipy.ndimage.minimum_filter1d(steady, 5)
+    frames = np.flatnonzero(present.any(1))
+    steady = _steady_frames(hands, present)
     reach = int(min(MEMORY * fps, len(hands)))
-    about = scipy.ndimage.maximum_filter1d(present, 2 * reach + 1, axis=0)
+    present_nearby = scipy.ndimage.maximum_filter1d(present, 2 * reach + 1, axis=0)
 
-    stretches, followed = np.zeros(len(hands), int), Tracks(count)
+    stretches = np.zeros(len(hands), int)  # the number of the stretch that each frame is in
+    followed = Tracks(count)
     for before, frame in pairwise([-1, *frames.tolist()]):
         if steady[frame]:
-            tracks[frame], clear = tracks[before], True
+            tracks[frame] = tracks[before]
+            clear = True
         else:
-            near = about[frame] & about[frame].all() & (frame - before <= 2)
-            tracks[frame], clear = followed.match(hands[frame], frame / fps, near)
+            # A new hand may take another's slot only if all hands are about, and with no long gap.
+            may_enter = present_nearby[frame] & present_nearby[frame].all() & (frame - before <= 2)
+            tracks[frame], clear = followed.match(hands[frame], frame / fps, may_enter)
         if not clear:
-            tracks[frame], followed = np.arange(count), Tracks(count)
+            tracks[frame] = np.arange(count)
+            followed = Tracks(count)
         stretches[frame] = stretches[before] + (not clear)
-        if not steady[frame + 1 : frame + 5].all():
+        # Poses and velocities are needed only shortly before a frame that must be matched.
+        if not steady[frame + 1 : frame + _STEADY_FRAMES].all():
             followed.update(hands[frame], tracks[frame], frame / fps)
 
+    # In each stretch, the frames vote on which slot each track belongs in.
     weights = present * np.where(present.sum(1, keepdims=True) > 1, 1, _LONE_VOTE)
-    for rows in np.split(frames, np.flatnonzero(np.diff(stretches[frames])) + 1):
-        votes = 1e-6 * np.eye(count)
-        np.add.at(votes, (tracks[rows], np.arange(count)), weights[rows])
-        tracks[rows] = scipy.optimize.linear_sum_assignment(votes, True)[1][tracks[rows]]
+    for stretch in np.split(frames, np.flatnonzero(np.diff(stretches[frames])) + 1):
+        votes = _TIE_BREAK * np.eye(count)
+        np.add.at(votes, (tracks[stretch], np.arange(count)), weights[stretch])
+        _, hand_of_track = scipy.optimize.linear_sum_assignment(votes, maximize=True)
+        tracks[stretch] = hand_of_track[tracks[stretch]]
     return np.argsort(tracks, 1)
 
 
+def _steady_frames(hands: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """Mark the frames in which every slot plainly shows the same hand as in the frame before.
+
+    That is so where all slots stay filled, and each is much nearer to its own last pose than to
+    any other slot's. `hands` is (T, H, N, 3), and `present` (T, H) booleans.
+    """
+    steady = np.append(False, (present[1:] == present[:-1]).all(1))
+    for slot, other in permutations(range(hands.shape[1]), 2):
+        from_own = mean_distance(hands[1:, slot], hands[:-1, slot])
+        from_other = mean_distance(hands[1:, slot], hands[:-1, other])
+        alone = present[1:, slot] & ~present[1:, other]
+        steady[1:] &= ~(from_own >= _CLEAR**2 * from_other) & ~alone
+    # Labels that flip just as two hands pass each other make a smooth bounce, so the frames around
+    # an unsteady one are matched too.
+    return scipy.ndimage.minimum_filter1d(steady, _STEADY_FRAMES)
+
+
 def is_same_hand(a: np.ndarray, b: np.ndarray, size: float) -> np.ndarray:
-    """Tell whether two (..., N, 3) detections coincide, as no two real hands do."""
+    """Tell whether two (..., N, 3) detections coincide, as no two real hands of this size do."""
     return mean_distance(a, b) < _SAME_PLACE * size
 
 
 @shape_checked
 def find_duplicates(hands: Float[np.ndarray, "T H N 3"]) -> Bool[np.ndarray, "T H"]:
-    """Mark the sightings in which a slot shows another slot's hand.
+    """Mark the frames in which a slot only shows another slot's hand again.
 
-    Of two slots that coincide for a while, the duplicate is the one that appears or leaps there.
+    Of two slots that coincide for a while, the duplicate is the one that appears or leaps there,
+    and vanishes or leaps away afterwards. If both come and go alike, neither is marked.
     """
     duplicates = np.zeros(hands.shape[:2], bool)
     for pair in map(list, combinations(range(hands.shape[1]), 2)):
@@ -144,8 +220,10 @@ def find_duplicates(hands: Float[np.ndarray, "T H N 3"]) -> Bool[np.ndarray, "T 
         distances = mean_distance(one, other)
         for start, stop in runs_of(distances < _APART * size):
             if np.median(distances[start:stop]) < _SAME_PLACE * size:
-                edges = np.array([x for x in (start, stop) if 0 < x < len(hands)], int)
+                edges = np.array([frame for frame in (start, stop) if 0 < frame < len(hands)], int)
                 steps = mean_distance(hands[edges][:, pair], hands[edges - 1][:, pair])
+                # Appearing or vanishing counts as a very long leap.
                 leaps = np.nan_to_num(steps, nan=STRAY * size).sum(0)
-                duplicates[start:stop, pair[leaps.argmax()]] |= np.ptp(leaps) > _APART * size
+                if np.ptp(leaps) > _APART * size:
+                    duplicates[start:stop, pair[leaps.argmax()]] = True
     return duplicates

@@ -1,59 +1,75 @@
 """Telling one camera's image landmarks from other points of a hand.
 
 MediaPipe's image landmarks have x and y from a corner of the picture, and z behind the wrist at
-the scale of x. So the hand lies away from the origin, and the wrist's z is zero.
+the scale of x. So the hand lies away from the origin, and the wrist's z is zero. Its world
+landmarks are in metres about the hand's own centre. The depth correction works only on image
+landmarks, and asks here whether it has been given some.
 """
 
 import numpy as np
 
 from stgae_jax.motion.missing import by_blocks, find_unusable, is_placeholder
 
-_PROBES = 200  # frames
-# The rest are shares of the hand's size in the picture.
-_FLAT = 0.01  # any less depth than this is none
-_AT_ZERO = 0.02
+_PROBES = 200  # the most frames that are looked at
 _SMALLEST_IN_PIXELS = 2.0  # a smaller hand is in metres, or in shares of the picture
+_NEARLY_ALWAYS = 0.9  # the share of the frames in which a sign must show
+
+# These are multiples of the hand's size in the picture.
+_FLAT = 0.01  # any less depth than this is none
+_AT_ZERO = 0.02  # a coordinate that is smaller than this counts as zero
+_FAR_WRIST = 2  # a wrist with more depth than this has not been centred
 
 WANTED = "the image landmarks of one camera: x and y in the picture, and z behind the wrist"
+"""What image landmarks are, in words for a message."""
+
 _IN_A_ROOM = "These are places in a room, as a headset or several cameras give them"
 
 
 def why_not_image_landmarks(hand: np.ndarray, any_origin: bool = False) -> str | None:
-    """Say what a (T, 21, 3) hand is, if it cannot be image landmarks. A lost hand could be.
+    """Return the reason why a hand cannot be image landmarks, or None if it can be.
 
-    With `any_origin`, a hand in pixels may have been centred, in the picture or in depth.
+    Args:
+        hand: (T, 21, 3) points. A hand that is never seen whole gives None.
+        any_origin: also accept a hand in pixels that has been centred, in the picture or in depth.
+
+    Returns:
+        The start of a message, such as "These are 2D points", or None.
     """
-    whole = np.flatnonzero(
-        by_blocks(lambda x: ~find_unusable(x).any(1) & ~is_placeholder(x).all(1), hand)
-    )
-    if not len(whole):
+    is_whole = by_blocks(lambda x: ~find_unusable(x).any(1) & ~is_placeholder(x).all(1), hand)
+    frames = np.flatnonzero(is_whole)
+    if not len(frames):
         return None
-    hand = hand[whole[:: len(whole) // _PROBES + 1]]
-    size = np.median(np.ptp(hand[..., :2], axis=1).max(1))
-    lenient = any_origin and size > _SMALLEST_IN_PIXELS
-    if not np.ptp(hand[..., 2], axis=1).any():
+    hand = hand[frames[:: len(frames) // _PROBES + 1]]
+    xy, z = hand[..., :2], hand[..., 2]
+    size = np.median(np.ptp(xy, axis=1).max(1))
+
+    depth_ranges = np.ptp(z, axis=1)
+    if not depth_ranges.any():
         return "These are 2D points"
-    if np.median(np.ptp(hand[..., 2], axis=1)) < _FLAT * size:
+    if np.median(depth_ranges) < _FLAT * size:
         return "These have almost no depth, as when x is in pixels and z is not"
-    margin, wrist_depth = _AT_ZERO * size, np.quantile(np.abs(hand[:, 0, 2]), 0.9)
-    around_origin = (hand[..., :2].min(1) < margin) & (hand[..., :2].max(1) > -margin)
-    if lenient:
-        return _IN_A_ROOM if wrist_depth > 2 * size else None
-    if around_origin.all(1).mean() > 0.9 and wrist_depth < 2 * size:
+
+    wrist_depth = np.quantile(np.abs(z[:, 0]), _NEARLY_ALWAYS)
+    if any_origin and size > _SMALLEST_IN_PIXELS:
+        return _IN_A_ROOM if wrist_depth > _FAR_WRIST * size else None
+    margin = _AT_ZERO * size
+    around_origin = ((xy.min(1) < margin) & (xy.max(1) > -margin)).all(1)
+    if around_origin.mean() > _NEARLY_ALWAYS and wrist_depth < _FAR_WRIST * size:
         return "These lie around the origin, as world landmarks do"
-    outside_picture = (np.median(hand[..., :2], (0, 1)) < 0).any()
+    outside_picture = (np.median(xy, (0, 1)) < 0).any()
     return _IN_A_ROOM if wrist_depth > margin or outside_picture else None
 
 
 def is_in_pixels(hand: np.ndarray) -> bool:
-    """Tell image landmarks in pixels from those in shares of the picture's width and height."""
+    """Tell whether (T, 21, 3) image landmarks are in pixels, and not in shares of the picture."""
     return bool(np.nanmedian(np.ptp(hand[..., :2], axis=1).max(1)) > _SMALLEST_IN_PIXELS)
 
 
 def with_world_depth(image: np.ndarray, world: np.ndarray) -> np.ndarray:
-    """Return (T, 21, 3) image landmarks with the depth of the world landmarks, in pixels.
+    """Return (T, 21, 3) image landmarks whose z is replaced by that of the world landmarks.
 
-    World landmarks shrink and grow with the view, so each frame is scaled to fit the picture.
+    The new z is in pixels behind the wrist. World landmarks shrink and grow with the view, so each
+    frame is scaled until its x and y spread as widely as those in the picture.
     """
     pixels, metres = (np.sqrt(x[..., :2].var(1).sum(1)) for x in (image, world))
     depth = (pixels / metres)[:, None] * (world[..., 2] - world[:, :1, 2])

@@ -1,4 +1,8 @@
-"""A body's left and right joints that trade names for a while, as a walker's legs do."""
+"""Finding where a tracker has swapped a body's left and right joints, as with a walker's legs.
+
+`pipeline/prepare.py` puts them back before denoising. Each left-right pair is judged alone. It
+counts as swapped in those frames where swapping it back makes its motion much smoother.
+"""
 
 import numpy as np
 from jaxtyping import Int
@@ -7,57 +11,88 @@ from stgae_jax.motion.shapes import NumpyMotion, shape_checked
 from stgae_jax.motion.skeleton import Edges, Skeleton, kind_of
 
 # Costs, in multiples of a pair's usual acceleration.
-_TRADING = 4.0  # each time that the names are traded, or traded back
-_STAYING_TRADED = 10.0  # for each second
+_COST_OF_SWITCHING = 4.0  # each time that a swap begins or ends
+_COST_PER_SWAPPED_SECOND = 10.0
+
 _LEAST_ACCELERATION = 0.02  # of the pair's usual distance, for motion with no noise
 
 
 @shape_checked
 def sources_of_limbs(joints: NumpyMotion, skeleton: Skeleton, fps: float) -> Int[np.ndarray, "T N"]:
-    """Return the joint under whose name each sample was given: its own, or its mirror image's."""
+    """Return, for each frame and joint, the index under which the tracker gave that joint.
+
+    That is the joint's own index, or that of its mirror image where the two are swapped. So
+    `np.take_along_axis(joints, sources[..., None], 1)` undoes the swaps.
+    """
     sources = np.tile(np.arange(len(skeleton)), (len(joints), 1))
     for pair in np.array(mirror_pairs(skeleton), int):
-        sources[np.ix_(_traded(joints[:, pair], fps), pair)] = pair[::-1]
+        swapped = _swapped_frames(joints[:, pair], fps)
+        sources[np.ix_(swapped, pair)] = pair[::-1]
     return sources
 
 
 def mirror_pairs(skeleton: Skeleton) -> Edges:
-    """Return a body's left and right joints, from its layout or else from their names."""
+    """Return the pairs of a body's left and right joints, from its layout or else from names."""
     if kind_of(skeleton) == "body":
         return skeleton.symmetry
     names = [name.lower() for name in skeleton.names]
-    mirrored = {joint: x.replace("left", "right") for joint, x in enumerate(names) if "left" in x}
-    return tuple((joint, names.index(x)) for joint, x in mirrored.items() if x in names)
+    right_names = {
+        joint: name.replace("left", "right") for joint, name in enumerate(names) if "left" in name
+    }
+    return tuple((joint, names.index(name)) for joint, name in right_names.items() if name in names)
 
 
-def _traded(pair: np.ndarray, fps: float) -> np.ndarray:
-    """Mark the frames in which trading the (T, 2, 3) pair makes its motion smoothest.
+def _swapped_frames(pair: np.ndarray, fps: float) -> np.ndarray:
+    """Mark the frames in which a (T, 2, 3) pair of joints must be swapped to move most smoothly.
 
-    This is Viterbi's algorithm. An acceleration spans three frames, so a state spans two.
+    The choice minimises the pair's summed acceleration, plus the costs of swapping.
     """
-    traded, ways = np.zeros(len(pair), bool), (pair, pair[:, ::-1])
-    # bends[t, a, b, c] is the acceleration if frames t to t + 2 are traded as a, b and c say.
-    bends = np.empty((max(len(pair) - 2, 0), 2, 2, 2))
-    for a, b, c in np.ndindex(2, 2, 2):
-        bend = ways[a][:-2] - 2 * ways[b][1:-1] + ways[c][2:]
-        bends[:, a, b, c] = np.linalg.norm(bend, axis=-1).sum(1)
-    judged = np.isfinite(bends[:, 0, 0, 0])
-    if not judged.any():
-        return traded
+    never = np.zeros(len(pair), bool)
+    accelerations = _accelerations(pair)
+    as_given = accelerations[:, 0, 0, 0]
+    seen = np.isfinite(as_given)
+    if not seen.any():
+        return never
     apart = np.nanmedian(np.linalg.norm(pair[:, 0] - pair[:, 1], axis=-1))
-    usual = max(np.median(bends[judged, 0, 0, 0]), _LEAST_ACCELERATION * apart, 1e-30)
-    costs = np.nan_to_num(bends / usual)
-    if (costs[:, 0, 0, 0] - costs.min((1, 2, 3))).max() < _TRADING / 2:
-        return traded
-    own = np.array([0, _STAYING_TRADED / fps]) + _TRADING * (1 - np.eye(2))
+    usual = max(np.median(as_given[seen]), _LEAST_ACCELERATION * apart, 1e-30)
+    costs = np.nan_to_num(accelerations / usual)
 
-    best, choices = own[0][:, None] + own, []
-    for cost in costs + own:
+    # A switch changes two accelerations. If none saves half of its cost, the search is needless.
+    savings = costs[:, 0, 0, 0] - costs.min((1, 2, 3))
+    if savings.max() < _COST_OF_SWITCHING / 2:
+        return never
+    staying = np.array([0, _COST_PER_SWAPPED_SECOND / fps])
+    return _cheapest_path(costs, transitions=staying + _COST_OF_SWITCHING * (1 - np.eye(2)))
+
+
+def _accelerations(pair: np.ndarray) -> np.ndarray:
+    """Return a (T, 2, 3) pair's summed acceleration under each way to swap three frames in a row.
+
+    Entry [t, a, b, c] is for the frames t, t + 1 and t + 2, swapped where a, b and c are 1.
+    """
+    orders = (pair, pair[:, ::-1])
+    accelerations = np.empty((max(len(pair) - 2, 0), 2, 2, 2))
+    for a, b, c in np.ndindex(2, 2, 2):
+        second_difference = orders[a][:-2] - 2 * orders[b][1:-1] + orders[c][2:]
+        accelerations[:, a, b, c] = np.linalg.norm(second_difference, axis=-1).sum(1)
+    return accelerations
+
+
+def _cheapest_path(costs: np.ndarray, transitions: np.ndarray) -> np.ndarray:
+    """Return the sequence of T booleans with the least total cost, by Viterbi's algorithm.
+
+    `costs[t, a, b, c]` is the cost of the values a, b and c in the frames t to t + 2, so a state
+    spans two frames. `transitions[a, b]` is the cost of b after a. The sequence counts as False
+    before its first frame and after its last.
+    """
+    best = transitions[0][:, None] + transitions
+    choices = []
+    for cost in costs + transitions:
         totals = best[..., None] + cost
         best = totals.min(0)
         choices.append(totals.argmin(0))
-    before, last = np.unravel_index((best + own[:, 0]).argmin(), best.shape)
-    path = [last, before]
+    before, last = np.unravel_index((best + transitions[:, 0]).argmin(), best.shape)
+    backwards = [last, before]
     for choice in reversed(choices):
-        path.append(choice[path[-1], path[-2]])
-    return np.array(path[::-1], bool)
+        backwards.append(choice[backwards[-1], backwards[-2]])
+    return np.array(backwards[::-1], bool)

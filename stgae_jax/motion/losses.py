@@ -1,4 +1,14 @@
-"""Why each sample of a recording is lost: also a hand that has collapsed, or a frozen tracker."""
+"""Why each sample of a recording is lost. These are losses of tracking, not of training.
+
+To the rules of `missing.py` this adds those that need a whole recording, in NumPy:
+
+- collapsed: the hand has shrunk to a line or a point;
+- frozen: the tracker has lost the hand, and keeps giving its last pose;
+- repeats: a slow tracker is read quickly, so each pose comes several times. These are not lost.
+
+The readers and `pipeline/prepare.py` call it. `stream/screening.py` applies the public limits to
+live frames.
+"""
 
 from enum import IntEnum
 from typing import Any
@@ -31,42 +41,55 @@ REPEATED_SHARE = 0.1
 FEWEST_COMPARED = 3
 """With fewer joints than this, a pose may repeat exactly by chance."""
 
-_FEWEST_REPEATED_POSES = 3
-_PROBES = 200  # frames
+_FEWEST_REPEATED_POSES = 3  # fewer are no sign of a slow tracker
+_PROBES = 200  # the most frames in which the path's bending is measured
+_USUAL_WIDTH_QUANTILE = 0.9  # high, so that it holds even if the hand is mostly collapsed
 _STRAIGHT = 0.02  # of a step: a tracker's noise bends its path by more
 _GENTLE_STEP = 0.25  # of the usual step: animation comes to rest, and sets off, with less
 
 
 class Loss(IntEnum):
-    """How a recording shows that a sample is lost."""
+    """The reason why a sample counts as lost, or `NONE` if it is seen."""
 
     NONE = 0
-    EMPTY = 1
-    PLACEHOLDER = 2
-    LOW_CONFIDENCE = 3
-    FROZEN = 4
-    COLLAPSED = 5
-    ABSURD = 6
+    EMPTY = 1  # NaN or infinite
+    PLACEHOLDER = 2  # 0 0 0 or the like, or a huge number
+    LOW_CONFIDENCE = 3  # by the tracker's own rating
+    FROZEN = 4  # an exact repeat of the last tracked pose
+    COLLAPSED = 5  # the hand lies on a line or a point
+    ABSURD = 6  # far away from all the rest
 
 
 @shape_checked
 def find_losses(joints: NumpyMotion, skeleton: Skeleton) -> Int[np.ndarray, "T N"]:
-    """Return the `Loss` of each sample. Each rule sees only the samples that the others left."""
+    """Return the `Loss` of each sample, as uint8.
+
+    The rules run in turn, and each sees only the samples that the earlier ones left. Only a hand
+    can be collapsed or frozen. `LOW_CONFIDENCE` is left to the caller, who has the confidences.
+    """
     losses = by_blocks(find_unusable, joints) * np.uint8(Loss.PLACEHOLDER)
     if losses.any():
         losses[find_missing(joints)] = Loss.EMPTY
     losses[find_placeholders(joints, losses > 0, skeleton)] = Loss.PLACEHOLDER
     losses[find_absurd(joints, losses > 0)] = Loss.ABSURD
     if is_hand(skeleton):
-        losses[_collapsed(joints, losses == 0)[:, None] & (losses == 0)] = Loss.COLLAPSED
-        losses[find_frozen(joints, losses == 0)[:, None] & (losses == 0)] = Loss.FROZEN
+        collapsed = _collapsed(joints, losses == 0)
+        losses[collapsed[:, None] & (losses == 0)] = Loss.COLLAPSED
+        frozen = find_frozen(joints, losses == 0)
+        losses[frozen[:, None] & (losses == 0)] = Loss.FROZEN
     return losses
 
 
 def length_and_width(arms: Any) -> tuple[Any, Any]:
-    """Measure (..., N, 3) points about their centre: along their main axis, and across it.
+    """Return the length and the width of (..., N, 3) points that are given about their centre.
 
-    Both follow from the invariants of the points' second moments, which needs no eigenvalues.
+    With λ₁, λ₂, λ₃ the eigenvalues of the points' second moments, summed over the N points:
+
+        length² = λ₁ + λ₂ + λ₃
+        width²  = (λ₁ λ₂ + λ₁ λ₃ + λ₂ λ₃) / length²
+
+    For slender points, these are their extents along the main axis and across it. The width is zero
+    if they lie on a line. Both follow from traces, so no eigenvalues are computed.
     """
     xp: Any = arms.__array_namespace__()
     moments = (arms.mT @ arms).reshape(*arms.shape[:-2], 9)
@@ -77,27 +100,41 @@ def length_and_width(arms: Any) -> tuple[Any, Any]:
 
 
 def _collapsed(joints: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """Mark the frames in which most of a hand is seen, and lies on a line or a point."""
+    """Mark the frames in which most of a hand is seen, but has shrunk to a line or a point."""
 
     def measured(joints: np.ndarray, seen: np.ndarray) -> np.ndarray:
-        hand, counts = _with_zeros(joints, seen), np.maximum(seen.sum(1), 1)[:, None]
-        centres = (
-            np.ones((1, seen.shape[1]), hand.dtype) @ hand / counts[..., None].astype(hand.dtype)
-        )
-        return np.stack(length_and_width(_with_zeros(hand - centres, seen)), 1) / np.sqrt(counts)
+        """Return (T, 2): the root-mean-square length and width of each frame's seen joints."""
+        hand = _with_zeros(joints, seen)
+        counts = np.maximum(seen.sum(1), 1)[:, None]
+        totals = np.ones((1, seen.shape[1]), hand.dtype) @ hand
+        centres = totals / counts[..., None].astype(hand.dtype)
+        centred = _with_zeros(hand - centres, seen)
+        return np.stack(length_and_width(centred), 1) / np.sqrt(counts)
 
     length, width = by_blocks(measured, joints, seen).T
-    judged = seen.mean(1) > 0.5
-    usual = np.quantile(width[judged], 0.9) if judged.any() else 0
-    return judged & ((width < COLLAPSED_WIDTH * usual) | (width <= LINE_WIDTH * length))
+    mostly_seen = seen.mean(1) > 0.5
+    usual = np.quantile(width[mostly_seen], _USUAL_WIDTH_QUANTILE) if mostly_seen.any() else 0
+    return mostly_seen & ((width < COLLAPSED_WIDTH * usual) | (width <= LINE_WIDTH * length))
 
 
 def find_frozen(joints: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """Mark exact repeats that lie beside a jump, unless a slow tracker makes them all the time."""
+    """Mark the frames in which a tracker has lost the hand, and repeats its last pose exactly.
+
+    A run of repeats is spared if the motion eases into it and out of it, as animation does. So are
+    a slow tracker's regular repeats, and all repeats in motion that is made of keyframes.
+
+    Args:
+        joints: (T, N, 3) motion.
+        seen: (T, N) booleans for the samples to compare.
+
+    Returns:
+        (T,) booleans. The frame that first shows the pose is not marked.
+    """
     frozen = np.zeros(len(joints), bool)
-    if not _may_repeat(joints) or not ((steps := _largest_steps(joints, seen)) > 0).any():
+    if not _may_repeat(joints):
         return frozen
-    if not _is_tracked(joints, seen, steps):
+    steps = _largest_steps(joints, seen)
+    if not (steps > 0).any() or not _is_tracked(joints, seen, steps):
         return frozen
     usual = np.median(steps[steps > 0])
     for start, stop in runs_of((steps == 0) & ~_regular_repeats(steps)):
@@ -107,19 +144,28 @@ def find_frozen(joints: np.ndarray, seen: np.ndarray) -> np.ndarray:
 
 
 def _is_tracked(joints: np.ndarray, seen: np.ndarray, steps: np.ndarray) -> bool:
-    """Tell whether the motion is a tracker's, and not keyframes, held or joined by lines."""
+    """Tell whether the motion is a tracker's, and not keyframes that are held or joined by lines.
+
+    A tracker's noise bends the path in every frame. `steps` is the result of `_largest_steps`.
+    """
     moving = np.flatnonzero((steps[:-1] > 0) & (steps[1:] > 0))
-    frames = moving[:: len(moving) // _PROBES + 1, None] + np.arange(-1, 2)
-    if not len(frames):
+    probes = moving[:: len(moving) // _PROBES + 1]
+    if not len(probes):
+        # It never moves twice in a row, so it is a slow tracker's or else held keyframes.
         return bool(len(joints) > 2 and _regular_repeats(steps).any())
-    throughout = np.asarray(seen[frames].all(1, keepdims=True))
-    bends = np.diff(_with_zeros(joints[frames], throughout), 2, axis=1)
-    return bool(np.median(np.abs(bends).max((1, 2, 3)) / steps[frames[:, 1]]) > _STRAIGHT)
+    triples = probes[:, None] + np.arange(-1, 2)
+    throughout = np.asarray(seen[triples].all(1, keepdims=True))
+    accelerations = np.diff(_with_zeros(joints[triples], throughout), 2, axis=1)
+    bending = np.abs(accelerations).max((1, 2, 3)) / steps[probes]
+    return bool(np.median(bending) > _STRAIGHT)
 
 
 @shape_checked
 def find_repeats(joints: NumpyMotion, seen: AnyMask) -> Bool[np.ndarray, " T"]:
-    """Mark the frames that repeat a pose, as those of a slow tracker that is read quickly do."""
+    """Mark the frames that only repeat the pose before them, because the tracker is slow.
+
+    Nothing is marked unless brief repeats come regularly, as when a slow tracker is read quickly.
+    """
     if not _may_repeat(joints):
         return np.zeros(len(joints), bool)
     return _regular_repeats(_largest_steps(joints, seen))
@@ -132,6 +178,7 @@ def _may_repeat(joints: np.ndarray) -> bool:
 
 
 def _regular_repeats(steps: np.ndarray) -> np.ndarray:
+    """Mark the brief runs of zeros among the (T,) steps, if there are enough to be regular."""
     repeats = np.zeros(len(steps), bool)
     brief = [(start, stop) for start, stop in runs_of(steps == 0) if stop - start <= MOST_REPEATS]
     if len(brief) >= max(_FEWEST_REPEATED_POSES, REPEATED_SHARE * np.sum(steps > 0)):
@@ -141,7 +188,10 @@ def _regular_repeats(steps: np.ndarray) -> np.ndarray:
 
 
 def _largest_steps(joints: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """Return each frame's largest change from the frame before, or NaN where too little is seen."""
+    """Return (T,): the largest change of any coordinate since the frame before.
+
+    It is NaN in the first frame, and where too few joints are seen in both frames.
+    """
 
     def largest(before: np.ndarray, after: np.ndarray, both: np.ndarray) -> np.ndarray:
         with np.errstate(invalid="ignore", over="ignore"):
@@ -154,9 +204,10 @@ def _largest_steps(joints: np.ndarray, seen: np.ndarray) -> np.ndarray:
 
 
 def runs_of(mask: np.ndarray) -> list[list[int]]:
-    """Return the start and the stop of each stretch in which the mask is true."""
+    """Return [start, stop] for each run of true values in a 1D mask. The stop is exclusive."""
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2).tolist()
 
 
 def _with_zeros(joints: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Return the joints with zeros in place of those that are not seen."""
     return joints if seen.all() else np.where(seen[..., None], joints, 0)

@@ -1,6 +1,7 @@
-"""Shapes in the annotations, and the decorator that holds a function to them.
+"""Array types that name their shapes, and the decorator that holds a function to them.
 
-T counts frames, N joints and C channels. NumPy's arrays pass where JAX's are named.
+The whole package annotates its arrays with these. T counts frames, N joints and C channels, and
+"..." stands for any number of axes. NumPy's arrays pass where JAX's are named.
 """
 
 import inspect
@@ -34,7 +35,7 @@ TrackMask = Bool[Array, "N T"]
 FrameVectors = Float[Array, "3 N"]
 JointMatrix = Float[Array, "N N"]
 
-# Of the physical hand.
+# The physical hand of `kinematics` has 21 hinge angles, and also 21 points.
 Angles = Float[Any, "... 21"]
 HandPoints = Float[Any, "... 21 3"]
 HandMotion = Float[Array, "T 21 3"]
@@ -43,12 +44,14 @@ Rotations = Float[Any, "... 3 3"]
 
 
 def shape_checked(function: Function) -> Function:
-    """Assert with chex that the arguments and the result have their annotated shapes.
+    """Decorate a function to assert that its arguments and result have their annotated shapes.
 
-    An axis of one name has one size throughout a call, and a skeleton sets N. The fields of named
-    tuples are checked too. Under `jit` this runs once, while tracing.
+    An axis of one name has one size throughout a call. An argument `skeleton`, or `self.skeleton`,
+    sets N. The fields of named tuples are checked too, but dtypes are not. Under `jit` the check
+    runs once, while tracing. A wrong shape raises an `AssertionError` that names the argument.
     """
-    names, hints = list(inspect.signature(function).parameters), function.__annotations__
+    names = list(inspect.signature(function).parameters)
+    hints = function.__annotations__
 
     @wraps(function)
     def checked(*arguments: Any, **named: Any) -> Any:
@@ -65,29 +68,44 @@ def shape_checked(function: Function) -> Function:
 
 
 def _check(what: str, value: Any, hint: Any, sizes: dict[str, int]) -> None:
+    """Assert that each array in a value has the shape which the type hint gives it.
+
+    `sizes` holds the size of each axis name that this call has met, and new names are added to it.
+    `what` names the value in the message.
+    """
     for array, axes in _annotated(value, hint):
-        shape, rest = np.shape(array), np.ndim(array) - len(axes) + 1
-        names = [x for axis in axes for x in (["_"] * rest if axis == "..." else [axis])]
+        shape = np.shape(array)
+        # "..." expands to as many axes of any size ("_") as the named ones leave over.
+        unnamed = ["_"] * (np.ndim(array) - len(axes) + 1)
+        names = [name for axis in axes for name in (unnamed if axis == "..." else [axis])]
         for name, size in zip(names, shape, strict=False):
             sizes.setdefault(name, size)
-        wanted = tuple(
-            int(x) if x.isdecimal() else None if x == "_" else sizes.get(x) for x in names
-        )
+        wanted = tuple(_wanted_size(name, sizes) for name in names)
         if len(shape) != len(wanted) or any(
-            x not in (None, size) for x, size in zip(wanted, shape, strict=True)
+            expected not in (None, size) for expected, size in zip(wanted, shape, strict=True)
         ):
             import chex  # which imports JAX
 
             chex.assert_shape(array, wanted, custom_message=f"{what} is ({', '.join(axes)}).")
 
 
+def _wanted_size(axis: str, sizes: dict[str, int]) -> int | None:
+    """Return the size that an axis such as "3", "N" or "_" must have, or None for any."""
+    if axis.isdecimal():
+        return int(axis)
+    return None if axis == "_" else sizes.get(axis)
+
+
 def _annotated(value: Any, hint: Any) -> Iterator[tuple[Any, list[str]]]:
-    """Each array in the value whose axes the hint names."""
+    """Yield each array in a value that the type hint gives a shape for, with its axes' names.
+
+    It looks into tuples, named tuples and hints of the form `X | None`.
+    """
     if hasattr(hint, "dim_str") and value is not None:
         yield value, hint.dim_str.split()
     elif isinstance(value, tuple) and hint is not None:
         hints = getattr(hint, "__annotations__", {}).values() or get_args(hint)
-        for field, own in zip(value, hints, strict=False):
-            yield from _annotated(field, own)
+        for field, field_hint in zip(value, hints, strict=False):
+            yield from _annotated(field, field_hint)
     elif type(None) in get_args(hint):
         yield from _annotated(value, get_args(hint)[0])

@@ -1,4 +1,9 @@
-"""The second and third stages: run a model on each prepared clip, and restore the recording."""
+"""The second and third stages: run a model on each prepared clip, and restore the recording.
+
+`prepare` has already decided which samples are real and where clips are cut. A model needs evenly
+spaced frames and fills every gap, so each clip is put on an even clock for it. Restoring takes the
+result back to the clip's own clock, and opens the long gaps again.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -17,27 +22,42 @@ from stgae_jax.stream.api import clean_by_frame
 from stgae_jax.stream.step import LiveDenoiser
 
 Cleaner = Callable[[Options, np.ndarray, np.ndarray], np.ndarray]
-"""options, (T, N, 3) joints on an even clock, (T, N) confidence -> the same, clean and filled."""
+"""A function of the options, (T, N, 3) joints on an even clock, and their (T, N) confidence.
 
-_CONSTANT = 1e-4  # of the widest coordinate's range
+It returns those joints clean, with every gap filled.
+"""
+
+_CONSTANT = 1e-4  # of the widest coordinate's range: a coordinate that varies less is fixed
 
 
 def clean_prepared(
     prepared: Prepared, options: Options, cleaner: Cleaner, confidence: np.ndarray | None = None
 ) -> np.ndarray:
-    """Clean each clip on an even clock, and give it back on its own, with its long gaps open."""
+    """Clean each clip of a prepared recording by itself, and put the results together.
+
+    Args:
+        prepared: the motion and its clips, from `prepare`.
+        options: the user's options. Each clip is cleaned at its own frame rate.
+        cleaner: what cleans one clip, such as a `model_cleaner`.
+        confidence: (T, N) from 0 to 1, or NaN.
+
+    Returns:
+        The (T, N, 3) clean motion on the recording's own clock. It is NaN outside the clips, and in
+        gaps that are longer than `options.max_gap`.
+    """
     joints = prepared.joints
     if confidence is None:
         confidence = np.broadcast_to(np.float32(np.nan), joints.shape[:2])
-    is_whole = [clip.frames for clip in prepared.clips] == [slice(0, len(joints))]
-    result = joints if is_whole else np.full_like(joints, np.nan)
+    is_one_clip = [clip.frames for clip in prepared.clips] == [slice(0, len(joints))]
+    result = joints if is_one_clip else np.full_like(joints, np.nan)
     for frames, seconds, fps in prepared.clips:
         given = joints[frames]
         even = on_even_clock(given, confidence[frames], seconds, fps, prepared.repeats[frames])
-        own_options = options._replace(fps=even.fps, max_gap=None)
-        clean = even.restore(cleaner(own_options, even.joints, even.confidence))
-        _restore(clean, given, (seconds - seconds[0]) * fps, options._replace(fps=fps))
-        if is_whole:  # a long recording is not copied once more
+        fill_all_gaps = options._replace(fps=even.fps, max_gap=None)
+        clean = even.restore(cleaner(fill_all_gaps, even.joints, even.confidence))
+        ticks = (seconds - seconds[0]) * fps
+        _restore(clean, given, ticks, options._replace(fps=fps))
+        if is_one_clip:  # a long recording is not copied once more
             return clean
         result[frames] = clean
     return result
@@ -51,8 +71,9 @@ def model_cleaner(model: Model) -> Cleaner:
 def _run_model(
     model: Model, options: Options, joints: np.ndarray, confidence: np.ndarray
 ) -> np.ndarray:
-    if own := model.config.clip_denoiser(model, options):
-        return own(joints, confidence)
+    """Clean one clip with a model: by its method's own function, frame by frame, or in windows."""
+    if clip_denoiser := model.config.clip_denoiser(model, options):
+        return clip_denoiser(joints, confidence)
     denoiser = make_denoiser(model, options)
     if isinstance(denoiser, LiveDenoiser):
         return clean_by_frame(denoiser, joints, None, confidence)
@@ -60,16 +81,27 @@ def _run_model(
 
 
 def _restore(clean: np.ndarray, given: np.ndarray, ticks: np.ndarray, options: Options) -> None:
-    """Undo, in place, what a model must not do to a clip."""
+    """Undo what a model must not do to a clip, by changing `clean` in place.
+
+    At a strength of 0 the measured samples come back exactly. Fixed coordinates stay fixed, and
+    gaps that are too long to fill become NaN again.
+
+    Args:
+        clean: (T, N, 3) the model's result.
+        given: (T, N, 3) its input, with NaN for what is missing.
+        ticks: (T,) each frame's time since the first, in usual frames.
+        options: the user's options, with this clip's frame rate.
+    """
     missing = find_missing(given)
-    if options.strength == 0:  # sliding to a slot and back rounds
+    if options.strength == 0:  # the way to the even clock and back rounds the samples
         np.copyto(clean, given, where=~missing[..., None])
 
     # Some coordinates are fixed by definition, such as the depth of MediaPipe's wrist.
-    low, high = np.fmin.reduce(given), np.fmax.reduce(given)
-    for joint, axis in np.argwhere(high - low < _CONSTANT * np.fmax.reduce(high - low, None)):
-        kept = np.where(missing[:, joint], low[joint, axis], given[:, joint, axis])
-        np.copyto(clean[:, joint, axis], kept, where=np.isfinite(clean[:, joint, axis]))
+    low = np.fmin.reduce(given)
+    ranges = np.fmax.reduce(given) - low
+    for joint, axis in np.argwhere(ranges < _CONSTANT * np.fmax.reduce(ranges, None)):
+        fixed = np.where(missing[:, joint], low[joint, axis], given[:, joint, axis])
+        np.copyto(clean[:, joint, axis], fixed, where=np.isfinite(clean[:, joint, axis]))
 
     longest = None if options.max_gap is None else options.max_gap * options.fps
     for joint in np.flatnonzero(missing.any(0)):

@@ -1,4 +1,8 @@
-"""A model and its options as one pure function: for whole clips, or causal."""
+"""A model and its options as one pure function: for whole clips, or causal.
+
+`load` is the entry point for users who call a model inside their own JAX programs. `clean`, the
+evaluation and the exporters get the same functions from `make_denoiser`.
+"""
 
 from stgae_jax.interface import Windowed
 from stgae_jax.models.denoiser import Denoiser
@@ -19,7 +23,7 @@ def load(
     strength: float = 1.0,
     max_gap: float | None = None,
 ) -> Denoiser | LiveDenoiser:
-    """A model as a pure function, for use inside JAX programs.
+    """Return a model as a pure function, for use inside JAX programs.
 
     Args:
         model: a shipped model's name, a training run's folder, or the STGAE authors' .h5.
@@ -52,6 +56,11 @@ def load(
 def make_denoiser(
     model: Model, options: Options, lookahead: int | None = None
 ) -> Denoiser | LiveDenoiser:
+    """Return an opened model with checked options as a pure function.
+
+    A model that cleans windows gives a `Denoiser`, unless there is a `lookahead`. In every other
+    case the result is a causal `LiveDenoiser`.
+    """
     if lookahead is None and isinstance(inference_of(model, options.skeleton), Windowed):
         return Denoiser(model.variables, model.config, *options)
     return make_live_denoiser(model, options, lookahead)

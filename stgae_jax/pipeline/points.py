@@ -1,4 +1,8 @@
-"""The one call: NumPy motion in, clean motion out."""
+"""`denoise`, the main entry point: an array of positions in, and clean positions out.
+
+It checks its arguments, and hands the motion to `prepare` and then to `clean`. With a look-ahead,
+it pushes the frames through a stream instead.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -70,25 +74,27 @@ def denoise(
     """
     motion = as_numbers(joints)
     check_motion(motion.shape)
-    seconds, fps = checked_clock(time, fps, len(motion), live=lookahead is not None)
-    opened = open_model(model, live=lookahead is not None)
+    is_live = lookahead is not None
+    seconds, fps = checked_clock(time, fps, len(motion), live=is_live)
+    opened = open_model(model, live=is_live)
     options = checked_options(opened, skeleton, fps, remove_tremor, strength, max_gap)
     check_motion(motion.shape, options.skeleton)
-    weights = checked_confidence(confidence, motion.shape[:2], opened.config)
-    if confidence is not None and (lost := weights == 0).any():
+    scores = checked_confidence(confidence, motion.shape[:2], opened.config)
+    if confidence is not None and (lost := scores == 0).any():
         if lost.all():
             raise InputError("confidence is 0 throughout. If the tracker gives none, leave it out.")
         motion = np.where(lost[..., None], np.nan, motion)
 
-    if lookahead is not None:
-        live = make_live_denoiser(opened, options, lookahead)
-        return clean_by_frame(live, motion, seconds, weights)
+    if is_live:
+        denoiser = make_live_denoiser(opened, options, lookahead)
+        return clean_by_frame(denoiser, motion, seconds, scores)
+
     clips = clips_by_clock(slice(0, len(motion)), options.fps, seconds)
-    if (
-        options.strength
-        and (sources := identify_limbs(motion, options.skeleton, clips)) is not None
-    ):
+    # At a strength of 0 only gaps are filled, so no limb is put back and no detection is dropped.
+    only_fill = not options.strength
+    sources = None if only_fill else identify_limbs(motion, options.skeleton, clips)
+    if sources is not None:
         motion = np.take_along_axis(motion, sources[..., None], 1)
-        weights = np.take_along_axis(weights, sources, 1)
-    prepared = prepare(motion, options.skeleton, clips, options.max_gap, not options.strength)
-    return clean_prepared(prepared, options, model_cleaner(opened), weights)
+        scores = np.take_along_axis(scores, sources, 1)
+    prepared = prepare(motion, options.skeleton, clips, options.max_gap, only_fill)
+    return clean_prepared(prepared, options, model_cleaner(opened), scores)

@@ -1,7 +1,11 @@
 """The first stage: decide once which samples are real, whose they are, and where clips are cut.
 
 The rules themselves are in `motion/`. This applies them in the order in which they depend on
-each other.
+each other, and `clean` takes the result.
+
+A "slot" is a hand's place in the tracker's output, which two hands may trade. A "repeat" is a frame
+in which a slow tracker gives its last pose again. A "cut" is a jump after which the hand stays
+somewhere else.
 """
 
 from typing import NamedTuple
@@ -24,11 +28,11 @@ class Clip(NamedTuple):
     """A stretch of frames that is cleaned by itself."""
 
     frames: slice
-    seconds: np.ndarray  # of each of them
+    seconds: np.ndarray  # the time of each of those frames
     fps: float
 
     def part(self, start: int, stop: int) -> "Clip":
-        """Return the clip of these frames, counted from this one's start."""
+        """Return the clip from `start` up to `stop`, which count from this one's first frame."""
         first = self.frames.start
         return Clip(slice(first + start, first + stop), self.seconds[start:stop], self.fps)
 
@@ -37,14 +41,17 @@ class Prepared(NamedTuple):
     """One hand, body or set of points, ready to be cleaned."""
 
     joints: np.ndarray  # (T, N, 3) with NaN for all that is not real
-    clips: list[Clip]  # they leave out the frames in which it is absent
+    clips: list[Clip]  # they leave out the frames in which the hand is absent
     repeats: np.ndarray  # (T,) the frames in which a slow tracker repeats its pose
     dropped: np.ndarray  # (T,) the false detections
     cuts: np.ndarray  # (T,) the first frame after each cut
 
 
 def clips_by_clock(frames: slice, fps: float, time: np.ndarray | None) -> list[Clip]:
-    """Split some of a recording's frames where its `time` restarts or pauses."""
+    """Split some of a recording's frames into clips, wherever its clock restarts or pauses.
+
+    `time` is the seconds of all the recording's frames. Without it, they are 1 / fps apart.
+    """
     count = frames.stop - frames.start
     whole = Clip(frames, np.arange(count) / fps if time is None else time[frames], fps)
     parts = split_clips(count, clock_breaks(whole.seconds, fps))
@@ -54,13 +61,17 @@ def clips_by_clock(frames: slice, fps: float, time: np.ndarray | None) -> list[C
 def identify(
     hands: np.ndarray, clips: list[Clip], in_space: bool = True
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Tell apart (T, H, N, 3) hands, which have NaN for what is lost.
+    """Follow several hands through a recording in which the tracker may trade their slots.
 
-    Only hands `in_space` can be duplicates: two hands' rotations may well be alike.
+    Args:
+        hands: (T, H, N, 3) the points in each of H slots, with NaN for what is lost.
+        clips: the stretches of frames, each of which is followed by itself.
+        in_space: whether the points are positions. Only then can a hand be a duplicate of another,
+            since two hands' rotations may well be alike.
 
     Returns:
-        For each frame and hand, the slot that it is in. Then, for each frame and slot, whether it
-        only repeats another slot's hand.
+        Two (T, H) arrays: the slot that each hand is in, and whether each slot only duplicates
+        another slot's hand.
     """
     slots = np.tile(np.arange(hands.shape[1]), (len(hands), 1))
     duplicates = np.zeros(slots.shape, bool)
@@ -71,16 +82,20 @@ def identify(
 
 
 def identify_limbs(joints: np.ndarray, skeleton: Skeleton, clips: list[Clip]) -> np.ndarray | None:
-    """Return the joint under whose name each of a body's samples was given, if any was traded."""
+    """Find the frames in which a tracker has traded a body's left and right limbs.
+
+    Returns:
+        (T, N) for each joint, the index in `joints` at which its sample was given. It is None if
+        nothing was traded, or if the skeleton has no mirrored limbs.
+    """
     if not mirror_pairs(skeleton):
         return None
-    parts = [_without(joints[x.frames], find_lost(joints[x.frames], skeleton)) for x in clips]
-    sources = np.concatenate(
-        [
-            sources_of_limbs(part, skeleton, clip.fps)
-            for part, clip in zip(parts, clips, strict=True)
-        ]
-    )
+    of_clips = []
+    for clip in clips:
+        motion = joints[clip.frames]
+        motion = _without(motion, find_lost(motion, skeleton))
+        of_clips.append(sources_of_limbs(motion, skeleton, clip.fps))
+    sources = np.concatenate(of_clips)
     return sources if (sources != np.arange(len(skeleton))).any() else None
 
 
@@ -89,7 +104,7 @@ def prepare(
     skeleton: Skeleton,
     clips: list[Clip],
     max_gap: float | None,
-    keep_sightings: bool = False,
+    keep_false_detections: bool = False,
 ) -> Prepared:
     """Find what is lost, repeated, falsely detected or cut in (T, N, 3) motion.
 
@@ -98,23 +113,32 @@ def prepare(
         skeleton: of the N joints.
         clips: from `clips_by_clock`. Nothing is decided across two of them.
         max_gap: the seconds for which a hand may be absent within a clip. None is for ever.
-        keep_sightings: drop no false detections.
+        keep_false_detections: do not look for false detections, and so drop none.
+
+    Returns:
+        The motion with NaN for all that is not real, and the clips in which to clean it.
     """
     lost = np.zeros(joints.shape[:2], bool)
     repeats, dropped, cuts = np.zeros((3, len(joints)), bool)
     for frames, seconds, _ in clips:
         lost[frames] = find_losses(joints[frames], skeleton) > 0
         repeats[frames] = find_repeats(joints[frames], ~lost[frames])
+
         # A repeat would make each of a slow tracker's steps look like a jump.
         fresh = np.flatnonzero(~repeats[frames])
         motion = _without(joints[frames], lost[frames])
-        motion = motion[fresh] if len(fresh) < len(motion) else motion
-        times, size = np.maximum.accumulate(seconds[fresh]), usual_size(motion)
-        false = np.zeros(len(fresh), bool)
-        if skeleton.bones and not keep_sightings:
-            false = find_false_detections(motion, times, size)
-        cuts[frames.start + fresh] = find_cuts(_without(motion, false), times, size)
-        dropped[frames] = false[np.cumsum(~repeats[frames]) - 1]
+        if len(fresh) < len(motion):
+            motion = motion[fresh]
+        times = np.maximum.accumulate(seconds[fresh])
+        size = usual_size(motion)
+        is_false = np.zeros(len(fresh), bool)
+        if skeleton.bones and not keep_false_detections:
+            is_false = find_false_detections(motion, times, size)
+        cuts[frames.start + fresh] = find_cuts(_without(motion, is_false), times, size)
+
+        # A false detection's repeats are dropped with it.
+        last_fresh = np.cumsum(~repeats[frames]) - 1
+        dropped[frames] = is_false[last_fresh]
     joints = _without(joints, lost | dropped[:, None])
     return Prepared(joints, _present_clips(joints, clips, cuts, max_gap), repeats, dropped, cuts)
 
@@ -122,7 +146,8 @@ def prepare(
 def prepare_axes(ends: np.ndarray, clips: list[Clip], max_gap: float | None) -> Prepared:
     """Prepare the (T, J, 3, 3) ends of rotations' axes, as (T, 3J, 3) points.
 
-    A cut in any joint is one for all: a camera's cut may turn only the root.
+    This is `prepare` for rotations. It finds frozen frames, repeats and cuts, but no false
+    detections. A cut in any joint is one for all: a camera's cut may turn only the root.
     """
     points = ends.reshape(len(ends), -1, 3).copy()
     repeats, dropped, cuts = np.zeros((3, len(ends)), bool)
@@ -140,27 +165,38 @@ def prepare_axes(ends: np.ndarray, clips: list[Clip], max_gap: float | None) -> 
 def _present_clips(
     joints: np.ndarray, clips: list[Clip], cuts: np.ndarray, max_gap: float | None
 ) -> list[Clip]:
-    """Split clips at the cuts and at long absences, and trim each to the hand's sightings.
+    """Split clips at the (T,) cuts and at long absences, and trim each to where the hand is seen.
 
-    With no `max_gap`, nothing is trimmed, so the hand is filled in throughout.
+    A part in which the hand is never seen is left out. With no `max_gap`, only cuts split and
+    nothing is trimmed, so the hand is filled in throughout.
     """
-    present, result = ~find_missing(joints).all(1), []
+    present = ~find_missing(joints).all(1)
+    result = []
     for clip in clips:
-        seen, starts = np.flatnonzero(present[clip.frames]), np.flatnonzero(cuts[clip.frames])
+        seen = np.flatnonzero(present[clip.frames])
+        starts = np.flatnonzero(cuts[clip.frames])
         if max_gap is not None:
             absences = np.diff(clip.seconds[seen]) - 1 / clip.fps
-            long = absences > max(max_gap, _BRIEFEST_ABSENCE) + 0.5 / clip.fps
-            starts = np.append(starts, seen[1:][long])
+            half_a_frame = 0.5 / clip.fps
+            too_long = absences > max(max_gap, _BRIEFEST_ABSENCE) + half_a_frame
+            starts = np.append(starts, seen[1:][too_long])
         for part in split_clips(len(clip.seconds), starts):
-            own = seen[slice(*np.searchsorted(seen, [part.start, part.stop]))].tolist()
-            if own:
-                ends = (part.start, part.stop) if max_gap is None else (own[0], own[-1] + 1)
-                result.append(clip.part(*ends))
+            first, stop = np.searchsorted(seen, [part.start, part.stop])
+            seen_in_part = seen[first:stop].tolist()
+            if not seen_in_part:
+                continue
+            if max_gap is None:
+                result.append(clip.part(part.start, part.stop))
+            else:
+                result.append(clip.part(seen_in_part[0], seen_in_part[-1] + 1))
     return result
 
 
 def _without(values: np.ndarray, lost: np.ndarray) -> np.ndarray:
-    """Put NaN where the mask, which covers the first axes, is true. It copies only if it must."""
+    """Return the values with NaN wherever `lost`, a mask of their first axes, is true.
+
+    The argument is not changed. If it has those NaN already, it is returned without a copy.
+    """
     if np.isnan(values[lost]).all():
         return values
     values = values.copy()

@@ -1,5 +1,11 @@
-"""Cleaning a whole file: each of its hands, bodies and loose points goes through the pipeline."""
+"""Cleaning a whole file: each of its hands, bodies and loose points goes through the pipeline.
 
+`denoise_recording` takes what `read` returned, and gives what `write` takes. A recording has P
+points. A "part" is those of them that form one hand or body, and the others are "loose". An
+"event" is what cleaning found at a sample: a swap, a false detection or a cut.
+"""
+
+import math
 import re
 from collections import defaultdict
 from dataclasses import replace
@@ -52,15 +58,17 @@ _LEAST_OUTLIER = 0.05  # and this share of its part's size
 
 
 class Cleaned(NamedTuple):
+    """A clean recording, and what cleaning did to each of its samples."""
+
     recording: Recording
-    flags: np.ndarray
+    flags: np.ndarray  # (T, P) a `Flag` for each sample
 
 
 class Group(NamedTuple):
     """Points of a recording that a model cleans together."""
 
     skeleton: Skeleton
-    points: np.ndarray
+    points: np.ndarray  # the recording's index of each of the skeleton's joints
 
 
 @runtime_checkable
@@ -70,7 +78,7 @@ class DepthPrior(Protocol):
     def correct_recording(
         self, model: Model, recording: Recording, aspect: float | None, asked: bool
     ) -> list[str]:
-        """Correct the recording's joints in place, and return notes."""
+        """Correct the depth of the recording's joints in place, and return notes for the user."""
 
 
 def denoise_recording(
@@ -122,56 +130,66 @@ def denoise_recording(
         5
         >>> folder.cleanup()
     """
-    opened, clips = open_model(model), clips_of(recording)
+    opened = open_model(model)
+    clips = clips_of(recording)
+    # Image coordinates are cleaned with the same unit on every axis, and scaled back afterwards.
     stretch = to_square_pixels(aspect).astype(recording.joints.dtype)
-    joints, notes = recording.joints * stretch, list[str]()
+    joints = recording.joints * stretch
+    notes: list[str] = []
     if aspect is None and in_image_coordinates(recording):
         notes.append("These look like image coordinates. For the best result, give --aspect.")
 
     # Prepare: whose each sample is, which are real, and where the clips are cut.
-    events, confidence = np.zeros(joints.shape[:2], np.uint8), recording.confidence
+    events = np.zeros(joints.shape[:2], np.uint8)
+    confidence = recording.confidence
     sources = None
     if mend_swaps:
-        sources = _put_back(recording, clips, joints, events, limbs=bool(strength))
+        sources = _mend_swaps(recording, clips, joints, events, limbs=bool(strength))
     if sources is not None and confidence is not None:
         confidence = np.take_along_axis(confidence, sources, 1)
-    groups, stages = _groups(recording, joints, opened, notes), []
-    for skeleton, points in groups:
+    prepared_groups = []
+    for skeleton, points in _groups(recording, joints, opened, notes):
         options = checked_options(opened, skeleton, recording.fps, remove_tremor, strength, max_gap)
         prepared = prepare(joints[:, points], skeleton, clips, options.max_gap, not strength)
         joints[:, points] = prepared.joints
         events[np.ix_(prepared.cuts, points)] = Event.CUT
         events[np.ix_(prepared.dropped, points)] = Event.DROPPED
-        stages.append((points, options, prepared._replace(joints=joints[:0])))
-    notes += _rate_notes(recording.fps, [prepared for *_, prepared in stages])
+        # The group's own copy is let go: it is taken from `joints` again, once depth is corrected.
+        prepared_groups.append((points, options, prepared._replace(joints=joints[:0])))
+    notes += _rate_notes(recording.fps, [prepared for *_, prepared in prepared_groups])
     if correct_depth or (correct_depth is None and strength and recording.from_video):
         notes += _correct_depth(
             replace(recording, joints=joints), aspect, depth_model, correct_depth
         )
 
     # Clean each group, and restore its clock and its long gaps.
-    result, replaced = joints.copy(), np.isin(events, (Event.SWAPPED, Event.DROPPED))
-    for points, options, prepared in stages:
-        given, weights = joints[:, points], None
+    result = joints.copy()
+    replaced = np.isin(events, (Event.SWAPPED, Event.DROPPED))
+    cleaner = model_cleaner(opened)
+    for points, options, prepared in prepared_groups:
+        given = joints[:, points]
+        scores = None
         if confidence is not None and opened.config.reads_confidence:
-            weights = np.maximum(confidence[:, points], _LEAST_CONFIDENCE)
-        clean = clean_prepared(
-            prepared._replace(joints=given), options, model_cleaner(opened), weights
-        )
+            scores = np.maximum(confidence[:, points], _LEAST_CONFIDENCE)
+        clean = clean_prepared(prepared._replace(joints=given), options, cleaner, scores)
         result[:, points] = clean
         replaced[:, points] |= _outliers(given, clean) & ~prepared.repeats[:, None]
 
     rotations = recording.rotations
     if rotations and opened.config.any_skeleton:
         options = rotation_options(opened, recording.fps, remove_tremor, strength, max_gap)
+        rotations = _rotations_put_back(rotations, sources)
         before, after = joints / stretch, result / stretch
-        rotations = _in_step(recording, _moved(rotations, sources), before, after, options, opened)
+        rotations = _clean_beside_positions(recording, rotations, before, after, options, opened)
         notes.append(
             f"{len(rotations.points)} rotations beside the positions were cleaned with them."
         )
 
-    conditions = [find_missing(result), find_missing(joints) & (events != Event.DROPPED), replaced]
-    flags = np.select(conditions, [Flag.MISSING, Flag.FILLED, Flag.REPLACED], Flag.MEASURED)
+    missing = find_missing(result)
+    filled = find_missing(joints) & (events != Event.DROPPED)
+    flags = np.select(
+        [missing, filled, replaced], [Flag.MISSING, Flag.FILLED, Flag.REPLACED], Flag.MEASURED
+    )
     result /= stretch
     cleaned = replace(
         recording,
@@ -185,7 +203,7 @@ def denoise_recording(
 
 
 def event_notes(events: np.ndarray) -> list[str]:
-    """Count for people what cleaning has found, from (T, P) events."""
+    """Return a sentence for the user on each kind of event in (T, P) events, with its count."""
     swapped, dropped, cuts = (
         (events == x).any(1) for x in (Event.SWAPPED, Event.DROPPED, Event.CUT)
     )
@@ -198,6 +216,7 @@ def event_notes(events: np.ndarray) -> list[str]:
 
 
 def _rate_notes(fps: float | None, groups: list[Prepared]) -> list[str]:
+    """Return notes for the user if a slow tracker repeats poses, or the frame rate is very low."""
     notes = []
     if repeats := max((group.repeats.sum() for group in groups), default=0):
         notes.append(
@@ -217,54 +236,78 @@ def clips_of(recording: Recording) -> list[Clip]:
     ]
 
 
-def _put_back(
+def _mend_swaps(
     recording: Recording, clips: list[Clip], joints: np.ndarray, events: np.ndarray, limbs: bool
 ) -> np.ndarray | None:
-    """Give hands and `limbs` their own slots in `joints`, drop duplicates, and mark `events`.
+    """Put hands that traded slots back in their own, and drop a hand that duplicates another.
 
-    Parts can trade slots if they differ only in side or number. Returns the (T, P) point that each
-    sample came from, or None if none has moved.
+    Two parts can trade slots if they have the same bones, and their names differ only in side or
+    number.
+
+    Args:
+        recording: the recording, of which the parts are read.
+        clips: the stretches of frames, each of which is followed by itself.
+        joints: (T, P, 3) positions, which are changed in place.
+        events: (T, P) events, in which what was swapped or dropped is marked in place.
+        limbs: whether to put back a body's left and right limbs too.
+
+    Returns:
+        (T, P) the point at which each sample was given, or None if none has moved.
     """
-    families = defaultdict(list)
-    for part in () if recording.identities_known else recording.parts:
-        kind = re.sub(r"left|right|[\d ]", "", part.name)
-        families[part.skeleton.parents, kind].append(part.points)
-    own = np.arange(joints.shape[1])
-    sources = np.tile(own, (len(joints), 1))
-    for hands in (np.array(family) for family in families.values() if len(family) > 1):
+    alike_parts = defaultdict(list)
+    if not recording.identities_known:
+        for part in recording.parts:
+            kind = re.sub(r"left|right|[\d ]", "", part.name)
+            alike_parts[part.skeleton.parents, kind].append(part.points)
+
+    unmoved = np.arange(joints.shape[1])
+    sources = np.tile(unmoved, (len(joints), 1))
+    for hands in (np.array(parts) for parts in alike_parts.values() if len(parts) > 1):
         slots, duplicates = identify(joints[:, hands], clips)
         sources[:, hands] = hands[slots]
         for points, frames in zip(hands, duplicates.T, strict=True):
-            joints[np.ix_(frames, points)], events[np.ix_(frames, points)] = np.nan, Event.DROPPED
-    for part in recording.parts if limbs else ():
-        slots = sources[:, part.points]
-        body = np.take_along_axis(joints, slots[..., None], 1)
-        if (names := identify_limbs(body, part.skeleton, clips)) is not None:
-            sources[:, part.points] = np.take_along_axis(slots, names, 1)
-    if (sources == own).all():
+            joints[np.ix_(frames, points)] = np.nan
+            events[np.ix_(frames, points)] = Event.DROPPED
+    if limbs:
+        for part in recording.parts:
+            part_sources = sources[:, part.points]
+            body = np.take_along_axis(joints, part_sources[..., None], 1)
+            if (limb_sources := identify_limbs(body, part.skeleton, clips)) is not None:
+                sources[:, part.points] = np.take_along_axis(part_sources, limb_sources, 1)
+
+    if (sources == unmoved).all():
         return None
     joints[:] = np.take_along_axis(joints, sources[..., None], 1)
     events[:] = np.take_along_axis(events, sources, 1)
-    events[(sources != own) & (events == Event.NONE)] = Event.SWAPPED
+    events[(sources != unmoved) & (events == Event.NONE)] = Event.SWAPPED
     return sources
 
 
 def _groups(
     recording: Recording, joints: np.ndarray, model: Model, notes: list[str]
 ) -> list[Group]:
-    """Return what this model can clean of the recording. A note is added about the rest."""
+    """Split a recording's points into the groups that this model can clean.
+
+    A model for any skeleton gets each part, and the loose points in batches. Another model gets the
+    parts with a skeleton that it knows, or all parts if it knows none. A note on the points that it
+    leaves out is appended to `notes`.
+
+    Raises:
+        InputError: if the model needs a skeleton, and the recording has none.
+    """
     groups = [Group(part.skeleton, part.points) for part in recording.parts]
     if model.config.any_skeleton:
         if len(loose := loose_points(recording)):
-            shares = np.array_split(loose, -(-len(loose) // _MOST_LOOSE))
-            groups += [Group(Skeleton([-1] * len(points)), points) for points in shares]
-        return [moving for group in groups if (moving := _moving(group, joints))]
+            batches = np.array_split(loose, math.ceil(len(loose) / _MOST_LOOSE))
+            groups += [Group(Skeleton([-1] * len(points)), points) for points in batches]
+        return [active for group in groups if (active := _without_idle_points(group, joints))]
     if not groups:
         raise InputError(
             "This model needs its own skeleton, and none was found. Give --skeleton. "
             + for_other_skeletons(model)
         )
-    known = [x.parents for x in ([model.skeleton] if model.skeleton else HAND_LAYOUTS.values())]
+    skeletons = [model.skeleton] if model.skeleton else list(HAND_LAYOUTS.values())
+    known = [skeleton.parents for skeleton in skeletons]
     groups = [group for group in groups if group.skeleton.parents in known] or groups
     if others := joints.shape[1] - sum(len(group.points) for group in groups):
         notes.append(
@@ -273,22 +316,33 @@ def _groups(
     return groups
 
 
-def _moving(group: Group, joints: np.ndarray) -> Group | None:
-    """Leave out points on no bone that are never seen or never move, such as a sensor's origin."""
+def _without_idle_points(group: Group, joints: np.ndarray) -> Group | None:
+    """Return a group without the points that need no cleaning, or None if no point is left.
+
+    Such a point is on no bone, never moves, and has no gap to fill, as a sensor's origin.
+    """
     skeleton, points = group
     tracks = joints[:, points]
     moves = (np.fmax.reduce(tracks) > np.fmin.reduce(tracks)).any(-1)
-    gappy = find_missing(tracks).any(0) & ~find_missing(tracks).all(0)
-    kept = np.flatnonzero(moves | gappy | np.isin(range(len(points)), skeleton.bones)).tolist()
-    if len(kept) < len(points) and kept:
+    missing = find_missing(tracks)
+    has_gap = missing.any(0) & ~missing.all(0)
+    on_a_bone = np.isin(range(len(points)), skeleton.bones)
+    kept = np.flatnonzero(moves | has_gap | on_a_bone).tolist()
+    if not kept:
+        return None
+    if len(kept) < len(points):
         parents = (skeleton.parents[joint] for joint in kept)
         skeleton = Skeleton([kept.index(parent) if parent >= 0 else -1 for parent in parents])
-    return Group(skeleton, points[kept]) if kept else None
+    return Group(skeleton, points[kept])
 
 
 def _correct_depth(
     recording: Recording, aspect: float | None, depth_model: PathLike, asked: bool | None
 ) -> list[str]:
+    """Open a depth prior, let it correct the recording's joints in place, and return its notes.
+
+    `asked` is whether the user asked for the correction, rather than leaving it to the default.
+    """
     model = open_model(depth_model)
     if not isinstance(model.config, DepthPrior):
         raise InputError(
@@ -298,28 +352,35 @@ def _correct_depth(
 
 
 def _outliers(before: np.ndarray, after: np.ndarray) -> np.ndarray:
-    """Mark the samples that cleaning has moved much further than the others."""
+    """Mark the samples of (T, N, 3) motion that cleaning has moved much further than the rest."""
     moves = np.linalg.norm(after - before, axis=-1)
     seen = np.isfinite(moves)
     if not seen.any():
         return seen
-    size = size_of(after[seen.sum(1).argmax()])
+    fullest_frame = seen.sum(1).argmax()
+    size = size_of(after[fullest_frame])
     return moves > max(_OUTLIER * np.median(moves[seen]), _LEAST_OUTLIER * size)
 
 
-def _moved(rotations: Rotations, sources: np.ndarray | None) -> Rotations:
-    """Let rotations trade slots as their points did."""
+def _rotations_put_back(rotations: Rotations, sources: np.ndarray | None) -> Rotations:
+    """Move each rotation to the slot that its point was moved to.
+
+    `sources` is the (T, P) result of `_mend_swaps`. A rotation stays where it is if it belongs to
+    no point, or if its point's source has no rotation.
+    """
     if sources is None:
         return rotations
     values, points = rotations.values.copy(), rotations.points
-    owned, of_point = np.flatnonzero(points >= 0), np.full(sources.shape[1], -1)
-    of_point[points[owned]] = owned
-    others = of_point[sources[:, points[owned]]]
-    values[:, owned] = values[np.arange(len(values))[:, None], np.where(others < 0, owned, others)]
+    attached = np.flatnonzero(points >= 0)
+    rotation_of_point = np.full(sources.shape[1], -1)
+    rotation_of_point[points[attached]] = attached
+    source_rotations = rotation_of_point[sources[:, points[attached]]]
+    source_rotations = np.where(source_rotations < 0, attached, source_rotations)
+    values[:, attached] = values[np.arange(len(values))[:, None], source_rotations]
     return Rotations(values, points)
 
 
-def _in_step(
+def _clean_beside_positions(
     recording: Recording,
     rotations: Rotations,
     before: np.ndarray,
@@ -327,19 +388,35 @@ def _in_step(
     options: Options,
     model: Model,
 ) -> Rotations:
-    """Clean the rotations beside positions. They are lost with their points, and follow bones."""
+    """Clean the rotations that a file has beside its positions, so that the two still agree.
+
+    A rotation counts as lost wherever its point is. One that followed its bones in the tracker's
+    output is turned to follow the clean bones.
+
+    Args:
+        recording: the recording, of which the parts and the clock are read.
+        rotations: its rotations, with any swaps put back.
+        before: (T, P, 3) its positions before the model ran, with NaN for what is not real.
+        after: (T, P, 3) its clean positions.
+        options: from `rotation_options`.
+        model: a model that takes any skeleton.
+    """
     values, points = rotations
-    owned, raw = np.flatnonzero(points >= 0), as_matrices(values)
-    raw[:, owned] = np.where(
-        find_missing(before)[:, points[owned], None, None], np.nan, raw[:, owned]
-    )
+    attached = np.flatnonzero(points >= 0)
+    raw = as_matrices(values)
+    point_is_lost = find_missing(before)[:, points[attached], None, None]
+    raw[:, attached] = np.where(point_is_lost, np.nan, raw[:, attached])
     of_parts = [np.flatnonzero(np.isin(points, part.points)) for part in recording.parts]
-    result = clean_rotations(raw, of_parts, clips_of(recording), options, model)[0]
+    result, _ = clean_rotations(raw, of_parts, clips_of(recording), options, model)
+
     bones = [part.points[list(bone)] for part in recording.parts for bone in part.skeleton.bones]
-    for index in owned:
-        starting, ending = ([x for x in bones if x[end] == points[index]] for end in (0, 1))
+    for index in attached:
+        starting = [bone for bone in bones if bone[0] == points[index]]
+        ending = [bone for bone in bones if bone[1] == points[index]]
         # A fingertip turns with the bone that ends at it.
-        if own := starting or ending:
-            new, old = (np.diff(x[:, np.array(own)], axis=2)[:, :, 0] for x in (after, before))
-            result[:, index] = along_bones(result[:, index], raw[:, index], new, old)
+        if own_bones := starting or ending:
+            parents, children = np.array(own_bones).T
+            clean_bones = after[:, children] - after[:, parents]
+            raw_bones = before[:, children] - before[:, parents]
+            result[:, index] = along_bones(result[:, index], raw[:, index], clean_bones, raw_bones)
     return Rotations(in_form_of(result, values), points)

@@ -1,4 +1,7 @@
-"""What `stgae eval` shows for a denoiser: tables with their legends, and figures."""
+"""What `stgae eval` shows for a model: tables with their legends, and figures.
+
+A method may bring its own evaluation. A denoiser that brings none gets `denoiser_results`.
+"""
 
 from collections.abc import Generator
 from typing import Any
@@ -20,12 +23,22 @@ _SECONDS_SHOWN = 5
 
 
 def results(config: Config, model: Model) -> Results:
+    """Return the evaluation of a model: its method's own, or else the one for any denoiser.
+
+    Raises:
+        InputError: The config is for another method than the model's.
+    """
     if config.model.method != model.config.method:
         raise InputError(f"The config is for {config.model.method}, and the run is not.")
     return config.model.results(config, model) or denoiser_results(config, model)
 
 
 def test_set(config: Config) -> tuple[list[Sequence], str]:
+    """Return a config's test sequences, and a line that says their source and size.
+
+    Raises:
+        InputError: There are none.
+    """
     test = rest_and_test(config.data, config.train.seed)[1]
     if not test:
         raise InputError("The test set is empty. Check data.test_subjects and data.test.")
@@ -34,10 +47,16 @@ def test_set(config: Config) -> tuple[list[Sequence], str]:
 
 
 def denoiser_results(config: Config, model: Model) -> Results:
+    """Test a denoiser, and yield a remark, the table of errors, and two figures.
+
+    The figures show the start of the first trial. The generator's return value is the `Comparison`
+    that they were drawn from, so that a caller can draw more.
+    """
     test, about = test_set(config)
     yield about, None
     done = list(trials(config, model, test))
-    yield "mse_*: mm² (pose by Eq. 16, per joint); mpjpe: mm; accel: mm per frame².", tabulate(done)
+    legend = "mse_*: mm² (pose by Eq. 16, per joint); mpjpe: mm; accel: mm per frame²."
+    yield legend, tabulate(done)
     trial = done[0]
     shown = slice(round(_SECONDS_SHOWN * trial.fps))
     noisy, result = trial.results["input"][shown], trial.results["model"][shown]

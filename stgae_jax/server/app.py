@@ -1,4 +1,8 @@
-"""The server: a stream for each connection, and the demo's files."""
+"""The server: a stream for each WebSocket connection, and the demo's files over HTTP.
+
+`stgae serve` makes a `Server` and runs it. A client names its skeleton and options in the URL,
+and then gets one reply for each frame that it sends.
+"""
 
 import asyncio
 import logging
@@ -29,18 +33,27 @@ from stgae_jax.stream.host import HostState
 from stgae_jax.stream.step import LiveDenoiser
 from stgae_jax.system import PathLike
 
-_TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css"}
-_PAGE = {f"/{x.name}": x for x in (Path(__file__).parent / "page").iterdir() if x.suffix in _TYPES}
-_POLICY = "default-src 'self'; img-src data:; frame-ancestors 'none'"
-_WAITING_MESSAGES = 8
+_CONTENT_TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css"}
+# The only files that are served, by their paths in a URL.
+_PAGE_FILES = {
+    f"/{file.name}": file
+    for file in (Path(__file__).parent / "page").iterdir()
+    if file.suffix in _CONTENT_TYPES
+}
+_SECURITY_POLICY = "default-src 'self'; img-src data:; frame-ancestors 'none'"
+_WAITING_MESSAGES = 8  # that are buffered for a client, before it is no longer read from
+_MAX_REASON_BYTES = 120  # a WebSocket's close frame has room for 123
 
 
 class Server:
+    """A server that cleans the frames of many clients live, with one model."""
+
     def __init__(self, model: PathLike, access: Access, most_connections: int) -> None:
         opened = open_model(model, live=True)
         self._model = opened._replace(variables=jax.device_put(opened.variables))
         self._compiler = Compiler(self._model.variables)
-        self._access, self._places = access, most_connections
+        self._access = access
+        self._free_places = most_connections
 
     async def run(self, host: str, port: int, secure: ssl.SSLContext | None) -> None:
         """Serve until interrupted or terminated."""
@@ -52,7 +65,7 @@ class Server:
                 host,
                 port,
                 ssl=secure,
-                process_request=self._screen,
+                process_request=self._answer_http,
                 logger=logging.getLogger("websockets"),
                 compression=None,
                 max_size=protocol.MOST_BYTES,
@@ -73,18 +86,20 @@ class Server:
             await server.wait_closed()
 
     def _announce(self, host: str, port: int, secure: bool) -> None:
+        """Print the URLs of the demo and of a stream, with a placeholder for any token."""
         name = f"[{host}]" if ":" in host else host
         name = "THIS-MACHINE" if host in ("", "0.0.0.0", "::") else name
-        place, token = f"{'s' * secure}://{name}:{port}", self._access.token and "token=YOUR-TOKEN"
+        after_scheme = f"{'s' * secure}://{name}:{port}"
+        token = self._access.token and "token=YOUR-TOKEN"
         query = "&".join(filter(None, ["skeleton=mediapipe21&fps=30", token]))
-        lines = [f"Demo:   http{place}/{f'#{token}' if token else ''}"]
-        lines += [f"Stream: ws{place}{protocol.PATH}?{query}"]
+        lines = [f"Demo:   http{after_scheme}/{f'#{token}' if token else ''}"]
+        lines += [f"Stream: ws{after_scheme}{protocol.PATH}?{query}"]
         if not (secure or is_loopback(host)):
             lines += ["With no --cert, all of this is unencrypted, and headsets refuse WebXR."]
         print(*lines, "Ctrl-C stops it.", sep="\n", flush=True)
 
-    def _screen(self, connection: ServerConnection, request: Request) -> Response | None:
-        """An answer to anything but a stream that may open."""
+    def _answer_http(self, connection: ServerConnection, request: Request) -> Response | None:
+        """Answer an HTTP request with a demo file or a refusal, or return None to open a stream."""
         path, _, query = request.path.partition("?")
         if path != protocol.PATH:
             return _page_file(connection, "/index.html" if path == "/" else path)
@@ -92,15 +107,20 @@ class Server:
         token = parse_qs(query).get("token", [bearer.removeprefix("Bearer ")])[0]
         origin = ",".join(request.headers.get_all("Origin")) or None
         if refusal := self._access.refusal(host, origin, token):
-            return connection.respond(refusal[0], refusal[1] + "\n")
+            status, reason = refusal
+            return connection.respond(status, reason + "\n")
         return None
 
     async def _serve_client(self, connection: ServerConnection) -> None:
+        """Hold a place for a client, and stream to it until it leaves.
+
+        If the server is full, or the client's URL is bad, it is told why and disconnected.
+        """
         with suppress(ConnectionClosed):
-            if not self._places:
+            if not self._free_places:
                 full = InputError("The server has its most connections. See --max-connections.")
                 return await _turn_away(connection, full, CloseCode.TRY_AGAIN_LATER)
-            self._places -= 1
+            self._free_places -= 1
             # A client that leaves should not hold its place while its step compiles.
             work = asyncio.create_task(self._stream(connection))
             closed = asyncio.create_task(connection.wait_closed())
@@ -111,14 +131,22 @@ class Server:
             except InputError as error:
                 await _turn_away(connection, error, CloseCode.POLICY_VIOLATION)
             finally:
-                self._places += 1
+                self._free_places += 1
                 work.cancel()
                 closed.cancel()
 
     def _denoiser_for(self, query: protocol.Query) -> LiveDenoiser:
+        """Return the live denoiser that a URL asks for. Raise an InputError for a bad option."""
         lookahead = query.lookahead
         try:
-            options = checked_options(self._model, *query[:5])
+            options = checked_options(
+                self._model,
+                query.skeleton,
+                query.fps,
+                query.remove_tremor,
+                query.strength,
+                query.max_gap,
+            )
         except InputError as error:
             advice = re.sub(r"\(on the command line, --\w+\)", "in the URL", str(error))
             raise InputError(advice) from None
@@ -130,25 +158,31 @@ class Server:
         return replace(denoiser, program=replace(denoiser.program, depth=depth))
 
     async def _stream(self, connection: ServerConnection) -> None:
-        """A message is read only once the last reply is sent, so a slow client holds up itself."""
+        """Set up the stream that a client's URL asks for, and answer each of its messages.
+
+        A message is read only once the last reply is sent, so a slow client holds up only itself.
+        """
         assert connection.request
         query = protocol.read_query(connection.request.path.partition("?")[2])
         denoiser = self._denoiser_for(query)
-        host_state, count = HostState(denoiser, query.hands), len(denoiser.program.skeleton)
+        host_state = HostState(denoiser, query.hands)
+        joint_count = len(denoiser.program.skeleton)
         batcher = await self._compiler.batcher_for(denoiser.program)
-        states = [batcher.first_state] * host_state.count
-        weighs = denoiser.program.config.reads_confidence or query.confidence
+        states = [batcher.first_state] * host_state.count  # one for each hand
+        uses_confidence = denoiser.program.config.reads_confidence or query.confidence
+        # A reply is for the frame of `lookahead` messages ago, and carries that frame's time.
         times: deque[float | None] = deque(maxlen=host_state.lookahead + 1)
 
         async def answer(message: str | bytes) -> str | bytes:
+            """Step each hand by one frame and return the reply, or an error for a bad message."""
             try:
-                joints, time, sure = protocol.read_message(message, count, query)
-                sent = host_state.encode(joints, time, sure if weighs else None)
+                joints, time, confidence = protocol.read_message(message, joint_count, query)
+                inputs = host_state.encode(joints, time, confidence if uses_confidence else None)
             except InputError as error:
                 return protocol.write_error(error)
             replies = []
-            for hand, own in enumerate(sent):
-                states[hand], reply = await batcher.step(states[hand], own)
+            for hand, hand_input in enumerate(inputs):
+                states[hand], reply = await batcher.step(states[hand], hand_input)
                 replies.append(reply)
             ready = host_state.decode(replies)
             times.append(time)
@@ -162,17 +196,23 @@ class Server:
 
 
 async def _turn_away(connection: ServerConnection, error: InputError, code: CloseCode) -> None:
-    """After the handshake, since a browser's script cannot read an HTTP refusal."""
+    """Send a client an error message, and close its connection.
+
+    This comes after the handshake, since a browser's script cannot read an HTTP refusal.
+    """
     await connection.send(protocol.write_error(error))
-    await connection.close(code, str(error).encode(errors="replace")[:120].decode(errors="ignore"))
+    reason = str(error).encode(errors="replace")[:_MAX_REASON_BYTES].decode(errors="ignore")
+    await connection.close(code, reason)
 
 
 def _page_file(connection: ServerConnection, path: str) -> Response:
-    if path not in _PAGE:
+    """Return the response with the demo's file at this path, or a 404 if it has none."""
+    if path not in _PAGE_FILES:
         missing = f"Nothing is here. The demo is at /, and streams are at {protocol.PATH}.\n"
         return connection.respond(HTTPStatus.NOT_FOUND, missing)
-    response = connection.respond(HTTPStatus.OK, _PAGE[path].read_text("utf-8"))
+    file = _PAGE_FILES[path]
+    response = connection.respond(HTTPStatus.OK, file.read_text("utf-8"))
     del response.headers["Content-Type"]
-    response.headers["Content-Type"] = f"{_TYPES[_PAGE[path].suffix]}; charset=utf-8"
-    response.headers["Content-Security-Policy"] = _POLICY
+    response.headers["Content-Type"] = f"{_CONTENT_TYPES[file.suffix]}; charset=utf-8"
+    response.headers["Content-Security-Policy"] = _SECURITY_POLICY
     return response

@@ -2,6 +2,9 @@
 
 A call into XLA costs nearly as much as a step. So the frames that come during one call all go into
 the next, which runs in a thread while the event loop reads and writes. No frame waits for company.
+
+A step takes one hand's state and a message, which is its next frame, and returns the next state and
+a reply with the cleaned frame. `stream.step` defines these float32 arrays.
 """
 
 import asyncio
@@ -23,36 +26,45 @@ from stgae_jax.stream.step import (
 )
 from stgae_jax.system import usable_cores
 
-_TOGETHER = 8
+_BATCH_SIZE = 8  # the most steps in one call into XLA
 
 
 class StepRequest(NamedTuple):
+    """One hand's step that waits for its turn, and the future that gets its state and reply."""
+
     state: np.ndarray
     message: np.ndarray
     result: asyncio.Future[tuple[np.ndarray, np.ndarray]]
 
 
 def compiled_steps(program: Program, variables: Variables) -> jax.stages.Compiled:
-    """Compile `variables, rows -> states, replies`. Only the shapes of `variables` count here.
+    """Compile a function `variables, rows -> states, replies` that steps a batch of hands.
 
-    A row holds whether it is in use, a state, and a message.
+    A row is a flag that is 1 if the row is in use, then a state, then a message. Rows that are not
+    in use are skipped. Only the shapes of `variables` count here.
     """
     step = host_step(program)
 
     def steps(variables: Variables, rows: Array) -> tuple[Array, Array]:
-        def one(row: Array) -> tuple[Array, Array]:
+        def step_row(row: Array) -> tuple[Array, Array]:
             used, state, message = jnp.split(row, (1, 1 + state_size(program)))
             idle = state, jnp.zeros((len(program.skeleton), REPLY_WIDTH), jnp.float32)
             return jax.lax.cond(used[0], lambda: step(variables, state, message), lambda: idle)
 
-        return jax.lax.map(one, rows)
+        return jax.lax.map(step_row, rows)
 
     width = 1 + state_size(program) + message_size(program)
-    rows = jax.ShapeDtypeStruct((_TOGETHER, width), np.float32)
+    rows = jax.ShapeDtypeStruct((_BATCH_SIZE, width), np.float32)
     return jit_for_one_core(steps).lower(variables, rows).compile()
 
 
 class Batcher:
+    """A queue of steps for one compiled program, which runs those that wait in batches.
+
+    Attributes:
+        first_state: The state with which each new stream starts.
+    """
+
     def __init__(self, steps: jax.stages.Compiled, variables: Variables) -> None:
         """Take the result of `compiled_steps`, and warm it up with one run."""
         self._steps, self._variables = steps, variables
@@ -65,7 +77,7 @@ class Batcher:
         self.first_state = np.zeros_like(state)
 
     async def step(self, state: np.ndarray, message: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The next state, and the reply."""
+        """Queue one hand's step, wait until it has run, and return the next state and the reply."""
         request = StepRequest(state, message, asyncio.get_running_loop().create_future())
         self._requests.append(request)
         self._workers = {worker for worker in self._workers if not worker.done()}
@@ -74,8 +86,10 @@ class Batcher:
         return await request.result
 
     async def _work(self) -> None:
+        """Run batches in a thread until the queue is empty, and give each request its result."""
         while self._requests:
-            requests, self._requests = self._requests[:_TOGETHER], self._requests[_TOGETHER:]
+            requests = self._requests[:_BATCH_SIZE]
+            self._requests = self._requests[_BATCH_SIZE:]
             try:
                 results = await asyncio.to_thread(self._run, requests)
                 for request, result in zip(requests, results, strict=False):
@@ -87,8 +101,10 @@ class Batcher:
                         request.result.set_exception(error)
 
     def _run(self, requests: list[StepRequest]) -> list[tuple[np.ndarray, np.ndarray]]:
-        rows = np.empty((_TOGETHER, self._width), np.float32)
-        rows[:, 0] = 0
+        """Run one batch, and return a state and a reply for every row. The requests' come first."""
+        rows = np.empty((_BATCH_SIZE, self._width), np.float32)
+        rows[:, 0] = 0  # not in use
         for row, request in zip(rows, requests, strict=False):
             np.concatenate([np.ones(1, np.float32), request.state, request.message], out=row)
-        return list(zip(*map(np.asarray, self._steps(self._variables, rows)), strict=True))
+        states, replies = self._steps(self._variables, rows)
+        return list(zip(np.asarray(states), np.asarray(replies), strict=True))

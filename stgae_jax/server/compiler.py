@@ -21,13 +21,13 @@ from stgae_jax.motion.skeleton import described
 from stgae_jax.server.batcher import Batcher, compiled_steps
 from stgae_jax.stream.step import Program
 
-_MOST_KEPT = 32
-_LOWEST_PRIORITY = 19
-_THIS_THREAD = 0
+_MOST_KEPT = 32  # compiled programs
+_LOWEST_PRIORITY = 19  # as a nice value
+_THIS_THREAD = 0  # what Linux's scheduler takes for the caller's own id
 
 
 class Compiler:
-    """Compiles one step at a time, and keeps those that were used last."""
+    """A cache of the batchers that were used last, which compiles a missing one at a time."""
 
     def __init__(self, variables: Variables) -> None:
         self._variables = variables
@@ -55,6 +55,7 @@ class Compiler:
         return batcher
 
     async def _add(self, program: Program) -> None:
+        """Compile and load a program's batcher. If too many are kept, drop the longest unused."""
         if program not in self._batchers and (code := await self._compile(program)):
             steps = await asyncio.wrap_future(self._loader.submit(load_program, code))
             # Not in the loader: threads that XLA starts for a first run would inherit its priority.
@@ -63,10 +64,11 @@ class Compiler:
             del self._batchers[next(iter(self._batchers))]
 
     async def _compile(self, program: Program) -> bytes | None:
-        """Return the step's machine code, or log why there is none."""
+        """Compile a step in a child process, and return its machine code, or log why it failed."""
         print(f"Compiling for {described(program.skeleton)}.", file=sys.stderr)
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), self._variables)
-        command, pipe = (sys.executable, "-P", "-m", __name__), asyncio.subprocess.PIPE
+        command = sys.executable, "-P", "-m", __name__  # this runs `_answer_request`
+        pipe = asyncio.subprocess.PIPE
         environment = os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
         child = await asyncio.create_subprocess_exec(
             *command, stdin=pipe, stdout=pipe, stderr=pipe, env=environment
@@ -95,10 +97,14 @@ def _give_way(process: int) -> None:
 
 
 def _answer_request() -> None:
+    """Read a pickled program from standard input, and write its machine code to standard output.
+
+    This is all that the child process does. The code comes from the cache if it is there.
+    """
     program, shapes = pickle.load(sys.stdin.buffer)
-    about = program.config.method, program, shapes
+    cache_key = program.config.method, program, shapes
     with keeping_programs():
-        sys.stdout.buffer.write(machine_code(about, lambda: compiled_steps(program, shapes)))
+        sys.stdout.buffer.write(machine_code(cache_key, lambda: compiled_steps(program, shapes)))
 
 
 if __name__ == "__main__":

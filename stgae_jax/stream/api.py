@@ -1,4 +1,8 @@
-"""Cleaning frames as they arrive."""
+"""`Stream`, with which users clean frames as they arrive.
+
+It joins the two halves of the work: `host` prepares each frame in NumPy, and the compiled step from
+`step` cleans it. `clean_by_frame` runs a whole recording through the same path.
+"""
 
 import jax
 import numpy as np
@@ -9,22 +13,22 @@ from stgae_jax.models.options import LONGEST_GAP, Options, checked_options
 from stgae_jax.models.weights import Model, open_model
 from stgae_jax.motion.skeleton import Skeleton
 from stgae_jax.stream.host import HostState
-from stgae_jax.stream.step import (
-    LiveDenoiser,
-    host_step,
-    make_live_denoiser,
-    state_size,
-)
+from stgae_jax.stream.step import LiveDenoiser, host_step, make_live_denoiser, state_size
 from stgae_jax.system import PathLike
 
 
 class StreamRunner:
-    """The pure step with its state."""
+    """A `LiveDenoiser` together with its state, so that frames can be pushed one at a time.
+
+    `Stream` is this with the model opened and the options checked.
+    """
 
     def __init__(self, denoiser: LiveDenoiser, hands: int | None = None) -> None:
-        self._denoiser, self._step, self._hands = denoiser, host_step(denoiser.program), hands
-        start = np.zeros(state_size(denoiser.program), np.float32)
-        self._variables, self._start = jax.device_put((denoiser.variables, start))
+        self._denoiser = denoiser
+        self._hands = hands
+        self._step = host_step(denoiser.program)
+        first_state = np.zeros(state_size(denoiser.program), np.float32)
+        self._variables, self._first_state = jax.device_put((denoiser.variables, first_state))
         self._reset()
 
     @property
@@ -34,7 +38,7 @@ class StreamRunner:
 
     @property
     def filled(self) -> np.ndarray:
-        """(k, N) booleans for the frames last returned: which samples stand in for lost joints."""
+        """The samples that stand in for lost joints: (k, N) booleans for the last result."""
         return self._host.filled
 
     def push(
@@ -44,7 +48,7 @@ class StreamRunner:
         *,
         confidence: ArrayLike | None = None,
     ) -> np.ndarray:
-        """Take in one frame.
+        """Take in one frame, and return the clean frames that are now final.
 
         Args:
             frame: (N, 3) positions. NaN, None, a mask or zeros mark a missing joint, and None or
@@ -64,18 +68,21 @@ class StreamRunner:
         return self._advance(self._host.encode(frame, time, confidence))
 
     def predict(self, seconds: float) -> np.ndarray:
-        """The pose this long after the last frame that was pushed. It changes nothing.
+        """Return the pose expected this long after the last pushed frame. It changes nothing.
 
         Args:
             seconds: from 0 to 1. The motion levels off, so a late frame does no harm.
 
         Returns:
             (N, 3), with NaN for a hand that is not there.
+
+        Raises:
+            InputError: if `seconds` is out of range.
         """
         return self._host.predict(seconds)
 
     def flush(self) -> np.ndarray:
-        """Return the frames that still wait for their look-ahead. The stream then starts anew."""
+        """Return the frames that still wait for their look-ahead, and start the stream anew."""
         frames = [self._host.no_frames()]
         filled = [self.filled[:0]]
         for _ in range(self.lookahead):
@@ -86,11 +93,16 @@ class StreamRunner:
         return np.concatenate(frames)
 
     def _reset(self) -> None:
+        """Forget all frames so far."""
         self._host = HostState(self._denoiser, self._hands)
-        self._states = [self._start] * self._host.count
+        self._states = [self._first_state] * self._host.count
 
     def _advance(self, messages: list[np.ndarray]) -> np.ndarray:
-        steps = [self._step(self._variables, *x) for x in zip(self._states, messages, strict=True)]
+        """Run the compiled step on each hand's message, and return the frames that are final."""
+        steps = [
+            self._step(self._variables, state, message)
+            for state, message in zip(self._states, messages, strict=True)
+        ]
         self._states = [state for state, _ in steps]
         return self._host.decode([reply for _, reply in steps])
 
@@ -101,13 +113,28 @@ def clean_by_frame(
     time: np.ndarray | None = None,
     confidence: np.ndarray | None = None,
 ) -> np.ndarray:
-    """(T, N, 3) -> (T, N, 3), exactly as a stream gives it."""
-    runner, result, done = StreamRunner(denoiser), np.empty_like(joints), 0
+    """Clean a recording by pushing its frames through a stream, one at a time.
+
+    Args:
+        denoiser: the causal model with its options.
+        joints: (T, N, 3) positions.
+        time: (T,) seconds. Without it, frames are 1 / fps apart.
+        confidence: (T, N) from 0 to 1. NaN throughout is the same as none.
+
+    Returns:
+        The (T, N, 3) clean motion, in which each frame is at the index of its own input.
+    """
+    runner = StreamRunner(denoiser)
+    result = np.empty_like(joints)
+    done = 0
     if confidence is not None and np.isnan(confidence).all():
         confidence = None
     for index, frame in enumerate(joints):
-        sure = None if confidence is None else confidence[index]
-        ready = runner.push(frame, None if time is None else time[index], confidence=sure)
+        ready = runner.push(
+            frame,
+            None if time is None else time[index],
+            confidence=None if confidence is None else confidence[index],
+        )
         result[done : done + len(ready)] = ready
         done += len(ready)
     result[done:] = runner.flush()
@@ -161,12 +188,17 @@ class Stream(StreamRunner):
         opened = open_model(model, live=True)
         options = checked_options(opened, skeleton, fps, remove_tremor, strength, max_gap)
         super().__init__(stream_denoiser(opened, options, lookahead), hands)
+        # An empty frame compiles the step now, so that the first real one need not wait.
         self.push(None)
         self._reset()
 
 
 def stream_denoiser(model: Model, options: Options, lookahead: int | None) -> LiveDenoiser:
-    """With no `lookahead`, as little delay as the model is made for."""
+    """Return a model as the causal denoiser of a stream.
+
+    With no `lookahead`, the delay is as little as the model is made for: none for a causal model,
+    and half a window for one that cleans windows.
+    """
     if lookahead is None and isinstance(model.config.build(options.skeleton).inference, Causal):
         lookahead = 0
     return make_live_denoiser(model, options, lookahead)

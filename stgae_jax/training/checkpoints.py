@@ -1,4 +1,9 @@
-"""Orbax checkpoints: the state, with the config, the progress, a checksum and a format version."""
+"""Saving and restoring a run's state with Orbax, for `run_folder.py`.
+
+A checkpoint is a folder named after its step, with two items. "state" is the `TrainState`: the
+weights and the optimiser. "run" is JSON: a format version, the config, the progress, the kind of
+random generator, and a checksum of the state.
+"""
 
 import errno
 import json
@@ -28,17 +33,34 @@ from stgae_jax.training.schedule import Progress
 from stgae_jax.training.step import TrainState, initial_state
 
 FORMAT_VERSION = 1
+
+_MOST_CHANGES_SHOWN = 3  # in the message that refuses another config
+_SETTLE_SECONDS = 0.5  # after a failure, for Orbax's other threads to report theirs unheard
+# Orbax wraps the system's errors in long messages, so a full disk is recognised by these texts.
 _DISK_FAULTS = [os.strerror(code) for code in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)]
 
 
 class Checkpoints:
-    """The newest `keep` checkpoints in a folder."""
+    """This keeps the newest checkpoints of a run in one folder.
+
+    Args:
+        folder: where they lie.
+        config: the run's config. It is saved with each checkpoint, and must match on restoring.
+        keep: how many to keep. Older ones are deleted.
+    """
 
     def __init__(self, folder: Path, config: Config, keep: int) -> None:
-        self._folder, self._settings, self._keep = folder, settings_of(config), keep
+        self._folder = folder
         self._config = config
+        self._settings = settings_of(config)
+        self._keep = keep
 
     def save(self, state: TrainState, progress: Progress) -> None:
+        """Save a checkpoint for `progress.step`, and delete any of later steps.
+
+        Raises:
+            InputError: if it cannot be written, as on a full disk. Earlier checkpoints stay whole.
+        """
         # Host arrays carry no sharding, so they restore on any number of devices.
         state = jax.device_get(state)
         run = {
@@ -51,7 +73,7 @@ class Checkpoints:
         items = ocp.args.Composite(state=ocp.args.StandardSave(state), run=ocp.args.JsonSave(run))
         try:
             with self._manager() as manager:
-                # Later ones are from a killed run that had got further.
+                # Checkpoints of later steps are from a killed run that had got further.
                 for step in (x for x in manager.all_steps() if x > progress.step):
                     manager.delete(step)
                 manager.save(progress.step, args=items)
@@ -63,21 +85,31 @@ class Checkpoints:
             ) from None
 
     def restore(self, template: TrainState) -> tuple[TrainState, Progress] | None:
-        """The newest sound checkpoint, if there is any. Refuses that of another config."""
+        """Return the state and progress of the newest sound checkpoint, or None if there is none.
+
+        Newer checkpoints that are damaged are renamed to `N.damaged`, with a warning.
+
+        Args:
+            template: a state with the structure and the shapes to expect.
+
+        Raises:
+            InputError: if the run has other settings, an old model or a newer format, or if there
+                are checkpoints and all are damaged.
+        """
         damaged: list[Path] = []
-        for path in _saved_in(self._folder):
+        for path in _checkpoint_paths(self._folder):
             try:
                 restored = self._read(path, jax.device_get(template))
             except InputError:
                 raise
-            except Exception:  # Orbax, TensorStore and JSON each have their own
+            except Exception:  # Orbax, TensorStore and JSON each raise their own kinds
                 damaged.append(path)
                 continue
-            for other in damaged:
-                aside = other.with_suffix(".damaged")
+            for newer in damaged:
+                aside = newer.with_suffix(".damaged")
                 shutil.rmtree(aside, ignore_errors=True)
-                other.rename(aside)
-                warning = f"{other} is damaged, and now {aside.name}. Resuming from {path}."
+                newer.rename(aside)
+                warning = f"{newer} is damaged, and now {aside.name}. Resuming from {path}."
                 tqdm.write(f"Warning: {warning}", sys.stderr)
             return restored
         if damaged:
@@ -88,24 +120,34 @@ class Checkpoints:
         return None
 
     def _read(self, path: Path, template: TrainState) -> tuple[TrainState, Progress]:
-        run = _read_run(path)
+        """Read and verify one checkpoint, and upgrade the weights of an earlier release.
+
+        Raises:
+            InputError: if the run has other settings, an old model or a newer format.
+            ValueError: if the state's shapes or its checksum are wrong. A damaged checkpoint may
+                raise other errors too.
+        """
+        run = _read_metadata(path)
         check_version(run["format_version"], FORMAT_VERSION, self._folder)
         if run["config"].get("model.method") in RETIRED:
             raise InputError(f"{self._folder.parent} holds an old run. {NO_LONGER_TRAINED}")
         if changes := changes_from(run["config"], self._settings):
+            listed = "; ".join(changes[:_MOST_CHANGES_SHOWN])
             raise InputError(
-                f"{self._folder.parent} holds a run with other settings: {'; '.join(changes[:3])}. "
+                f"{self._folder.parent} holds a run with other settings: {listed}. "
                 "Give the same settings to resume it, or another --workdir."
             )
-        stored = self._state_in(path, None)["variables"]
+        stored = self._read_state(path, None)["variables"]
         upgraded = self._config.model.upgraded(stored)
-        if upgraded is not stored:
+        has_old_shapes = upgraded is not stored
+        if has_old_shapes:
             template = jax.device_get(initial_state(stored, self._config.train))
-        state = self._state_in(path, template)
+        state = self._read_state(path, template)
         fits = jax.tree.map(np.shape, state) == jax.tree.map(np.shape, template)
+        # The first release stored no checksum.
         if not fits or run.get("checksum") not in (None, _checksum(state)):
             raise ValueError
-        if upgraded is not stored:  # the optimiser's running means have the old shapes
+        if has_old_shapes:  # the optimiser's running means have them too, so it starts afresh
             state = jax.device_get(initial_state(upgraded, self._config.train))
         progress = Progress(**run["progress"])
         if run.get("generator") != GENERATOR:
@@ -113,57 +155,67 @@ class Checkpoints:
             progress = replace(progress, best_loss=None)
         return state, progress
 
-    def _state_in(self, path: Path, template: TrainState | None) -> Any:
-        """Read a checkpoint's state: like the template, or with none, as nested dicts."""
+    def _read_state(self, path: Path, template: TrainState | None) -> Any:
+        """Read a checkpoint's state in the template's structure, or given None, as nested dicts."""
         with self._manager() as manager:
             wanted = ocp.args.Composite(state=ocp.args.StandardRestore(template))
             return manager.restore(int(path.name), args=wanted).state
 
     @contextmanager
     def _manager(self) -> Iterator[ocp.CheckpointManager]:
-        """For this process alone. Its failures are raised, so their logs are held back."""
-        own = jax.process_index()
+        """Open an Orbax manager for the folder, which waits for no other process.
+
+        Logging is off while it is open. Orbax's failures are raised, and would be logged as well.
+        """
+        process = jax.process_index()
         options = ocp.CheckpointManagerOptions(
             max_to_keep=self._keep,
             create=False,
             enable_async_checkpointing=False,
             cleanup_tmp_directories=True,
-            multiprocessing_options=ocp.options.MultiprocessingOptions(own, {own}),
+            multiprocessing_options=ocp.options.MultiprocessingOptions(process, {process}),
         )
         self._folder.mkdir(exist_ok=True)
-        level, hook = logging.root.manager.disable, sys.unraisablehook
+        disabled_level = logging.root.manager.disable
+        unraisable_hook = sys.unraisablehook
         logging.disable()
         sys.unraisablehook = lambda _: None
         try:
             with ocp.CheckpointManager(self._folder.absolute(), options=options) as manager:
                 yield manager
         except Exception:
-            time.sleep(0.5)  # reads and writes that were under way each report their own failure
+            # Reads and writes that were under way each report their own failure.
+            time.sleep(_SETTLE_SECONDS)
             raise
         finally:
-            logging.disable(level)
-            sys.unraisablehook = hook
+            logging.disable(disabled_level)
+            sys.unraisablehook = unraisable_hook
 
 
 def changes_since_training(workdir: Path, config: Config) -> list[str]:
-    """How a config differs from the one that trained the run in a folder."""
-    for path in (*_saved_in(workdir / "best"), *_saved_in(workdir / "latest")):
+    """Describe each setting in which a config differs from the one that trained a folder's run.
+
+    The list is empty if none differs, or if the folder has no checkpoint that can be read.
+    """
+    for path in (*_checkpoint_paths(workdir / "best"), *_checkpoint_paths(workdir / "latest")):
         try:
-            return changes_from(_read_run(path)["config"], settings_of(config))
+            return changes_from(_read_metadata(path)["config"], settings_of(config))
         except (OSError, ValueError, KeyError):
             continue
     return []
 
 
-def _saved_in(folder: Path) -> list[Path]:
-    """Newest first."""
+def _checkpoint_paths(folder: Path) -> list[Path]:
+    """List the checkpoints in a folder, newest first."""
     paths = [path for path in folder.glob("*") if path.name.isdecimal()]
     return sorted(paths, key=lambda path: -int(path.name))
 
 
-def _read_run(path: Path) -> dict[str, Any]:
+def _read_metadata(path: Path) -> dict[str, Any]:
+    """Read the JSON that a checkpoint stores beside its state: config, progress and checksum."""
     return json.loads((path / "run" / "metadata").read_text())
 
 
 def _checksum(state: TrainState) -> int:
+    """Return a CRC-32 of the bytes of all the state's arrays."""
     return zlib.crc32(b"".join(np.asarray(x).tobytes() for x in jax.tree.leaves(state)))

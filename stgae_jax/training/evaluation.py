@@ -1,5 +1,11 @@
-"""A model's errors on the test set, beside those of its input and of classical filters."""
+"""A denoiser's errors on the test set, beside those of its input and of classical filters.
 
+`report/evaluation.py` calls this for `stgae eval`. `trials` corrupts the test set and cleans it in
+several ways, and `tabulate` turns the results into a table. Each way of cleaning is a *row* of that
+table, and each kind of error a *measure*.
+"""
+
+import math
 from collections.abc import Iterator
 from functools import cache, partial
 from typing import NamedTuple
@@ -8,6 +14,7 @@ import jax
 import numpy as np
 
 from stgae_jax.datasets.windows import Sequence, as_clip
+from stgae_jax.interface import Clip
 from stgae_jax.models.denoiser import Denoiser, correct_windows, run_in_chunks
 from stgae_jax.models.options import checked_options
 from stgae_jax.models.weights import Model
@@ -19,78 +26,110 @@ from stgae_jax.pipeline.points import denoise
 from stgae_jax.training.config import Config
 
 Table = dict[str, dict[str, float]]
+"""The errors, as {row: {measure: value}}."""
 
-_PIECE = 1024  # frames
+_MOST_PIECE_FRAMES = 1024  # a longer test sequence is cut into pieces of about equal length
 _correct_batch = jax.jit(partial(correct_windows, vmapped=True), static_argnums=(0, 1, 2))
 
 
 class Trial(NamedTuple):
-    """A piece of the test set, and what each row of the table makes of it."""
+    """A trial is one piece of the test set, with what each row of the table makes of it."""
 
     skeleton: Skeleton
     fps: float
-    clean: np.ndarray
-    results: dict[str, np.ndarray]
+    clean: np.ndarray  # (T, N, 3) the truth
+    results: dict[str, np.ndarray]  # (T, N, 3) for each row
 
 
 def trials(config: Config, model: Model, test: list[Sequence]) -> Iterator[Trial]:
     """Corrupt the test set as the config does in training, and clean it in each row's way.
 
-    The row `model` is the pure model, and `pipeline` is `denoise`, as users call it.
+    The row `input` is the noisy motion with its gaps filled, `model` is the model alone, and
+    `pipeline` is `denoise` as users call it. Each classical filter has a row too.
+
+    Args:
+        config: gives the noise, and the seed that draws it.
+        model: the trained denoiser.
+        test: the clean sequences.
+
+    Yields:
+        A trial for each piece of each sequence, and for each camera's view of it.
     """
-    corrupter = cache(lambda skeleton: jax.jit(config.model.build(skeleton).corrupt))
+    corrupt_for = cache(lambda skeleton: jax.jit(config.model.build(skeleton).corrupt))
     pieces = [
-        (sequence[int(frames[0]) : frames[-1] + 1], view)
+        (piece, view)
         for sequence in test
-        for frames in np.array_split(np.arange(len(sequence)), -(-len(sequence) // _PIECE))
+        for piece in _cut_into_pieces(sequence)
         for view in range(len(sequence.views))
     ]
     longest = max(len(piece) for piece, _ in pieces)
     keys = jax.random.split(jax.random.key(config.train.seed, impl="philox4x32"), len(pieces))
     for key, (piece, view) in zip(keys, pieces, strict=True):
-        # Pieces of one length share a compiled program.
-        padding = [(0, longest - len(piece)), (0, 0), (0, 0)]
-        padded = jax.tree.map(
-            lambda x, padding=padding: np.pad(x, padding[: x.ndim], "reflect") if x.ndim else x,
-            as_clip(piece, view),
-        )
-        tracking, clean = jax.device_get(corrupter(piece.skeleton)(key, padded))
-        bridged, missing = tracking.joints[: len(piece)], tracking.missing[: len(piece)]
+        frames = len(piece)
+        # Padded to one length, all pieces share a compiled program.
+        padded = _pad_clip(as_clip(piece, view), longest - frames)
+        tracking, clean = jax.device_get(corrupt_for(piece.skeleton)(key, padded))
+        bridged = tracking.joints[:frames]
+        missing = tracking.missing[:frames]
+        # Gaps become NaN again, as in a user's recording. A joint that is never seen stays bridged.
         noisy = np.where((missing & ~missing.all(0))[..., None], np.nan, bridged)
 
         tremor = bool(tracking.remove_tremor)
-        alone = _denoised(model, noisy, piece, tremor)
-        whole = denoise(
+        by_model = _run_model_alone(model, noisy, piece, tremor)
+        by_pipeline = denoise(
             noisy, piece.skeleton, piece.fps, remove_tremor=tremor, max_gap=None, model=model
         )
         filled = cubic_fill(noisy)
         filled = np.where(np.isnan(filled), bridged, filled)
-        results = {"input": filled, "model": alone, "pipeline": whole}
-        # Where one shows nothing, it is scored as the input is.
+        results = {"input": filled, "model": by_model, "pipeline": by_pipeline}
+        # A sample that a row leaves as NaN is scored as the input is.
         results = {name: np.where(np.isnan(x), filled, x) for name, x in results.items()}
         results |= {name: baseline(filled, piece.fps) for name, baseline in BASELINES.items()}
-        yield Trial(piece.skeleton, piece.fps, clean[: len(piece)], results)
+        yield Trial(piece.skeleton, piece.fps, clean[:frames], results)
 
 
-def _denoised(model: Model, noisy: np.ndarray, piece: Sequence, tremor: bool) -> np.ndarray:
-    """Run the model alone, under `jit(vmap(...))`: over windows, or over a causal model's clip."""
-    denoiser = make_denoiser(model, checked_options(model, piece.skeleton, piece.fps, tremor))
+def _cut_into_pieces(sequence: Sequence) -> list[Sequence]:
+    """Cut a sequence into the fewest pieces of about equal length that are short enough."""
+    count = math.ceil(len(sequence) / _MOST_PIECE_FRAMES)
+    parts = np.array_split(np.arange(len(sequence)), count)
+    return [sequence[int(frames[0]) : frames[-1] + 1] for frames in parts]
+
+
+def _pad_clip(clip: Clip, extra_frames: int) -> Clip:
+    """Lengthen every array of a clip by mirroring its end. Scalars stay as they are."""
+    padding = [(0, extra_frames), (0, 0), (0, 0)]
+    return jax.tree.map(lambda x: np.pad(x, padding[: x.ndim], "reflect") if x.ndim else x, clip)
+
+
+def _run_model_alone(
+    model: Model, noisy: np.ndarray, piece: Sequence, remove_tremor: bool
+) -> np.ndarray:
+    """Clean (T, N, 3) motion with the model alone, without the pipeline's preparation.
+
+    The model runs under `jit(vmap(...))`: over its windows, or over a causal model's whole clip.
+    `piece` gives only the skeleton and the frame rate.
+    """
+    options = checked_options(model, piece.skeleton, piece.fps, remove_tremor)
+    denoiser = make_denoiser(model, options)
     if isinstance(denoiser, Denoiser):
-        unrated = np.full(noisy.shape[:2], np.nan, np.float32)
-        return run_in_chunks(denoiser, noisy, unrated, _correct_batch)
+        no_confidence = np.full(noisy.shape[:2], np.nan, np.float32)
+        return run_in_chunks(denoiser, noisy, no_confidence, _correct_batch)
     return np.asarray(jax.vmap(denoiser)(noisy[None])[0])
 
 
 def tabulate(all_trials: list[Trial]) -> Table:
-    """{row: {measure: mean over all frames}}."""
+    """Score each row against the truth, and return {row: {measure: mean over all frames}}."""
     measure_rows = jax.jit(jax.vmap(measure, (0, None, None)), static_argnums=2)
     scores = [
         measure_rows(np.stack(list(trial.results.values())), trial.clean, trial.skeleton)
         for trial in all_trials
     ]
     frames = [len(trial.clean) for trial in all_trials]
-    means = {name: np.average([score[name] for score in scores], 0, frames) for name in MEASURES}
+    means = {
+        name: np.average([score[name] for score in scores], axis=0, weights=frames)
+        for name in MEASURES
+    }
     return {
-        row: {name: float(values[place]) for name, values in means.items()}
-        for place, row in enumerate(all_trials[0].results)
+        row: {name: float(values[index]) for name, values in means.items()}
+        for index, row in enumerate(all_trials[0].results)
     }

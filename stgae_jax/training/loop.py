@@ -1,4 +1,9 @@
-"""The training loop, for one process or several."""
+"""The training loop that `stgae train` runs, in one process or in several.
+
+`train` draws batches (`batches.py`), takes compiled steps (`step.py`) at the rate that
+`schedule.py` gives, validates after each epoch, and keeps checkpoints, a log and the best model in
+the run's folder (`run_folder.py`). With several processes, every one runs this same loop.
+"""
 
 import math
 import signal
@@ -33,48 +38,72 @@ from stgae_jax.training.run_folder import RunFolder
 from stgae_jax.training.schedule import Progress
 from stgae_jax.training.step import Steps, TrainState, initial_state, make_steps
 
-# Several processes must wait for each other to agree on stopping.
-_STEPS_BETWEEN_VOTES = 10
+# Several processes must wait for each other to agree on stopping, so they do not ask at every step.
+_STEPS_BETWEEN_STOP_CHECKS = 10
 
 
 class DivergedError(InputError):
-    """The loss is no longer finite."""
+    """Training raises this when its loss is no longer finite."""
 
 
 def train(config: Config, splits: Splits, workdir: Path) -> Progress:
-    """Train, or go on from the newest checkpoint in `workdir`. The best model is left there."""
+    """Train a model, or go on from the newest checkpoint in `workdir`.
+
+    Args:
+        config: the model, data and training settings.
+        splits: the sequences to train and to validate on.
+        workdir: the run's folder. It gets checkpoints, a log, and the kept model as weights.npz.
+
+    Returns:
+        Where the run stands at its end.
+
+    Raises:
+        InputError: if the config does not fit the data, the devices or the run in `workdir`.
+        DivergedError: if the loss turns NaN or infinite. Earlier checkpoints stay.
+        KeyboardInterrupt: on Ctrl-C or SIGTERM, after the current step is saved.
+    """
     plan = config.train
     windows = Windows(splits.train, config.data.window)
     held_out = Windows(splits.validation, config.data.window, stride=config.data.window)
     skeletons = list(dict.fromkeys(windows.skeletons + held_out.skeletons))
-    distributed.check_agreement(_shared_facts(config, windows))
-    _check_fit(config, skeletons)
+    distributed.check_agreement(_facts_to_agree_on(config, windows))
+    _check_trainable(config, skeletons)
     methods = {skeleton: config.model.build(skeleton) for skeleton in skeletons}
     steps = {
         skeleton: Steps(*map(with_cpu_options, make_steps(method, config)))
         for skeleton, method in methods.items()
     }
-    only = skeletons[0] if len(skeletons) == 1 and methods[skeletons[0]].inference else None
-    state = initial_state(_first_variables(config, skeletons[0]), plan)
+    # A denoiser that learns from a single skeleton is saved with it.
+    is_denoiser = methods[skeletons[0]].inference is not None
+    saved_skeleton = skeletons[0] if len(skeletons) == 1 and is_denoiser else None
+    state = initial_state(_starting_variables(config, skeletons[0]), plan)
+    last_step = schedule.last_step(plan)
 
-    with RunFolder(workdir, config) as folder, stop_request() as stop:
+    with RunFolder(workdir, config) as folder, _stop_request() as stop:
         state, progress = folder.resume(state)
-        state, last_step, losses = on_local_devices(state), schedule.last_step(plan), []
+        state = on_local_devices(state)
         if progress.step and distributed.is_primary():
             print(f"Resuming {workdir} from step {progress.step:,}.", flush=True)
         started = time.monotonic() - progress.seconds
+        epoch_losses = []
         batches = training_batches(windows, plan, range(progress.step, last_step))
-        total, quiet = max(last_step, progress.step), not distributed.is_primary()
-        bar = tqdm(None, config.name, total, initial=progress.step, mininterval=1, disable=quiet)
+        bar = tqdm(
+            desc=config.name,
+            total=max(last_step, progress.step),
+            initial=progress.step,
+            mininterval=1,
+            disable=not distributed.is_primary(),
+        )
         with closing(batches), bar:
             for skeleton, batch in batches:
                 if schedule.stopped_early(progress, plan):
                     break
-                rate, previous = schedule.learning_rate(progress, plan), state
+                rate = schedule.learning_rate(progress, plan)
+                previous = state
                 state, loss = steps[skeleton].train(state, batch, progress.phase, rate)
-                # Looking at the step before this one keeps the devices busy meanwhile.
+                # Waiting only for the step before this one keeps the devices busy meanwhile.
                 _check_finite(bool(previous.healthy), progress.step, workdir)
-                losses.append(loss)
+                epoch_losses.append(loss)
                 seconds = time.monotonic() - started
                 progress = replace(progress, step=progress.step + 1, seconds=seconds)
                 bar.update()
@@ -82,19 +111,19 @@ def train(config: Config, splits: Splits, workdir: Path) -> Progress:
                 if progress.step % plan.epoch_steps == 0 or progress.step == last_step:
                     validation_loss = _validate(steps, state, held_out, config)
                     _check_finite(math.isfinite(validation_loss), progress.step, workdir)
-                    scalars = {"loss": float(np.mean(losses)), "validation_loss": validation_loss}
+                    mean_loss = float(np.mean(epoch_losses))
+                    epoch_losses.clear()
+                    scalars = {"loss": mean_loss, "validation_loss": validation_loss}
                     bar.set_postfix(scalars)
                     scalars |= {"learning_rate": rate, "phase": progress.phase}
                     folder.log(progress.step, scalars | {"seconds": round(seconds, 1)})
-                    losses.clear()
-                    improved = plan.keep == "last" or schedule.is_best(progress, validation_loss)
+                    keep_model = plan.keep == "last" or schedule.is_best(progress, validation_loss)
                     progress = schedule.after_validation(progress, validation_loss, plan)
-                    if improved:
-                        model = Model(config.model, state.variables, only)
+                    if keep_model:
+                        model = Model(config.model, state.variables, saved_skeleton)
                         folder.save_best(state, progress, model)
 
-                votes = jax.process_count() == 1 or progress.step % _STEPS_BETWEEN_VOTES == 0
-                stopping = votes and distributed.on_any(stop.is_set()) and progress.step < last_step
+                stopping = _agreed_to_stop(stop, progress.step) and progress.step < last_step
                 if stopping or progress.step % plan.checkpoint_every == 0:
                     _check_finite(bool(state.healthy), progress.step, workdir)
                     folder.save(state, progress)
@@ -109,25 +138,37 @@ def train(config: Config, splits: Splits, workdir: Path) -> Progress:
 def _validate(
     steps: Mapping[Skeleton, Steps], state: TrainState, held_out: Windows, config: Config
 ) -> float:
-    """The last phase's loss under the same noise each time, so that all epochs compare."""
+    """Return the mean loss on the held-out windows, or NaN if training has diverged.
+
+    It is always the last phase's loss under the same noise, so that all epochs can be compared.
+    """
     if not state.healthy:
         return math.nan
-    phase, batches = len(config.train.phases) - 1, validation_batches(held_out, config.train)
-    losses = [steps[kind].validate(state.variables, batch, phase) for kind, batch in batches]
+    last_phase = len(config.train.phases) - 1
+    losses = [
+        steps[skeleton].validate(state.variables, batch, last_phase)
+        for skeleton, batch in validation_batches(held_out, config.train)
+    ]
     return float(np.mean(losses))
 
 
-def _first_variables(config: Config, skeleton: Skeleton) -> Variables:
-    init, source = config.model.build(skeleton).init, config.train.start_from
+def _starting_variables(config: Config, skeleton: Skeleton) -> Variables:
+    """Return fresh random variables, or those of the model that `train.start_from` names.
+
+    Raises:
+        InputError: if that model can no longer be trained, or its weights have other shapes.
+    """
+    init = config.model.build(skeleton).init
     key = run_key(config.train, "init")
+    source = config.train.start_from
     if source is None:
         return jax.jit(init)(key)
     stored = open_model(source)
     if stored.config.method in RETIRED:
         raise InputError(f"train.start_from ({source}) is an old model. {NO_LONGER_TRAINED}")
-    fresh = jax.eval_shape(init, key)
-    variables = {name: stored.variables.get(name) for name in fresh}
-    if jax.tree.map(np.shape, variables) != jax.tree.map(np.shape, fresh):
+    expected = jax.eval_shape(init, key)
+    variables = {name: stored.variables.get(name) for name in expected}
+    if jax.tree.map(np.shape, variables) != jax.tree.map(np.shape, expected):
         raise InputError(
             f"The weights of train.start_from ({source}) do not fit this model and skeleton. "
             "Use the model settings that they were trained with."
@@ -135,13 +176,17 @@ def _first_variables(config: Config, skeleton: Skeleton) -> Variables:
     return variables
 
 
-def _shared_facts(config: Config, windows: Windows) -> dict[str, object]:
-    """Hosts may keep their copies of the data in different places."""
+def _facts_to_agree_on(config: Config, windows: Windows) -> dict[str, object]:
+    """Return what must be the same in all processes: settings, and counts of windows and devices.
+
+    Paths are left out, because hosts may keep their copies of the data in different places.
+    """
     settings = {name: x for name, x in settings_of(config).items() if not name.endswith("path")}
     return settings | {"the data": len(windows), "its devices": jax.local_device_count()}
 
 
-def _check_fit(config: Config, skeletons: list[Skeleton]) -> None:
+def _check_trainable(config: Config, skeletons: list[Skeleton]) -> None:
+    """Refuse several skeletons for a model of one, and a batch that cannot be split evenly."""
     if len(skeletons) > 1 and not config.model.any_skeleton:
         raise InputError(
             f"This model learns one skeleton, and the data has {len(skeletons)}: "
@@ -155,6 +200,7 @@ def _check_fit(config: Config, skeletons: list[Skeleton]) -> None:
 
 
 def _check_finite(finite: bool, step: int, workdir: Path) -> None:
+    """Raise DivergedError, naming the step and the run's folder, unless the loss was finite."""
     if not finite:
         raise DivergedError(
             f"The loss turned NaN or infinite at step {step}. The checkpoints in {workdir} are "
@@ -162,12 +208,23 @@ def _check_finite(finite: bool, step: int, workdir: Path) -> None:
         )
 
 
+def _agreed_to_stop(stop: threading.Event, step: int) -> bool:
+    """Say whether any process was asked to stop. Several processes check only every few steps."""
+    is_due = jax.process_count() == 1 or step % _STEPS_BETWEEN_STOP_CHECKS == 0
+    return is_due and distributed.on_any(stop.is_set())
+
+
 @contextmanager
-def stop_request() -> Iterator[threading.Event]:
-    """Set by the first signal. A second Ctrl-C stops at once."""
+def _stop_request() -> Iterator[threading.Event]:
+    """Yield an event that Ctrl-C or SIGTERM sets, in place of ending the program.
+
+    That lets the loop save before it stops. A second Ctrl-C raises KeyboardInterrupt at once. The
+    earlier signal handlers are put back at the end.
+    """
     requested = threading.Event()
 
     def handle(number: int, _: object) -> None:
+        """Note the request to stop, or interrupt at once if this Ctrl-C repeats one."""
         if requested.is_set() and number == signal.SIGINT:
             raise KeyboardInterrupt
         requested.set()
@@ -175,9 +232,9 @@ def stop_request() -> Iterator[threading.Event]:
     # Only the main thread may take signals.
     on_main = threading.current_thread() is threading.main_thread()
     numbers = (signal.SIGINT, signal.SIGTERM) if on_main else ()
-    before = {number: signal.signal(number, handle) for number in numbers}
+    earlier_handlers = {number: signal.signal(number, handle) for number in numbers}
     try:
         yield requested
     finally:
-        for number, handler in before.items():
+        for number, handler in earlier_handlers.items():
             signal.signal(number, handler or signal.SIG_DFL)

@@ -1,4 +1,8 @@
-"""The public call. This module loads without the `video` extra, so that it can name it."""
+"""`sj.track`, the public call that turns a video into a recording of hand landmarks.
+
+This module loads without the `video` extra, so that it can tell the user to install that. The
+modules that need the extra are imported only once a video is tracked.
+"""
 
 from typing import TYPE_CHECKING, Literal
 
@@ -10,7 +14,7 @@ from stgae_jax.system import PathLike
 if TYPE_CHECKING:
     from stgae_jax.video.tracking import Tracked
 
-_MOST_HANDS = 12
+_MAX_HANDS = 12  # as many as `identities` tells apart in one video
 
 
 class NothingFoundError(InputError):
@@ -71,10 +75,13 @@ def tracked(
     progress: bool = True,
     side: str | None = None,
 ) -> "Tracked":
-    """Do what `track` does, and also return each hand's measurements and the picture's size."""
+    """Track a video as `track` does, and also return the world landmarks and the picture's size.
+
+    The arguments and errors are those of `track`.
+    """
     if side is not None:
         check_choice("side", side, ("left", "right"))
-    if hands is not None and check_number("hands", hands, 1, _MOST_HANDS) % 1:
+    if hands is not None and check_number("hands", hands, 1, _MAX_HANDS) % 1:
         raise InputError(f"hands must be a whole number, not {hands}.")
     fps = None if fps is None else check_number("fps", fps, *FPS_RANGE)
     check_extra()
@@ -88,5 +95,6 @@ def tracked(
 
 
 def check_extra() -> None:
+    """Raise an `InputError` that names the install command, if the `video` extra is missing."""
     for module in ("av", "cv2", "ai_edge_litert"):
         import_extra(module, "video", "Tracking a video")

@@ -1,4 +1,9 @@
-"""A video's pictures and their times, as a player shows them."""
+"""Decoding a video into pictures and their times, for tracking and for overlays.
+
+A file may store its pictures on their side, flipped, or with pixels that are not square. "Upright"
+means as a player shows them. The pixels are left as they are stored, and each `Picture` carries the
+map from upright positions to them.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,7 +23,8 @@ _ONLY_THIS_FILE = {
     "format_whitelist": "mov,matroska,avi,mpegts,mpeg,asf,flv,ogg,gif",
     "protocol_whitelist": "none",
 }
-_SLACK = 0.25  # seconds by which a header may overstate the length
+_LENGTH_TOLERANCE = 0.25  # seconds by which a header may overstate the length
+_ASSUMED_FPS = 30  # for a file that states no rate
 # Cameras write tags in any encoding. PyAV 19 takes them all, and has dropped the option for that.
 _PYAV_MAJOR = int(av.__version__.split(".")[0])
 _ANY_METADATA: dict[str, Any] = {"metadata_errors": "ignore"} if _PYAV_MAJOR < 19 else {}
@@ -31,52 +37,76 @@ _WITHOUT_LENGTH = ("mpegts", "mpeg")
 
 
 class Picture(NamedTuple):
-    """Places are in the square pixels of the upright video, from its top left corner."""
+    """One frame of a video.
+
+    Positions in it are in the square pixels of the upright video, from its top left corner.
+    """
 
     pixels: np.ndarray  # (H, W, 3) RGB, as stored: perhaps on its side, squeezed or shrunk
     size: np.ndarray  # the upright width and height
-    to_pixels: np.ndarray  # (2, 3), from a place to a column and a row
-    time: float
+    to_pixels: np.ndarray  # (2, 3) affine map from an upright (x, y, 1) to a column and a row
+    time: float  # seconds since the first picture
 
 
 class Video:
     """A video file, or a folder with a picture for each frame.
 
-    It is checked when it is opened, so that bad input costs no tracking.
+    It is checked when it is opened, so that bad input costs no tracking. `mirrored` flips it from
+    left to right, and `fps` replaces its time stamps.
+
+    Attributes:
+        path: the file or the folder.
+        count: the number of frames.
+        stated_fps: the frames per second that the user or the file states.
+        damaged: the seconds of the frames that did not decode whole, in the latest reading.
+        notes: what the user should know about how it is read.
     """
 
     def __init__(self, path: PathLike, mirrored: bool = False, fps: float | None = None) -> None:
-        self.path, self._mirrored, self._fps = Path(path), mirrored, fps
-        self.damaged = list[float]()  # the times of frames that did not decode whole
-        self.notes = list[str]()  # what the user should know about how it is read
+        self.path = Path(path)
+        self._mirrored = mirrored
+        self._fps = fps
+        self.damaged = list[float]()
+        self.notes = list[str]()
         self._folder = PictureFolder(self.path, fps) if self.path.is_dir() else None
         if self._folder:
-            self.count, self.stated_fps = len(self._folder.times), self._folder.fps
+            self.count = len(self._folder.times)
+            self.stated_fps = self._folder.fps
             self.notes += self._folder.notes
             return
         with _opened(existing_file(path)) as (container, stream):
             self.count = _count_frames(self.path, container, stream)
-            self.stated_fps = float(fps or stream.guessed_rate or stream.average_rate or 30)
+            self.stated_fps = float(
+                fps or stream.guessed_rate or stream.average_rate or _ASSUMED_FPS
+            )
 
     def pictures(self, longest: int) -> Iterator[Picture]:
         """Yield each picture, shrunk to at most `longest` pixels a side.
 
         Times are seconds from the first picture.
         """
-        to_rgb, upright = av.video.reformatter.VideoReformatter(), None
+        to_rgb = av.video.reformatter.VideoReformatter()
+        geometry = None  # the first frame's holds for all
         frames = self._folder.frames() if self._folder else self._decoded_frames()
         for frame, time, pixel_aspect in frames:
-            size, to_unit = upright = upright or _upright(frame, pixel_aspect, self._mirrored)
+            geometry = geometry or _upright_geometry(frame, pixel_aspect, self._mirrored)
+            size, to_unit_square = geometry
             shrink = max(1, max(frame.width, frame.height) / longest)
             width, height = (max(1, round(x / shrink)) for x in (frame.width, frame.height))
             rgb = to_rgb.reformat(frame, width, height, "rgb24", interpolation="AREA")
-            yield Picture(rgb.to_ndarray(), size, np.c_[[width, height]] * to_unit, time)
-        if upright is None:
+            yield Picture(rgb.to_ndarray(), size, np.c_[[width, height]] * to_unit_square, time)
+        if geometry is None:
             raise InputError(f"{self.path} has no pictures that can be decoded.")
 
     def _decoded_frames(self) -> Iterator[tuple[av.VideoFrame, float, float]]:
-        """Yield each frame of the file, with its time and its pixels' width over their height."""
-        start, last, self.damaged = None, -1 / self.stated_fps, []
+        """Yield each frame of the file, with its time and its pixels' width over their height.
+
+        Times count from the first stamp, and always rise: a frame whose stamp is missing or out of
+        order comes one interval after the last. Damage is recorded in `damaged`.
+        """
+        first_stamp = None
+        time = -1 / self.stated_fps
+        self.damaged = []
         with _opened(self.path) as (container, stream):
             stream.codec_context.thread_type = "AUTO"
             for packet in container.demux(stream):
@@ -84,14 +114,19 @@ class Video:
                     frames = packet.decode()
                 except av.InvalidDataError:
                     frames = []
-                    self.damaged.append(max(last, 0))
+                    self.damaged.append(max(time, 0))
                 for frame in frames:
                     stamp = None if self._fps else _time_stamp(frame, container, stream)
-                    start = stamp if start is None else start
-                    time = -np.inf if stamp is None or start is None else stamp - start
-                    last = time if time > last else last + 1 / self.stated_fps
-                    self.damaged += [last] * frame.is_corrupt
-                    yield frame, last, float(stream.sample_aspect_ratio or 1)
+                    if first_stamp is None:
+                        first_stamp = stamp
+                    stated = None if stamp is None or first_stamp is None else stamp - first_stamp
+                    if stated is not None and stated > time:
+                        time = stated
+                    else:
+                        time += 1 / self.stated_fps
+                    if frame.is_corrupt:
+                        self.damaged.append(time)
+                    yield frame, time, float(stream.sample_aspect_ratio or 1)
 
 
 @contextmanager
@@ -126,19 +161,22 @@ def _time_stamp(frame: Any, container: Any, stream: Any) -> float | None:
 
 def _count_frames(path: Path, container: Any, stream: Any) -> int:
     """Count the frames without decoding them, and refuse a file that is cut off."""
-    count, end, whole = 0, 0.0, True
+    count = 0
+    end = 0.0  # seconds at which the last packet of any stream ends
+    last_is_whole = True
     for packet in container.demux():
         if packet.size:
-            count, whole = count + (packet.stream is stream), not packet.is_corrupt
+            count += packet.stream is stream
+            last_is_whole = not packet.is_corrupt
             stamp = packet.dts if packet.pts is None else packet.pts
             end = max(end, ((stamp or 0) + (packet.duration or 0)) * float(packet.time_base))
     stated = (container.duration or 0) / av.time_base
     if container.format.name == "avi":
         # FFmpeg shortens an AVI's duration to fit its bytes, but not its count.
         stated = stream.frames * float(stream.time_base)
-    if container.format.name not in _WITHOUT_LENGTH and end < stated - _SLACK:
+    if container.format.name not in _WITHOUT_LENGTH and end < stated - _LENGTH_TOLERANCE:
         where = f"after {end:.1f} of its {stated:.1f} seconds"
-    elif not whole:
+    elif not last_is_whole:
         where = f"after {count:,} frames"
     else:
         return count
@@ -148,14 +186,23 @@ def _count_frames(path: Path, container: Any, stream: Any) -> int:
     )
 
 
-def _upright(frame: Any, pixel_aspect: float, mirrored: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The shown size, and the (2, 3) map from a place to the stored picture's unit square."""
-    turn = np.eye(2)
+def _upright_geometry(
+    frame: Any, pixel_aspect: float, mirrored: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return a frame's upright width and height, and the map from upright positions to stored ones.
+
+    The (2, 3) affine map leads to the unit square, so it holds however the picture is shrunk.
+    """
+    orientation = np.eye(2)
     if (flag := frame.side_data.get("DISPLAYMATRIX")) is not None:
         stated = np.frombuffer(flag, np.int32).reshape(3, 3)[:2, :2].astype(float)
-        quarters = np.sign(stated) * (np.abs(stated) > 0.9 * np.abs(stated).max())
-        turn = quarters if abs(np.linalg.det(quarters)) == 1 else turn
-    turn = turn * [-1 if mirrored else 1, 1]
-    stored = np.array([frame.width * pixel_aspect, frame.height])
-    size, linear = np.abs(stored @ turn), turn / stored[:, None]
-    return size, np.c_[linear, 0.5 - linear @ size / 2]
+        # Only quarter turns and flips are followed, so round each entry to -1, 0 or 1.
+        rounded = np.sign(stated) * (np.abs(stated) > 0.9 * np.abs(stated).max())
+        if abs(np.linalg.det(rounded)) == 1:
+            orientation = rounded
+    orientation = orientation * [-1 if mirrored else 1, 1]
+    stored_size = np.array([frame.width * pixel_aspect, frame.height])
+    size = np.abs(stored_size @ orientation)
+    linear = orientation / stored_size[:, None]
+    offset = 0.5 - linear @ size / 2  # maps the centre to the centre
+    return size, np.c_[linear, offset]

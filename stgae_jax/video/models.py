@@ -1,4 +1,8 @@
-"""MediaPipe's model files: out of its makers' package, into the cache, checked, and run."""
+"""Fetching, checking, caching and running MediaPipe's model files.
+
+The files come out of MediaPipe's own wheel, and each must have its known SHA-256. `Network` runs
+one on LiteRT, and the module `networks` decodes what it gives.
+"""
 
 import hashlib
 import os
@@ -30,25 +34,37 @@ _SHA256 = {
     "pose_detection": "9ba9dd3d42efaaba86b4ff0122b06f29c4122e756b329d89dca1e297fd8f866c",
     "pose_landmark_full": "e9a5c5cb17f736fafd4c2ec1da3b3d331d6edbe8a0d32395855aeb2cdfd64b9f",
 }
-_LARGEST = 2**23  # bytes
+_MAX_MODEL_BYTES = 2**23  # no more of a file is read, so that a wrong one cannot fill the memory
 
 Models = dict[str, bytes]
+"""The content of each model file, by its name without `.tflite`."""
 
 
 def find_models(source: PathLike | None) -> Models:
-    """From a wheel or a folder if one is given, else from the cache, else by a download."""
+    """Return MediaPipe's model files, and keep a copy in the cache.
+
+    Args:
+        source: MediaPipe's wheel, or a folder with it or with its models. With None, they are read
+            from the cache, or else downloaded by pip.
+
+    Raises:
+        InputError: if a model cannot be had, or is not the one that MediaPipe published.
+    """
     cache = cache_folder("mediapipe")
     if source is None and cache:
         with suppress(InputError):
-            return _read(cache)
-    models = _downloaded() if source is None else _read(Path(source))
-    for name, content in models.items() if cache else ():
-        with suppress(InputError), written_whole(Path(cache or "", f"{name}.tflite")) as file:
-            file.write(content)
+            return _read_models(cache)
+    models = _download() if source is None else _read_models(Path(source))
+    if cache:
+        for name, content in models.items():
+            # A cache that cannot be written only costs another download.
+            with suppress(InputError), written_whole(Path(cache, f"{name}.tflite")) as file:
+                file.write(content)
     return models
 
 
-def _downloaded() -> Models:
+def _download() -> Models:
+    """Fetch MediaPipe's wheel with pip into a temporary folder, and return its models."""
     print("Fetching MediaPipe's models with pip, once.", file=sys.stderr, flush=True)
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", *_DOWNLOAD.split(), "--disable-pip-version-check"]
@@ -59,13 +75,14 @@ def _downloaded() -> Models:
                 f"MediaPipe's models could not be fetched ({cause}). On a machine that is online, "
                 f"run `{_DOWNLOAD}`, then give that file here with --models."
             )
-        return _read(Path(folder))
+        return _read_models(Path(folder))
 
 
-def _read(source: Path) -> Models:
+def _read_models(source: Path) -> Models:
+    """Return the models in a wheel or a folder, and refuse it if one is missing or altered."""
     if not source.exists():
         raise InputError(f"No file or folder {source}, which was given for MediaPipe's models.")
-    found = {name: content for name, content in _files_in(source) if name in _SHA256}
+    found = {name: content for name, content in _tflite_files(source) if name in _SHA256}
     for name, digest in _SHA256.items():
         if name not in found:
             raise InputError(f"{source} has no {name}.tflite. To get it, run `{_DOWNLOAD}`.")
@@ -77,25 +94,30 @@ def _read(source: Path) -> Models:
     return found
 
 
-def _files_in(source: Path) -> Iterator[tuple[str, bytes]]:
+def _tflite_files(source: Path) -> Iterator[tuple[str, bytes]]:
+    """Yield the name and content of each `.tflite` file in a wheel, or a folder and its wheels."""
     try:
         if source.is_dir():
             for path in source.rglob("*.tflite"):
                 with path.open("rb") as file:
-                    yield path.stem, file.read(_LARGEST)
+                    yield path.stem, file.read(_MAX_MODEL_BYTES)
         for wheel in source.glob("mediapipe-0.10.21-*.whl") if source.is_dir() else [source]:
             with zipfile.ZipFile(wheel) as archive:
                 for name in (x for x in archive.namelist() if x.endswith(".tflite")):
-                    yield Path(name).stem, archive.open(name).read(_LARGEST)
+                    yield Path(name).stem, archive.open(name).read(_MAX_MODEL_BYTES)
     except (OSError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(f"Cannot read MediaPipe's models from {source}: {error}.") from None
 
 
 class Network:
-    """One model on one core. Each thread needs its own."""
+    """One model, run on one core. Each thread needs its own.
+
+    Attributes:
+        side: the width and height of the square picture that it takes, in pixels.
+    """
 
     def __init__(self, content: bytes) -> None:
-        with _silenced():
+        with _silenced_stderr():
             self._interpreter = Interpreter(model_content=content, num_threads=1)
             self._interpreter.allocate_tensors()
         (self._input,) = self._interpreter.get_input_details()
@@ -103,7 +125,10 @@ class Network:
         self.side = int(self._input["shape"][1])
 
     def __call__(self, square: np.ndarray, black: float = 0) -> list[np.ndarray]:
-        """For RGB bytes. White is 1 to every model."""
+        """Run the model on (side, side, 3) RGB bytes, and return its raw outputs.
+
+        The bytes are first scaled so that white is 1 and black is `black`, as the model expects.
+        """
         levels = square[None] * np.float32((1 - black) / 255) + np.float32(black)
         self._interpreter.set_tensor(self._input["index"], levels)
         self._interpreter.invoke()
@@ -111,13 +136,17 @@ class Network:
 
 
 @contextmanager
-def _silenced() -> Iterator[None]:
-    """LiteRT announces its delegate on standard error, and has no setting for that."""
-    kept, nowhere = os.dup(2), os.open(os.devnull, os.O_WRONLY)
+def _silenced_stderr() -> Iterator[None]:
+    """Discard all that the process writes to standard error meanwhile.
+
+    LiteRT announces its delegate there, and has no setting to stop that.
+    """
+    original = os.dup(2)
+    nowhere = os.open(os.devnull, os.O_WRONLY)
     os.dup2(nowhere, 2)
     try:
         yield
     finally:
-        os.dup2(kept, 2)
-        os.close(kept)
+        os.dup2(original, 2)
+        os.close(original)
         os.close(nowhere)

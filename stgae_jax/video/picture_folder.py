@@ -1,4 +1,8 @@
-"""A folder with a picture for each frame, as data sets and machine-vision cameras store a video."""
+"""Reading a folder with a picture for each frame as a video, for `frames.Video`.
+
+Data sets and machine-vision cameras store videos so. The numbers in the files' names give the
+frames' order.
+"""
 
 import warnings
 from collections import defaultdict
@@ -18,7 +22,13 @@ from stgae_jax.formats.files import MAX_PIXELS, check_picture_size
 
 
 class PictureFolder:
-    """The pictures of a folder in order, each with its time. All are checked when it is opened."""
+    """The pictures of a folder in order, each with its time. All are checked when it is opened.
+
+    Attributes:
+        fps: frames per second, as the user gave them.
+        times: each picture's seconds since the first.
+        notes: what the user should know, such as that pictures were left out.
+    """
 
     def __init__(self, folder: Path, fps: float | None) -> None:
         pictures = picture_files(folder)
@@ -32,7 +42,8 @@ class PictureFolder:
             )
         _check_pictures(self._files)
         numbers = _frame_numbers(self._files)
-        self.fps, self.times = float(fps), numbers / fps
+        self.fps = float(fps)
+        self.times = numbers / fps
         self.notes = list[str]()
         if strays := sorted(set(pictures) - set(self._files)):
             self.notes.append(
@@ -45,16 +56,22 @@ class PictureFolder:
     def frames(self) -> Iterator[tuple[av.VideoFrame, float, float]]:
         """Yield each picture, with its time and its pixels' width over their height, which is 1."""
         for path, time in zip(self._files, self.times.tolist(), strict=True):
-            yield av.VideoFrame.from_ndarray(_decoded(path), "bgr24"), time, 1.0
+            yield av.VideoFrame.from_ndarray(_decode_picture(path), "bgr24"), time, 1.0
 
 
 def _one_series(folder: Path, pictures: list[Path]) -> list[Path]:
-    """Return the pictures whose names differ only in their numbers, without a stray thumbnail."""
+    """Return the pictures whose names differ only in their numbers, without a stray thumbnail.
+
+    Raises:
+        InputError: if the folder holds the pictures of several videos.
+    """
     by_words = defaultdict(list)
     for path in pictures:
         by_words[split_at_numbers(path).words].append(path)
     series = [paths for paths in by_words.values() if len(paths) > 1] or [pictures]
-    examples = [paths[0] for paths in series] if len(series) > 1 else _rivals(series[0])
+    examples = (
+        [paths[0] for paths in series] if len(series) > 1 else _same_moment_pictures(series[0])
+    )
     if examples:
         raise InputError(
             f"{folder} has the pictures of several videos, such as {examples[0].name} and "
@@ -63,12 +80,16 @@ def _one_series(folder: Path, pictures: list[Path]) -> list[Path]:
     return series[0]
 
 
-def _rivals(files: list[Path]) -> list[Path]:
-    """Find pictures of one moment, such as 7.jpg and 7.png, or cam0_7.jpg and cam1_7.jpg."""
+def _same_moment_pictures(files: list[Path]) -> list[Path]:
+    """Return examples of pictures that show the same moment, or an empty list if there are none.
+
+    Such are 7.jpg and 7.png, or cam0_7.jpg and cam1_7.jpg where all cameras have the same frames.
+    """
     names = [split_at_numbers(path) for path in files]
     for index, (one, other) in enumerate(pairwise(names)):
         if one == other:
             return files[index : index + 2]
+    # A name's last number counts the frames, and any before it may name a camera.
     cameras = defaultdict[tuple[int, ...], dict[tuple[int, ...], Path]](dict)
     for path, name in zip(files, names, strict=True):
         cameras[name.numbers[:-1]][name.numbers[-1:]] = path
@@ -79,7 +100,11 @@ def _rivals(files: list[Path]) -> list[Path]:
 
 
 def _frame_numbers(files: list[Path]) -> np.ndarray:
-    """Number the frames from 0. Where the names count in ones, a skipped number is a lost frame."""
+    """Return each file's frame number, from 0.
+
+    Where most names count up in ones, a skipped number is a dropped frame. Otherwise the files are
+    taken for successive frames.
+    """
     counters = [split_at_numbers(path).numbers[-1:] or (0,) for path in files]
     steps = [later - earlier for (earlier,), (later,) in pairwise(counters)]
     if steps.count(1) > len(steps) / 2 and min(steps) > 0:
@@ -89,9 +114,9 @@ def _frame_numbers(files: list[Path]) -> np.ndarray:
 
 def _check_pictures(files: list[Path]) -> None:
     """Refuse a broken picture, or one of another size than the first."""
-    first_height, first_width, _ = _decoded(files[0]).shape
+    first_height, first_width, _ = _decode_picture(files[0]).shape
     for path in files[1:]:
-        height, width, _ = _decoded(path).shape
+        height, width, _ = _decode_picture(path).shape
         if (width, height) != (first_width, first_height):
             raise InputError(
                 f"{path} is {width} by {height} pixels, and {files[0].name} is {first_width} by "
@@ -99,7 +124,7 @@ def _check_pictures(files: list[Path]) -> None:
             )
 
 
-def _decoded(path: Path) -> np.ndarray:
+def _decode_picture(path: Path) -> np.ndarray:
     """Return a picture as (H, W, 3) bytes of blue, green and red, turned as its EXIF tag says."""
     try:
         # Pillow reads only the header for this.

@@ -17,23 +17,24 @@ seeds = st.integers(0, 2**32)
 
 
 def error(result, truth):
+    """Return the mean distance of a joint from the truth."""
     return np.linalg.norm(result - truth, axis=-1).mean()
 
 
 def crossed():
-    """The index finger lies in the middle finger."""
+    """Return the angles of a flat hand whose index finger lies inside its middle finger."""
     pose = FLAT.copy()
     pose[5] = -0.25
     return pose
 
 
 def moving_hand(seed, side="left", frames=70):
+    """Return the joints, in mm, and the angles of a random hand that turns and travels."""
     rng = np.random.default_rng(seed)
     shape, angles = random_shape(rng), generate_angles(rng, frames, 30)
     turns = Rotation.from_rotvec(rng.normal(size=3) + np.arange(frames)[:, None] / 50).as_matrix()
-    points = forward_kinematics(angles, shape).points * (
-        [1, 1, 1] if side == "left" else [-1, 1, 1]
-    )
+    mirror = [1, 1, 1] if side == "left" else [-1, 1, 1]
+    points = forward_kinematics(angles, shape).points * mirror
     return points @ turns + 300 * np.sin(np.arange(frames) / 20)[:, None, None], angles
 
 

@@ -15,11 +15,12 @@ ASKEW = Rotation.from_euler("xyz", [200, 25, 10], degrees=True).as_matrix()
 
 
 def left_hand(angles, place):
+    """Return the joints of a left hand with these angles, seen askew, with its wrist at `place`."""
     return forward_kinematics(angles, postures.TRACKED_SHAPE).points @ ASKEW.T + place
 
 
 def view_of(joints, depth_noise=8.0):
-    """What a perfect tracker gives, though it is said to be off by so many mm in depth."""
+    """Return a perfect tracker's view, which still claims to be `depth_noise` mm off in depth."""
     ranges, places = np.linalg.norm(joints, axis=-1), joints[..., :2] / joints[..., 2:]
     per_mm = (1 + (places**2).sum(-1)).mean(1) ** 0.75 / ranges.mean(1)
     size = np.linalg.norm(joints[:, 1:] - joints[:, POINTS.parents[1:]], axis=-1).sum(1)
@@ -29,6 +30,7 @@ def view_of(joints, depth_noise=8.0):
 
 
 def resting(distance):
+    """Return the joints of a relaxed left hand that stays so many mm before the camera."""
     return left_hand(np.tile(RELAXED, (len(TIME), 1)), [100, 50, distance])
 
 

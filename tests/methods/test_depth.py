@@ -16,7 +16,7 @@ import stgae_jax as sj
 from stgae_jax.cli import main
 from stgae_jax.datasets.film.lens import SIZE, projected
 from stgae_jax.datasets.film.takes import EXAMPLES, read_films
-from stgae_jax.methods.depth.api import context_of, estimate_depth
+from stgae_jax.methods.depth.api import LABEL_ODDS, estimate_depth, summarise_clip
 from stgae_jax.methods.depth.evaluation import errors
 from stgae_jax.models.weights import open_model, write_model
 
@@ -35,6 +35,7 @@ def corrected(landmarks):
 
 
 def share_of_errors_left(**options):
+    """Return the errors of depth and of angles after the correction, over those before it."""
     ratios = []
     for film in FILMS:
         seen, truth = np.isfinite(film.score), projected(film.joints)
@@ -86,14 +87,14 @@ def test_it_expects_larger_errors_where_it_makes_them():
     for film in FILMS:
         seen, tracked = np.isfinite(film.score), film.in_mm()
         estimate = estimate_depth(
-            model, tracked, film.fps, context_of(model, tracked, film.fps, 4.0)
+            model, tracked, film.fps, summarise_clip(model, tracked, film.fps, LABEL_ODDS)
         )
         miss = estimate.depth - film.joints[..., 2]
         made.append(np.abs(miss - miss.mean(1, keepdims=True))[seen].ravel())
         expected.append(np.sqrt(estimate.variance[seen] / 2).ravel())
     expected, made = np.concatenate(expected), np.concatenate(made)
-    doubtful = expected > np.median(expected)
-    assert made[doubtful].mean() > 1.3 * made[~doubtful].mean()
+    uncertain = expected > np.median(expected)
+    assert made[uncertain].mean() > 1.3 * made[~uncertain].mean()
     assert 0.5 < made.mean() / expected.mean() < 2
 
 

@@ -38,7 +38,7 @@ def noisy(grasp):
 
 @pytest.fixture(scope="module")
 def cleaned(grasp, noisy):
-    return sj.denoise_grasp(noisy, grasp.thing, 30, jax.random.key(0))
+    return sj.denoise_grasp(noisy, grasp.moving_object, 30, jax.random.key(0))
 
 
 def test_the_representation_does_not_see_the_whole_scene_move(grasp):
@@ -52,10 +52,10 @@ def test_the_representation_does_not_see_the_whole_scene_move(grasp):
 
     joints, rotations, shifts = (
         grasp.joints[:6],
-        grasp.thing.rotations[:6],
-        grasp.thing.translations[:6],
+        grasp.moving_object.rotations[:6],
+        grasp.moving_object.translations[:6],
     )
-    samples = MeshSurface(grasp.thing.vertices, grasp.thing.faces).samples(1000)
+    samples = MeshSurface(grasp.moving_object.vertices, grasp.moving_object.faces).samples(1000)
     turn = Rotation.from_rotvec([1, -2, 0.5]).as_matrix()
     here = represented(joints, rotations, shifts, *samples)
     there = represented(joints @ turn.T + 400, turn @ rotations, shifts @ turn.T + 400, *samples)
@@ -87,8 +87,11 @@ def test_a_mesh_knows_its_inside(harm):
 
 
 def test_the_object_helps(grasp, noisy, cleaned):
-    surface = MeshSurface(grasp.thing.vertices, grasp.thing.faces)
-    judge, own = contact_scene(surface, surface.samples(2000)[0], 1), grasp.thing.to_own_axes
+    surface = MeshSurface(grasp.moving_object.vertices, grasp.moving_object.faces)
+    judge, own = (
+        contact_scene(surface, surface.samples(2000)[0], 1),
+        grasp.moving_object.to_own_axes,
+    )
     ours, plain, true = (
         {
             name: x.mean()
@@ -102,29 +105,29 @@ def test_the_object_helps(grasp, noisy, cleaned):
 
 
 def test_an_offset_keeps_the_bones(grasp):
-    moved = offset_by(grasp.joints, grasp.thing.rotations, 10 * random_offset(jax.random.key(0)))
+    moved = offset_by(
+        grasp.joints, grasp.moving_object.rotations, 10 * random_offset(jax.random.key(0))
+    )
     bones = list(enumerate(sj.Skeleton.named("mediapipe21").parents))[1:]
     assert error(moved, grasp.joints) > 10
     np.testing.assert_allclose(*(edge_lengths(x, bones) for x in (moved, grasp.joints)), atol=0.01)
 
 
 def test_a_hand_that_is_always_off_is_put_back(grasp):
-    frames, thing = np.pad(np.arange(128), (0, 380), "reflect"), grasp.thing
-    thing = replace(
-        thing, rotations=thing.rotations[frames], translations=thing.translations[frames]
-    )
+    frames, ball = np.pad(np.arange(128), (0, 380), "reflect"), grasp.moving_object
+    ball = replace(ball, rotations=ball.rotations[frames], translations=ball.translations[frames])
     joints = grasp.joints[frames]
-    held, off = touching(joints, thing), joints + np.array([10, -10, 10])
-    assert error(sj.denoise_grasp(off, thing)[held], joints[held]) < 0.5 * error(off, joints)
+    held, off = touching(joints, ball), joints + np.array([10, -10, 10])
+    assert error(sj.denoise_grasp(off, ball)[held], joints[held]) < 0.5 * error(off, joints)
 
 
 def test_a_right_hand_in_metres_elsewhere_is_cleaned_alike(grasp, noisy, cleaned):
-    mirror, thing = np.array([-1, 1, 1]), grasp.thing
+    mirror, ball = np.array([-1, 1, 1]), grasp.moving_object
     other = sj.MovingObject(
-        thing.vertices * mirror / 1000,
-        thing.faces,
-        mirror[:, None] * thing.rotations * mirror,
-        thing.translations * mirror / 1000 + 3,
+        ball.vertices * mirror / 1000,
+        ball.faces,
+        mirror[:, None] * ball.rotations * mirror,
+        ball.translations * mirror / 1000 + 3,
     )
     result = sj.denoise_grasp(noisy * mirror / 1000 + 3, other, key=jax.random.key(0))
     assert error((result - 3) * mirror * 1000, cleaned) < 0.3
@@ -132,32 +135,34 @@ def test_a_right_hand_in_metres_elsewhere_is_cleaned_alike(grasp, noisy, cleaned
 
 def test_keys_give_other_answers_and_samples_keep_a_near_one(grasp, noisy, cleaned):
     key = jax.random.key(0)
-    assert (sj.denoise_grasp(noisy, grasp.thing, key=key) == cleaned).all()
+    assert (sj.denoise_grasp(noisy, grasp.moving_object, key=key) == cleaned).all()
     assert (
-        0.05 < error(sj.denoise_grasp(noisy, grasp.thing, key=jax.random.PRNGKey(1)), cleaned) < 4
+        0.05
+        < error(sj.denoise_grasp(noisy, grasp.moving_object, key=jax.random.PRNGKey(1)), cleaned)
+        < 4
     )
-    nearest = sj.denoise_grasp(noisy, grasp.thing, key=key, samples=6)
+    nearest = sj.denoise_grasp(noisy, grasp.moving_object, key=key, samples=6)
     assert error(nearest, noisy) <= error(cleaned, noisy)
 
 
 def test_without_a_key_nothing_is_drawn(grasp, noisy, cleaned):
-    plain = sj.denoise_grasp(noisy, grasp.thing)
+    plain = sj.denoise_grasp(noisy, grasp.moving_object)
     assert 0.05 < error(plain, cleaned) < 2
     assert error(plain, grasp.joints) < 0.5 * error(noisy, grasp.joints)
     with pytest.warns(UserWarning, match="samples has no effect without a key"):
-        assert (sj.denoise_grasp(noisy, grasp.thing, samples=3) == plain).all()
+        assert (sj.denoise_grasp(noisy, grasp.moving_object, samples=3) == plain).all()
 
 
 def test_a_far_hand_is_simply_denoised(grasp, noisy):
     far = noisy + 900
-    assert (sj.denoise_grasp(far, grasp.thing) == sj.denoise(far, "mediapipe21", 30)).all()
+    assert (sj.denoise_grasp(far, grasp.moving_object) == sj.denoise(far, "mediapipe21", 30)).all()
 
 
 @pytest.mark.parametrize(("frames", "fps"), [(1, 30), (2, 120), (50, 60), (20, 15)])
 def test_any_length_and_rate_is_cleaned(grasp, frames, fps):
-    some, thing = np.arange(frames) * 30 // fps, grasp.thing
-    thing = replace(thing, rotations=thing.rotations[some], translations=thing.translations[some])
-    result = sj.denoise_grasp(grasp.joints[some], thing, fps, key=jax.random.key(0))
+    some, ball = np.arange(frames) * 30 // fps, grasp.moving_object
+    ball = replace(ball, rotations=ball.rotations[some], translations=ball.translations[some])
+    result = sj.denoise_grasp(grasp.joints[some], ball, fps, key=jax.random.key(0))
     assert error(result, grasp.joints[some]) < 6
 
 
@@ -175,11 +180,11 @@ def test_any_length_and_rate_is_cleaned(grasp, frames, fps):
 )
 def test_a_bad_object_is_refused(grasp, change, cause):
     with pytest.raises(sj.InputError, match=cause):
-        sj.denoise_grasp(grasp.joints, replace(grasp.thing, **change(grasp.thing)))
+        sj.denoise_grasp(grasp.joints, replace(grasp.moving_object, **change(grasp.moving_object)))
 
 
 def test_poses_are_read_in_each_form(grasp, tmp_path):
-    rotations, translations = grasp.thing.rotations, grasp.thing.translations
+    rotations, translations = grasp.moving_object.rotations, grasp.moving_object.translations
     matrices = np.tile(np.eye(4), (128, 1, 1))
     matrices[:, :3] = np.dstack([rotations, translations])
     table = np.column_stack(
@@ -202,10 +207,10 @@ def test_poses_are_read_in_each_form(grasp, tmp_path):
 def test_the_command_cleans_two_hands_and_shows_the_object(
     grasp, noisy, cleaned, suffix, tmp_path, browser
 ):
-    thing = grasp.thing
-    trimesh.Trimesh(thing.vertices / 1000, thing.faces).export(tmp_path / f"ball.{suffix}")
+    ball = grasp.moving_object
+    trimesh.Trimesh(ball.vertices / 1000, ball.faces).export(tmp_path / f"ball.{suffix}")
     np.savez(tmp_path / "in.npz", left=noisy, right=noisy * [-1, 1, 1] + 900, fps=30)
-    np.savez(tmp_path / "poses.npz", rotations=thing.rotations, translations=thing.translations)
+    np.savez(tmp_path / "poses.npz", rotations=ball.rotations, translations=ball.translations)
     words = [
         "denoise",
         tmp_path / "in.npz",

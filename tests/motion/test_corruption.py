@@ -13,11 +13,10 @@ jitted = jax.jit(corrupt, static_argnums=2)
 
 @pytest.mark.parametrize("layout", ["openxr26", "nyu36"])
 def test_bones_keep_their_length_about_a_clean_root(layout):
-    skeleton, clean = (
-        Skeleton.named(layout),
-        generate_hand(np.random.default_rng(1), 60, 30, layout),
-    )
-    noisy, root = jitted(KEY, clean, skeleton), skeleton.bones[0][0]
+    skeleton = Skeleton.named(layout)
+    clean = generate_hand(np.random.default_rng(1), 60, 30, layout)
+    noisy = jitted(KEY, clean, skeleton)
+    root = skeleton.bones[0][0]
     assert np.abs(noisy - clean).max() > 20
     np.testing.assert_array_equal(noisy[:, root], clean[:, root])
     lengths = (edge_lengths(x, skeleton.bones) for x in (noisy, clean))

@@ -8,10 +8,11 @@ from stgae_jax.motion.identity import find_duplicates, slots_of_hands
 
 
 def swapped_frames(hands, fps):
+    """Mark the frames in which the first of two hands is found in the second slot."""
     return slots_of_hands(hands, fps)[:, 0] == 1
 
 
-def ghost_frames(hand, fps):
+def false_frames(hand, fps):
     return find_false_detections(hand, np.arange(len(hand)) / fps, usual_size(hand))
 
 
@@ -20,6 +21,7 @@ def cuts(hand, fps):
 
 
 def two_hands(seed):
+    """Return (120, 2, 21, 3): two noisy hands at 60 fps, 300 mm apart on each axis."""
     rng = np.random.default_rng(seed)
     hands = np.stack([generate_hand(rng, 120, 60) for _ in range(2)], 1)
     return hands + np.array([0, 300])[:, None, None] + rng.normal(0, 2, hands.shape)
@@ -56,9 +58,8 @@ def test_hands_that_cross_or_are_never_seen_are_left():
 @given(seed=st.integers(0, 20), count=st.integers(3, 5))
 def test_any_number_of_hands_keep_their_identities(seed, count):
     rng = np.random.default_rng(seed)
-    hands = np.hstack([two_hands(seed + i) + np.array([700 * i, 0, 0]) for i in range(3)])[
-        :, :count
-    ]
+    pairs = [two_hands(seed + i) + np.array([700 * i, 0, 0]) for i in range(3)]
+    hands = np.hstack(pairs)[:, :count]
     hands[50:60, 0] = np.nan
     seen = hands.copy()
     for start in (10, 45, 90):
@@ -75,14 +76,14 @@ def test_labels_that_flip_as_two_hands_cross_are_put_back():
 
 
 @given(seed=st.integers(0, 30), start=st.integers(46, 60), length=st.integers(1, 8))
-def test_a_far_detection_in_a_gap_is_a_ghost_and_a_glimpse_of_the_hand_is_not(seed, start, length):
+def test_a_far_detection_in_a_gap_is_false_and_a_glimpse_of_the_hand_is_not(seed, start, length):
     whole, glimpse = two_hands(seed)[:, 0], np.isin(range(120), range(start, start + length))
     hand = whole.copy()
     hand[45:70] = np.nan
     hand[glimpse] = whole[glimpse]
-    assert not ghost_frames(hand, 60).any()
+    assert not false_frames(hand, 60).any()
     hand[glimpse] += 400
-    np.testing.assert_array_equal(ghost_frames(hand, 60), glimpse)
+    np.testing.assert_array_equal(false_frames(hand, 60), glimpse)
 
 
 @given(

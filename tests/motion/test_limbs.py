@@ -5,12 +5,17 @@ from hypothesis import strategies as st
 import stgae_jax as sj
 from stgae_jax.motion.limbs import mirror_pairs, sources_of_limbs
 
-BODY, OWN = sj.Skeleton.named("h36m17"), np.arange(17)
-LEGS, TRADED_LEGS = [1, 2, 3, 4, 5, 6], [4, 5, 6, 1, 2, 3]
+BODY = sj.Skeleton.named("h36m17")
+UNSWAPPED = np.arange(17)
+LEGS = [1, 2, 3, 4, 5, 6]
+TRADED_LEGS = [4, 5, 6, 1, 2, 3]
 
 
 def walker(seed, noise=5):
-    """A body from the side at 30 fps, in mm, whose legs pass each other twice a second."""
+    """Return a walking body's true and noisy motion, seen from the side, in mm at 30 fps.
+
+    Its legs pass each other about twice a second.
+    """
     rng = np.random.default_rng(seed)
     body = np.tile(rng.normal(0, 300, (17, 3)) * [0.1, 1, 0], (120, 1, 1))
     swing = np.sin(np.arange(120) / 5 + seed)[:, None] * [20, 200, 400]
@@ -32,7 +37,7 @@ def test_traded_legs_are_put_back(seed, start, frames):
 def test_legs_that_only_pass_each_other_are_left(seed, noise):
     seen = walker(seed, noise)[1]
     seen[40:45, 3], seen[70, 6] = np.nan, seen[70, 6] + 100
-    assert (sources_of_limbs(seen, BODY, 30) == OWN).all()
+    assert (sources_of_limbs(seen, BODY, 30) == UNSWAPPED).all()
 
 
 def test_pairs_come_from_names_and_a_hand_has_none():

@@ -10,6 +10,8 @@ ROOTS, TARGETS = np.random.default_rng(0).normal(size=(2, 5, 7, 7)).astype(np.fl
 
 
 def total(solve):
+    """Return a jitted function for the value and the gradients of a sum over a batch of solves."""
+
     def one(root, target):
         return jnp.sin(solve(root @ root.T + jnp.eye(7), target)).sum()
 

@@ -32,9 +32,8 @@ def test_each_kind_is_a_pure_function_of_its_key(hand, name):
 
 
 def test_mixes_hold_only_the_allowed_kinds_and_some_are_clean():
-    chosen = jax.jit(jax.vmap(lambda key: choose_kinds(key, KINDS, ("jitter", "gaps", "hiss"))))(
-        KEYS
-    )
+    allowed = ("jitter", "gaps", "hiss")
+    chosen = jax.jit(jax.vmap(lambda key: choose_kinds(key, KINDS, allowed)))(KEYS)
     assert {name for name, picks in chosen.items() if picks.any()} == {"jitter", "gaps", "hiss"}
     assert (chosen["jitter"] & chosen["gaps"]).any()
     assert not np.any(list(chosen.values()), 0).all()

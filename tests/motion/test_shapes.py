@@ -11,7 +11,9 @@ from stgae_jax.motion.measures import mpjpe
 from stgae_jax.motion.shapes import Motion, shape_checked
 from stgae_jax.nn.time_filters import smooth
 
-HAND, JOINTS, SEEN = Skeleton.named("mediapipe21"), np.ones((16, 21, 3)), np.zeros((16, 21), bool)
+HAND = Skeleton.named("mediapipe21")
+JOINTS = np.ones((16, 21, 3))
+MISSING = np.zeros((16, 21), bool)
 
 
 @pytest.mark.parametrize(
@@ -20,12 +22,12 @@ HAND, JOINTS, SEEN = Skeleton.named("mediapipe21"), np.ones((16, 21, 3)), np.zer
         (lambda: mpjpe(JOINTS[..., :2], JOINTS[..., :2]), r"mpjpe\(result\)"),
         (lambda: mpjpe(JOINTS, JOINTS[:1]), r"mpjpe\(truth\)"),
         (lambda: jax.jit(mpjpe)(JOINTS[0], JOINTS[0]), r"\(T, N, 3\)"),
-        (lambda: fill_gaps(JOINTS[:, :14], SEEN[:, :14], HAND), "joints"),
-        (lambda: fill_gaps(JOINTS, missing=SEEN.T, skeleton=HAND), "missing"),
+        (lambda: fill_gaps(JOINTS[:, :14], MISSING[:, :14], HAND), "joints"),
+        (lambda: fill_gaps(JOINTS, missing=MISSING.T, skeleton=HAND), "missing"),
         (lambda: forward_kinematics(np.zeros((5, 2, 20))), "angles"),
-        (lambda: smooth(JOINTS, SEEN, 30.0), r"\(3, N, T\)"),
+        (lambda: smooth(JOINTS, MISSING, 30.0), r"\(3, N, T\)"),
         (
-            lambda: WienerFilter(HAND, 4).apply({}, Tracking(JOINTS, SEEN[1:], 30, False)),
+            lambda: WienerFilter(HAND, 4).apply({}, Tracking(JOINTS, MISSING[1:], 30, False)),
             "tracking",
         ),
     ],

@@ -18,6 +18,7 @@ PARENTS = {
 
 @st.composite
 def forests(draw):
+    """Draw a skeleton of up to 12 joints in any order, with any number of roots."""
     order = draw(st.permutations(range(draw(st.integers(1, 12)))))
     parents = {joint: draw(st.sampled_from([-1, *order[:i]])) for i, joint in enumerate(order)}
     return Skeleton([parents[joint] for joint in sorted(parents)])

@@ -1,3 +1,4 @@
+import asyncio
 import json
 import re
 import socket
@@ -12,11 +13,13 @@ from urllib.request import ProxyHandler, build_opener
 import numpy as np
 import pytest
 import trustme
+from websockets.asyncio import client as async_client
 from websockets.exceptions import ConnectionClosed, InvalidStatus
 from websockets.sync import client
 
 import stgae_jax as sj
 from stgae_jax.server.access import Access
+from stgae_jax.server.app import Server
 from stgae_jax.system import usable_cores
 
 QUERY = "skeleton=mediapipe21&fps=30"
@@ -108,16 +111,40 @@ def test_a_bad_url_names_its_cause(address, query, cause):
         assert cause in json.loads(connection.recv(60))["error"]
 
 
-def test_clients_are_served_while_a_skeleton_compiles(address, hand):
-    with connect(address) as old:
-        ask(old, hand[0].tobytes())
-        with connect(address, "skeleton=-1,0&fps=30") as new:
-            new.send(hand[0, :2].tobytes())
-            for frame in hand[:50]:
-                ask(old, frame.tobytes())
-            with pytest.raises(TimeoutError):
-                new.recv(0)
-            assert new.recv(300) == hand[0, :2].tobytes()
+def test_clients_are_served_while_a_skeleton_compiles(hand, monkeypatch, capsys):
+    compiling, may_finish = asyncio.Event(), asyncio.Event()
+    start_process = asyncio.create_subprocess_exec
+
+    async def start_process_when_allowed(*words, **options):
+        compiling.set()
+        await may_finish.wait()
+        return await start_process(*words, **options)
+
+    async def serve_two_clients():
+        server = Server("default", Access(None, frozenset()), 2)
+        serving = asyncio.create_task(server.run("127.0.0.1", 0, None))
+        while not (announced := re.search(r"ws://\S+\?", capsys.readouterr().out)):
+            assert not serving.done(), serving.result()
+            await asyncio.sleep(0.01)
+        async with async_client.connect(announced[0] + QUERY, proxy=None) as old:
+            await old.send(hand[0].tobytes())
+            await old.recv()
+            # From here on, a compile cannot end before the test lets it.
+            monkeypatch.setattr(asyncio, "create_subprocess_exec", start_process_when_allowed)
+            url = announced[0] + "skeleton=-1,0&fps=30"
+            async with async_client.connect(url, proxy=None) as new:
+                await new.send(hand[0, :2].tobytes())
+                first_reply = asyncio.create_task(new.recv())
+                await compiling.wait()
+                for frame in hand[:50]:
+                    await old.send(frame.tobytes())
+                    assert len(await old.recv()) == frame.nbytes
+                assert not first_reply.done()
+                may_finish.set()
+                assert await first_reply == hand[0, :2].tobytes()
+        serving.cancel()
+
+    asyncio.run(asyncio.wait_for(serve_two_clients(), 400))
 
 
 def test_a_client_that_does_not_read_is_no_longer_read_from(address, hand):

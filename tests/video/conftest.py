@@ -1,4 +1,7 @@
-"""`film.mp4` is the first 60 frames of `stgae film --seed 1 --videos`, number 8."""
+"""Fixtures for the video tests: a rendered film of a right hand, its true joints, and an encoder.
+
+`film.mp4` is the first 60 frames of `stgae film --seed 1 --videos`, number 8.
+"""
 
 from fractions import Fraction
 from pathlib import Path
@@ -41,6 +44,12 @@ def raw():
 
 @pytest.fixture
 def encode(tmp_path):
+    """A function that saves RGB pictures as a video in the test's folder, and returns its path.
+
+    `times` are the frames' seconds, `prepare` may change the stream before any is written,
+    `settings` go to the codec, and other keywords to the container.
+    """
+
     def encode(
         pictures, name="clip.mp4", codec="h264", times=None, prepare=None, settings=None, **muxing
     ):

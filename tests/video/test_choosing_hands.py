@@ -8,7 +8,7 @@ import stgae_jax as sj
 from stgae_jax.cli import main
 from stgae_jax.video.following import Tracklet
 from stgae_jax.video.identities import choose_hands
-from stgae_jax.video.networks import Sighting
+from stgae_jax.video.networks import Detection
 
 TIMES = np.arange(300) / 30
 
@@ -19,12 +19,12 @@ def tracklet(known):
     rng = np.random.default_rng(0)
 
     def make(frames, x, right, swing=0, size=1):
-        sightings = {}
+        detections = {}
         for frame in frames:
             shift = [x + swing * np.sin(2 * np.pi * TIMES[frame]), 0, 0]
             image = size * (known["pixels"][0] + rng.normal(0, 1, (21, 3))) + shift
-            sightings[frame] = Sighting(image, image, 1, right)
-        return Tracklet(sightings)
+            detections[frame] = Detection(image, image, 1, right)
+        return Tracklet(detections)
 
     return make
 

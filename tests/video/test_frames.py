@@ -11,14 +11,16 @@ from hypothesis import strategies as st
 from PIL import Image
 
 import stgae_jax as sj
-from stgae_jax.video.crops import Crop, cut
+from stgae_jax.video.crops import Crop, extract_crop
 from stgae_jax.video.frames import Picture, Video
 
 
 def upright(path, **options):
-    """The middle of the first picture, which a crop of the film's height covers."""
+    """Return a video's upright size, and a square of the film's height from its first picture."""
     picture = next(Video(path, **options).pictures(1920))
-    return picture.size.tolist(), cut(picture, Crop(complex(*picture.size) / 2, 480), 120) * 1.0
+    return picture.size.tolist(), extract_crop(
+        picture, Crop(complex(*picture.size) / 2, 480), 120
+    ) * 1.0
 
 
 @pytest.mark.parametrize("quarters", [1, 2, 3])
@@ -49,9 +51,13 @@ def test_a_crop_shows_the_places_that_it_names(shift, turn, side):
         Crop(128 + 128j + shift, side * np.exp(1j * turn)),
         (np.arange(32) + 0.5) / 32 - 0.5,
     )
-    square = cut(picture, crop, 32)
+    square = extract_crop(picture, crop, 32)
     miss = (
-        square[..., 0] + 1j * square[..., 1] + 0.5 + 0.5j - crop.places(line + 1j * line[:, None])
+        square[..., 0]
+        + 1j * square[..., 1]
+        + 0.5
+        + 0.5j
+        - crop.to_picture(line + 1j * line[:, None])
     )
     # Both resampling steps round halves up.
     assert -0.1 < miss.real.mean() <= 0.5 and -0.1 < miss.imag.mean() <= 0.5

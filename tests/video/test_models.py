@@ -1,3 +1,5 @@
+"""MediaPipe's model files: given by hand on a machine that is offline, and checked."""
+
 import shutil
 import zipfile
 

@@ -11,12 +11,14 @@ from matplotlib.cbook import get_sample_data
 
 import stgae_jax as sj
 from stgae_jax.cli import main
+from stgae_jax.datasets.film.lens import projected
 from stgae_jax.video.following import Tracklet
 from stgae_jax.video.identities import choose_hands
-from stgae_jax.video.networks import Sighting
+from stgae_jax.video.networks import Detection
 
 
 def error(points, truth, order=0):
+    """Return the mean distance of points from the truth, or with order 1 that of their steps."""
     return np.nanmean(np.linalg.norm(np.diff(points - truth, order, axis=0), axis=-1))
 
 
@@ -58,9 +60,17 @@ def test_the_fitted_hand_is_where_the_true_one_was(film, known, tmp_path):
     fitted = sj.read(tmp_path / "hand.bvh").joints * [10, -10, -10]
     finger = np.linalg.norm(np.diff(fitted[:, [0, 9, 10, 11, 12]], axis=1), axis=-1).sum(1)
     np.testing.assert_allclose(finger, length, rtol=0.002)
-    assert error(fitted, joints) < 0.15 * joints[..., 2].mean()
+    # Each bound lies between the fit's own error and that of the fault which its comment names.
+    # In the picture it is 7.8 pixels off, and 10.9 if --fov is ignored.
+    assert error(projected(fitted)[..., :2], known["pixels"][..., :2]) < 9
+    # It is 10% too far away, and 13% without the depth's correction.
+    assert fitted[..., 2].mean() == pytest.approx(joints[..., 2].mean(), rel=0.115)
+    # Its shape has 0.51 of the world landmarks' error, and 0.69 without the correction.
     ours, theirs, truth = (x - x.mean(1)[:, None] for x in (fitted, known["world"], joints))
-    assert error(ours, truth) < error(theirs, truth)
+    assert error(ours, truth) < 0.6 * error(theirs, truth)
+    # Its centre's path has 0.64 of the error of a hand that never moves.
+    path, true_path = (x.mean(1) - x.mean((0, 1)) for x in (fitted, joints))
+    assert error(path, true_path) < 0.8 * error(0, true_path)
 
 
 def test_hevc_with_a_variable_rate(pictures, raw, encode):
@@ -112,13 +122,13 @@ def test_three_hands_keep_their_places(pictures, raw, encode):
 def test_hands_that_meet_and_trade_tracklets_get_their_own_frames_back(known, seed):
     meeting = np.random.default_rng(seed).integers(20, 40)
 
-    def sighting(frame, right):
+    def detection(frame, right):
         image = known["pixels"][0] + [6 * (frame - meeting) * (2 * right - 1), 0, 0]
-        return Sighting(image, image, 1, right)
+        return Detection(image, image, 1, right)
 
-    survivor = Tracklet({t: sighting(t, t < meeting) for t in range(60)}, [meeting])
-    lost = Tracklet({t: sighting(t, False) for t in range(meeting)})
-    found_again = Tracklet({t: sighting(t, True) for t in range(meeting + 4, 60)})
+    survivor = Tracklet({t: detection(t, t < meeting) for t in range(60)}, [meeting])
+    lost = Tracklet({t: detection(t, False) for t in range(meeting)})
+    found_again = Tracklet({t: detection(t, True) for t in range(meeting + 4, 60)})
     hands = choose_hands([survivor, lost, found_again], np.arange(60) / 30, 4).hands
     assert sorted((len(x), {s.right for s in x.values()}) for x in hands) == [(56, {1}), (60, {0})]
 
@@ -137,8 +147,8 @@ def test_in_a_folder_a_clip_with_no_hand_is_named_and_the_rest_go_on(
 @pytest.mark.parametrize("suffix", [".csv", ".json", ".npz", ".h5", ".parquet"])
 def test_cleaning_the_tracked_file_equals_cleaning_the_video(raw, tmp_path, suffix):
     # The film is too easy for its confidence to matter.
-    doubts = np.random.default_rng(0).uniform(0.4, 1, raw.confidence.shape).astype(np.float32)
-    tracked = replace(raw, confidence=doubts * raw.confidence)
+    factors = np.random.default_rng(0).uniform(0.4, 1, raw.confidence.shape).astype(np.float32)
+    tracked = replace(raw, confidence=factors * raw.confidence)
     sj.write(path := tmp_path / f"raw{suffix}", tracked)
     stored = sj.read(path)
     assert stored.identities_known

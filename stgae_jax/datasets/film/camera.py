@@ -1,4 +1,7 @@
-"""Films of a hand, each with its own skin, light, room and camera faults. Lengths are in mm."""
+"""Rendering of a hand's motion, each time with its own skin, light, room and camera faults.
+
+`worker` tracks the pictures that `Camera.film` yields. Lengths are in mm.
+"""
 
 from collections.abc import Iterator
 
@@ -9,6 +12,7 @@ from numpy.random import Generator
 
 from stgae_jax.datasets.film.lens import FOCAL, SIZE, projected
 from stgae_jax.datasets.film.mesh import HandMesh
+from stgae_jax.datasets.landmarks import MIDDLE_KNUCKLE, WRIST
 
 _VERTEX_SHADER = """#version 330
 uniform vec2 zoom;
@@ -34,9 +38,15 @@ void main() {
     pixel = vec4(shade * albedo * mix(direct, sky, ambient) + gloss * shine, 1.0);
 }"""
 _SKINS = np.array([[0.42, 0.27, 0.2], [1.0, 0.82, 0.72]])  # the darkest and the lightest
+_FOREARM_SHARE = 0.7  # of the films
+_FOREARM_WIDTH = 50  # mm
+_OCCLUDED_SHARE = 0.25  # of the films
+_MIN_BLURRED_MOVE = 0.7  # mm. Only a move of a pixel or so is worth a second exposure.
 
 
 class Camera:
+    """An off-screen OpenGL renderer of one hand mesh."""
+
     def __init__(self, mesh: HandMesh) -> None:
         gl = moderngl.create_context(standalone=True, backend="egl")
         gl.enable(gl.DEPTH_TEST)
@@ -49,10 +59,12 @@ class Camera:
         self._shape = gl.vertex_array(self._program, inputs, gl.buffer(mesh.triangles))
 
     def film(self, rng: Generator, motion: np.ndarray) -> Iterator[np.ndarray]:
-        """RGB frames of a (T, 21, 3) right hand in the camera's axes."""
-        skin = (_SKINS[0] + rng.random() ** 0.6 * np.diff(_SKINS, axis=0)[0]) * rng.normal(
-            1, 0.03, 3
-        )
+        """Yield an RGB picture for each frame of a (T, 21, 3) right hand in the camera's axes.
+
+        The skin, light, room, motion blur and sensor are drawn at random, once for the film.
+        """
+        skin = _SKINS[0] + rng.random() ** 0.6 * np.diff(_SKINS, axis=0)[0]
+        skin = skin * rng.normal(1, 0.03, 3)
         lamp = rng.normal([0, -0.4, -1], 0.55)
         lamp /= np.linalg.norm(lamp)
         self._set(
@@ -60,46 +72,59 @@ class Camera:
         )
         blotches = np.sin(self._mesh.rest @ rng.normal(0, 0.15, (3, 8))).mean(1)
         self._tones.write((1 + rng.uniform(0, 0.2) * blotches).astype(np.float32))
-        room, flesh, shutter = _room(rng), rng.uniform(-1.2, 1.8), rng.uniform(0, 0.5)
+        room = _room(rng)
+        flesh = rng.uniform(-1.2, 1.8)  # mm by which the hand is thicker than the mesh
+        shutter = rng.uniform(0, 0.5)  # the share of a frame for which it is open
         sleeve = 200 * skin if rng.random() < 0.5 else rng.uniform(20, 200, 3)
-        has_arm, blocker, sensor = rng.random() < 0.7, _blocker(rng, motion), _Sensor(rng)
-        for joints, speed, block in zip(motion, np.gradient(motion, axis=0), blocker, strict=True):
-            behind = _with_forearm(room, joints, sleeve) if has_arm else room
-            # Only a move of a pixel or so is worth a second exposure.
-            sweep = shutter / 2 * speed
-            exposures = [joints - sweep, joints + sweep] if np.abs(sweep).max() > 0.7 else [joints]
-            shots = [self._shot(x, flesh, behind) for x in exposures]
+        has_arm = rng.random() < _FOREARM_SHARE
+        discs = _occluding_disc(rng, motion)
+        sensor = _Sensor(rng)
+
+        for joints, velocity, disc in zip(motion, np.gradient(motion, axis=0), discs, strict=True):
+            background = _with_forearm(room, joints, sleeve) if has_arm else room
+            # Motion blur is the mean of two pictures: as the shutter opens, and as it closes.
+            sweep = shutter / 2 * velocity
+            is_blurred = np.abs(sweep).max() > _MIN_BLURRED_MOVE
+            poses = [joints - sweep, joints + sweep] if is_blurred else [joints]
+            shots = [self._render(pose, flesh, background) for pose in poses]
             picture = cv2.addWeighted(shots[0], 0.5, shots[-1], 0.5, 0)
-            if block[2]:
-                cv2.circle(picture, block[:2].tolist(), int(block[2]), room[0, 0].tolist(), -1)
-            yield sensor.developed(picture)
+            centre, radius = disc[:2], disc[2]
+            if radius:
+                cv2.circle(picture, centre.tolist(), int(radius), room[0, 0].tolist(), cv2.FILLED)
+            yield sensor.degrade(picture)
 
     def _set(self, **uniforms: np.ndarray | float) -> None:
+        """Set the shaders' uniforms by name."""
         for name, value in uniforms.items():
             self._program[name] = tuple(value) if isinstance(value, np.ndarray) else value
 
-    def _shot(self, joints: np.ndarray, flesh: float, behind: np.ndarray) -> np.ndarray:
+    def _render(self, joints: np.ndarray, flesh: float, background: np.ndarray) -> np.ndarray:
+        """Draw the hand in one (21, 3) pose, `flesh` mm thicker, over a copy of the background."""
         self._pose.write(self._mesh.skinned(joints, flesh))
         self._target.clear()
         self._shape.render()
         layer = np.ndarray((*SIZE[::-1], 4), np.uint8, self._target.read(components=4))
         hand, cover = cv2.cvtColor(layer, cv2.COLOR_RGBA2RGB), cv2.extractChannel(layer, 3)
-        return cv2.copyTo(hand, cover, behind.copy())
+        return cv2.copyTo(hand, cover, background.copy())
 
 
 class _Sensor:
-    """From a good camera in daylight to a poor one in a dim room."""
+    """The faults of one random camera, from a good one in daylight to a poor one in a dim room."""
 
     def __init__(self, rng: Generator) -> None:
         poor = rng.random()
-        self._rng, self._blur = rng, rng.uniform(0.5, 0.8 + 1.2 * poor)
+        self._rng = rng
+        self._blur = rng.uniform(0.5, 0.8 + 1.2 * poor)  # pixels
         self._gain = rng.uniform(1 - 0.65 * poor, 1.1)
         self._quality = int(rng.uniform(92 - 65 * poor, 96 - 30 * poor))
+        # The grain is drawn once, at twice the height. Each picture takes another part of it.
         grain = rng.normal(0, 0.5 + 9 * poor * rng.random(), (2 * SIZE[1], SIZE[0], 3))
         self._grain = grain.round().astype(np.int16)
 
-    def developed(self, picture: np.ndarray) -> np.ndarray:
-        row, soft = self._rng.integers(SIZE[1]), cv2.GaussianBlur(picture, (0, 0), self._blur)
+    def degrade(self, picture: np.ndarray) -> np.ndarray:
+        """Return the picture blurred, dimmed, grainy and compressed as a JPEG."""
+        soft = cv2.GaussianBlur(picture, (0, 0), self._blur)
+        row = self._rng.integers(SIZE[1])
         grain = self._grain[row : row + SIZE[1]]
         grainy = cv2.addWeighted(soft, self._gain, grain, 1, 0, dtype=cv2.CV_8U)
         _, stored = cv2.imencode(".jpg", grainy, [cv2.IMWRITE_JPEG_QUALITY, self._quality])
@@ -107,7 +132,7 @@ class _Sensor:
 
 
 def _room(rng: Generator) -> np.ndarray:
-    """A shaded wall, with or without things before it."""
+    """Draw a random RGB background: a shaded wall, in half of the draws with polygons on it."""
     patches = rng.uniform(30, 200) + rng.normal(0, 25, (4, 5, 1)) + rng.normal(0, 12, (4, 5, 3))
     room = cv2.resize(patches, SIZE, interpolation=cv2.INTER_CUBIC).clip(0, 255).astype(np.uint8)
     for _ in range(rng.integers(2) * rng.integers(25)):
@@ -118,20 +143,23 @@ def _room(rng: Generator) -> np.ndarray:
 
 
 def _with_forearm(room: np.ndarray, joints: np.ndarray, colour: np.ndarray) -> np.ndarray:
-    back = joints[0] - joints[9]
-    near, far = (
-        projected(joints[0] + np.outer([0.25, 1.5], back))[:, :2].round().astype(int).tolist()
-    )
-    width = max(1, round(50 * FOCAL / joints[0, 2]))
+    """Return a copy of the background with a thick line behind the wrist, as a forearm."""
+    backwards = joints[WRIST] - joints[MIDDLE_KNUCKLE]
+    ends = joints[WRIST] + np.outer([0.25, 1.5], backwards)
+    near, far = projected(ends)[:, :2].round().astype(int).tolist()
+    width = max(1, round(_FOREARM_WIDTH * FOCAL / joints[WRIST, 2]))
     return cv2.line(room.copy(), near, far, colour.tolist(), width)
 
 
-def _blocker(rng: Generator, motion: np.ndarray) -> np.ndarray:
-    """(T, 3) the centre and radius in pixels of a disc that drifts over the hand in some films."""
+def _occluding_disc(rng: Generator, motion: np.ndarray) -> np.ndarray:
+    """Draw a disc that drifts over the hand, as (T, 3) pixels: x, y and radius.
+
+    In most films the radius is 0, and nothing is hidden.
+    """
     pixels = projected(motion)[..., :2]
-    size = pixels.std(1).mean()
-    sway = np.sin(
-        np.arange(len(motion))[:, None] * rng.uniform(0.02, 0.1, 2) + rng.uniform(0, 7, 2)
-    )
-    radius = (rng.random() < 0.25) * rng.uniform(0.4, 1) * size
-    return np.c_[pixels.mean(1) + 2.5 * size * sway, np.full(len(motion), radius)].astype(int)
+    hand_size = pixels.std(1).mean()
+    radians_per_frame = rng.uniform(0.02, 0.1, 2)
+    sway = np.sin(np.arange(len(motion))[:, None] * radians_per_frame + rng.uniform(0, 7, 2))
+    radius = (rng.random() < _OCCLUDED_SHARE) * rng.uniform(0.4, 1) * hand_size
+    centre = pixels.mean(1) + 2.5 * hand_size * sway
+    return np.c_[centre, np.full(len(motion), radius)].astype(int)

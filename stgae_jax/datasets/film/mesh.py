@@ -1,4 +1,7 @@
-"""Skinned right hands that can be stretched over any 21 joints. Lengths are in mm."""
+"""Skinned right hands that can be stretched over any 21 joints, for `camera` to render.
+
+There are two: WebXR's generic hand, and MakeHuman's. Lengths are in mm.
+"""
 
 import json
 import zipfile
@@ -7,6 +10,9 @@ from pathlib import Path
 import numpy as np
 from pygltflib import GLTF2
 
+from stgae_jax.datasets.landmarks import INDEX_KNUCKLE, LITTLE_KNUCKLE, MIDDLE_KNUCKLE, WRIST
+
+# glTF's codes for the types of its arrays.
 _COMPONENTS = {5121: np.uint8, 5123: np.uint16, 5125: np.uint32, 5126: np.float32}
 # WebXR's skin has 25 joints. The four fingers' metacarpals go with the wrist.
 _METACARPALS = (5, 10, 15, 20)
@@ -26,13 +32,24 @@ class HandMesh:
         shares: np.ndarray,
         joints: np.ndarray,
     ) -> None:
-        """`shares` is (V, 21): how much each vertex follows each of the (21, 3) `joints`."""
+        """Bind a surface to the joints of its rest pose.
+
+        Args:
+            vertices: (V, 3) in the rest pose.
+            normals: (V, 3) of unit length.
+            triangles: Indices of vertices, three for each triangle.
+            shares: (V, 21) skinning weights: how much each vertex follows each joint.
+            joints: (21, 3) in the rest pose.
+        """
         self.rest, self.triangles = vertices, triangles.astype(np.int32)
         self._normals, self._shares = normals, shares
         self._from_rest = np.linalg.inv(_bones(joints))
 
     def skinned(self, joints: np.ndarray, flesh: float) -> np.ndarray:
-        """Return (V, 6) places and normals, with `flesh` mm more of it all round."""
+        """Pose the surface on (21, 3) joints, and return each vertex's position and normal, (V, 6).
+
+        The hand is first made `flesh` mm thicker all round.
+        """
         moves = (self._from_rest @ _bones(joints))[..., :3].reshape(21, -1)
         blend = (self._shares @ moves.astype(np.float32)).reshape(-1, 4, 3)
         places, normals = (
@@ -48,6 +65,7 @@ def read_webxr_hand(path: Path) -> HandMesh:
     blob, primitive = file.binary_blob(), file.meshes[0].primitives[0]
 
     def table(index: int, columns: int) -> np.ndarray:
+        """Return the array of the glTF accessor with this index."""
         entry = file.accessors[index]
         offset = entry.byteOffset + file.bufferViews[entry.bufferView].byteOffset
         dtype = _COMPONENTS[entry.componentType]
@@ -88,18 +106,20 @@ def read_makehuman_hand(wheel: Path) -> HandMesh:
         followers, weights = np.transpose(skin["weights"][bone])
         shares[followers.astype(int), joint] += weights
 
-    along = (joints[9] - joints[0]) / np.linalg.norm(joints[9] - joints[0])
-    on_hand = (shares.sum(1) > 0.5) & ((vertices - joints[0]) @ along > -_FOREARM_KEPT)
+    palm = joints[MIDDLE_KNUCKLE] - joints[WRIST]
+    beyond_wrist = (vertices - joints[WRIST]) @ (palm / np.linalg.norm(palm))
+    on_hand = (shares.sum(1) > 0.5) & (beyond_wrist > -_FOREARM_KEPT)
     quads = groups["body"][on_hand[groups["body"]].all(1)]
     kept, quads = np.unique(quads, return_inverse=True)
     vertices, shares, quads = vertices[kept], shares[kept], quads.reshape(-1, 4)
+    # A vertex's normal is the sum of its quads', and a quad's is square to both its diagonals.
     diagonals = vertices[quads[:, 2:]] - vertices[quads[:, :2]]
     normals = np.zeros_like(vertices)
     np.add.at(normals, quads, np.cross(diagonals[:, 0], diagonals[:, 1])[:, None])
     return HandMesh(
         vertices,
         normals / np.linalg.norm(normals, axis=1, keepdims=True),
-        quads[:, [0, 1, 2, 0, 2, 3]].ravel(),
+        quads[:, [0, 1, 2, 0, 2, 3]].ravel(),  # two triangles for each quad
         shares / shares.sum(1, keepdims=True),
         joints,
     )
@@ -107,7 +127,9 @@ def read_makehuman_hand(wheel: Path) -> HandMesh:
 
 def _read_obj(text: str) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Return the (V, 3) vertices of an OBJ file of quads, and each named group's (F, 4) faces."""
-    vertices, groups, group = [], dict[str, list[list[int]]](), ""
+    vertices = []
+    groups: dict[str, list[list[int]]] = {}
+    group = ""
     for kind, *words in filter(None, map(str.split, text.splitlines())):
         if kind == "v":
             vertices.append(words)
@@ -119,20 +141,34 @@ def _read_obj(text: str) -> tuple[np.ndarray, dict[str, np.ndarray]]:
 
 
 def _bones(joints: np.ndarray) -> np.ndarray:
-    """(21, 4, 4) rows for each joint: its bone, two unit axes across that, and its place."""
-    rows = np.zeros((21, 4, 4))
-    rows[:, 3, :3], rows[:, 3, 3] = joints, 1
-    rows[0, :3, :3] = palm = _squared_up(joints[9] - joints[0], joints[17] - joints[5])
-    fingers, axes = joints[1:].reshape(5, 4, 3), rows[1:].reshape(5, 4, 4, 4)[..., :3, :3]
+    """Return a (21, 4, 4) affine frame for each of (21, 3) joints.
+
+    A frame's rows are the bone that starts at the joint, two unit axes across that bone, and the
+    joint's position. The bone keeps its length, so that the skin stretches with it.
+    """
+    frames = np.zeros((21, 4, 4))
+    frames[:, 3, :3] = joints
+    frames[:, 3, 3] = 1
+    palm = _bone_axes(
+        joints[MIDDLE_KNUCKLE] - joints[WRIST], joints[LITTLE_KNUCKLE] - joints[INDEX_KNUCKLE]
+    )
+    frames[WRIST, :3, :3] = palm
+    fingers = joints[1:].reshape(5, 4, 3)
+    axes = frames[1:].reshape(5, 4, 4, 4)[..., :3, :3]  # a view, by finger and joint
+    # The thumb bends about the palm's normal, and the fingers about the line across the palm.
     hinges = palm[[2, 1, 1, 1, 1]]
     for bone in range(3):
-        axes[:, bone] = _squared_up(fingers[:, bone + 1] - fingers[:, bone], hinges)
+        axes[:, bone] = _bone_axes(fingers[:, bone + 1] - fingers[:, bone], hinges)
         hinges = axes[:, bone, 1]
-    axes[:, 3] = axes[:, 2]
-    return rows
+    axes[:, 3] = axes[:, 2]  # a fingertip starts no bone
+    return frames
 
 
-def _squared_up(bone: np.ndarray, hinge: np.ndarray) -> np.ndarray:
+def _bone_axes(bone: np.ndarray, hinge: np.ndarray) -> np.ndarray:
+    """Return (..., 3, 3) rows: the bone, the hinge made square to it, and the normal of both.
+
+    The last two have unit length.
+    """
     normal = np.cross(bone, hinge)
     across = np.stack([np.cross(normal, bone), normal], -2)
     across /= np.linalg.norm(across, axis=-1, keepdims=True)

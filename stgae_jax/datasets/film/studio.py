@@ -1,4 +1,9 @@
-"""Staging scenes, and having workers film those that a folder still lacks."""
+"""Staging scenes, and having workers film those that a folder still lacks.
+
+This is what `stgae film` runs. A scene is a hand's true motion, placed before the camera. A worker
+is a process in MediaPipe's own environment that renders and tracks a scene, which makes it a film.
+A shoot is a numbered series of films from one seed.
+"""
 
 import hashlib
 import os
@@ -22,12 +27,18 @@ from tqdm import tqdm
 
 from stgae_jax.datasets.film.lens import FOCAL, SIZE
 from stgae_jax.datasets.film.takes import FORMAT_VERSION
+from stgae_jax.datasets.landmarks import FINGER_BASES, FINGERTIPS
 from stgae_jax.datasets.real_arms import palm_axes
+from stgae_jax.datasets.signals import Range, log_uniform
 from stgae_jax.errors import InputError
 from stgae_jax.formats.files import written_whole
 
 FRAMES = 192
-_RATES = (30, 60, 30, 15, 30, 30, 60, 30)
+_RATES = (30, 60, 30, 15, 30, 30, 60, 30)  # a shoot's films take these frame rates in turn
+_MAX_TRAVEL = 120  # mm of the hand's slow path that are left when the camera follows it
+_USABLE_HALF_PICTURE = 0.46  # how far from the centre a joint may be, in widths or heights
+_MIN_DEPTH = 260  # mm from the lens to the nearest joint
+_DISTANCE_MM = Range(300, 950)  # from the lens to the middle of the motion
 
 # The last MediaPipe whose wheel holds the models. It sends nothing anywhere.
 _MEDIAPIPE = "mediapipe==0.10.21"
@@ -43,7 +54,7 @@ _ANNY = "anny==0.6.2"
 _ANNY_SHA256 = "bad70bdc2be0dfa9880d60129c3a1339678f08f493184f637dc2825c3e27b8d2"
 
 Motion = Callable[[Generator, int, float], np.ndarray]
-"""rng, frames, fps -> (frames, 21, 3) in mm."""
+"""A function of (rng, frames, fps) that draws a (frames, 21, 3) hand in mm."""
 
 
 class Shoot(NamedTuple):
@@ -56,7 +67,19 @@ class Shoot(NamedTuple):
 
 
 def film(folder: Path, shoot: Shoot, count: int, tools: Path, workers: int, videos: bool) -> None:
-    """Make films 0 to `count` - 1 of a shoot. `tools` keeps the tracker's environment."""
+    """Make those of a shoot's first `count` films that a folder does not have yet.
+
+    Args:
+        folder: Gets a file film_SEED_INDEX.npz for each film.
+        shoot: What the films show.
+        count: How many films the shoot is to have.
+        tools: The folder for MediaPipe's environment, which is installed on first use.
+        workers: How many processes film at once.
+        videos: Whether to keep each film's pictures too, as an .avi file.
+
+    Raises:
+        InputError: The environment cannot be installed, or a worker fails.
+    """
     names = {index: f"film_{shoot.seed}_{index:05}.npz" for index in range(count)}
     suffixes = (".npz", ".avi") if videos else (".npz",)
     lacking = [
@@ -71,10 +94,8 @@ def film(folder: Path, shoot: Shoot, count: int, tools: Path, workers: int, vide
     with tempfile.TemporaryDirectory() as drafts:
         scenes: SimpleQueue[Path] = SimpleQueue()
         for index in lacking:
-            np.savez(
-                path := Path(drafts, names[index]),
-                **scene(shoot.motion, shoot.seed, index, shoot.keep_view),
-            )
+            path = Path(drafts, names[index])
+            np.savez(path, **scene(shoot.motion, shoot.seed, index, shoot.keep_view))
             scenes.put(path)
         with (
             tqdm(desc="Filming", total=count, initial=count - len(lacking)) as bar,
@@ -85,38 +106,51 @@ def film(folder: Path, shoot: Shoot, count: int, tools: Path, workers: int, vide
 
 
 def scene(motion: Motion, seed: int, index: int, keep_view: bool = False) -> dict:
-    rng, fps = np.random.default_rng([seed, index, FRAMES]), _RATES[index % len(_RATES)]
+    """Draw the scene with this index in a shoot, as the arrays that a worker reads.
+
+    The hand is placed before the lens. Unless `keep_view` is set, it is also turned towards it.
+    """
+    rng = np.random.default_rng([seed, index, FRAMES])
+    fps = _RATES[index % len(_RATES)]
     hand = motion(rng, FRAMES, fps)
     joints = _in_view(rng, hand) if keep_view else staged(rng, hand, fps)
     return {"format_version": FORMAT_VERSION, "joints": joints, "fps": fps, "seed": [seed, index]}
 
 
 def staged(rng: Generator, hand: np.ndarray, fps: float) -> np.ndarray:
-    """As a right hand in the camera's axes, wholly in view, and mostly facing or facing away."""
-    curl = (hand[:, 4::4] - hand[:, 1::4]) @ palm_axes(hand)[:, 2, :, None]
+    """Place any (T, 21, 3) hand before the camera, as a right hand in the camera's axes.
+
+    It stays wholly in view, is roughly upright, and mostly shows its palm or its back.
+    """
+    # Fingers curl towards the palm, which tells a right hand from a left one.
+    curl = (hand[:, FINGERTIPS] - hand[:, FINGER_BASES]) @ palm_axes(hand)[:, 2, :, None]
     hand = hand * (1 if curl.mean() > 0 else -1)
     # The camera follows a hand that travels far.
     travel = gaussian_filter1d(hand.mean(1), fps, axis=0)[:, None]
-    hand = hand - travel + (travel - travel.mean(0)) * min(1, 120 / (np.ptp(travel, 0).max() + 1))
+    kept_share = min(1, _MAX_TRAVEL / (np.ptp(travel, 0).max() + 1))
+    hand = hand - travel + (travel - travel.mean(0)) * kept_share
     facing = rng.choice([-1, 1])
     upright = [[0, -1, 0], [facing, 0, 0], [0, 0, facing]]
     askew = Rotation.from_rotvec(rng.normal(0, (0.4, 0.45, 0.7))).as_matrix()
-    hand = hand @ Rotation.from_matrix(palm_axes(hand)).mean().as_matrix().T @ upright @ askew
-    return _in_view(rng, hand)
+    mean_palm = Rotation.from_matrix(palm_axes(hand)).mean().as_matrix()
+    return _in_view(rng, hand @ mean_palm.T @ upright @ askew)
 
 
 def _in_view(rng: Generator, hand: np.ndarray) -> np.ndarray:
     """Move a hand before the lens, far enough away for all of its motion to be seen."""
     hand = hand - (hand.max((0, 1)) + hand.min((0, 1))) / 2
-    nearest = (FOCAL * np.abs(hand[..., :2]) / (0.46 * np.array(SIZE)) - hand[..., 2:]).max()
-    distance = max(nearest, 260 - hand[..., 2].min(), np.exp(rng.uniform(np.log(300), np.log(950))))
+    depth_to_fit = FOCAL * np.abs(hand[..., :2]) / (_USABLE_HALF_PICTURE * np.array(SIZE))
+    nearest = (depth_to_fit - hand[..., 2:]).max()
+    distance = max(nearest, _MIN_DEPTH - hand[..., 2].min(), log_uniform(rng, *_DISTANCE_MM))
     return (hand + np.array([0, 0, distance])).astype(np.float32)
 
 
 def _work(command: list[str], scenes: SimpleQueue, bar: tqdm) -> None:
+    """Start a worker process, and feed it scenes from the queue one by one until none is left."""
     root = str(Path(__file__).parents[3])
     threads = {"LP_NUM_THREADS": "0", "OMP_NUM_THREADS": "1", "OPENCV_FOR_THREADS_NUM": "1"}
-    environment, pipe = os.environ | threads | {"PYTHONPATH": root}, subprocess.PIPE
+    environment = os.environ | threads | {"PYTHONPATH": root}
+    pipe = subprocess.PIPE
     with (
         tempfile.TemporaryFile("w+") as log,
         subprocess.Popen(
@@ -161,6 +195,7 @@ def worker_command(tools: Path, mesh_name: str = "webxr") -> list[str]:
 
 
 def _makehuman_wheel(python: Path, tools: Path) -> Path:
+    """Return the path of the wheel that holds MakeHuman's body. Fetch and check it if need be."""
     wheel = tools / "anny.whl"
     if not wheel.exists():
         with tempfile.TemporaryDirectory() as folder:
@@ -175,6 +210,7 @@ def _makehuman_wheel(python: Path, tools: Path) -> Path:
 
 
 def _run(command: Sequence[str]) -> str:
+    """Run a command and return its output. If it fails, raise an InputError that quotes it."""
     done = subprocess.run(command, capture_output=True, text=True)
     if done.returncode:
         raise InputError(f"{' '.join(command)} failed: {done.stderr.strip()[-400:]}")

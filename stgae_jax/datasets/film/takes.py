@@ -1,4 +1,8 @@
-"""Films that `stgae film` stored, as what MediaPipe gave beside what it should have given."""
+"""Reading the films that `stgae film` stored.
+
+A film holds a hand's true joints and MediaPipe's two kinds of landmarks for them: image landmarks
+and world landmarks. A take is one kind, paired with what it should have been.
+"""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -19,7 +23,7 @@ _KNUCKLES = [5, 9, 13, 17]
 
 
 class Take(NamedTuple):
-    """One kind of landmarks of one film, in about mm."""
+    """One kind of MediaPipe's landmarks in one film, beside their true values, in about mm."""
 
     kind: str  # "image" or "world"
     fps: float
@@ -29,7 +33,7 @@ class Take(NamedTuple):
 
 
 class Film(NamedTuple):
-    """One film, as it is stored."""
+    """One film as it is stored: the true joints, and all that MediaPipe reported."""
 
     joints: np.ndarray  # (T, 21, 3) the truth, in mm in the camera's axes
     image: np.ndarray  # the same, MediaPipe's in pixels, NaN where the hand was lost
@@ -44,6 +48,7 @@ class Film(NamedTuple):
 
 
 def read_films(folder: PathLike) -> list[Film]:
+    """Read all films in a folder, in the order of their names. Raise an InputError if none."""
     films = [read_film(file) for file in sorted(Path(folder).glob("film_*.npz"))]
     if not films:
         raise InputError(f"{folder} has no films. Make them with: stgae film {folder}")
@@ -51,6 +56,7 @@ def read_films(folder: PathLike) -> list[Film]:
 
 
 def read_film(file: PathLike) -> Film:
+    """Read one film. Raise an InputError if the file is no film, or of an unknown version."""
     stored = read_arrays(file)
     try:
         check_version(int(stored["format_version"]), FORMAT_VERSION, file)
@@ -61,13 +67,21 @@ def read_film(file: PathLike) -> Film:
 
 
 def read_takes(folder: PathLike) -> list[Take]:
+    """Read all films in a folder, and return the image take and the world take of each."""
     return [take for film in read_films(folder) for take in takes_of(film)]
 
 
 def takes_of(film: Film) -> tuple[Take, Take]:
+    """Return a film's image take and its world take.
+
+    Image landmarks are scaled from pixels to mm at the hand's mean distance. The truth for world
+    landmarks is centred on the knuckles in each frame.
+    """
     joints, image, world, score, fps, _ = film
-    pixel = joints[..., 2].mean() / np.float32(FOCAL)
+    mm_per_pixel = joints[..., 2].mean() / np.float32(FOCAL)
+    true_image = projected(joints).astype(np.float32)
+    true_world = joints - joints[:, _KNUCKLES].mean(1, keepdims=True)
     return (
-        Take("image", fps, pixel * projected(joints).astype(np.float32), pixel * image, score),
-        Take("world", fps, joints - joints[:, _KNUCKLES].mean(1, keepdims=True), world, score),
+        Take("image", fps, mm_per_pixel * true_image, mm_per_pixel * image, score),
+        Take("world", fps, true_world, world, score),
     )

@@ -1,4 +1,4 @@
-"""Film and track each scene that is named on standard input.
+"""The process that renders and tracks scenes. `studio` starts it in MediaPipe's environment.
 
 python -m stgae_jax.datasets.film.worker MESH FOLDER [videos]
 """
@@ -19,11 +19,17 @@ from stgae_jax.formats.files import written_whole
 
 
 def tracked(frames: Iterable[np.ndarray], complexity: int) -> dict[str, np.ndarray]:
-    """Image landmarks in pixels, world landmarks in mm, and the score; NaN for a lost hand."""
+    """Track one hand through RGB frames with MediaPipe's lite (0) or full (1) model.
+
+    Returns:
+        "image", (T, 21, 3) landmarks in pixels; "world", (T, 21, 3) landmarks in mm; and "score",
+        (T,) how sure MediaPipe is of the hand's side. All are NaN where it lost the hand.
+    """
     points, scores = [], []
     with hands.Hands(max_num_hands=1, model_complexity=complexity) as tracker:
         for frame in frames:
-            answer, (height, width, _) = tracker.process(frame), frame.shape
+            height, width, _ = frame.shape
+            answer = tracker.process(frame)
             if answer.multi_hand_landmarks:
                 both = answer.multi_hand_landmarks[0], answer.multi_hand_world_landmarks[0]
                 points.append([[[p.x, p.y, p.z] for p in hand.landmark] for hand in both])
@@ -37,12 +43,14 @@ def tracked(frames: Iterable[np.ndarray], complexity: int) -> dict[str, np.ndarr
 
 
 def frames_of(video: Path) -> Iterator[np.ndarray]:
+    """Yield a video's frames as RGB pictures."""
     reader = cv2.VideoCapture(str(video))
     while (frame := reader.read()[1]) is not None:
         yield cv2.cvtColor(frame, cv2.COLOR_BGR2RGB)
 
 
 def save_video(video: Path, frames: Iterable[np.ndarray], fps: float) -> None:
+    """Write RGB frames of the camera's size to a Motion JPEG file."""
     writer = cv2.VideoWriter(
         str(video), cv2.CAP_OPENCV_MJPEG, cv2.VideoWriter.fourcc(*"MJPG"), fps, SIZE
     )
@@ -52,6 +60,10 @@ def save_video(video: Path, frames: Iterable[np.ndarray], fps: float) -> None:
 
 
 def main(mesh: str, folder: str, videos: str = "") -> None:
+    """Film each scene whose path arrives on standard input, and print its name when it is done.
+
+    The films go into `folder`. If `videos` is not empty, so do their pictures.
+    """
     read_mesh = read_webxr_hand if mesh.endswith(".glb") else read_makehuman_hand
     camera = Camera(read_mesh(Path(mesh)))
     for line in sys.stdin:

@@ -1,4 +1,8 @@
-"""The depth prior on films that it never trained on, beside MediaPipe and with parts left out."""
+"""The depth prior's table for `stgae eval`: its errors on test films, beside MediaPipe's.
+
+Further rows take away each thing that the prior uses, to show what it adds. A film is a rendered
+hand with its true joints and MediaPipe's landmarks, as `stgae film` stores it.
+"""
 
 from functools import partial
 
@@ -11,9 +15,9 @@ from stgae_jax.methods.depth.api import (
     LABEL_ODDS,
     Context,
     Depth,
-    context_of,
     estimate_moments,
     moments_at,
+    summarise_clip,
     with_depth,
 )
 from stgae_jax.methods.depth.data import as_seen
@@ -23,21 +27,23 @@ from stgae_jax.models.weights import Model
 from stgae_jax.report.evaluation import Results
 from stgae_jax.training.config import Config
 
-_REFRESH = 0.5  # seconds after which a live camera's summary is made anew
-_FEWEST_FRAMES = 20
+_REFRESH_SECONDS = 0.5  # after which a live camera's summary is made anew
+_MIN_FRAMES = 20  # with the hand found, without which a film is left out
 _estimate = jax.jit(estimate_moments, static_argnums=0)
 
 
 def results(config: Config, model: Model) -> Results:
+    """Yield a line on the films, then a table of each variant's errors in depth and in angles."""
     folder = config.data.test_path or EXAMPLES
-    films = [x for x in read_films(folder) if np.isfinite(x.score).sum() >= _FEWEST_FRAMES]
+    films = [x for x in read_films(folder) if np.isfinite(x.score).sum() >= _MIN_FRAMES]
     yield f"{config.data.test_path or 'The example films'}: {len(films)} films to test.", None
     scores: dict[str, list[np.ndarray]] = {}
     for film in films:
-        truth, seen = as_seen(film.joints), np.isfinite(film.score)
+        truth = as_seen(film.joints)
+        seen = np.isfinite(film.score)
         tracked = film.in_mm()
         scores.setdefault("MediaPipe", []).append(errors(tracked[seen], truth[seen]))
-        for row, estimate in _ways(model, tracked, film.fps).items():
+        for row, estimate in _ablations(model, tracked, film.fps).items():
             corrected = with_depth(tracked, np.asarray(estimate.depth))
             scores.setdefault(row, []).append(errors(corrected[seen], truth[seen]))
     means = {row: np.exp(np.log(values).mean(0)).tolist() for row, values in scores.items()}
@@ -48,34 +54,47 @@ def results(config: Config, model: Model) -> Results:
 
 
 def errors(points: np.ndarray, truth: np.ndarray) -> np.ndarray:
-    """Return the mean error of (T, 21, 3) points in depth, and of their bends in degrees."""
+    """Return two mean absolute errors of (T, 21, 3) points: of depth, and of the fingers' bends.
+
+    The first is in the points' unit, with each frame's mean offset removed. The second is in
+    degrees.
+    """
     miss = (points - truth)[..., 2]
-    own, true = (bends(bones_of(jnp.asarray(x.mT))) for x in (points, truth))
-    bent = np.asarray(own - true)
-    return np.array([np.abs(miss - miss.mean(1)[:, None]).mean(), np.degrees(np.abs(bent).mean())])
+    depth_error = np.abs(miss - miss.mean(1)[:, None]).mean()
+    angles, true_angles = (bends(bones_of(jnp.asarray(x.mT))) for x in (points, truth))
+    angle_error = np.degrees(np.abs(np.asarray(angles - true_angles)).mean())
+    return np.array([depth_error, angle_error])
 
 
-def _ways(model: Model, tracked: np.ndarray, fps: float) -> dict[str, Depth]:
-    """Estimate a film of a right hand as users do, and without each thing that the prior uses."""
+def _ablations(model: Model, tracked: np.ndarray, fps: float) -> dict[str, Depth]:
+    """Estimate a right hand's depth in full, and without each thing that the prior uses.
+
+    `tracked` is (T, 21, 3). The result has each estimate by the name of its row in the table.
+    """
     frames = np.arange(len(tracked))
-    moments, context = moments_at(tracked, frames, fps), context_of(model, tracked, fps, LABEL_ODDS)
+    moments = moments_at(tracked, frames, fps)
+    context = summarise_clip(model, tracked, fps, LABEL_ODDS)
     estimate = partial(_estimate, model.config, model.variables["params"])
 
     def with_own_contexts(moments: Moments, contexts: list[Context], which: np.ndarray) -> Depth:
+        """Estimate each moment t with its own context, `contexts[which[t]]`."""
         stacked = jax.tree.map(lambda *x: np.stack(x)[which], *contexts)
         each = jax.vmap(estimate)(jax.tree.map(lambda x: x[:, None], moments), stacked)
         return jax.tree.map(lambda x: x[:, 0], each)
 
     # A live camera has only the earlier neighbour, and a summary of what it has seen so far.
-    step, first = max(1, round(_REFRESH * fps)), np.isfinite(tracked[:, 0, 0]).argmax()
-    so_far = [context_of(model, tracked[: x + 1], fps, LABEL_ODDS) for x in frames[first::step]]
+    step = max(1, round(_REFRESH_SECONDS * fps))
+    first = np.isfinite(tracked[:, 0, 0]).argmax()
+    so_far = [summarise_clip(model, tracked[: x + 1], fps, LABEL_ODDS) for x in frames[first::step]]
+    latest = np.maximum(frames - first, 0) // step
     past = moments._replace(seen=moments.seen & np.array([True, True, False]))
+
     alone = moments._replace(seen=moments.seen & np.array([False, True, False]))
-    of_frames = [context_of(model, tracked[[x]], fps, LABEL_ODDS) for x in frames]
+    of_frames = [summarise_clip(model, tracked[[x]], fps, LABEL_ODDS) for x in frames]
     return {
         "model": estimate(moments, context),
-        "no label": estimate(moments, context_of(model, tracked, fps, 0.0)),
+        "no label": estimate(moments, summarise_clip(model, tracked, fps, 0.0)),
         "no neighbours": estimate(alone, context),
         "each frame alone": with_own_contexts(alone, of_frames, frames),
-        "from the past": with_own_contexts(past, so_far, np.maximum(frames - first, 0) // step),
+        "from the past": with_own_contexts(past, so_far, latest),
     }

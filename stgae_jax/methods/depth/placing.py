@@ -1,6 +1,9 @@
-"""Physical hands in space, from one camera: gather what is known of their depth, and fit them.
+"""Placing physical hands in space from one camera, for `sj.fit_video` and `stgae fit`.
 
-One camera cannot see scale. So every hand is given the same length, and its distance follows.
+The depth prior estimates each joint's depth and the hand's size in the picture. Then
+`kinematics.reprojection` fits a hand with fixed bones to those and to the landmarks. One camera
+cannot see scale, so every hand is given the same length, and its distance follows. The result for
+each hand is a `Take`: the fitted hand with its name and times, in cm about the camera with Y up.
 """
 
 from dataclasses import replace
@@ -14,12 +17,12 @@ from stgae_jax.formats.recording import Recording, timeline, to_square_pixels
 from stgae_jax.kinematics.anatomy import HAND_LENGTH, POINTS, scaled
 from stgae_jax.kinematics.hand import Hand, resampled
 from stgae_jax.kinematics.reprojection import View, fit_to_view
-from stgae_jax.methods.depth.api import Depth, bridged, with_depth
+from stgae_jax.methods.depth.api import Depth, fill_lost_joints, with_depth
 from stgae_jax.methods.depth.method import DepthConfig
 from stgae_jax.methods.depth.recordings import (
-    JudgedHand,
+    HandEstimate,
+    estimate_hands,
     has_pixels,
-    judge_hands,
     seen_hands,
     why_not_correctable,
 )
@@ -35,33 +38,45 @@ from stgae_jax.video.camera import Y_UP, Camera
 if TYPE_CHECKING:
     from stgae_jax.video.tracking import Tracked
 
-_HAND_LENGTHS = 4, 35  # cm
+_HAND_LENGTH_RANGE = 4, 35  # cm
+_FOV_RANGE = 1, 170  # degrees
+_CM_PER_M = 100
+_CM_PER_MM = 0.1
+
 # The standard deviations of a tracker's own depth, as shares of all 20 bones end to end.
-_WORLD_NOISE, _IMAGE_NOISE = 0.03, 0.02
-_SIZE_NOISE = 0.08  # of the logarithm of that sum
+_WORLD_NOISE = 0.03  # of world landmarks
+_IMAGE_NOISE = 0.02  # of image landmarks
+_SIZE_NOISE = 0.08  # the standard deviation of the logarithm of that sum of bones
 
 
 class Placing(NamedTuple):
-    """What the user says of the scene, and of how to read it."""
+    """The user's options for placing hands. With None, a usual value is assumed."""
 
     fov: float | None = None  # degrees across the picture's longer side
-    hand_length: float | None = None  # cm
-    correct_depth: bool = True
-    model: PathLike = "depth"
+    hand_length: float | None = None  # cm from the wrist to the middle fingertip
+    correct_depth: bool = True  # False keeps the tracker's own depth
+    model: PathLike = "depth"  # the depth prior: the shipped one, or a training run
 
 
 def checked_placing(
     fov: float | None, hand_length: float | None, correct_depth: bool, model: PathLike
 ) -> Placing:
-    """Check the options before any tracking. A hand's length may also be in mm or m."""
+    """Check the options, so that a bad one is refused before any tracking, and return them.
+
+    `hand_length` may be in cm, mm or m, and is returned in cm.
+
+    Raises:
+        InputError: if a number is out of range, or `model` is no depth prior.
+    """
     open_method(model, DepthConfig)
     if hand_length is not None:
-        low, high = _HAND_LENGTHS
+        low, high = _HAND_LENGTH_RANGE
         given = check_number("--hand-length", hand_length, 0)
         # No hand's length in mm or m could be another's in cm.
-        fitting = (given * x for x in (100, 0.1) if low <= given * x <= high)
-        hand_length = check_number("--hand-length, in cm,", next(fitting, given), low, high)
-    fov = None if fov is None else check_number("--fov", fov, 1, 170)
+        conversions = (given * _CM_PER_M, given * _CM_PER_MM)
+        in_cm = next((length for length in conversions if low <= length <= high), given)
+        hand_length = check_number("--hand-length, in cm,", in_cm, low, high)
+    fov = None if fov is None else check_number("--fov", fov, *_FOV_RANGE)
     return Placing(fov, hand_length, correct_depth, model)
 
 
@@ -104,28 +119,42 @@ def fit_video(
         >>> hands = sj.fit_video("take.mp4")  # doctest: +SKIP
         >>> sj.write_hands("hands.bvh", hands)  # doctest: +SKIP
     """
-    placing = checked_placing(fov, hand_length, True, "depth")
-    found = tracked(path, hands, False, mirrored, fps, models, progress, side)
+    placing = checked_placing(fov, hand_length, correct_depth=True, model="depth")
+    found = tracked(
+        path,
+        hands,
+        body=False,
+        mirrored=mirrored,
+        fps=fps,
+        models=models,
+        progress=progress,
+        side=side,
+    )
     takes, _ = place_tracked(found, placing)
     return {take.name: replace(take.hand, time=take.times) for take in takes}
 
 
 def place_tracked(found: "Tracked", placing: Placing) -> tuple[list[Take], list[str]]:
-    """Clean and place the hands that were tracked in a video. Also returns notes."""
-    recording, model = found.recording, open_method(placing.model, DepthConfig)
-    hands = judge_hands(model, recording, recording.joints)
+    """Correct the depth of the hands tracked in a video, denoise them, and fit each in space.
+
+    Returns:
+        A `Take` for each hand, and notes for the user.
+    """
+    recording = found.recording
+    model = open_method(placing.model, DepthConfig)
+    hands = estimate_hands(model, recording, recording.joints)
     if placing.correct_depth:
         world = np.concatenate([with_world_depth(x.image, x.world) for x in found.tracks], 1)
-        hands = [
-            hand._replace(
-                estimate=_weighed(hand.estimate, other.estimate, world[:, hand.part.points])
-            )
-            for hand, other in zip(hands, judge_hands(model, recording, world), strict=True)
-        ]
+        for index, of_world in enumerate(estimate_hands(model, recording, world)):
+            hand = hands[index]
+            combined = _combine_depths(hand.estimate, of_world.estimate, world[:, hand.part.points])
+            hands[index] = hand._replace(estimate=combined)
     else:
-        hands = _uncorrected(hands, recording)
-    clean = denoise_recording(_with_estimates(recording, hands), correct_depth=False).recording
-    takes, notes = _placed(clean, hands, Camera.of_picture(found.size, placing.fov), placing)
+        hands = _with_tracker_depth(hands, recording)
+    clean = denoise_recording(
+        _with_estimated_depth(recording, hands), correct_depth=False
+    ).recording
+    takes, notes = _fit_hands(clean, hands, Camera.of_picture(found.size, placing.fov), placing)
     # The first note is about pixels, which the result does not have.
     return takes, [*recording.notes[1:], *notes]
 
@@ -133,11 +162,23 @@ def place_tracked(found: "Tracked", placing: Placing) -> tuple[list[Take], list[
 def place_landmarks(
     recording: Recording, aspect: float | None, picture: tuple[int, int] | None, placing: Placing
 ) -> tuple[list[Take], list[str]]:
-    """Place the hands of a file of image landmarks, without cleaning them. Also returns notes.
+    """Fit the hands of a file of image landmarks in space, without denoising them.
 
-    `picture` is the video's width and height in pixels, which such a file does not give.
+    Args:
+        recording: landmarks in pixels, or in shares of the picture's width and height.
+        aspect: the picture's width over its height. Shares need this or `picture`.
+        picture: the video's width and height in pixels, which such a file does not give. For
+            landmarks in pixels, it is guessed if it is None.
+        placing: the user's other options.
+
+    Returns:
+        A `Take` for each hand, and notes for the user.
+
+    Raises:
+        InputError: if the points are not one camera's image landmarks, or lie outside `picture`.
     """
-    notes, in_pixels = list(recording.notes), has_pixels(recording)
+    notes = list(recording.notes)
+    in_pixels = has_pixels(recording)
     unseen = [x for x in recording.parts if x.is_hand and x not in seen_hands(recording)]
     notes += [f"{part.name} is never seen whole, and is left out." for part in unseen]
     if picture and not in_pixels:
@@ -148,92 +189,110 @@ def place_landmarks(
         size = to_square_pixels(aspect)[:2]
     elif picture:
         size = np.array(picture, float)
-        if (np.nanmedian(_places(recording), 0) > size).any():
+        if (np.nanmedian(_hand_pixels(recording), 0) > size).any():
             raise InputError(f"The hands lie outside a picture of {picture[0]} by {picture[1]}.")
     else:
-        size = _likely_picture(recording)
+        size = _guess_picture_size(recording)
         notes.append(
             f"The picture is taken to be {size[0]:.0f} by {size[1]:.0f} pixels. If it is not, give "
             "--picture-size."
         )
     recording = replace(recording, joints=recording.joints * to_square_pixels(aspect))
     for part in seen_hands(recording):
-        recording.joints[:, part.points] = bridged(recording.joints[:, part.points])
-    hands = judge_hands(open_method(placing.model, DepthConfig), recording, recording.joints)
+        recording.joints[:, part.points] = fill_lost_joints(recording.joints[:, part.points])
+    hands = estimate_hands(open_method(placing.model, DepthConfig), recording, recording.joints)
     if placing.correct_depth:
         notes.append("The hands' depth was corrected by a prior over hands.")
     else:
-        hands = _uncorrected(hands, recording)
+        hands = _with_tracker_depth(hands, recording)
     notes.append(
         "The landmarks were not cleaned. If they come straight from MediaPipe, first run "
         "stgae denoise --correct-depth on them."
     )
     camera = Camera.of_picture(size, placing.fov)
-    takes, of_hands = _placed(_with_estimates(recording, hands), hands, camera, placing)
-    return takes, notes + of_hands
+    takes, fit_notes = _fit_hands(_with_estimated_depth(recording, hands), hands, camera, placing)
+    return takes, notes + fit_notes
 
 
-def _places(recording: Recording) -> np.ndarray:
+def _hand_pixels(recording: Recording) -> np.ndarray:
     """Return x and y of all the hands' points in all frames, as (K, 2)."""
     points = np.concatenate([part.points for part in seen_hands(recording)])
     return recording.joints[:, points, :2].reshape(-1, 2)
 
 
-def _likely_picture(recording: Recording) -> np.ndarray:
-    """Guess a picture's size. People film with their hands about in the middle."""
-    places = _places(recording)
-    size = np.maximum(2 * np.nanmedian(places, 0), np.nanmax(places, 0))
+def _guess_picture_size(recording: Recording) -> np.ndarray:
+    """Guess a picture's width and height in pixels, with the hands about in its middle."""
+    pixels = _hand_pixels(recording)
+    size = np.maximum(2 * np.nanmedian(pixels, 0), np.nanmax(pixels, 0))
     return size.round()
 
 
-def _as_estimate(hand: np.ndarray, noise: float) -> Depth:
-    """Take a tracker's own depth for an estimate."""
+def _tracker_estimate(hand: np.ndarray, noise: float) -> Depth:
+    """Return the depth and size of (T, 21, 3) landmarks as they are, in the form of an estimate.
+
+    `noise` is the depth's standard deviation, as a share of the summed lengths of all bones.
+    """
     size = np.linalg.norm(hand[:, 1:] - hand[:, POINTS.parents[1:]], axis=-1).sum(1)
     variance = np.tile((noise * size[:, None]) ** 2, 21)
     depth = hand[..., 2] - hand[:, :1, 2]
     return Depth(depth, variance, np.log(size), np.full(len(hand), _SIZE_NOISE**2))
 
 
-def _uncorrected(hands: list[JudgedHand], recording: Recording) -> list[JudgedHand]:
-    """Keep only the side of what the prior found."""
-    own = (_as_estimate(recording.joints[:, x.part.points], _IMAGE_NOISE) for x in hands)
-    return [x._replace(estimate=estimate) for x, estimate in zip(hands, own, strict=True)]
+def _with_tracker_depth(hands: list[HandEstimate], recording: Recording) -> list[HandEstimate]:
+    """Replace each hand's estimate by the tracker's own depth, and keep only the prior's side."""
+    return [
+        hand._replace(
+            estimate=_tracker_estimate(recording.joints[:, hand.part.points], _IMAGE_NOISE)
+        )
+        for hand in hands
+    ]
 
 
-def _weighed(of_image: Depth, of_world: Depth, world: np.ndarray) -> Depth:
-    """Weigh by their variances the prior's two depths and that of the world landmarks.
+def _combine_depths(of_image: Depth, of_world: Depth, world: np.ndarray) -> Depth:
+    """Average three estimates of a hand's depth, each weighted by the inverse of its variance.
+
+    They are the prior's for the image landmarks, the prior's for the world landmarks, and the depth
+    of `world` itself: (T, 21, 3) pixels with the world landmarks' depth.
 
     A frame has one weight for each, since weights that differ along a finger would bend it. All
     three come from one picture, so together they are taken to be no surer than the first.
     """
-    opinions = of_image, of_world, _as_estimate(world, _WORLD_NOISE)
-    weights = np.array([1 / x.variance.mean(1, keepdims=True) for x in opinions])
-    depth = (weights * [x.depth for x in opinions]).sum(0) / weights.sum(0)
+    estimates = of_image, of_world, _tracker_estimate(world, _WORLD_NOISE)
+    weights = np.array([1 / x.variance.mean(1, keepdims=True) for x in estimates])
+    depth = (weights * [x.depth for x in estimates]).sum(0) / weights.sum(0)
     return of_image._replace(depth=depth, log_size=(of_image.log_size + of_world.log_size) / 2)
 
 
-def _with_estimates(recording: Recording, hands: list[JudgedHand]) -> Recording:
+def _with_estimated_depth(recording: Recording, hands: list[HandEstimate]) -> Recording:
+    """Return a copy of the recording in which each hand has the depth of its estimate."""
     joints = recording.joints.copy()
     for part, estimate, _ in hands:
         joints[:, part.points] = with_depth(joints[:, part.points], estimate.depth)
     return replace(recording, joints=joints)
 
 
-def _placed(
-    recording: Recording, hands: list[JudgedHand], camera: Camera, placing: Placing
+def _fit_hands(
+    recording: Recording, hands: list[HandEstimate], camera: Camera, placing: Placing
 ) -> tuple[list[Take], list[str]]:
-    """Fit each hand to its points in the recording, and give it in cm with Y up."""
-    frames, times = np.arange(len(recording.joints)), timeline(recording)
+    """Fit a physical hand to each hand's landmarks, and return the takes and notes for the user.
+
+    The takes are in cm about the camera with Y up. Frames that lack a joint are interpolated, and
+    marked as not seen.
+    """
+    frames = np.arange(len(recording.joints))
+    times = timeline(recording)
     seconds = frames / USUAL_FPS if times is None else times
     length = placing.hand_length or HAND_LENGTH / 10
+    # The solver's hand is `HAND_LENGTH` mm long, and this makes it `length` cm.
     factor = np.float32(length / HAND_LENGTH)
     takes, notes = [], []
     for part, estimate, right in hands:
         points = recording.joints[:, part.points]
         seen = np.isfinite(points).all((1, 2))
-        view = View(*(x[seen] for x in _view(points, estimate, camera)))
+        view = View(*(x[seen] for x in _solver_view(points, estimate, camera)))
         hand = fit_to_view(view, seconds[seen], "right" if right > 0 else "left")
         hand = resampled(hand, seconds[seen], seconds)
+        # From the picture's axes, with y down and z away, to those with Y up.
         hand = replace(
             hand,
             position=factor * Y_UP * hand.position,
@@ -261,15 +320,22 @@ def _placed(
     return takes, notes
 
 
-def _view(points: np.ndarray, estimate: Depth, camera: Camera) -> View:
-    """Describe a hand to the solver. A frame that was filled gets its neighbours' variances."""
+def _solver_view(points: np.ndarray, estimate: Depth, camera: Camera) -> View:
+    """Express (T, 21, 3) landmarks and their estimate in focal lengths, as `fit_to_view` needs.
+
+    A frame with no estimate, such as one that denoising filled, gets its size and its variances
+    from its neighbours.
+    """
     lost = np.isnan(estimate.log_size)
     variance = interpolate(estimate.variance, lost)
-    size = interpolate(np.column_stack([estimate.log_size, estimate.log_size_variance]), lost)
+    sizes = np.column_stack([estimate.log_size, estimate.log_size_variance])
+    log_size, log_size_variance = interpolate(sizes, lost).T
+    positions = (points[..., :2] - camera.size / 2) / camera.focal
+    depth = (points[..., 2] - points[..., 2].mean(1, keepdims=True)) / camera.focal
     return View(
-        (points[..., :2] - camera.size / 2) / camera.focal,
-        (points[..., 2] - points[..., 2].mean(1, keepdims=True)) / camera.focal,
+        positions,
+        depth,
         variance / camera.focal**2,
-        size[:, 0] - np.log(camera.focal),
-        size[:, 1],
+        log_size - np.log(camera.focal),
+        log_size_variance,
     )

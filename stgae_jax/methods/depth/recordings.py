@@ -1,4 +1,8 @@
-"""The depth prior on a whole recording: which of its hands can take it, and each one's side."""
+"""Running the depth prior on a whole recording: which of its hands can take it, and their sides.
+
+`denoise_recording` calls `correct_recording`, by way of `DepthConfig`, before it cleans. `placing`
+takes the estimates themselves from `estimate_hands`. `api` does the work for each hand.
+"""
 
 from typing import NamedTuple
 
@@ -10,9 +14,9 @@ from stgae_jax.methods.depth.api import (
     LABEL_ODDS,
     SURE_ODDS,
     Depth,
-    bridged,
-    context_of,
     estimate_depth,
+    fill_lost_joints,
+    summarise_clip,
     with_depth,
 )
 from stgae_jax.models.weights import Model
@@ -21,25 +25,28 @@ from stgae_jax.motion.image_landmarks import WANTED, is_in_pixels, why_not_image
 from stgae_jax.motion.paths import most_likely_path
 from stgae_jax.motion.skeleton import layout_name
 
-# How far a correction may change, in standard deviations of its own noise: in a second, and for a
-# move of one radius of the hand. Both were chosen on films of real motion.
-_CHANGE_AT_REST, _CHANGE_PER_MOVE = 1.0, 5.0
+# How far a correction may change, in standard deviations of its own noise. Both were chosen on
+# films of real motion.
+_CHANGE_AT_REST = 1.0  # in a second
+_CHANGE_PER_MOVE = 5.0  # while a finger moves by one radius of the hand
 
 
-class JudgedHand(NamedTuple):
+class HandEstimate(NamedTuple):
+    """The prior's estimate for one hand of a recording, in all its frames."""
+
     part: Part
     estimate: Depth
     right: float  # the log-odds of a right hand, in the clip that is surest of its side
 
 
 def seen_hands(recording: Recording) -> list[Part]:
-    """Return the hands in MediaPipe's layout that are whole in some frame."""
+    """Return the hands in MediaPipe's layout that have all 21 joints in at least one frame."""
     hands = (x for x in recording.parts if layout_name(x.skeleton) == "mediapipe21")
     return [x for x in hands if np.isfinite(recording.joints[:, x.points]).all((1, 2)).any()]
 
 
 def why_not_from_a_camera(recording: Recording) -> str | None:
-    """Say what a recording's hands are, unless they are one camera's image landmarks."""
+    """Return why a recording's hands are not one camera's image landmarks, or None if they are."""
     if recording.planar:
         return "These are 2D points"
     if not (hands := seen_hands(recording)):
@@ -61,7 +68,11 @@ def has_pixels(recording: Recording) -> bool:
 
 
 def why_not_correctable(recording: Recording, aspect: float | None) -> str | None:
-    """Say why the prior cannot take a recording's hands, if it cannot."""
+    """Return a message on why the prior cannot take a recording's hands, or None if it can.
+
+    `aspect` is the picture's width over its height. Landmarks in shares of the picture need it, and
+    those in pixels must not have it.
+    """
     if reason := why_not_from_a_camera(recording):
         return f"{reason}. Depth can be corrected only in {WANTED}."
     if aspect is None and not has_pixels(recording):
@@ -77,18 +88,27 @@ def why_not_correctable(recording: Recording, aspect: float | None) -> str | Non
 def correct_recording(
     model: Model, recording: Recording, aspect: float | None, asked: bool
 ) -> list[str]:
-    """Correct the depth of the recording's joints in place, and return notes.
+    """Correct the depth of a recording's hands in place, and return notes for the user.
 
-    Other points than one camera's are refused if the correction was `asked` for, and else left.
+    Args:
+        model: the depth prior.
+        recording: its joints must have the same scale on all three axes already.
+        aspect: the picture's width over its height, if the user gave it. It is only checked.
+        asked: whether the user asked for the correction. If not, a recording that cannot take it
+            is left as it is, with no notes.
+
+    Raises:
+        InputError: if the correction was asked for, and the recording cannot take it.
     """
     if reason := why_not_correctable(recording, aspect):
         if asked:
             raise InputError(reason)
         return []
-    joints, notes = recording.joints, ["The hands' depth was corrected by a prior over hands."]
-    for hand in judge_hands(model, recording, joints):
+    joints = recording.joints
+    notes = ["The hands' depth was corrected by a prior over hands."]
+    for hand in estimate_hands(model, recording, joints):
         tracked = joints[:, hand.part.points]
-        depth = _steadied(bridged(tracked), hand.estimate.depth, recording)
+        depth = _smooth_correction(fill_lost_joints(tracked), hand.estimate.depth, recording)
         joints[:, hand.part.points] = with_depth(tracked, depth)
         if abs(hand.right) < SURE_ODDS:
             notes.append(
@@ -97,55 +117,65 @@ def correct_recording(
     return notes
 
 
-def _steadied(tracked: np.ndarray, depth: np.ndarray, recording: Recording) -> np.ndarray:
-    """Let the (T, 21) correction change only as quickly as each finger moves in the picture.
+def _smooth_correction(tracked: np.ndarray, depth: np.ndarray, recording: Recording) -> np.ndarray:
+    """Return the prior's (T, 21) `depth`, with its difference from the tracked depth smoothed.
 
-    The prior's own error wanders with the tracker's, which on a calm hand looks like motion.
+    The prior's own error wanders with the tracker's, which on a calm hand looks like motion. So the
+    correction may change only as quickly as each finger of the (T, 21, 3) `tracked` moves in the
+    picture.
     """
-    given, places = tracked[..., 2] - tracked[:, :1, 2], tracked[..., :2] - tracked[:, :1, :2]
-    radius = np.nanmedian(np.linalg.norm(places - places.mean(1, keepdims=True), axis=-1))
-    moves = np.linalg.norm(np.diff(places[:, 1:], axis=0, prepend=np.nan), axis=-1) / radius
-    of_fingers = moves.reshape(-1, 5, 4).mean(2).repeat([5, 4, 4, 4, 4], 1)
+    tracked_depth = tracked[..., 2] - tracked[:, :1, 2]
+    from_wrist = tracked[..., :2] - tracked[:, :1, :2]
+    centred = from_wrist - from_wrist.mean(1, keepdims=True)
+    radius = np.nanmedian(np.linalg.norm(centred, axis=-1))
+    moves = np.linalg.norm(np.diff(from_wrist[:, 1:], axis=0, prepend=np.nan), axis=-1) / radius
+    # Each joint gets the mean move of its finger, and the wrist that of the thumb.
+    finger_moves = moves.reshape(-1, 5, 4).mean(2).repeat([5, 4, 4, 4, 4], 1)
     at_rest = _CHANGE_AT_REST / (recording.fps or USUAL_FPS)
-    step_variance = at_rest**2 + (_CHANGE_PER_MOVE * of_fingers) ** 2
+    step_variance = at_rest**2 + (_CHANGE_PER_MOVE * finger_moves) ** 2
     # Nothing links two clips, or a frame that the prior left alone.
     lost = np.isnan(depth)
     step_variance[lost | np.roll(lost, 1, 0)] = np.nan
     step_variance[[clip.start for clip in recording.clips]] = np.nan
-    change = np.where(lost, 0, depth - given)
+    change = np.where(lost, 0, depth - tracked_depth)
     change = most_likely_path(change, np.ones(change.shape), 0 * change, step_variance)
-    return np.where(lost, np.nan, given + change)
+    return np.where(lost, np.nan, tracked_depth + change)
 
 
-def judge_hands(model: Model, recording: Recording, joints: np.ndarray) -> list[JudgedHand]:
+def estimate_hands(model: Model, recording: Recording, joints: np.ndarray) -> list[HandEstimate]:
     """Run the prior on each of `seen_hands`, whose points are taken from the (T, P, 3) `joints`.
 
-    Each clip is judged by itself, as it may show another person.
+    Each clip gets its own summary and side, as it may show another person.
     """
-    parts, fps, judged = seen_hands(recording), recording.fps or USUAL_FPS, []
-    hands = [bridged(joints[:, part.points]) for part in parts]
-    for part, hand, label in zip(parts, hands, _labels(model, recording, hands), strict=True):
-        contexts = [context_of(model, hand[clip], fps, label) for clip in recording.clips]
+    parts = seen_hands(recording)
+    fps = recording.fps or USUAL_FPS
+    results = []
+    hands = [fill_lost_joints(joints[:, part.points]) for part in parts]
+    for part, hand, label in zip(parts, hands, _side_labels(model, recording, hands), strict=True):
+        contexts = [summarise_clip(model, hand[clip], fps, label) for clip in recording.clips]
         estimates = [
             estimate_depth(model, hand[clip], fps, context)
             for clip, context in zip(recording.clips, contexts, strict=True)
         ]
-        whole = Depth(*map(np.concatenate, zip(*estimates, strict=True)))
-        judged.append(JudgedHand(part, whole, max((float(x.right) for x in contexts), key=abs)))
-    return judged
+        estimate = Depth(*map(np.concatenate, zip(*estimates, strict=True)))
+        surest_side = max((float(context.right) for context in contexts), key=abs)
+        results.append(HandEstimate(part, estimate, surest_side))
+    return results
 
 
-def _labels(model: Model, recording: Recording, hands: list[np.ndarray]) -> list[float]:
-    """Return the log-odds that each of `seen_hands` looks like a right one, by its name.
+def _side_labels(model: Model, recording: Recording, hands: list[np.ndarray]) -> list[float]:
+    """Return the log-odds that each of `seen_hands` looks like a right one, going by its name.
 
-    Our own tracker names a hand by its look. Of MediaPipe's interfaces, some take the picture for
-    a mirror image and some do not. So a file's names count only as far as its other hands show
-    which way round they are.
+    `hands` has their (T, 21, 3) landmarks. Our own tracker names a hand by its look, so its names
+    are believed. Of MediaPipe's interfaces, some take the picture for a mirror image and some do
+    not. So a file's names count only as far as its other hands show which way round they are.
     """
     names = (part.name for part in seen_hands(recording))
     signs = np.array([("right" in name) - ("left" in name) for name in names], float)
     if recording.identities_known:
         return (LABEL_ODDS * signs).tolist()
     fps = recording.fps or USUAL_FPS
-    agreement = signs * [float(context_of(model, hand, fps, 0.0).right) for hand in hands]
-    return (signs * np.clip(agreement.sum() - agreement, -LABEL_ODDS, LABEL_ODDS)).tolist()
+    of_shape = [float(summarise_clip(model, hand, fps, 0.0).right) for hand in hands]
+    agreement = signs * of_shape  # the log-odds that each name fits its hand's shape
+    agreement_of_others = agreement.sum() - agreement
+    return (signs * np.clip(agreement_of_others, -LABEL_ODDS, LABEL_ODDS)).tolist()

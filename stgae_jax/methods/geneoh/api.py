@@ -1,4 +1,13 @@
-"""A hand cleaned against its object: the default model, GeneOH's stages, and a last fit."""
+"""Clean a hand against the object that it holds: `denoise_grasp`, and `stgae denoise --object`.
+
+The hand is first cleaned by the default model, which sees no object. `against_object` then fits the
+physical hand, removes a constant offset (`offsets`), runs GeneOH's three stages (`method`), and
+fits the hand again so that it keeps out of the mesh (`contact_fit`).
+
+Those steps work in canonical axes: the object's own, about its centre, scaled and mirrored so that
+the hand is a left one of the standard size in mm. A frame's nearness goes from 0, where the object
+is too far away to matter, to 1, where the steps' result is used whole.
+"""
 
 import warnings
 from dataclasses import replace
@@ -15,13 +24,13 @@ from tqdm import tqdm
 from stgae_jax.errors import InputError, check_number
 from stgae_jax.formats.recording import Recording
 from stgae_jax.interface import Framing
-from stgae_jax.kinematics.anatomy import Shape, size_of, standard_size
+from stgae_jax.kinematics.anatomy import HAND_LENGTH, Shape, size_of, standard_size
 from stgae_jax.kinematics.fitting import can_fit, fit, hand_layout
 from stgae_jax.kinematics.hand import Hand
 from stgae_jax.kinematics.solver import HandPose
-from stgae_jax.methods.geneoh.contact_fit import fit_with_contacts
-from stgae_jax.methods.geneoh.method import WINDOW, GeneOHConfig, Schedule, progressively
-from stgae_jax.methods.geneoh.offsets import SIZE, Evidence, offset_by
+from stgae_jax.methods.geneoh.contact_fit import FINGERTIPS, fit_with_contacts
+from stgae_jax.methods.geneoh.method import WINDOW, GeneOHConfig, Schedule, run_stages
+from stgae_jax.methods.geneoh.offsets import OFFSET_SIZE, NormalEquations, offset_by
 from stgae_jax.methods.geneoh.representation import FPS, Scene, contact_points
 from stgae_jax.models.weights import Model, open_method
 from stgae_jax.models.windows import Tiling
@@ -34,37 +43,57 @@ from stgae_jax.motion.skeleton import Skeleton, check_motion, layout_name
 from stgae_jax.pipeline.points import denoise
 from stgae_jax.system import PathLike
 
-_FRAMING = Framing(WINDOW, WINDOW // 2)
-_NEAR, _FAR = 30.0, 60.0  # mm from the object, between which its effect fades
-_LINGERING = 0.25  # seconds for which it lasts after a hand has left
-_HAND = 185.0  # mm from the wrist to the middle fingertip
-_SMALLEST, _LARGE, _LARGEST = 20.0, 500.0, 5000.0  # mm along the object's longest side
-_SPACING = 3.0  # mm between the points that contact points are chosen from
-_ASTRAY = 25.0  # mm
-_OFFSET_WINDOWS = 32
-# An offset comes to be believed between these sizes in mm, and these seconds near the object.
-# Real fingers look like a small one, and drift like a brief one.
-_DOUBTFUL, _LASTING = (8.0, 11.0), (5.0, 10.0)
+_FRAMING = Framing(WINDOW, overlap=WINDOW // 2)
+_MOST_SAMPLES = 1000
+_FINGERTIP_WEIGHT = 2  # in the last fit, beside 1 for the other joints
+
+_NEAR = 30.0  # mm from the nearest joint to the object, within which nearness is 1
+_FAR = 60.0  # mm beyond which it is 0
+_NEARNESS_MARGIN = 0.25  # seconds by which nearness extends before and after
+_TOUCHING_SHARE = 0.08  # of the hand's span: about a finger's width
+
+# A mesh's longest side, in mm. Outside the first two, it is taken to be in another unit.
+_SMALLEST_OBJECT = 20.0
+_LARGEST_OBJECT = 5000.0
+_LARGE_OBJECT = 500.0  # from here on, so is a mesh that swallows the hand
+_SWALLOWED_DISTANCE = 25.0  # mm from the surface, at which a hand within the mesh touches nothing
+_USUAL_OBJECT = 0.7  # hand lengths, which the advice on a mesh's scale aims at
+
+_SAMPLE_SPACING = 3.0  # mm between the surface points that contact points are chosen from
+_SAMPLE_COUNTS = (2000, 60_000)  # the fewest and most of those points
+
+_MOST_OFFSET_WINDOWS = 32
+# Real fingers look like a small offset, and drift looks like a brief one. So an offset is ignored
+# below the first number of each range, and applied whole above the second.
+_OFFSET_SIZE_RAMP = (8.0, 11.0)  # mm by which it moves the joints
+_OFFSET_TIME_RAMP = (5.0, 10.0)  # seconds that the hand spends near the object
 
 
 class Settings(NamedTuple):
+    """These settings say how the stages run. The evaluation varies them to leave stages out."""
+
     schedule: Schedule = Schedule()
     steps: int = 2  # of each stage's diffusion
-    offset_levels: tuple[float, ...] = (8.0, 5.0)  # mm, in each of OffsetDiff's steps
-    flesh: float = 0.6  # the share of a finger's radius that does not give way
+    offset_levels: tuple[float, ...] = (8.0, 5.0)  # mm of noise, in each of OffsetDiff's steps
+    radius_scale: float = 0.6  # the share of a finger's radius that does not give way
 
 
 class CanonicalGrasp(NamedTuple):
-    hand: Hand  # in the recording's unit and axes
-    scale: np.ndarray  # (3,) from ours to that unit; negative in x for a right hand
-    centre: np.ndarray  # (3,) our origin, in the mesh's own axes and unit
-    shape: Shape
+    """This holds a fitted hand and its object in canonical axes, and the way back from them.
+
+    A canonical point p lies at `p * scale + centre` in the mesh's own axes and unit.
+    """
+
+    hand: Hand  # as fitted, in the recording's unit and axes
+    scale: np.ndarray  # (3,), negative in x for a right hand
+    centre: np.ndarray  # (3,)
+    shape: Shape  # the hand's proportions, at the standard size
     hand_pose: HandPose
     surface: MeshSurface
-    samples: tuple[np.ndarray, np.ndarray]  # points and normals
-    distances: np.ndarray  # (T,) of the nearest joint
-    rotations: np.ndarray  # (T, 3, 3) of the object
-    translations: np.ndarray
+    samples: tuple[np.ndarray, np.ndarray]  # points on the surface, and their normals
+    distances: np.ndarray  # (T,) signed, from the surface to the nearest joint
+    rotations: np.ndarray  # (T, 3, 3) of the object, in a world that is scaled and mirrored alike
+    translations: np.ndarray  # (T, 3) likewise
 
 
 def denoise_grasp(
@@ -111,37 +140,58 @@ def denoise_grasp(
         >>> sj.denoise_grasp(joints, block, fps=30).shape
         (30, 21, 3)
     """
-    motion, layout = as_numbers(joints), hand_layout(skeleton)
+    motion = as_numbers(joints)
+    layout = hand_layout(skeleton)
     check_motion(motion.shape, Skeleton.named(layout))
     if not isinstance(moving_object, MovingObject):
         raise InputError(
             "The object must be a MovingObject(vertices, faces, rotations, translations)."
         )
     moving_object.check_frames(len(motion))
-    opened, fps = open_method(model, GeneOHConfig), check_number("fps", fps, *FPS_RANGE)
-    keys, clean = sample_keys(key, samples), denoise(motion, layout, fps, max_gap=None)
+    opened = open_method(model, GeneOHConfig)
+    fps = check_number("fps", fps, *FPS_RANGE)
+    keys = sample_keys(key, samples)
+    clean = denoise(motion, layout, fps, max_gap=None)
     return against_object(opened, clean, layout, moving_object, fps, keys, progress)
 
 
 def grasp_recording(
-    recording: Recording, thing: MovingObject, seed: int, samples: int, model: PathLike
+    recording: Recording, moving_object: MovingObject, seed: int, samples: int, model: PathLike
 ) -> Recording:
-    """Each hand of a recording that is already denoised, against the object."""
+    """Clean each hand of a denoised recording against the object, for `stgae denoise --object`.
+
+    Args:
+        recording: what the default model made of a file. Each of its clips is cleaned apart.
+        moving_object: its mesh, and one pose for each frame.
+        seed: of the noise that the stages add.
+        samples: draw so many answers, and keep the one nearest to the input.
+        model: the shipped GeneOH, or a run's folder.
+
+    Returns:
+        The recording with new joints, and a note on how often each hand touches the object.
+
+    Raises:
+        InputError: if the recording has no hand of a known layout, or no frame rate.
+    """
     hands = [part for part in recording.parts if layout_name(part.skeleton) in HAND_LAYOUTS]
     if not hands or recording.fps is None:
         raise InputError("--object needs a hand and its rate: give --skeleton and --fps.")
-    opened, joints = open_method(model, GeneOHConfig), recording.joints.copy()
-    keys, notes = sample_keys(jax.random.key(seed), samples), []
+    opened = open_method(model, GeneOHConfig)
+    keys = sample_keys(jax.random.key(seed), samples)
+    joints = recording.joints.copy()
+    notes = []
     for part in hands:
-        layout, before = str(layout_name(part.skeleton)), recording.joints[:, part.points]
+        layout = str(layout_name(part.skeleton))
+        before = recording.joints[:, part.points]
         for clip in recording.clips:
-            poses = thing.rotations[clip], thing.translations[clip]
-            own = MovingObject(thing.vertices, thing.faces, *poses)
+            poses = moving_object.rotations[clip], moving_object.translations[clip]
+            clip_object = MovingObject(moving_object.vertices, moving_object.faces, *poses)
             joints[clip, part.points] = against_object(
-                opened, before[clip], layout, own, recording.fps, keys, progress=True
+                opened, before[clip], layout, clip_object, recording.fps, keys, progress=True
             )
-        near = (np.abs(joints[:, part.points] - before) > 0).any((1, 2)).mean()
-        touch = touching(joints[:, part.points], thing).mean()
+        after = joints[:, part.points]
+        near = (np.abs(after - before) > 0).any((1, 2)).mean()  # only near frames are changed
+        touch = touching(after, moving_object).mean()
         advice = "" if touch else " If it should, check the unit and axes of the mesh and poses."
         notes.append(
             f"The {part.name} is near the object in {near:.0%} of the frames, and touches it in "
@@ -151,8 +201,14 @@ def grasp_recording(
 
 
 def sample_keys(key: jax.Array | None, samples: int) -> list[jax.Array | None]:
-    """Return a key for each draw. The first ones do not depend on how many there are."""
-    if check_number("samples", samples, 1, 1000) % 1:
+    """Return a PRNG key for each sample, or `[None]` if there is no key to draw them from.
+
+    The first keys do not depend on how many there are.
+
+    Raises:
+        InputError: if `samples` is no whole number from 1 to 1000, or `key` is no PRNG key.
+    """
+    if check_number("samples", samples, 1, _MOST_SAMPLES) % 1:
         raise InputError(f"samples must be a whole number, not {samples!r}.")
     if key is None:
         if samples > 1:
@@ -176,40 +232,65 @@ def against_object(
     progress: bool = False,
     settings: Settings = Settings(),  # noqa: B008
 ) -> NumpyMotion:
-    """`clean` is the default model's result. What it lacks stays missing."""
+    """Correct a denoised hand in the frames where it is near the object.
+
+    Args:
+        model: a GeneOH model.
+        clean: the default model's result, in any unit. What it lacks stays missing.
+        layout: the name of its hand layout.
+        moving_object: the mesh and its T poses, in the same unit and axes.
+        fps: frames per second.
+        keys: the stages run once for each, and the smallest correction is kept. None adds no noise.
+        progress: show a bar.
+        settings: how the stages run.
+
+    Returns:
+        The joints in the same unit and axes. Far from the object they are unchanged.
+    """
     if not can_fit(find_missing(clean), layout).any():
         return clean
     grasp = canonical_grasp(clean, layout, moving_object)
-    nearness = np.clip((_FAR - grasp.distances) / (_FAR - _NEAR), 0, 1) * grasp.hand.seen
-    nearness = ndimage.maximum_filter1d(nearness, 2 * round(_LINGERING * fps) + 1)
-    nearness = ndimage.gaussian_filter1d(nearness, _LINGERING * fps / 3, mode="nearest")
-    if not (near := np.flatnonzero(nearness > 0)).size:
+    nearness = _nearness(grasp, fps)
+    near = np.flatnonzero(nearness > 0)
+    if not near.size:
         return clean
 
+    frames_at_model_rate = max(round((len(clean) - 1) * FPS / fps), 0) + 1
+    tiling = Tiling(frames_at_model_rate, _FRAMING)
     start = grasp.hand_pose.points(grasp.shape)
-    tiling = Tiling(max(round((len(clean) - 1) * FPS / fps), 0) + 1, _FRAMING)
     start = _without_offset(model, grasp, start, tiling, nearness, settings)
     with tqdm(
         total=len(keys) * len(tiling.starts), desc="Grasp", leave=False, disable=not progress
     ) as bar:
-        changes = (
-            _change(model, grasp, start, tiling, nearness, key, settings, bar) for key in keys
+        corrections = (
+            _correction(model, grasp, start, tiling, nearness, key, settings, bar) for key in keys
         )
-        change = min(changes, key=lambda x: nearness @ np.linalg.norm(x, axis=-1).mean(1))
-    targets, weights = (start + change)[near], np.ones((len(near), 21))
-    weights[:, 4::4] = 2
-    placed = fit_with_contacts(
-        grasp.hand_pose.at(near), targets, weights, grasp.shape, grasp.surface, settings.flesh
+        smallest = min(corrections, key=lambda x: nearness @ np.linalg.norm(x, axis=-1).mean(1))
+
+    targets = (start + smallest)[near]
+    weights = np.ones((len(near), 21))
+    weights[:, FINGERTIPS] = _FINGERTIP_WEIGHT
+    first_fit = grasp.hand_pose.at(near)
+    last_fit = fit_with_contacts(
+        first_fit, targets, weights, grasp.shape, grasp.surface, settings.radius_scale
     )
 
+    # Go back from canonical axes to the mesh's own, and then to the recording's.
     hand = grasp.hand.at(near)
-    rotation = hand.mirror[:, None] * placed.rotation * hand.mirror
-    position = placed.position * grasp.scale + grasp.centre
-    held = replace(hand, angles=placed.angles, position=position, rotation=rotation).joints()
+    rotation = hand.mirror[:, None] * last_fit.rotation * hand.mirror
+    position = last_fit.position * grasp.scale + grasp.centre
+    held = replace(hand, angles=last_fit.angles, position=position, rotation=rotation).joints()
     held = held @ moving_object.rotations[near].mT + moving_object.translations[near, None]
     result = clean.copy()
     result[near] += nearness[near, None, None] * hand.is_on_hand[:, None] * (held - clean[near])
     return result
+
+
+def _nearness(grasp: CanonicalGrasp, fps: float) -> np.ndarray:
+    """Return (T,) weights that go smoothly from 0, far from the object or unseen, to 1 near it."""
+    nearness = np.clip((_FAR - grasp.distances) / (_FAR - _NEAR), 0, 1) * grasp.hand.seen
+    widened = ndimage.maximum_filter1d(nearness, 2 * round(_NEARNESS_MARGIN * fps) + 1)
+    return ndimage.gaussian_filter1d(widened, _NEARNESS_MARGIN * fps / 3, mode="nearest")
 
 
 def _without_offset(
@@ -220,47 +301,60 @@ def _without_offset(
     nearness: np.ndarray,
     settings: Settings,
 ) -> np.ndarray:
-    """The (T, 21, 3) joints less one offset, which windows from all over the recording agree on."""
-    belief = np.interp(nearness.mean() * tiling.frames / FPS, _LASTING, (0, 1))
-    if not (belief and settings.offset_levels and "offset" in model.variables["params"]):
+    """Remove from (T, 21, 3) canonical joints the one constant offset that OffsetDiff finds.
+
+    It is estimated from windows all over the recording. If it is small, or the hand is near the
+    object only briefly, it is removed in part or not at all.
+    """
+    seconds_near = nearness.mean() * tiling.frames / FPS
+    share_by_time = np.interp(seconds_near, _OFFSET_TIME_RAMP, (0, 1))
+    if not (share_by_time and settings.offset_levels and "offset" in model.variables["params"]):
         return joints
     frames = np.linspace(0, len(joints) - 1, tiling.frames).round().astype(int)
     windows = [x for x in frames[tiling.indices(tiling.starts)] if nearness[x].any()]
-    windows = windows[:: len(windows) // _OFFSET_WINDOWS + 1]
-    scenes = [_scene(grasp, joints[x], x) for x in windows]
-    params, offset = jax.device_put(model.variables["params"]), np.zeros(SIZE, np.float32)
+    windows = windows[:: len(windows) // _MOST_OFFSET_WINDOWS + 1]
+    scenes = [_scene(grasp, joints[window], window) for window in windows]
+    params = jax.device_put(model.variables["params"])
+    offset = np.zeros(OFFSET_SIZE, np.float32)
     for level in map(np.float32, settings.offset_levels):
-        found = [
-            _evidence(model.config, params, scene, np.float32(joints[x]), offset, level)
+        equations = [
+            _offset_equations(model.config, params, scene, np.float32(joints[x]), offset, level)
             for x, scene in zip(windows, scenes, strict=True)
         ]
         # Their mean, not their sum: the windows' errors have much in common.
-        offset += level * np.asarray(jax.tree.map(lambda *x: np.mean(x, 0), *found).offset())
-    # In pieces of one length, so that all recordings share a compiled program.
+        pooled = jax.tree.map(lambda *x: np.mean(x, 0), *equations)
+        offset += level * np.asarray(pooled.solve())
+
+    # It is applied in pieces of one length, so that all recordings share a compiled program.
     pieces = np.arange(0, len(joints), WINDOW)[:, None] + np.arange(WINDOW)
     moved = [
-        _offset_by(np.float32(joints[x]), np.float32(grasp.rotations[x]), offset)
-        for x in np.minimum(pieces, len(joints) - 1)
+        _offset_by(np.float32(joints[piece]), np.float32(grasp.rotations[piece]), offset)
+        for piece in np.minimum(pieces, len(joints) - 1)
     ]
     change = np.concatenate(moved)[: len(joints)] - joints
     size = np.average(np.linalg.norm(change, axis=-1).mean(1), weights=nearness)
-    return joints + float(belief * np.interp(size, _DOUBTFUL, (0, 1))) * change
+    share_by_size = np.interp(size, _OFFSET_SIZE_RAMP, (0, 1))
+    return joints + float(share_by_time * share_by_size) * change
 
 
 @partial(jax.jit, static_argnums=0)
-def _evidence(
+def _offset_equations(
     config: Any, params: Any, scene: Scene, joints: jax.Array, offset: jax.Array, level: jax.Array
-) -> Evidence:
-    moved = offset_by(joints, scene.rotations, offset) - scene.points.mean(0)
-    return config.evidence(params, scene, moved, level)
+) -> NormalEquations:
+    """Apply the offset found so far to one window, and return the equations of what remains."""
+    trajectory = offset_by(joints, scene.rotations, offset) - scene.points.mean(0)
+    return config.offset_equations(params, scene, trajectory, level)
 
 
 def _scene(grasp: CanonicalGrasp, joints: np.ndarray, frames: np.ndarray) -> Scene:
-    path, contacts = grasp.translations[frames], contact_points(joints, *grasp.samples)
-    return jax.tree.map(np.float32, Scene(grasp.rotations[frames], path - path[0], *contacts))
+    """Return one window's scene: the object's poses in `frames`, and its points near `joints`."""
+    path = grasp.translations[frames]
+    points, normals = contact_points(joints, *grasp.samples)
+    # The path starts at zero, so that float32 stays precise however far away the origin is.
+    return jax.tree.map(np.float32, Scene(grasp.rotations[frames], path - path[0], points, normals))
 
 
-def _change(
+def _correction(
     model: Model,
     grasp: CanonicalGrasp,
     joints: np.ndarray,
@@ -270,70 +364,108 @@ def _change(
     settings: Settings,
     bar: tqdm,
 ) -> np.ndarray:
-    """What the stages add to the (T, 21, 3) joints. They see about 30 frames a second."""
+    """Return what the three stages would add to the (T, 21, 3) canonical joints.
+
+    The joints are resampled to about 30 fps. The stages run on each window in which the hand is
+    near the object, and their corrections are cross-faded and resampled back.
+    """
     places = np.linspace(0, len(joints) - 1, tiling.frames)
-    own, frames = resample(joints, places, 1), places.round().astype(int)
-    total, params = np.zeros_like(own), jax.device_put(model.variables["params"])
+    resampled = resample(joints, places, 1)
+    nearest_frames = places.round().astype(int)
+    params = jax.device_put(model.variables["params"])
+    total = np.zeros_like(resampled)
     for start, window in zip(tiling.starts, tiling.indices(tiling.starts), strict=True):
-        if nearness[frames[window]].any():
-            scene = _scene(grasp, own[window], frames[window])
-            world = own[window] @ scene.rotations.swapaxes(1, 2) + scene.translations[:, None]
-            given = jax.tree.map(np.float32, (world, scene, settings.schedule))
-            own_key = None if key is None else jax.random.fold_in(key, start)
-            found = _stages(model.config, params, own_key, *given, settings.steps)
-            tiling.overlap_add(total, start[None], np.asarray(found)[None])
+        if nearness[nearest_frames[window]].any():
+            scene = _scene(grasp, resampled[window], nearest_frames[window])
+            world = resampled[window] @ scene.rotations.swapaxes(1, 2) + scene.translations[:, None]
+            inputs = jax.tree.map(np.float32, (world, scene, settings.schedule))
+            window_key = None if key is None else jax.random.fold_in(key, start)
+            correction = _run_stages(model.config, params, window_key, *inputs, settings.steps)
+            tiling.overlap_add(total, start[None], np.asarray(correction)[None])
         bar.update()
     return resample(total, np.linspace(0, tiling.frames - 1, len(joints)), 3)
 
 
 _offset_by = jax.jit(offset_by)
-_stages: Any = partial(jax.jit, static_argnums=(0, 6))(progressively)
+_run_stages: Any = partial(jax.jit, static_argnums=(0, 6))(run_stages)
 
 
-def canonical_grasp(joints: np.ndarray, layout: str, thing: MovingObject) -> CanonicalGrasp:
-    hand, used = fit(joints, layout), thing.vertices[np.unique(thing.faces)]
-    mirror, scale = hand.mirror, float(size_of(hand.shape)) * hand.mirror
-    centre, extent = (used.min(0) + used.max(0)) / 2, np.ptp(used, axis=0) / np.abs(scale)
-    if not _SMALLEST < extent.max() < _LARGEST:
-        raise _other_unit(extent)
-    vertices = (thing.vertices - centre) / scale
-    surface = MeshSurface(vertices, thing.faces)
+def canonical_grasp(joints: np.ndarray, layout: str, moving_object: MovingObject) -> CanonicalGrasp:
+    """Fit the physical hand to (T, N, 3) joints, and bring it and the object into canonical axes.
+
+    Raises:
+        InputError: if the mesh's size beside the hand's suggests that it is in another unit.
+    """
+    hand = fit(joints, layout)
+    mirror = hand.mirror
+    scale = float(size_of(hand.shape)) * mirror
+    used_vertices = moving_object.vertices[np.unique(moving_object.faces)]
+    centre = (used_vertices.min(0) + used_vertices.max(0)) / 2
+    extent = np.ptp(used_vertices, axis=0) / np.abs(scale)
+    if not _SMALLEST_OBJECT < extent.max() < _LARGEST_OBJECT:
+        raise _wrong_unit_error(extent)
+
+    surface = MeshSurface((moving_object.vertices - centre) / scale, moving_object.faces)
     hand_pose = HandPose(
-        (thing.to_own_axes(hand.position[:, None])[:, 0] - centre) / scale,
-        mirror[:, None] * (thing.rotations.swapaxes(1, 2) @ hand.rotation) * mirror,
+        (moving_object.to_own_axes(hand.position[:, None])[:, 0] - centre) / scale,
+        mirror[:, None] * (moving_object.rotations.swapaxes(1, 2) @ hand.rotation) * mirror,
         hand.angles,
     )
     shape = standard_size(hand.shape)
     points = hand_pose.points(shape)
     distances = surface(points)[0].min(1)
     # A mesh that is ten times too large swallows the hand, which then touches nothing.
-    within = (np.abs(points.mean(1)) < extent / 2).all(1)[hand.seen].mean() > 0.5
-    if extent.max() > _LARGE and within and np.median(np.abs(distances[hand.seen])) > _ASTRAY:
-        raise _other_unit(extent)
-    count = int(np.clip(2 * extent @ np.roll(extent, 1) / _SPACING**2 / 2, 2000, 60_000))
-    rotations = mirror[:, None] * thing.rotations * mirror
-    poses = rotations, (thing.rotations @ centre + thing.translations) / scale
-    nearby = surface, surface.samples(count), distances
-    return CanonicalGrasp(hand, scale, centre, shape, hand_pose, *nearby, *poses)
+    mostly_within = (np.abs(points.mean(1)) < extent / 2).all(1)[hand.seen].mean() > 0.5
+    if (
+        extent.max() > _LARGE_OBJECT
+        and mostly_within
+        and np.median(np.abs(distances[hand.seen])) > _SWALLOWED_DISTANCE
+    ):
+        raise _wrong_unit_error(extent)
+
+    # Half of the bounding box's area stands for the mesh's.
+    box_area = 2 * extent @ np.roll(extent, 1)
+    sample_count = int(np.clip(box_area / _SAMPLE_SPACING**2 / 2, *_SAMPLE_COUNTS))
+    return CanonicalGrasp(
+        hand=hand,
+        scale=scale,
+        centre=centre,
+        shape=shape,
+        hand_pose=hand_pose,
+        surface=surface,
+        samples=surface.samples(sample_count),
+        distances=distances,
+        rotations=mirror[:, None] * moving_object.rotations * mirror,
+        translations=(moving_object.rotations @ centre + moving_object.translations) / scale,
+    )
 
 
 @shape_checked
-def touching(joints: NumpyMotion, thing: MovingObject) -> Bool[np.ndarray, " T"]:
-    """(T,) from (T, N, 3) with NaN: whether a joint is within a finger's width of the object."""
-    seen, distances = np.isfinite(joints).all(-1), np.full(joints.shape[:2], np.inf)
+def touching(joints: NumpyMotion, moving_object: MovingObject) -> Bool[np.ndarray, " T"]:
+    """Return for each frame whether a joint is within a finger's width of the object, or inside.
+
+    The joints are in the object's unit, whatever that is. NaN marks a missing one.
+    """
+    seen = np.isfinite(joints).all(-1)
     if not seen.any():
         return seen.any(1)
-    surface = MeshSurface(thing.vertices, thing.faces)
-    distances[seen] = surface(thing.to_own_axes(joints)[seen])[0]
-    some = joints[seen.any(1)][:: len(joints) // 100 + 1]
-    apart = np.linalg.norm(some[:, None] - some[:, :, None], axis=-1)
-    return distances.min(1) < 0.08 * np.median(np.nanmax(apart, (1, 2)))
+    surface = MeshSurface(moving_object.vertices, moving_object.faces)
+    distances = np.full(joints.shape[:2], np.inf)
+    distances[seen] = surface(moving_object.to_own_axes(joints)[seen])[0]
+    # The hand's span is the greatest distance between two joints, measured in up to 100 frames.
+    poses = joints[seen.any(1)][:: len(joints) // 100 + 1]
+    between_joints = np.linalg.norm(poses[:, None] - poses[:, :, None], axis=-1)
+    span = np.median(np.nanmax(between_joints, (1, 2)))
+    return distances.min(1) < _TOUCHING_SHARE * span
 
 
-def _other_unit(extent: np.ndarray) -> InputError:
-    ratio = extent.max() / _HAND
+def _wrong_unit_error(extent: np.ndarray) -> InputError:
+    """Return the error for a mesh with these sides in mm, which suggests a power of ten to try."""
+    ratio = extent.max() / HAND_LENGTH
+    rounded_ratio = float(f"{ratio:.2g}")
+    suggested_scale = 10 ** np.round(np.log10(_USUAL_OBJECT / max(ratio, 1e-12)))
     return InputError(
-        f"The object's mesh is {float(f'{ratio:.2g}'):g} times as long as the hand, so it seems to "
+        f"The object's mesh is {rounded_ratio:g} times as long as the hand, so it seems to "
         "be in another unit. Scale its vertices (on the command line, --object-scale), perhaps by "
-        f"{10 ** np.round(np.log10(0.7 / max(ratio, 1e-12))):g}."
+        f"{suggested_scale:g}."
     )

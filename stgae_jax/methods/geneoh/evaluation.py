@@ -1,4 +1,8 @@
-"""GeneOH on recorded or generated grasps, beside the default model, which sees no object."""
+"""Score GeneOH on recorded or generated grasps, beside the default model, which sees no object.
+
+eval.py calls `results`. Each true grasp gets three kinds of simulated noise, is cleaned by the
+whole method and by variants that leave a stage out, and is scored by `measures`. Lengths are in mm.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -34,34 +38,51 @@ from stgae_jax.report.evaluation import Results
 from stgae_jax.training.config import Config
 from stgae_jax.training.evaluation import Table
 
-_LAYOUT = "mediapipe21"
-_ALWAYS = ("model", "no offset stage")  # the variants that meet every noise
-_LEAST_MOVE = 0.1  # mm from one frame to the next, for an object that is not still
-
 Noise = Callable[[Generator, np.ndarray, Hand], np.ndarray]
-CONTACT = 2.0  # mm between skin and object
-_VOXEL = 3.0
-_EVERY = 5  # the contact maps and volumes take every so many frames
-_FADING = 10.0  # mm, in the motion consistency
+"""Maps a generator, true (T, 21, 3) joints and the hand fitted to them to noisy joints."""
+
+_LAYOUT = "mediapipe21"
+_MOST_GENERATED_GRASPS = 8
+_UNDER_EVERY_NOISE = ("model", "no offset stage")  # the other variants meet only the drift
+_SURFACE_POINTS = 4000  # in a contact map
+
+_CONTACT_GAP = 2.0  # mm between skin and object, within which they touch
+_LEAST_MOVE = 0.1  # mm from one frame to the next, for an object that is not still
+_VOXEL = 3.0  # mm along each side of the cubes that measure a volume
+_STRIDE = 5  # the contact maps and volumes take every so many frames
+_DECAY_LENGTH = 10.0  # mm: the paper's motion consistency has e^(-100 d), with d in metres
+_BALLS_PER_CAPSULE = 9
+_THUMB_TIP_RADIUS = RADII[2]
 
 
 class Grasp(NamedTuple):
+    """A grasp is one hand's true motion, and the object that it handles."""
+
     joints: np.ndarray  # (T, 21, 3) in mm at FPS
-    thing: MovingObject
+    moving_object: MovingObject
 
 
 def results(config: Config, model: Model) -> Results:
-    rng, data = np.random.default_rng([config.train.seed, 2**30]), config.data
+    """Yield a table of scores for each kind of noise, after two remarks on the data and units.
+
+    The grasps are the recordings in `data.path`, or else generated ones.
+    """
+    rng = np.random.default_rng([config.train.seed, 2**30])  # no training example has this stream
+    data = config.data
     if data.path:
         grasps = list(recorded_grasps(data))
     else:
-        count = math.ceil(min(data.test * data.generated.sequences, 8))
+        count = math.ceil(min(data.test * data.generated.sequences, _MOST_GENERATED_GRASPS))
         grasps = [generated_grasp(rng, data.generated.frames) for _ in range(count)]
     source = data.path or "No data.path given, so using generated grasps"
     yield f"{source}: {len(grasps)} hands, {sum(len(x.joints) for x in grasps):,} frames.", None
     yield "While the hand touches. contact_iou: %; volume: cm³; consistency: mm²; others: mm.", None
     for name, noise in NOISES.items():
-        rows = {row: x for row, x in variants().items() if name == "drift" or row in _ALWAYS}
+        rows = {
+            row: settings
+            for row, settings in variants().items()
+            if name == "drift" or row in _UNDER_EVERY_NOISE
+        }
         scores = table(rng, model, grasps, noise, rows)
         if name != "drift":
             scores = {f"{row}, {name}": x for row, x in scores.items() if row != "truth"}
@@ -69,7 +90,14 @@ def results(config: Config, model: Model) -> Results:
 
 
 def recorded_grasps(config: DataConfig) -> Iterator[Grasp]:
-    """Of .npz files with `left` or `right`, `fps`, poses, and the name of a mesh in meshes/."""
+    """Yield a grasp at about 30 fps for each hand in the .npz files of `config.path`.
+
+    A file holds `left` or `right` joints, `fps`, the object's poses, and in `object` the name of a
+    mesh in the folder meshes/ beside it. Files without `object` or `fps` are skipped.
+
+    Raises:
+        InputError: if a file's mesh is not there.
+    """
     for path in files_in(Path(str(config.path)), replace(config, suffixes=(".npz",))):
         arrays = read_arrays(path)
         if {"object", "fps"} <= arrays.keys():
@@ -78,36 +106,48 @@ def recorded_grasps(config: DataConfig) -> Iterator[Grasp]:
                 raise InputError(f"{path.parent / 'meshes'} has no mesh {arrays['object']}.")
             poses = read_poses(path)
             frames = np.arange(0, len(poses[0]) - 0.5, arrays["fps"] / FPS).round().astype(int)
-            thing = MovingObject(*read_mesh(meshes[0]), *(x[frames] for x in poses))
-            yield from (Grasp(arrays[x][frames], thing) for x in ("left", "right") if x in arrays)
+            moving_object = MovingObject(*read_mesh(meshes[0]), *(x[frames] for x in poses))
+            for side in ("left", "right"):
+                if side in arrays:
+                    yield Grasp(arrays[side][frames], moving_object)
 
 
 def generated_grasp(rng: Generator, frames: int) -> Grasp:
-    """Of a ball, whose mesh is easy to make."""
+    """Generate a left hand that handles a ball, which is the solid whose mesh is easy to make."""
     radius = rng.uniform(25, 45)
     ball = Solid(lambda points: np.linalg.norm(points, axis=0) - radius)
     _, joints, rotations, translations = generate_handling(rng, frames, ball)
     vertices = ball.samples(rng, 1500)[0]
-    thing = MovingObject(vertices, ConvexHull(vertices).simplices, rotations, translations)
-    return Grasp(thing.to_world(joints), thing)
+    moving_object = MovingObject(vertices, ConvexHull(vertices).simplices, rotations, translations)
+    return Grasp(moving_object.to_world(joints), moving_object)
 
 
 def drifting(rng: Generator, joints: np.ndarray, hand: Hand | None = None) -> np.ndarray:
-    """On each axis: 4 mm of jitter, and 7 mm by which the whole hand drifts below 0.5 Hz."""
+    """Add 4 mm of jitter to each joint, and 7 mm of drift below 0.5 Hz to the whole hand.
+
+    Both are standard deviations on each axis. `hand` is unused, and only makes this a `Noise`.
+    """
     slow = drift(rng, np.arange(len(joints)) / FPS, 0.5, 3, 3)
     return joints + rng.normal(0, 4, joints.shape) + 7 * slow[:, None]
 
 
-def _perturbed(draw: Callable[[Generator, tuple], np.ndarray], *sizes: float) -> Noise:
-    """The paper's noise, on each frame's translation, rotation and angles."""
+def _pose_noise(
+    draw: Callable[[Generator, tuple], np.ndarray], shift: float, turn: float, bend: float
+) -> Noise:
+    """Return the paper's kind of noise, which perturbs each frame's place, rotation and angles.
+
+    `draw` gives random numbers of a shape. They are scaled by `shift` in mm, and by `turn` and
+    `bend` in radians.
+    """
 
     def noise(rng: Generator, joints: np.ndarray, hand: Hand) -> np.ndarray:
-        shift, turn, bend = (
-            x * draw(rng, (len(hand), n)) for x, n in zip(sizes, (3, 3, 21), strict=True)
-        )
-        turned = hand.rotation @ Rotation.from_rotvec(turn).as_matrix()
+        """Move the joints as far as the perturbation moves those of the fitted hand."""
+        shifts = shift * draw(rng, (len(hand), 3))
+        turns = turn * draw(rng, (len(hand), 3))
+        bends = bend * draw(rng, (len(hand), 21))
+        turned = hand.rotation @ Rotation.from_rotvec(turns).as_matrix()
         moved = replace(
-            hand, position=hand.position + shift, rotation=turned, angles=hand.angles + bend
+            hand, position=hand.position + shifts, rotation=turned, angles=hand.angles + bends
         )
         return joints + moved.joints() - hand.joints()
 
@@ -116,118 +156,170 @@ def _perturbed(draw: Callable[[Generator, tuple], np.ndarray], *sizes: float) ->
 
 NOISES: dict[str, Noise] = {
     "drift": drifting,
-    "gaussian": _perturbed(lambda rng, shape: rng.standard_normal(shape), 10, 0.1, 0.25),
-    "beta": _perturbed(lambda rng, shape: rng.beta(8, 2, shape), 10, 0.05, 0.15),
+    "gaussian": _pose_noise(lambda rng, n: rng.standard_normal(n), shift=10, turn=0.1, bend=0.25),
+    "beta": _pose_noise(lambda rng, n: rng.beta(8, 2, n), shift=10, turn=0.05, bend=0.15),
 }
 
 
 def variants() -> dict[str, Settings]:
+    """Return the settings of the whole method and of its ablations, by their rows' names."""
     whole = Settings()
 
-    def without(stages: np.ndarray) -> Settings:
-        return whole._replace(
-            schedule=whole.schedule._replace(levels=tuple(~stages * whole.schedule.levels))
-        )
+    def without(left_out: np.ndarray) -> Settings:
+        """Return settings that skip the stages which three booleans mark."""
+        levels = tuple(~left_out * whole.schedule.levels)
+        return whole._replace(schedule=whole.schedule._replace(levels=levels))
 
     rows = {
-        f"no {name} stage": without(x)
-        for name, x in zip(STAGES, np.eye(3, dtype=bool), strict=True)
+        f"no {name} stage": without(left_out)
+        for name, left_out in zip(STAGES, np.eye(3, dtype=bool), strict=True)
     }
     rows["no offset stage"] = whole._replace(offset_levels=())
-    alone = without(np.ones(3, bool))._replace(offset_levels=())
-    return {"model": whole, **rows, "last fit alone": alone}
+    no_stage = without(np.ones(3, bool))._replace(offset_levels=())
+    return {"model": whole, **rows, "last fit alone": no_stage}
 
 
 def table(
     rng: Generator, model: Model, grasps: list[Grasp], noise: Noise, rows: dict[str, Settings]
 ) -> Table:
-    found: dict[str, list[dict[str, np.ndarray]]] = {}
-    for joints, thing in grasps:
-        hand, surface = fit(joints, _LAYOUT), MeshSurface(thing.vertices, thing.faces)
-        scene = contact_scene(surface, surface.samples(4000)[0], float(size_of(hand.shape)))
-        truth, keys = thing.to_own_axes(joints), sample_keys(jax.random.key(rng.integers(2**31)), 1)
+    """Add noise to the grasps, clean them under each row's settings, and return the mean measures.
+
+    The table also has rows for the truth, the noisy input and the default model. A grasp that
+    touches its object in fewer than two frames is left out.
+
+    Raises:
+        InputError: if that leaves no grasp.
+    """
+    measured: dict[str, list[dict[str, np.ndarray]]] = {}
+    for joints, moving_object in grasps:
+        hand = fit(joints, _LAYOUT)
+        surface = MeshSurface(moving_object.vertices, moving_object.faces)
+        surface_points = surface.samples(_SURFACE_POINTS)[0]
+        scene = contact_scene(surface, surface_points, float(size_of(hand.shape)))
+        truth = moving_object.to_own_axes(joints)
+        keys = sample_keys(jax.random.key(rng.integers(2**31)), 1)
         noisy = noise(rng, joints, hand)
         if touches(scene, truth).sum() < 2:
             continue
         clean = denoise(noisy, _LAYOUT, FPS, max_gap=None)
-        results = {"truth": joints, "input": noisy, "default": clean}
-        results |= {
-            name: against_object(model, clean, _LAYOUT, thing, FPS, keys, settings=x)
-            for name, x in rows.items()
+        motions = {"truth": joints, "input": noisy, "default": clean}
+        motions |= {
+            name: against_object(model, clean, _LAYOUT, moving_object, FPS, keys, settings=settings)
+            for name, settings in rows.items()
         }
-        steps = np.diff(thing.to_world(scene.skin[None, :8]), axis=0)
+        # A few points of its surface show whether the object moves.
+        steps = np.diff(moving_object.to_world(surface_points[None, :8]), axis=0)
         moving = np.linalg.norm(steps, axis=-1).mean(1) > _LEAST_MOVE
-        for name, result in results.items():
-            found.setdefault(name, []).append(
-                measures(scene, thing.to_own_axes(result), truth, moving)
-            )
-    if not found:
+        for name, motion in motions.items():
+            samples = measures(scene, moving_object.to_own_axes(motion), truth, moving)
+            measured.setdefault(name, []).append(samples)
+    if not measured:
         raise InputError("No recording has a hand that touches its object. See docs/geneoh.md.")
     return {
-        name: {
-            x: float(np.concatenate([clip[x].ravel() for clip in clips]).mean()) for x in clips[0]
+        row: {
+            measure: float(np.concatenate([clip[measure].ravel() for clip in clips]).mean())
+            for measure in clips[0]
         }
-        for name, clips in found.items()
+        for row, clips in measured.items()
     }
 
 
 class ContactScene(NamedTuple):
+    """This holds what measuring contact needs: the object in its own axes, and the hand's size."""
+
     surface: Surface
-    skin: np.ndarray  # (P, 3) points on the object
-    voxels: np.ndarray  # (V, 3) centres inside it
-    size: float  # of the hand
+    surface_points: np.ndarray  # (P, 3), on which contact is mapped
+    voxels: np.ndarray  # (V, 3) centres of the cubes that fill the object
+    hand_size: float  # 1 for the standard hand
 
 
-def contact_scene(surface: Surface, skin: np.ndarray, size: float) -> ContactScene:
-    axes = (
-        np.arange(low, high, _VOXEL) for low, high in zip(skin.min(0), skin.max(0), strict=True)
-    )
+def contact_scene(surface: Surface, surface_points: np.ndarray, hand_size: float) -> ContactScene:
+    """Fill the object with voxels, and return all that `measures` needs to know of it."""
+    bounds = zip(surface_points.min(0), surface_points.max(0), strict=True)
+    axes = (np.arange(low, high, _VOXEL) for low, high in bounds)
     grid = np.stack(np.meshgrid(*axes), -1).reshape(-1, 3) + _VOXEL / 2
-    return ContactScene(surface, skin, grid[surface(grid)[0] < 0], size)
+    inside = surface(grid)[0] < 0
+    return ContactScene(surface, surface_points, grid[inside], hand_size)
 
 
 def touches(scene: ContactScene, joints: np.ndarray) -> np.ndarray:
-    """(T,) whether the hand is in contact."""
-    return _depths(scene, joints) > -CONTACT
+    """Return for each frame whether the hand's skin is within 2 mm of the object, or inside it."""
+    return _penetration_depths(scene, joints) > -_CONTACT_GAP
 
 
 def measures(
     scene: ContactScene, joints: np.ndarray, truth: np.ndarray, moving: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """Samples to average, over the frames in which the true hand touches the object.
+    """Compare a hand with the true one, and return each measure's samples, to be averaged.
 
-    `moving` says from which frames to the next the object moves.
+    Args:
+        scene: the object.
+        joints: (T, 21, 3) to be scored, in the object's axes.
+        truth: likewise.
+        moving: (T - 1,) whether the object moves from each frame to the next.
+
+    Returns:
+        The samples by name. All but the last are taken only while the true hand touches.
+
+        - mpjpe: each joint's error, in mm.
+        - contact_iou: the overlap of the surface that the two hands touch, in %.
+        - volume: of the hand inside the object, in cm³.
+        - penetration: the skin's greatest depth in the object, in mm.
+        - proximity: the error of each joint's distance from the surface, in mm.
+        - consistency: the squared step of the nearest joint on a moving object, in mm². It fades
+          with that joint's distance from the surface.
+        - slip: the step on the object of each joint that truly touches, in mm.
+        - mpjpe_all: each joint's error in every frame, in mm.
     """
     held = touches(scene, truth)
-    (distances, _), (true_distances, _) = scene.surface(joints), scene.surface(truth)
-    steps = np.linalg.norm(np.diff(joints, axis=0), axis=-1)
-    touching = true_distances < scene.size * RADII[2] + CONTACT
-    nearest = np.abs(distances[:-1]).argmin(1)[:, None]
-    lag = np.take_along_axis(np.exp(-np.abs(distances[:-1]) / _FADING) * steps, nearest, 1)
-    some = np.flatnonzero(held)[::_EVERY]
-    maps = [_within(scene.skin, x[some], scene.size, CONTACT) for x in (joints, truth)]
     errors = np.linalg.norm(joints - truth, axis=-1)
+    distances = scene.surface(joints)[0]
+    true_distances = scene.surface(truth)[0]
+
+    steps = np.linalg.norm(np.diff(joints, axis=0), axis=-1)
+    joint_touches = true_distances < scene.hand_size * _THUMB_TIP_RADIUS + _CONTACT_GAP
+    nearest_joint = np.abs(distances[:-1]).argmin(1)[:, None]
+    faded_steps = np.exp(-np.abs(distances[:-1]) / _DECAY_LENGTH) * steps
+    nearest_steps = np.take_along_axis(faded_steps, nearest_joint, 1)
+
+    sampled = np.flatnonzero(held)[::_STRIDE]
+    contacts, true_contacts = (
+        _within_hand(scene.surface_points, hand[sampled], scene.hand_size, _CONTACT_GAP)
+        for hand in (joints, truth)
+    )
+    intersection = (contacts & true_contacts).sum(1)
+    union = (contacts | true_contacts).sum(1)
+    shared_voxels = _within_hand(scene.voxels, joints[sampled], scene.hand_size, 0).sum(1)
     return {
         "mpjpe": errors[held],
-        "contact_iou": 100 * (maps[0] & maps[1]).sum(1) / np.maximum((maps[0] | maps[1]).sum(1), 1),
-        "volume": _within(scene.voxels, joints[some], scene.size, 0).sum(1) * _VOXEL**3 / 1000,
-        "penetration": np.maximum(_depths(scene, joints[held]), 0),
+        "contact_iou": 100 * intersection / np.maximum(union, 1),
+        "volume": shared_voxels * _VOXEL**3 / 1000,
+        "penetration": np.maximum(_penetration_depths(scene, joints[held]), 0),
         "proximity": np.abs(np.abs(distances) - np.abs(true_distances))[held],
-        "consistency": lag[moving & held[:-1]] ** 2,
-        "slip": steps[touching[1:] & touching[:-1]],
+        "consistency": nearest_steps[moving & held[:-1]] ** 2,
+        "slip": steps[joint_touches[1:] & joint_touches[:-1]],
         "mpjpe_all": errors,
     }
 
 
-def _depths(scene: ContactScene, joints: np.ndarray) -> np.ndarray:
-    return (scene.size * SKIN_RADII - scene.surface(SKIN @ joints)[0]).max(1)
+def _penetration_depths(scene: ContactScene, joints: np.ndarray) -> np.ndarray:
+    """Return (T,) mm by which the skin goes deepest into the object: negative if it is clear."""
+    return (scene.hand_size * SKIN_RADII - scene.surface(SKIN @ joints)[0]).max(1)
 
 
-def _within(points: np.ndarray, joints: np.ndarray, size: float, margin: float) -> np.ndarray:
-    """(T, P): which points lie in the capsules, which are taken as rows of balls."""
-    balls = np.concatenate([along_capsules(share) for share in np.linspace(0, 1, 9)])
-    tree, found = KDTree(points), np.zeros((len(joints), len(points)), bool)
-    for row, centres in zip(found, balls @ joints, strict=True):
-        for inside in tree.query_ball_point(centres, size * np.tile(RADII, 9) + margin):
+def _within_hand(
+    points: np.ndarray, joints: np.ndarray, hand_size: float, margin: float
+) -> np.ndarray:
+    """Return (T, P): whether each point lies inside the hand, or within `margin` mm of it.
+
+    Each of the hand's capsules is taken as a row of balls.
+    """
+    shares = np.linspace(0, 1, _BALLS_PER_CAPSULE)
+    balls = np.concatenate([along_capsules(share) for share in shares])
+    radii = hand_size * np.tile(RADII, _BALLS_PER_CAPSULE) + margin
+    tree = KDTree(points)
+    within = np.zeros((len(joints), len(points)), bool)
+    for row, centres in zip(within, balls @ joints, strict=True):
+        for inside in tree.query_ball_point(centres, radii):
             row[inside] = True
-    return found
+    return within

@@ -1,4 +1,7 @@
-"""STGAE's options. The defaults are the paper's, or ours where it is silent."""
+"""The options of STGAE's network, which `network.py` reads and `StgaeConfig` extends.
+
+The defaults are the paper's, or ours where it is silent.
+"""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -9,26 +12,43 @@ from stgae_jax.motion.skeleton import PARTITIONS, Partition
 
 @dataclass(frozen=True)
 class Architecture:
+    """These options say how the STGAE network is built. Blocks are counted from 1, as in the paper.
+
+    Attributes:
+        channels: the output channels of each block. The last block gives 3, for x, y and z.
+        pool_blocks: the blocks that halve the number of frames.
+        upsample_blocks: the blocks that double it.
+        taps: the frames that a temporal convolution reads.
+        dropout: the share of features that are dropped in training.
+        adjacency: the terms of each block's graph, as Table 2 compares them. A is the skeleton's
+            fixed graph, M a learned mask, B a learned term, and C attention.
+        partitions: the kinds of links between joints, as Table 3 compares them.
+        attention: whether C is computed for each frame, or once for the whole window.
+        shared_adjacency: whether all blocks share one M or B.
+        skip: how a pooling block's skip path halves the frames: by averaging pairs as in Eq. 9,
+            or by a dense layer on the even frames.
+        upsampling: how frames are doubled, which the paper does not define: by repeating each, or
+            by a learned transposed convolution.
+        normalisation: what the network reads. "root" is positions relative to the root, in hand
+            sizes. "compressed" is their deviations from a running median, on an asinh scale.
+            "none" is the coordinates as they are.
+    """
+
     channels: tuple[int, ...] = (3, 32, 32, 32, 64, 64, 32, 32, 32, 3)
-    # Blocks are counted from 1, as in the paper.
     pool_blocks: tuple[int, ...] = (2, 4)
     upsample_blocks: tuple[int, ...] = (7, 9)
     taps: int = 9
     dropout: float = 0.02
-    # Table 2. A is the skeleton's graph, M a learned mask, B a learned term, C attention.
     adjacency: Literal["A", "A*M", "B+C", "A+C", "A+B", "A+B+C"] = "A+B+C"
-    # Table 3.
     partitions: tuple[Partition, ...] = PARTITIONS
     attention: Literal["frame", "window"] = "frame"
-    # Whether all blocks learn one M or B between them.
     shared_adjacency: bool = False
-    # How a pooling block's skip path halves its length: Eq. 9, or by taking the even frames.
     skip: Literal["average", "stride"] = "average"
-    # The paper does not define its up-sampling layer. A learned one is a transposed convolution.
     upsampling: Literal["repeat", "learned"] = "repeat"
     normalisation: Literal["compressed", "root", "none"] = "compressed"
 
     def __post_init__(self) -> None:
+        """Raise InputError if these options cannot make a network whose output fits its input."""
         if self.channels[-1:] != (3,) or min(self.channels) < 1:
             raise InputError(f"channels must be positive and end in 3, not {self.channels}.")
         resampled = self.pool_blocks + self.upsample_blocks

@@ -1,4 +1,9 @@
-"""The Keras weights that STGAE's authors released, as variables of our own module."""
+"""The Keras weights that STGAE's authors released, converted to variables of our own network.
+
+`open_model` comes here for a path that ends in .h5. That file has a group for each Keras layer:
+first the input's batch norm, and then the ten blocks. Inside a group, arrays are found by
+patterns in their names, which Keras numbers automatically.
+"""
 
 import re
 from dataclasses import asdict, replace
@@ -19,70 +24,85 @@ Arrays = dict[str, np.ndarray]
 
 
 def read_released(path: PathLike) -> Model:
+    """Read the authors' .h5 weight file as a model for the skeleton `nyu36`.
+
+    Raises:
+        InputError: if h5py is not installed, or the file is absent or is not that weight file.
+    """
     h5py = import_extra("h5py", "h5", "Reading .h5 weights")
-    path, skeleton = existing_file(path), Skeleton.named("nyu36")
+    path = existing_file(path)
     try:
         with h5py.File(path, "r") as file:
-            layers = [_arrays(file[name]) for name in file.attrs["layer_names"]]
+            layers = [_layer_arrays(file[name]) for name in file.attrs["layer_names"]]
         params: Variables = {}
         statistics: Variables = {}
         params["input_norm"], statistics["input_norm"] = _batch_norms(layers[0])[0]
-        # Theirs has a row for each sender, and ours a row for each taker.
-        params["adjacency"] = _find(layers[1], "Learnable").swapaxes(1, 2)
+        # Their matrix has a row for each joint that sends, and ours for each that receives.
+        params["adjacency"] = _find_array(layers[1], "Learnable").swapaxes(1, 2)
         for number in range(1, len(RELEASED.channels) + 1):
-            params[f"block_{number}"], statistics[f"block_{number}"] = _block(layers[number])
+            name = f"block_{number}"
+            params[name], statistics[name] = _convert_block(layers[number])
     except (OSError, KeyError, IndexError, ValueError):
         raise InputError(
             f"{path} is not the Keras weight file that STGAE's authors released."
         ) from None
     variables = with_remainders({"params": params, "batch_stats": statistics})
-    # The file holds Ã + B as one matrix, which stands in for B: taking Ã off would round it.
+    # The file holds the fixed graph plus the learned term, A + B, as one matrix. Subtracting A
+    # would round it, so the whole matrix stands in for B, in a network that adds no A.
     config = replace(StgaeConfig(**asdict(RELEASED)), adjacency="B+C")
-    return Model(config, variables, skeleton)
+    return Model(config, variables, Skeleton.named("nyu36"))
 
 
-def _arrays(layer: Any) -> Arrays:
+def _layer_arrays(layer: Any) -> Arrays:
+    """Read the weights in one Keras layer's HDF5 group, by their names."""
     names = [
         name.decode() if isinstance(name, bytes) else name for name in layer.attrs["weight_names"]
     ]
     return {name: layer[name][()] for name in names}
 
 
-def _find(arrays: Arrays, pattern: str) -> np.ndarray:
+def _find_array(arrays: Arrays, pattern: str) -> np.ndarray:
+    """Return the array whose name matches a regex. Raise ValueError unless exactly one does."""
     (match,) = (array for name, array in arrays.items() if re.search(pattern, name))
     return match
 
 
 def _batch_norms(arrays: Arrays) -> list[tuple[Arrays, Arrays]]:
-    """(parameters, statistics) of each batch norm, in the order in which they were built."""
+    """Return each batch norm's parameters and statistics in Flax's names, in order of creation."""
     scopes = [name.removesuffix("gamma:0") for name in arrays if name.endswith("gamma:0")]
     return [
         (
             {"scale": arrays[f"{scope}gamma:0"], "bias": arrays[f"{scope}beta:0"]},
             {"mean": arrays[f"{scope}moving_mean:0"], "var": arrays[f"{scope}moving_variance:0"]},
         )
+        # Shorter names come first, so that number 9 precedes number 10.
         for scope in sorted(scopes, key=lambda scope: (len(scope), scope))
     ]
 
 
-def _block(arrays: Arrays) -> tuple[dict[str, Any], dict[str, Any]]:
+def _convert_block(arrays: Arrays) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Convert one Keras block's arrays to the parameters and batch statistics of our `Block`."""
     partitions = len(RELEASED.partitions)
 
     def dense(scope: str) -> Arrays:
-        kernel, bias = _find(arrays, f"{scope}/kernel"), _find(arrays, f"{scope}/bias")
+        """Return the 1x1 convolution whose name matches `scope` as a dense layer's parameters."""
+        kernel = _find_array(arrays, f"{scope}/kernel")
+        bias = _find_array(arrays, f"{scope}/bias")
         return {"kernel": kernel[0, 0], "bias": bias}
 
     def embedding(letter: str) -> Arrays:
-        parts = [dense(f"embedding_{letter}_{k}") for k in range(partitions)]
-        return {name: np.stack([part[name] for part in parts], -2) for name in parts[0]}
+        """Stack all partitions' query ("q") or key ("k") layers into the parameters of one."""
+        layers = [dense(f"embedding_{letter}_{k}") for k in range(partitions)]
+        return {name: np.stack([layer[name] for layer in layers], -2) for name in layers[0]}
 
-    # Theirs maps C to K * F channels and then gathers; ours gathers and then maps K * C to F.
+    # With K partitions, their kernel maps C channels to K * F, and ours maps K * C channels to F.
     graph = dense(r"conv2d(_\d+)?")
     mix = np.concatenate(np.split(graph["kernel"], partitions, axis=1))
+    taps = {name: _find_array(arrays, f"tcn/{name}") for name in ("kernel", "bias")}
     params: dict[str, Any] = {
         "attention": {"query": embedding("q"), "key": embedding("k")},
         "graph": {"mix": {"kernel": mix}, "bias": graph["bias"].reshape(partitions, -1)},
-        "temporal": {"taps": {name: _find(arrays, f"tcn/{name}") for name in ("kernel", "bias")}},
+        "temporal": {"taps": taps},
     }
     if any("residual" in name for name in arrays):
         params["skip"] = dense(r"residual\w*")

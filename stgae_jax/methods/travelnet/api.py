@@ -1,4 +1,11 @@
-"""TravelNet at work: key poses from motion, and motion from key poses."""
+"""Run TravelNet: find the key poses of a motion, and make motion between key poses.
+
+`key_poses` and `in_between` are the public calls. `stgae inbetween` calls `rebuilt`, and
+`denoise(model="travelnet")` calls `denoise_clip`.
+
+A pose is the physical hand's 21 angles in radians. A key is the index of a frame whose pose is
+kept, and a move is the decoder's motion from one key pose to the next.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -23,8 +30,11 @@ from stgae_jax.motion.missing import find_missing
 from stgae_jax.motion.shapes import AngleMotion, NumpyMotion, shape_checked
 from stgae_jax.system import PathLike
 
-MOST_KEYS = 0.15  # of the frames, at the default bandwidth
-_FRAMES_AT_ONCE, _MOVES_AT_ONCE = 400, 16
+_MOST_KEYS = 0.15  # the share of frames that may be keys, at the default bandwidth
+# The networks always get so many frames or moves, so that all recordings share compiled programs.
+_FRAMES_AT_ONCE = 400
+_MOVES_AT_ONCE = 16
+# In each round of `refine_keyframes`, a key may move by these multiples of the round's stride.
 _SHIFTS = np.arange(-2, 3)
 _STRIDES = (4, 2, 1, 2, 1, 1)  # frames
 
@@ -32,7 +42,7 @@ _STRIDES = (4, 2, 1, 2, 1, 1)  # frames
 def key_poses(
     hand: Hand, bandwidth: float | None = None, *, model: PathLike = "travelnet"
 ) -> np.ndarray:
-    """The frames from which `in_between` rebuilds the fingers' motion, with both ends.
+    """Return the frames from which `in_between` rebuilds the fingers' motion, with both ends.
 
     This is keyframe extraction by TravelNet's encoder (Zhao et al., ICCV 2021; trained by Eq. 9
     and 10), after which each keyframe slides to where it rebuilds the motion best.
@@ -63,10 +73,9 @@ def key_poses(
     if not len(hand):
         raise InputError("The hand has no frames.")
     angles = _checked_angles("hand.angles", hand.angles, (len(hand), 21))
-    widening = 1.0 if bandwidth is None else check_number("bandwidth", bandwidth, 1e-6, 1e6)
-    return refine_keyframes(
-        angles, proposed_keys(open_method(model, TravelNetConfig), angles, widening)
-    )
+    bandwidth = 1.0 if bandwidth is None else check_number("bandwidth", bandwidth, 1e-6, 1e6)
+    keys = proposed_keys(open_method(model, TravelNetConfig), angles, bandwidth)
+    return refine_keyframes(angles, keys)
 
 
 def in_between(
@@ -77,7 +86,7 @@ def in_between(
     hand: Hand | None = None,
     model: PathLike = "travelnet",
 ) -> np.ndarray:
-    """The motion between two poses, with fingers that go round each other.
+    """Return the motion between two poses, with fingers that go round each other.
 
     This is TravelNet's decoder (Zhao et al., ICCV 2021; trained by Eq. 2).
 
@@ -99,44 +108,62 @@ def in_between(
         >>> sj.in_between(np.zeros(21), np.full(21, 0.2), frames=10).shape
         (10, 21)
     """
-    ends = np.stack([_checked_angles(*x, (21,)) for x in (("start", start), ("end", end))])
+    ends = np.stack([_checked_angles("start", start, (21,)), _checked_angles("end", end, (21,))])
     if check_number("frames", frames, 2, 1e7) % 1:
         raise InputError(f"frames must be a whole number, not {frames!r}.")
     if not isinstance(hand, Hand | None):
         raise InputError("hand must be what fit_hand returns.")
-    opened, keys = open_method(model, TravelNetConfig), np.array([0, int(frames) - 1])
+    opened = open_method(model, TravelNetConfig)
+    keys = np.array([0, int(frames) - 1])
     return rebuilt(opened, ends, keys, STANDARD if hand is None else hand.shape)
 
 
 @shape_checked
-def proposed_keys(model: Model, angles: AngleMotion, widening: float) -> np.ndarray:
-    """The encoder's own keys. Without a placer: of each cluster, the frame nearest to its mode."""
-    modes = _in_pieces(_encode, model, angles, 1.0)
+def proposed_keys(model: Model, angles: AngleMotion, bandwidth_scale: float) -> np.ndarray:
+    """Return the rising frames that the networks choose as keys, with both ends.
+
+    The encoder says how many there are, and a `bandwidth_scale` of 2 halves that number. The placer
+    says where they go. A model without one takes the frame nearest to each cluster's mode.
+    """
+    modes = _run_in_pieces(_encode, model, angles, 1.0)
     # Lively motion would have too many keys at the learned bandwidth.
-    most = max(int(MOST_KEYS * len(angles)), 2)
-    steps = min(modes.travel.sum(dtype=float), most - 1.0) / widening
+    most_keys = max(int(_MOST_KEYS * len(angles)), 2)
+    moves = min(modes.travel.sum(dtype=float), most_keys - 1.0) / bandwidth_scale
     if "placer" in model.variables["params"]:
-        steps = min(round(steps), len(angles) - 1)
-        return keys_at(_in_pieces(_place, model, angles), steps)
-    if widening != 1:
-        modes = _in_pieces(_encode, model, angles, widening)
-    clusters = clusters_of(modes.travel.astype(float), steps)
+        moves = min(round(moves), len(angles) - 1)
+        return keys_at(_run_in_pieces(_place, model, angles), moves)
+    if bandwidth_scale != 1:
+        modes = _run_in_pieces(_encode, model, angles, bandwidth_scale)
+    clusters = clusters_of(modes.travel.astype(float), moves)
+    # Sorted by cluster and then by misfit, each cluster starts with its best frame. The first and
+    # the last cluster have the ends as their keys.
     order = np.lexsort([misfits(angles, modes), clusters])
-    inner = order[np.searchsorted(clusters, np.arange(1, clusters[-1]))]
-    return np.unique([0, *inner, len(angles) - 1])
+    inner_keys = order[np.searchsorted(clusters, np.arange(1, clusters[-1]))]
+    return np.unique([0, *inner_keys, len(angles) - 1])
 
 
 @shape_checked
 def rebuilt(model: Model, poses: Float[Any, "K 21"], keys: np.ndarray, shape: Shape) -> AngleMotion:
-    """All frames from the first key to the last, given the (K, 21) poses at the keys."""
-    count, size = len(keys) - 1, 1 if len(keys) < 3 else _MOVES_AT_ONCE
-    if not count:
+    """Return a pose for every frame from the first key to the last, made by the decoder.
+
+    Args:
+        model: a TravelNet model.
+        poses: the key poses, in radians. They are returned as they are, even beyond the limits.
+        keys: (K,) their rising frame numbers.
+        shape: the hand's proportions, in any unit.
+    """
+    move_count = len(keys) - 1
+    if not move_count:
         return poses.copy()
     ends = np.clip(poses, LOW, HIGH).astype(np.float32)
     shape = jax.tree.map(lambda x: np.asarray(x, np.float32), standard_size(shape))
     decode = partial(_decode, model.config, jax.device_put(model.variables["params"]))
-    groups = np.minimum(np.arange(0, count, size)[:, None] + np.arange(size), count - 1)
-    moves = np.concatenate([decode(ends[x], ends[x + 1], shape) for x in groups])[:count]
+    size = 1 if len(keys) < 3 else _MOVES_AT_ONCE
+    # The last batch is filled up by repeating the last move.
+    batches = np.minimum(np.arange(0, move_count, size)[:, None] + np.arange(size), move_count - 1)
+    moves = np.concatenate([decode(ends[x], ends[x + 1], shape) for x in batches])[:move_count]
+
+    # Each move has POSES poses, which are stretched to the frames between its two keys.
     montage = np.vstack([moves[:, :-1].reshape(-1, 21), ends[-1]])
     places = np.interp(np.arange(keys[0], keys[-1] + 1), keys, (POSES - 1) * np.arange(len(keys)))
     angles = np.clip(resample(montage, places, 1), LOW, HIGH).astype(poses.dtype)
@@ -145,18 +172,22 @@ def rebuilt(model: Model, poses: Float[Any, "K 21"], keys: np.ndarray, shape: Sh
 
 
 def denoise_clip(model: Model, options: Options, joints: NumpyMotion) -> NumpyMotion:
-    """Fit the hand, keep its key poses, and rebuild the rest."""
-    layout, lost = hand_layout(options.skeleton), find_missing(joints)
-    if not can_fit(lost, layout).any():
+    """Clean a clip by fitting the physical hand, keeping its key poses, and rebuilding the rest.
+
+    The wrist goes through classical filters. A strength above 1 keeps fewer keys, and one below 1
+    keeps part of the input. If no frame can be fitted, a copy of the joints is returned.
+    """
+    layout = hand_layout(options.skeleton)
+    missing = find_missing(joints)
+    if not can_fit(missing, layout).any():
         return joints.copy()
     hand = fit(joints, layout)
-    keys = refine_keyframes(
-        hand.angles, proposed_keys(model, hand.angles, max(options.strength, 1))
-    )
+    keys = proposed_keys(model, hand.angles, max(options.strength, 1))
+    keys = refine_keyframes(hand.angles, keys)
     hand = replace(hand, angles=rebuilt(model, hand.angles[keys], keys, hand.shape))
     result = with_steady_wrist(hand, options.fps).joints().astype(joints.dtype)
     result = np.where(hand.is_on_hand[:, None], result, joints)
-    return with_strength(joints, result, ~lost[..., None], options.strength, options.fps)
+    return with_strength(joints, result, ~missing[..., None], options.strength, options.fps)
 
 
 _decode = jax.jit(TravelNetConfig.decode, static_argnums=0)
@@ -164,18 +195,27 @@ _place = jax.jit(TravelNetConfig.place, static_argnums=0)
 _encode = jax.jit(TravelNetConfig.encode, static_argnums=0)
 
 
-def _in_pieces(network: Any, model: Model, angles: np.ndarray, *numbers: float) -> Any:
-    """In pieces of one length, whose margins make them agree."""
-    starts, margin = np.arange(0, len(angles), _FRAMES_AT_ONCE)[:, None], REACH + 1
+def _run_in_pieces(network: Any, model: Model, angles: np.ndarray, *scalars: float) -> Any:
+    """Run the encoder or the placer on a motion of any length, and return its per-frame results.
+
+    The motion is cut into pieces of one length. Their margins cover all that a frame's result
+    depends on, so no seam shows. `scalars` are the network's further arguments.
+    """
+    margin = REACH + 1
+    starts = np.arange(0, len(angles), _FRAMES_AT_ONCE)[:, None]
     pieces = np.clip(starts + np.arange(-margin, _FRAMES_AT_ONCE + margin), 0, len(angles) - 1)
     run = partial(network, model.config, model.variables["params"])
-    found = [jax.device_get(run(np.float32(angles[x]), *map(np.float32, numbers))) for x in pieces]
+    outputs = [
+        jax.device_get(run(np.float32(angles[piece]), *map(np.float32, scalars)))
+        for piece in pieces
+    ]
     return jax.tree.map(
-        lambda *parts: np.concatenate([x[margin:-margin] for x in parts])[: len(angles)], *found
+        lambda *parts: np.concatenate([x[margin:-margin] for x in parts])[: len(angles)], *outputs
     )
 
 
 def _checked_angles(name: str, given: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+    """Return an argument as floats, or raise InputError unless it is radians of this shape."""
     try:
         angles = np.asarray(given)
         angles = angles if angles.dtype == np.float32 else angles.astype(float)
@@ -194,35 +234,53 @@ def _checked_angles(name: str, given: ArrayLike, shape: tuple[int, ...]) -> np.n
 def refine_keyframes(angles: AngleMotion, keys: np.ndarray) -> np.ndarray:
     """Slide each keyframe to where it rebuilds the motion best. The paper has no such step.
 
-    There are as many, with the same ends, and linear interpolation between them fits no worse.
+    The result has as many keys, with the same ends, and linear interpolation between them fits no
+    worse. In each round every key has five candidate frames, and the best combination is chosen.
     """
-    for stride in _STRIDES if len(keys) > 2 else ():
-        places = np.clip(keys[:, None] + stride * _SHIFTS, keys[0], keys[-1])
-        places[[0, -1]] = keys[[0, -1], None]
-        costs = [[_errors(angles, a[:-1], b[1:]) for b in places.T] for a in places.T]
-        keys = places[np.arange(len(keys)), _cheapest(np.array(costs).transpose(2, 0, 1))]
+    if len(keys) <= 2:
+        return keys
+    for stride in _STRIDES:
+        candidates = np.clip(keys[:, None] + stride * _SHIFTS, keys[0], keys[-1])
+        candidates[[0, -1]] = keys[[0, -1], None]
+        costs = [
+            [_interpolation_errors(angles, starts[:-1], ends[1:]) for ends in candidates.T]
+            for starts in candidates.T
+        ]
+        choices = _cheapest_path(np.array(costs).transpose(2, 0, 1))
+        keys = candidates[np.arange(len(keys)), choices]
     return keys
 
 
-def _errors(angles: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """For each way, the sum of its frames' distances from it."""
+def _interpolation_errors(angles: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Return for each span of frames how badly a straight line between its end poses fits it.
+
+    The error is the sum of the frames' distances from that line, in radians. It is infinite for a
+    span that does not end after it starts.
+    """
     counts = np.maximum(ends - starts, 1)
-    firsts, way = np.cumsum(counts) - counts, np.repeat(np.arange(len(counts)), counts)
-    steps = np.arange(len(way)) - firsts[way]
     slopes = (angles[ends] - angles[starts]) / counts[:, None].astype(angles.dtype)
-    misses = angles[starts[way] + steps] - angles[starts[way]] - steps[:, None] * slopes[way]
-    errors = np.add.reduceat(np.sqrt(np.einsum("ta,ta->t", misses, misses)), firsts)
+    # All spans' frames are laid end to end in rows, so that no loop is needed.
+    first_rows = np.cumsum(counts) - counts
+    span = np.repeat(np.arange(len(counts)), counts)
+    elapsed = np.arange(len(span)) - first_rows[span]
+    moved = angles[starts[span] + elapsed] - angles[starts[span]]
+    residuals = moved - elapsed[:, None] * slopes[span]
+    errors = np.add.reduceat(np.sqrt(np.einsum("ta,ta->t", residuals, residuals)), first_rows)
     return np.where(ends > starts, errors, np.inf)
 
 
-def _cheapest(costs: np.ndarray) -> list[int]:
-    """Viterbi's path through (K - 1, from, to) costs."""
-    total, back = np.zeros(len(_SHIFTS)), []
+def _cheapest_path(costs: np.ndarray) -> list[int]:
+    """Choose one candidate for each of K keys so that the total cost is least (Viterbi).
+
+    `costs[k, i, j]` is the cost of going from key k's candidate i to the next key's candidate j.
+    """
+    totals = np.zeros(len(_SHIFTS))
+    best_previous = []
     for step in costs:
-        options = total[:, None] + step
-        total = options.min(0)
-        back.append(options.argmin(0))
-    path = [int(total.argmin())]
-    for choices in reversed(back):
-        path.append(choices[path[-1]])
+        options = totals[:, None] + step
+        totals = options.min(0)
+        best_previous.append(options.argmin(0))
+    path = [int(totals.argmin())]
+    for previous in reversed(best_previous):
+        path.append(previous[path[-1]])
     return path[::-1]

@@ -1,4 +1,9 @@
-"""TravelNet on hands that it never trained on: keys, collisions and robustness."""
+"""Score TravelNet on hands that it never trained on: its keys, its moves and its denoising.
+
+eval.py calls `results`, which yields the tables and the figure of docs/travelnet.md. A key is the
+index of a frame whose pose is kept. A move goes from one pose to another, and is blocked if fingers
+collide on the straight way. Angles are in radians, except in the tables.
+"""
 
 from bisect import bisect
 from collections.abc import Iterator, Mapping
@@ -33,30 +38,44 @@ from stgae_jax.report.figures import NOISY, RESULT, TRUTH
 from stgae_jax.training.config import Config
 from stgae_jax.training.evaluation import Table
 
-_FRAMES = 60  # in a move: more than the decoder makes, so that a jump through a finger shows
-_TRIES, _MOST_PAIRS = 4000, 50  # for each hand
-_FREE, _BLOCKED = 0.1, 2.0  # mm
-_NOISY_SHARE, _MONTAGES = 0.2, 6
-_FRAMES_SHOWN, _POSES_SHOWN = 150, 6
-_VIEW = from_degrees("XY", np.array([[10, 188]]))[0]  # of the palm
+_MOVE_FRAMES = 60  # more than the decoder makes, so that a jump through a finger shows
+_PAIRS_DRAWN = 4000  # pairs of poses for each hand, among which blocked moves are sought
+_MOST_MOVES = 50  # for each hand
+_FREE_DEPTH = 0.1  # mm of overlap, under which a pose is free of collisions
+_BLOCKED_DEPTH = 2.0  # mm of further overlap on the way, over which a move is blocked
+
+_NOISY_SHARE = 0.2  # of the frames, in the noisy cases
+_MONTAGES = 6  # chains of simulated moves, in the case "montage"
+_MOVES_PER_MONTAGE = 6
+
+_FRAMES_SHOWN = 150
+_POSES_SHOWN = 6
+_PALM_VIEW = from_degrees("XY", np.array([[10, 188]]))[0]  # turns the palm to the viewer
 
 
 class Move(NamedTuple):
+    """This holds two ways between the same two poses, each (T, 21), and the hand that goes them."""
+
     shape: Shape
-    straight: np.ndarray  # (T, 21)
-    made: np.ndarray
+    straight: np.ndarray
+    decoded: np.ndarray
 
 
 def results(config: Config, model: Model) -> Results:
+    """Yield a remark on the test set, the tables of keys, collisions and robustness, and a plot."""
     test, about = test_set(config)
     yield about, None
-    fitted, rng = fitted_hands(test), np.random.default_rng(config.train.seed)
+    fitted = fitted_hands(test)
+    rng = np.random.default_rng(config.train.seed)
     yield (
         "At 30 fps. angle_error: degrees; ratio: to linear, which joins as many even keys.",
         key_table(model, fitted),
     )
     moves = list(blocked_moves(rng, model, fitted))
-    others = {"last layer zeroed": _zeroed(model, "decoder"), "pushing alone": _pushing(model)}
+    others = {
+        "last layer zeroed": _with_head_zeroed(model, "decoder"),
+        "pushing alone": _pushing_alone(model),
+    }
     yield (
         f"Means over {len(moves)} blocked moves. penetration, deepest: the mm of MuJoCo's contacts "
         "in a move's mean and worst frame; path_length: degrees.",
@@ -66,15 +85,23 @@ def results(config: Config, model: Model) -> Results:
         "MPJPE in mm. noisy: a fifth of the frames, by so many mm; masked: this share of joints.",
         robustness_table(rng, model, test, fitted),
     )
-    hand = max(fitted, key=lambda hand: hand.angles[:150].std(0).max())
+    # The figure shows the liveliest hand, and a move whose detour is longer than nine in ten.
+    hand = max(fitted, key=lambda hand: hand.angles[:_FRAMES_SHOWN].std(0).max())
     keys = refine_keyframes(hand.angles, proposed_keys(model, hand.angles, 1))
-    made = rebuilt(model, hand.angles[keys], keys, hand.shape)
-    move = sorted(moves, key=lambda x: np.abs(x.made - x.straight).sum())[len(moves) * 9 // 10]
-    yield "travel", travel(hand.angles, keys, made, move)
+    decoded = rebuilt(model, hand.angles[keys], keys, hand.shape)
+    by_detour = sorted(moves, key=lambda move: np.abs(move.decoded - move.straight).sum())
+    yield "travel", _figure(hand.angles, keys, decoded, by_detour[len(moves) * 9 // 10])
 
 
 def key_table(model: Model, hands: list[Hand]) -> Table:
+    """Score how well the hands' motion is rebuilt from keys, with a row for each way to pick them.
+
+    The columns are the share of frames that are keys, the mean angle error in degrees, and its
+    ratio to that of linear interpolation between as many evenly spaced keys.
+    """
+
     def scores(all_keys: list[np.ndarray], straight: bool = False) -> dict[str, float]:
+        """Return the row for each hand's keys, or with `straight` that of the even baseline."""
         errors = [
             (
                 np.abs(hand.angles - rebuilt(model, hand.angles[keys], keys, hand.shape)).sum(),
@@ -82,180 +109,212 @@ def key_table(model: Model, hands: list[Hand]) -> Table:
             )
             for hand, keys in zip(hands, all_keys, strict=True)
         ]
-        frames, (ours, even) = sum(map(len, hands)), np.sum(errors, 0)
-        error = even if straight else ours
+        frames = sum(map(len, hands))
+        decoded_error, even_error = np.sum(errors, 0)
+        error = even_error if straight else decoded_error
         return {
             "key_share": sum(map(len, all_keys)) / frames,
             "angle_error": float(np.degrees(error) / frames / 21),
-            "ratio": float(error / even),
+            "ratio": float(error / even_error),
         }
 
-    def keys(bandwidth: float) -> list[np.ndarray]:
+    def refined(bandwidth: float) -> list[np.ndarray]:
+        """Return each hand's keys as `key_poses` finds them."""
         return [
             refine_keyframes(x.angles, proposed_keys(model, x.angles, bandwidth)) for x in hands
         ]
 
-    def proposed(model: Model) -> list[np.ndarray]:
+    def unrefined(model: Model) -> list[np.ndarray]:
+        """Return each hand's keys as this model's networks propose them."""
         return [proposed_keys(model, hand.angles, 1) for hand in hands]
 
-    usual, params = keys(1), model.variables["params"]
-    counted = [(hand.angles, len(x)) for hand, x in zip(hands, usual, strict=True)]
+    default_keys = refined(1)
     table = {
-        "linear": scores(usual, straight=True),
-        "model": scores(usual),
-        "bandwidth 0.5": scores(keys(0.5)),
-        "bandwidth 2": scores(keys(2)),
-        "keys not refined": scores(proposed(model)),
+        "linear": scores(default_keys, straight=True),
+        "model": scores(default_keys),
+        "bandwidth 0.5": scores(refined(0.5)),
+        "bandwidth 2": scores(refined(2)),
+        "keys not refined": scores(unrefined(model)),
     }
+    params = model.variables["params"]
     if "placer" in params:
-        rest = {name: x for name, x in params.items() if name != "placer"}
-        table["those, last layer zeroed"] = scores(proposed(_zeroed(model, "placer")))
-        table["those, mean-shift alone"] = scores(
-            proposed(model._replace(variables={"params": rest}))
-        )
-    table["even keys, refined"] = scores([refine_keyframes(x, _even(x, n)) for x, n in counted])
-    return table | {"douglas-peucker": scores([douglas_peucker(*x) for x in counted])}
+        other_params = {name: x for name, x in params.items() if name != "placer"}
+        without_placer = model._replace(variables={"params": other_params})
+        table["those, last layer zeroed"] = scores(unrefined(_with_head_zeroed(model, "placer")))
+        table["those, mean-shift alone"] = scores(unrefined(without_placer))
+    # The baselines get as many keys as the model took.
+    budgets = [(hand.angles, len(keys)) for hand, keys in zip(hands, default_keys, strict=True)]
+    table["even keys, refined"] = scores(
+        [refine_keyframes(angles, _even_keys(angles, count)) for angles, count in budgets]
+    )
+    table["douglas-peucker"] = scores([douglas_peucker(angles, count) for angles, count in budgets])
+    return table
 
 
 def douglas_peucker(angles: np.ndarray, count: int) -> np.ndarray:
-    """The frame that the keys so far miss most becomes the next."""
-    keys, misses = [0, len(angles) - 1], np.zeros(len(angles))
-    changed = keys.copy()
+    """Pick `count` keys, from both ends on, by adding the frame that interpolation misses most."""
+    keys = [0, len(angles) - 1]
+    errors = np.zeros(len(angles))
+    changed = keys.copy()  # the keys between which the errors are out of date
     for _ in range(count - 2):
         for first, last in pairwise(changed):
-            way = np.linspace(angles[first], angles[last], last - first + 1)
-            misses[first : last + 1] = np.linalg.norm(angles[first : last + 1] - way, axis=-1)
-        misses[changed] = -1
-        keys.insert(place := bisect(keys, worst := int(misses.argmax())), worst)
+            line = np.linspace(angles[first], angles[last], last - first + 1)
+            errors[first : last + 1] = np.linalg.norm(angles[first : last + 1] - line, axis=-1)
+        errors[changed] = -1  # so that no key is picked twice
+        worst = int(errors.argmax())
+        place = bisect(keys, worst)
+        keys.insert(place, worst)
         changed = keys[place - 1 : place + 2]
     return np.unique(keys)
 
 
-def _zeroed(model: Model, part: str) -> Model:
-    """As before training, the part's last layer gives nothing."""
+def _with_head_zeroed(model: Model, part: str) -> Model:
+    """Return the model with the last layer of one network at zero, as it is before training."""
     flat = flatten_dict(model.variables)
-    last = {path: 0 * x for path, x in flat.items() if path[1] == part and path[-2] == "head"}
-    return model._replace(variables=unflatten_dict(flat | last))
+    head = {path: 0 * x for path, x in flat.items() if path[1] == part and path[-2] == "head"}
+    return model._replace(variables=unflatten_dict(flat | head))
 
 
-def _pushing(model: Model) -> Model:
-    """No network: contacts push the fingers apart."""
-    flat, head = flatten_dict(model.variables), ("params", "decoder", "refiner", "head", "kernel")
+def _pushing_alone(model: Model) -> Model:
+    """Return a baseline whose decoder's network is silent, so only contacts push fingers apart."""
+    flat = flatten_dict(model.variables)
+    head = ("params", "decoder", "refiner", "head", "kernel")
     flat[head] = np.zeros((len(flat[head]), 3), np.float32)
     return Model(updated(model.config, {"pushing": True}), unflatten_dict(flat), None)
 
 
-def _even(angles: np.ndarray, count: int) -> np.ndarray:
+def _even_keys(angles: np.ndarray, count: int) -> np.ndarray:
+    """Return `count` evenly spaced frames, with both ends."""
     return np.linspace(0, len(angles) - 1, count).round().astype(int)
 
 
 def evenly_rebuilt(angles: np.ndarray, count: int) -> np.ndarray:
-    keys = _even(angles, count)
+    """Return the motion that linear interpolation makes of `count` evenly spaced keys."""
+    keys = _even_keys(angles, count)
     return np.stack([np.interp(np.arange(len(angles)), keys, x[keys]) for x in angles.T], -1)
 
 
 def blocked_moves(rng: Generator, model: Model, hands: list[Hand]) -> Iterator[Move]:
-    """Between two free poses of one hand, where the straight way is not free."""
+    """Yield moves between two collision-free poses of a hand, where the straight way collides."""
     for hand in hands:
         shape = standard_size(hand.shape)
-        free = hand.angles[
-            contacts(forward_kinematics(hand.angles, shape).points).depths.max(1) < _FREE
-        ]
-        if len(free):
-            pairs = rng.choice(free, (_TRIES, 2))
-            for ends in pairs[blockage(pairs[:, 0], pairs[:, 1], shape) > _BLOCKED][:_MOST_PAIRS]:
-                made = rebuilt(model, ends, np.array([0, _FRAMES - 1]), shape)
-                yield Move(shape, np.linspace(ends[0], ends[1], _FRAMES), made)
+        depths = contacts(forward_kinematics(hand.angles, shape).points).depths.max(1)
+        free_poses = hand.angles[depths < _FREE_DEPTH]
+        if len(free_poses):
+            pairs = rng.choice(free_poses, (_PAIRS_DRAWN, 2))
+            blocked = blockage(pairs[:, 0], pairs[:, 1], shape) > _BLOCKED_DEPTH
+            for ends in pairs[blocked][:_MOST_MOVES]:
+                decoded = rebuilt(model, ends, np.array([0, _MOVE_FRAMES - 1]), shape)
+                yield Move(shape, np.linspace(ends[0], ends[1], _MOVE_FRAMES), decoded)
 
 
 def collision_table(moves: list[Move], others: Mapping[str, Model] | None = None) -> Table:
-    """`others` make the same moves, in rows of their own."""
+    """Score the straight and the decoded way of each move in MuJoCo, and return the means.
+
+    The columns are the mm of penetration in a move's mean and worst frame, its length in degrees,
+    and the number of angles beyond their limits. `others` make the same moves, in further rows.
+
+    Raises:
+        InputError: if there are no moves.
+    """
+    if not moves:
+        raise InputError("No two poses of the test set collide on the straight way between them.")
+    others = others or {}
 
     def scores(simulator: Simulator, path: np.ndarray) -> list[float]:
+        """Return the four columns for one path."""
         depths = [simulator.penetration(pose) for pose in path]
         length = np.degrees(np.linalg.norm(np.diff(path, axis=0), axis=-1).sum())
         return [sum(depths) / len(path), max(depths), length, np.sum((path < LOW) | (path > HIGH))]
 
-    if not moves:
-        raise InputError("No two poses of the test set collide on the straight way between them.")
-
-    def paths(move: Move) -> list[np.ndarray]:
-        ends, keys = move.straight[[0, -1]], np.array([0, _FRAMES - 1])
-        return [*move[1:], *(rebuilt(x, ends, keys, move.shape) for x in (others or {}).values())]
-
-    simulators = (Simulator(move.shape) for move in moves)
-    found = [
-        [scores(x, path) for path in paths(move)] for x, move in zip(simulators, moves, strict=True)
-    ]
-    names = ("penetration", "deepest", "path_length", "beyond_limits")
-    rows = zip(("linear", "model", *(others or ())), np.mean(found, 0).tolist(), strict=True)
-    return {row: dict(zip(names, values, strict=True)) for row, values in rows}
+    keys = np.array([0, _MOVE_FRAMES - 1])
+    all_scores = []
+    for move in moves:
+        simulator = Simulator(move.shape)
+        ends = move.straight[[0, -1]]
+        paths = [move.straight, move.decoded]
+        paths += [rebuilt(other, ends, keys, move.shape) for other in others.values()]
+        all_scores.append([scores(simulator, path) for path in paths])
+    columns = ("penetration", "deepest", "path_length", "beyond_limits")
+    rows = zip(("linear", "model", *others), np.mean(all_scores, 0).tolist(), strict=True)
+    return {row: dict(zip(columns, values, strict=True)) for row, values in rows}
 
 
 def robustness_table(
     rng: Generator, model: Model, test: list[Sequence], hands: list[Hand]
 ) -> Table:
-    def noisy(joints: np.ndarray, spread: float) -> np.ndarray:
+    """Return the MPJPE in mm of the input, TravelNet and the default model, under each corruption.
+
+    The input's gaps are filled by cubics. `hands` lend their poses to the simulated montages.
+    """
+
+    def noisy(joints: np.ndarray, deviation: float) -> np.ndarray:
+        """Add Gaussian noise of so many mm to a random fifth of the frames."""
         hit = rng.random((len(joints), 1, 1)) < _NOISY_SHARE
-        return joints + hit * rng.normal(0, spread, joints.shape)
+        return joints + hit * rng.normal(0, deviation, joints.shape)
 
     def masked(joints: np.ndarray, share: float) -> np.ndarray:
+        """Mark this share of the joints' samples as missing."""
         return np.where(rng.random((*joints.shape[:2], 1)) < share, np.nan, joints)
 
     real = [(x.at_rate(FPS).views[0], x.skeleton) for x in test if len(x) > x.fps]
-    made = [(_montage(rng, hands), Skeleton.named("mediapipe21")) for _ in range(_MONTAGES)]
+    simulated = [(_montage(rng, hands), Skeleton.named("mediapipe21")) for _ in range(_MONTAGES)]
     cases = {
         "clean": (real, lambda x: x),
         "noisy_10": (real, lambda x: noisy(x, 10)),
         "noisy_15": (real, lambda x: noisy(x, 15)),
         "masked_0.2": (real, lambda x: masked(x, 0.2)),
         "masked_0.4": (real, lambda x: masked(x, 0.4)),
-        "montage": (made, lambda x: noisy(x, 10)),
+        "montage": (simulated, lambda x: noisy(x, 10)),
     }
     table: Table = {"input": {}, "model": {}, "default": {}}
     for name, (clips, corrupt) in cases.items():
         errors = []
         for clean, skeleton in clips:
             given = corrupt(clean).astype(np.float32)
-            ours = denoise_clip(model, checked_options(model, skeleton, FPS), given)
-            results = np.stack(
-                [cubic_fill(given), ours, denoise(given, skeleton, FPS, max_gap=None)]
-            )
-            errors.append(np.linalg.norm(results - clean, axis=-1).mean(-1))
+            by_travelnet = denoise_clip(model, checked_options(model, skeleton, FPS), given)
+            by_default = denoise(given, skeleton, FPS, max_gap=None)
+            estimates = np.stack([cubic_fill(given), by_travelnet, by_default])
+            errors.append(np.linalg.norm(estimates - clean, axis=-1).mean(-1))
         for row, error in zip(table.values(), np.hstack(errors).mean(1).tolist(), strict=True):
             row[name] = error
     return table
 
 
 def _montage(rng: Generator, hands: list[Hand]) -> np.ndarray:
-    """Simulated moves of about a second between poses of the test set."""
-    archive, hand = np.concatenate([x.angles for x in hands]), hands[rng.integers(len(hands))]
+    """Simulate moves of about a second between the hands' poses, and return (T, 21, 3) joints."""
+    archive = np.concatenate([hand.angles for hand in hands])
+    hand = hands[rng.integers(len(hands))]
     shape = standard_size(hand.shape)
-    return forward_kinematics(montage(rng, archive, Fingers(hand.angles, shape), 6), shape).points
+    angles = montage(rng, archive, Fingers(hand.angles, shape), _MOVES_PER_MONTAGE)
+    return forward_kinematics(angles, shape).points
 
 
-def travel(angles: np.ndarray, keys: np.ndarray, made: np.ndarray, move: Move) -> Figure:
+def _figure(angles: np.ndarray, keys: np.ndarray, decoded: np.ndarray, move: Move) -> Figure:
+    """Plot the liveliest angle as rebuilt from its keys, above both ways of one blocked move."""
     figure = Figure((10, 6.4), layout="constrained")
     grid = figure.add_gridspec(2, height_ratios=(2, 3))
     top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
-    shown, axes = slice(_FRAMES_SHOWN), top.subplots()
-    which = angles[shown].std(0).argmax()
+    axes = top.subplots()
+    shown = slice(_FRAMES_SHOWN)
+    angle = angles[shown].std(0).argmax()
     curves = {
         "fitted": (angles, TRUTH, 5),
         "as many even keys, joined straight": (evenly_rebuilt(angles, len(keys)), NOISY, 1.2),
-        "rebuilt from key poses": (made, RESULT, 1.2),
+        "rebuilt from key poses": (decoded, RESULT, 1.2),
     }
     for label, (curve, colour, width) in curves.items():
-        axes.plot(np.degrees(curve[shown, which]), color=colour, linewidth=width, label=label)
+        axes.plot(np.degrees(curve[shown, angle]), color=colour, linewidth=width, label=label)
     keys = keys[keys < _FRAMES_SHOWN]
-    axes.plot(keys, np.degrees(angles[keys, which]), "o", color=RESULT, markersize=4)
-    axes.set(xlabel="frame", ylabel=f"{ANGLE_NAMES[which]} (°)")
+    axes.plot(keys, np.degrees(angles[keys, angle]), "o", color=RESULT, markersize=4)
+    axes.set(xlabel="frame", ylabel=f"{ANGLE_NAMES[angle]} (°)")
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(ncols=3, loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
 
     bottom.suptitle("From one pose to another. Red segments are over 1 mm inside each other.")
     rows = bottom.subplots(2, _POSES_SHOWN)
-    for row, label, path in zip(rows, ("straight", "TravelNet"), move[1:], strict=True):
+    paths = {"straight": move.straight, "TravelNet": move.decoded}
+    for row, (label, path) in zip(rows, paths.items(), strict=True):
         frames = np.linspace(0, len(path) - 1, _POSES_SHOWN).astype(int)
         for axes, pose in zip(row, path[frames], strict=True):
             _draw_hand(axes, pose, move.shape)
@@ -264,15 +323,16 @@ def travel(angles: np.ndarray, keys: np.ndarray, made: np.ndarray, move: Move) -
 
 
 def _draw_hand(axes: Axes, pose: np.ndarray, shape: Shape) -> None:
+    """Draw a pose's capsules from the palm's side, in red where they overlap by over 1 mm."""
     points = forward_kinematics(pose, shape).points
-    inside = PAIRS[contacts(points).depths > 1]
-    starts, ends = (along_capsules(share) @ points @ _VIEW.T for share in (0, 1))
-    half = np.linspace(-np.pi / 2, np.pi / 2, 12)
-    for capsule in np.argsort(starts[:, 2] + ends[:, 2]):
+    colliding = PAIRS[contacts(points).depths > 1]
+    starts, ends = (along_capsules(share) @ points @ _PALM_VIEW.T for share in (0, 1))
+    half_circle = np.linspace(-np.pi / 2, np.pi / 2, 12)
+    for capsule in np.argsort(starts[:, 2] + ends[:, 2]):  # from the farthest to the nearest
         start, end = (complex(*x[capsule, :2]) for x in (starts, ends))
-        cap = RADII[capsule] * np.exp(1j * (np.angle(end - start) + half))
+        cap = RADII[capsule] * np.exp(1j * (np.angle(end - start) + half_circle))
         outline = np.append(end + cap, start - cap)
-        colour = "#d6604d" if capsule in inside else "#e6e1d8"
+        colour = "#d6604d" if capsule in colliding else "#e6e1d8"
         corners = np.column_stack([outline.real, outline.imag])
         axes.add_patch(Polygon(corners, facecolor=colour, edgecolor="#555", linewidth=0.6))
     axes.set(xlim=(-90, 75), ylim=(0, 185), aspect="equal", xticks=[], yticks=[])

@@ -1,4 +1,16 @@
-"""TravelNet as a `Method`: the paper's three steps are the loop's three phases."""
+"""TravelNet's config, training examples and losses.
+
+The training loop gets its functions from `TravelNetConfig.build`. The paper's three steps are the
+loop's three phases:
+
+0. The decoder learns to imitate simulated moves (Eq. 2).
+1. The encoder learns to find the key poses of jittery montages (Eq. 9).
+2. The placer learns to choose keys that rebuild captured motion (Eq. 10). A model without a placer
+   tunes its encoder through the fixed decoder instead, as the paper does.
+
+A move is the motion between two key poses, and a montage is several moves end to end. Captured
+motion is not simulated: it is fitted to a recording, or generated. All are (T, 21) radians.
+"""
 
 import math
 from dataclasses import dataclass
@@ -22,10 +34,10 @@ from stgae_jax.methods.travelnet.network import (
     Decoder,
     Encoder,
     Modes,
-    allowance,
+    allowed_depths,
     at_shares,
     clusters_of,
-    excess,
+    excess_depths,
     misfits,
 )
 from stgae_jax.methods.travelnet.placing import Placer, expected_error
@@ -42,12 +54,22 @@ if TYPE_CHECKING:
     from stgae_jax.training.config import Config
 
 _IN_BETWEEN_WEIGHT = 0.75  # λ in Eq. 4
-_TUNING_FRAMES, _TUNING_KEYS = 40, 6
-_KEY_SHARES = (0.09, 0.25)  # of the frames, while the placer learns
+_KINK_WEIGHT = 10  # of a move's squared second differences, which the paper does not penalise
+_COLLISION_STRIDE = 4  # L_C is measured on every so many poses
+_LEAST_KEY_VARIANCE = 0.05  # radians², added to the variance that the Chamfer distance is over
+
+_OTHER_HAND_SHARE = 0.15  # of examples, whose moves are played on the standard hand
+_FRAMES_PER_MOVE = 24  # in the encoder's examples, there and back together
+_SMALLEST_SCALE = 0.15  # to which those examples' moves are shrunk
+_TUNING_FRAMES = 40  # of captured motion, on which the encoder is tuned
+_TUNING_KEYS = 6  # the most keys in those frames
+_KEY_SHARES = (0.09, 0.25)  # the least and most keys for each frame, while the placer learns
 
 
 @dataclass(frozen=True)
 class TravelNetConfig(MethodConfig):
+    """This config sets the sizes and loss weights of TravelNet's networks, and applies them."""
+
     method: ClassVar[str] = "travelnet"
     command: ClassVar[str] = "keyposes IN -o OUT.csv --model"
     use_instead: ClassVar[str] = (
@@ -61,12 +83,12 @@ class TravelNetConfig(MethodConfig):
     # Whether contacts push the fingers apart in each pass. If not, the network alone moves them.
     pushing: bool = True
     encoder_width: int = 16
-    # Of the network that places the keys. With 0, they are the frames nearest to the modes.
+    # The width of the network that places the keys. With 0, they are the frames nearest the modes.
     placer_width: int = 0
     # The paper's w_T and w_C.
     smooth_weight: float = 0.6
     collision_weight: float = 0.05
-    # Of each millimetre by which two capsules overlap. The paper has no such term.
+    # The weight of each millimetre by which two capsules overlap. The paper has no such term.
     depth_weight: float = 1.0
 
     def __post_init__(self) -> None:
@@ -76,48 +98,58 @@ class TravelNetConfig(MethodConfig):
 
     @property
     def decoder(self) -> Decoder:
+        """The decoder's Flax module, without its parameters."""
         return Decoder(self.decoder_width, self.levels, self.passes, self.pushing)
 
     def decode(
         self, params: Any, starts: Float[Array, "M 21"], ends: Float[Array, "M 21"], shape: Shape
     ) -> Array:
-        """(M, 21) twice -> (M, POSES, 21)."""
+        """Return the (M, POSES, 21) moves from each of M start poses to its end pose."""
         move: Any = partial(self.decoder.apply, {"params": params["decoder"]})
         return jax.vmap(move, (0, 0, None))(starts, ends, shape)
 
-    def encode(self, params: Any, angles: AngleMotion, widening: Array | float = 1.0) -> Any:
-        return Encoder(self.encoder_width).apply({"params": params["encoder"]}, angles, widening)
+    def encode(self, params: Any, angles: AngleMotion, bandwidth_scale: Array | float = 1.0) -> Any:
+        """Return the encoder's `Modes` of a motion, at this multiple of the learned bandwidth."""
+        encoder = Encoder(self.encoder_width)
+        return encoder.apply({"params": params["encoder"]}, angles, bandwidth_scale)
 
     def place(self, params: Any, angles: AngleMotion) -> Any:
+        """Return the placer's `Places` for a motion's keys. No gradient reaches the encoder."""
         modes = stop_gradient(self.encode(params, angles))
         return Placer(self.placer_width).apply({"params": params["placer"]}, angles, modes)
 
     def examples(self, data: "DataConfig", seed: int) -> "list[Sequence]":
+        """Simulate the moves to train on, and draw captured motion to go with them."""
         from stgae_jax.methods.travelnet.data import examples
 
         return examples(data, seed)
 
     def results(self, config: "Config", model: "Model") -> "Results":
+        """Evaluate a model's keys, moves and denoising, and yield what eval.py shows."""
         from stgae_jax.methods.travelnet.evaluation import results
 
         return results(config, model)
 
     def clip_denoiser(self, model: "Model", options: "Options") -> ClipDenoiser:
+        """Return a function that cleans a clip from its key poses, and ignores confidences."""
         from stgae_jax.methods.travelnet.api import denoise_clip
 
         return lambda joints, confidence: denoise_clip(model, options, joints)
 
     def build(self, skeleton: Skeleton) -> Method:
+        """Return the functions that train one network in each phase. The skeleton is not used."""
+
         def init(key: Array) -> Variables:
-            one, other = jax.random.split(key)
+            """Return fresh parameters for the decoder, the encoder and any placer."""
+            decoder_key, encoder_key = jax.random.split(key)
             poses = jnp.zeros((8, 21))
             params = {
-                "decoder": self.decoder.init(one, poses[0], poses[1], STANDARD)["params"],
-                "encoder": Encoder(self.encoder_width).init(other, poses)["params"],
+                "decoder": self.decoder.init(decoder_key, poses[0], poses[1], STANDARD)["params"],
+                "encoder": Encoder(self.encoder_width).init(encoder_key, poses)["params"],
             }
             if self.placer_width:
-                blank = poses, Modes(poses, poses[:, 0], poses[:, 0])
-                placer = Placer(self.placer_width).init(jax.random.fold_in(key, 2), *blank)
+                modes = Modes(poses, poses[:, 0], poses[:, 0])
+                placer = Placer(self.placer_width).init(jax.random.fold_in(key, 2), poses, modes)
                 params["placer"] = placer["params"]
             return {"params": params}
 
@@ -125,85 +157,117 @@ class TravelNetConfig(MethodConfig):
         def loss(
             variables: Variables, example: Example, _: None, phase: Array, key: Array | None
         ) -> tuple[Scalar, Variables]:
-            last = _placing_loss if self.placer_width else _tuning_loss
-            losses = (_decoder_loss, _encoder_loss, last)
-            steps = [partial(step, self, example=example) for step in losses]
+            """Return the loss of this phase, or in validation the sum of all three."""
+            last_loss = _placing_loss if self.placer_width else _tuning_loss
+            phase_losses = [
+                partial(function, self, example=example)
+                for function in (_decoder_loss, _encoder_loss, last_loss)
+            ]
             if key is None:
                 # Validation is not told the phase, so it shows the progress of all three.
-                return jnp.array([step(variables["params"]) for step in steps]).sum(), {}
-            return jax.lax.switch(phase, steps, variables["params"]), {}
+                return jnp.array([f(variables["params"]) for f in phase_losses]).sum(), {}
+            return jax.lax.switch(phase, phase_losses, variables["params"]), {}
 
         return Method(init, _example, loss, None)
 
 
 class Example(NamedTuple):
+    """An example holds the inputs and targets of all three phases, for one hand."""
+
     shape: Shape
+    # For the decoder:
     moves: Float[Array, "M P 21"]  # simulated, with P = POSES
-    probes: Float[Array, " _"]  # shares of a move at which its depth is measured
-    jittery: Float[Array, "_ 21"]
-    keys: Float[Array, "_ 21"]  # the M + 1 poses that it passes
-    captured: Float[Array, "_ 21"]  # a stretch of `whole`
-    whole: AngleMotion  # all that was captured
-    rough: AngleMotion  # the same, perhaps with jitter
-    key_share: Scalar
+    probes: Float[Array, " _"]  # shares of a move at which its collisions are measured
+    # For the encoder:
+    jittery: Float[Array, "_ 21"]  # those moves there and back, unevenly timed and with jitter
+    keys: Float[Array, "_ 21"]  # the M + 1 key poses that it passes
+    # For the last phase:
+    excerpt: Float[Array, "_ 21"]  # a stretch of `captured`, to tune the encoder on
+    captured: AngleMotion
+    placer_input: AngleMotion  # `captured`, perhaps with jitter
+    key_share: Scalar  # how many keys the placer gets for each frame
 
 
 def _example(key: Array, clip: Clip) -> tuple[Example, None]:
+    """Draw the inputs of all phases from a clip's simulated and captured motion.
+
+    The example holds its own targets, so the second result is None.
+    """
     assert clip.extras is not None
+    simulated, captured = clip.extras["simulated"], clip.extras["captured"]
     choice_key, time_key, jitter_key = jax.random.split(key, 3)
-    reverse, other_hand, probe, start = jax.random.uniform(choice_key, (4,))
-    montage = jnp.where(reverse < 0.5, clip.extras["simulated"][::-1], clip.extras["simulated"])
+    reverse, other_hand, probe_offset, excerpt_start = jax.random.uniform(choice_key, (4,))
+    montage = jnp.where(reverse < 0.5, simulated[::-1], simulated)
     # On another hand, the fingers may overlap at the keys, as they do in poses that users give.
-    shape = as_shape(jnp.where(other_hand < 0.15, flat_shape(STANDARD), clip.extras["shape"]))
+    flat = jnp.where(other_hand < _OTHER_HAND_SHARE, flat_shape(STANDARD), clip.extras["shape"])
     moves = montage[np.arange(0, len(montage) - 1, POSES - 1)[:, None] + np.arange(POSES)]
-    steady, keys = sampled(time_key, montage, len(moves), 24 * len(moves))
+    retimed, keys = _retimed(time_key, montage, len(moves), _FRAMES_PER_MOVE * len(moves))
+
     frames = min(_TUNING_FRAMES, len(montage))
-    first = (start * (len(montage) - frames)).astype(int)
-    captured = jax.lax.dynamic_slice_in_dim(clip.extras["captured"], first, frames)
-    probes = (np.arange(POSES - 1) + probe) / (POSES - 1)
-    share_key, rough_key = jax.random.split(jax.random.fold_in(key, 3))
-    whole, (share, chance) = clip.extras["captured"], log_uniform(share_key, _KEY_SHARES, (0.5, 1))
-    rough = jnp.where(chance > 0.78, jittered(rough_key, whole), whole)
-    jittery = jittered(jitter_key, steady)
-    return Example(shape, moves, probes, jittery, keys, captured, whole, rough, share), None
+    first = (excerpt_start * (len(montage) - frames)).astype(int)
+    share_key, placer_key = jax.random.split(jax.random.fold_in(key, 3))
+    key_share, jitter_draw = log_uniform(share_key, _KEY_SHARES, (0.5, 1))
+    has_jitter = jitter_draw > 0.78  # in about 36% of the examples
+    example = Example(
+        shape=as_shape(flat),
+        moves=moves,
+        probes=(np.arange(POSES - 1) + probe_offset) / (POSES - 1),
+        jittery=_jittered(jitter_key, retimed),
+        keys=keys,
+        excerpt=jax.lax.dynamic_slice_in_dim(captured, first, frames),
+        captured=captured,
+        placer_input=jnp.where(has_jitter, _jittered(placer_key, captured), captured),
+        key_share=key_share,
+    )
+    return example, None
 
 
 def _decoder_loss(config: TravelNetConfig, params: Any, example: Example) -> Array:
-    """Eq. 2, for each pose."""
+    """Return Eq. 2 for the decoder's moves, plus our penalties on overlapping fingers and kinks."""
 
-    def one(made: Array, simulated: Array) -> Array:
-        # Measured between the poses, so that a finger cannot jump through another.
-        between = at_shares(made, example.probes)
-        depths = excess(between, example.shape, allowance(simulated, example.shape))
-        kinks = jnp.sum(jnp.diff(made, 2, axis=0) ** 2, -1).mean()
-        ours = config.depth_weight * depths.sum(-1).mean() + 10 * kinks
-        return _motion_loss(config, made, simulated, example.shape) + ours
+    def move_loss(decoded: Array, simulated: Array) -> Array:
+        """Return the loss of one move."""
+        # Depths are measured between the poses, so that a finger cannot jump through another.
+        between = at_shares(decoded, example.probes)
+        depths = excess_depths(between, example.shape, allowed_depths(simulated, example.shape))
+        kinks = jnp.sum(jnp.diff(decoded, 2, axis=0) ** 2, -1).mean()
+        penalties = config.depth_weight * depths.sum(-1).mean() + _KINK_WEIGHT * kinks
+        return _motion_loss(config, decoded, simulated, example.shape) + penalties
 
-    made = config.decode(params, example.moves[:, 0], example.moves[:, -1], example.shape)
-    return jax.vmap(one)(made, example.moves).mean()
+    decoded = config.decode(params, example.moves[:, 0], example.moves[:, -1], example.shape)
+    return jax.vmap(move_loss)(decoded, example.moves).mean()
 
 
 def _encoder_loss(config: TravelNetConfig, params: Any, example: Example) -> Array:
-    """Eq. 9, with the Chamfer distance both ways: one way, a single key would satisfy it."""
+    """Return Eq. 9, L_cd + w_C L_C: the modes should be the true key poses, and not collide.
+
+    The Chamfer distance L_cd is taken both ways. One way, a single key would satisfy it.
+    """
     poses = config.encode(params, example.jittery).poses
     squares = jnp.sum((poses[:, None] - example.keys) ** 2, -1)
-    # Small moves count as much as large ones.
-    chamfer = (squares.min(1).mean() + squares.min(0).mean()) / (example.keys.var(0).sum() + 0.05)
-    overlap = gaussian_overlap(forward_kinematics(poses[::4], example.shape).points).mean()
-    return chamfer + config.collision_weight * overlap
+    chamfer = squares.min(1).mean() + squares.min(0).mean()
+    # Relative to the keys' own variance, small moves count as much as large ones.
+    chamfer /= example.keys.var(0).sum() + _LEAST_KEY_VARIANCE
+    points = forward_kinematics(poses[::_COLLISION_STRIDE], example.shape).points
+    return chamfer + config.collision_weight * gaussian_overlap(points).mean()
 
 
 def _tuning_loss(config: TravelNetConfig, params: Any, example: Example) -> Array:
-    """Eq. 10. Which frames are keys has no gradient, so it flows through their modes."""
+    """Return Eq. 10: how badly the fixed decoder rebuilds captured motion from the encoder's keys.
+
+    Which frames are keys has no gradient, so the gradient flows through their modes.
+    """
     # The bandwidth would only shrink, since nothing here counts the keys.
-    held = {"bandwidth": stop_gradient(params["encoder"]["bandwidth"])}
-    angles = example.captured
-    modes = config.encode({"encoder": params["encoder"] | held}, angles)
-    travel, last = stop_gradient(modes.travel), len(angles) - 1
+    frozen = {"bandwidth": stop_gradient(params["encoder"]["bandwidth"])}
+    angles = example.excerpt
+    last = len(angles) - 1
+    modes = config.encode({"encoder": params["encoder"] | frozen}, angles)
+    travel = stop_gradient(modes.travel)
     clusters = clusters_of(travel, jnp.minimum(travel.sum(), _TUNING_KEYS - 1))
-    inner = clusters == np.arange(1, _TUNING_KEYS - 1)[:, None]
-    chosen = jnp.where(inner, misfits(angles, modes), jnp.inf).argmin(1)
-    keys = jnp.hstack([0, jnp.where(inner.any(1), chosen, last), last])
+    in_cluster = clusters == np.arange(1, _TUNING_KEYS - 1)[:, None]
+    best_frames = jnp.where(in_cluster, misfits(angles, modes), jnp.inf).argmin(1)
+    # Shapes are fixed when compiling, so keys that are not needed repeat the last frame.
+    keys = jnp.hstack([0, jnp.where(in_cluster.any(1), best_frames, last), last])
 
     poses = modes.poses[keys]
     moves = config.decode(stop_gradient(params), poses[:-1], poses[1:], example.shape)
@@ -213,46 +277,62 @@ def _tuning_loss(config: TravelNetConfig, params: Any, example: Example) -> Arra
 
 
 def _placing_loss(config: TravelNetConfig, params: Any, example: Example) -> Array:
-    """Eq. 10, with straight ways for the decoder's, as they are wherever nothing blocks them."""
-    frames, places = len(example.whole), config.place(params, example.rough)
-    steps, most = jnp.ceil(example.key_share * frames), math.ceil(_KEY_SHARES[1] * frames)
-    return expected_error(places, example.rough, example.whole, steps, most)
+    """Return how badly the placer's keys rebuild captured motion, as a ratio to even keys.
+
+    This is Eq. 10's aim. Straight lines stand in for the decoder's moves, which are straight
+    wherever nothing blocks them.
+    """
+    frames = len(example.captured)
+    places = config.place(params, example.placer_input)
+    moves = jnp.ceil(example.key_share * frames)
+    most_moves = math.ceil(_KEY_SHARES[1] * frames)
+    return expected_error(places, example.placer_input, example.captured, moves, most_moves)
 
 
-def _motion_loss(config: TravelNetConfig, made: Array, truth: Array, shape: Shape) -> Array:
-    """L_1 + w_T L_T + w_C L_C."""
-    travel = _IN_BETWEEN_WEIGHT * jnp.abs(jnp.diff(made, axis=0)).sum(-1).mean()
-    overlap = gaussian_overlap(forward_kinematics(made[2::4], shape).points).mean()
-    miss = jnp.abs(made - truth).sum(-1).mean()
-    return miss + config.smooth_weight * travel + config.collision_weight * overlap
+def _motion_loss(config: TravelNetConfig, decoded: Array, truth: Array, shape: Shape) -> Array:
+    """Return L_1 + w_T L_T + w_C L_C: a motion's error, path length and collisions (Eq. 3-5)."""
+    l_t = _IN_BETWEEN_WEIGHT * jnp.abs(jnp.diff(decoded, axis=0)).sum(-1).mean()
+    l_c = gaussian_overlap(forward_kinematics(decoded[2::_COLLISION_STRIDE], shape).points).mean()
+    l_1 = jnp.abs(decoded - truth).sum(-1).mean()
+    return l_1 + config.smooth_weight * l_t + config.collision_weight * l_c
 
 
 @shape_checked
-def sampled(key: Array, montage: AngleMotion, moves: int, frames: int) -> tuple[Array, Array]:
-    """The montage there and back, each move in its own time. Also the keys that it passes."""
-    time_key, ease_key, size_key = jax.random.split(key, 3)
+def _retimed(key: Array, montage: AngleMotion, moves: int, frames: int) -> tuple[Array, Array]:
+    """Play a montage there and back, shrunk at random, with a random duration for each move.
+
+    Returns:
+        The (frames, 21) motion, and the (moves + 1, 21) key poses that it passes.
+    """
+    time_key, ease_key, scale_key = jax.random.split(key, 3)
     durations = jnp.exp(0.6 * jax.random.normal(time_key, (2 * moves,)))
     arrivals = jnp.append(0, jnp.cumsum(durations)) / durations.sum()
     progress = jnp.interp(np.linspace(0, 1, frames), arrivals, np.arange(2 * moves + 1.0))
-    ease = jax.random.uniform(ease_key) ** 0.3
+    ease = jax.random.uniform(ease_key) ** 0.3  # at 1, the hand stops at each key
     progress -= ease * jnp.sin(2 * np.pi * progress) / (2 * np.pi)
-    # Most captured moves are much smaller than those between two poses of the archive.
-    size = jnp.exp(jax.random.uniform(size_key, minval=np.log(0.15), maxval=0))
-    montage = montage[0] + size * (montage - montage[0])
+    # Most captured moves are much smaller than those between two unrelated poses.
+    scale = jnp.exp(jax.random.uniform(scale_key, minval=np.log(_SMALLEST_SCALE), maxval=0))
+    montage = montage[0] + scale * (montage - montage[0])
     keys = montage[:: (len(montage) - 1) // moves]
-    return at_shares(montage, 1 - jnp.abs(progress / moves - 1)), keys
+    there_and_back = 1 - jnp.abs(progress / moves - 1)
+    return at_shares(montage, there_and_back), keys
 
 
 @shape_checked
-def jittered(key: Array, angles: AngleMotion) -> AngleMotion:
-    """Eq. 6: bursts of about five frames are multiplied by masks. All frames get a light hiss."""
-    level_key, start_key, length_key, mask_key, hiss_key = jax.random.split(key, 5)
-    share, strength, hiss = jax.random.uniform(level_key, (3,))
-    frames, bursts = np.arange(len(angles)), len(angles) // 10
-    starts = jax.random.uniform(start_key, (bursts, 1), maxval=len(angles))
-    lengths = jnp.maximum(3 + 2 * jax.random.normal(length_key, (bursts, 1)), 1)
-    used = np.arange(bursts)[:, None] < share**2 * bursts
-    hit = (used & (frames >= starts) & (frames < starts + lengths)).any(0)
-    masks = 1 + hit[:, None] * (0.1 + 0.5 * strength) * jax.random.normal(mask_key, angles.shape)
-    noise = 0.04 * hiss**2 * jax.random.normal(hiss_key, angles.shape)
-    return jnp.clip(angles * masks + noise, LOW, HIGH)
+def _jittered(key: Array, angles: AngleMotion) -> AngleMotion:
+    """Multiply bursts of a few frames by random masks (Eq. 6), and add light white noise to all.
+
+    The number of bursts, their strength and the white noise's level are drawn anew in each call.
+    """
+    level_key, start_key, length_key, mask_key, noise_key = jax.random.split(key, 5)
+    burst_share, strength, noise_level = jax.random.uniform(level_key, (3,))
+    frames = np.arange(len(angles))
+    most_bursts = len(angles) // 10
+    starts = jax.random.uniform(start_key, (most_bursts, 1), maxval=len(angles))
+    lengths = jnp.maximum(3 + 2 * jax.random.normal(length_key, (most_bursts, 1)), 1)
+    used = np.arange(most_bursts)[:, None] < burst_share**2 * most_bursts
+    in_burst = (used & (frames >= starts) & (frames < starts + lengths)).any(0)
+    mask_deviation = in_burst[:, None] * (0.1 + 0.5 * strength)
+    masks = 1 + mask_deviation * jax.random.normal(mask_key, angles.shape)
+    white_noise = 0.04 * noise_level**2 * jax.random.normal(noise_key, angles.shape)  # radians
+    return jnp.clip(angles * masks + white_noise, LOW, HIGH)

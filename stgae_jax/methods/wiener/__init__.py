@@ -3,5 +3,10 @@
 The network sees only lengths and gives only weights, so it is equivariant to unit, place,
 orientation and handedness. No parameter belongs to a joint, so one model serves any skeleton.
 
-Vectors in this package are laid out (3, N, T): on a CPU, arithmetic on a last axis of 3 is slow.
+Start with `method`, which gives training and inference their entry points. `network` holds the
+model's four stages, and `hourglass` their layers. `tremor` finds a shake to remove on request,
+and `upgrade` opens older weights.
+
+Vectors in the network are laid out (3, N, T), for N joints and T frames: on a CPU, arithmetic on
+a last axis of 3 is slow.
 """

@@ -1,4 +1,8 @@
-"""Noise that is there all the time."""
+"""Kinds of noise that are there all the time, such as jitter, drift and tremor.
+
+Each function returns (T, N, 3) joints, in mm, with one kind of noise added. It first draws the
+noise's parameters for this clip, each from a (low, high) range. `family.py` names and mixes them.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -10,67 +14,117 @@ from stgae_jax.motion.noise.draws import coloured, episodes, log_uniform, with_c
 from stgae_jax.motion.shapes import Motion
 from stgae_jax.motion.skeleton import Skeleton, ancestry, anchors, parent_or_self
 
+_UNEVENNESS = 0.3  # the standard deviation of the logarithm of each joint's noise level
 
-def hiss(key: Array, joints: Motion, skeleton: Skeleton, fps: Array) -> Motion:
-    """A good tracker: light white noise."""
+# The chance of each fault of `pose_jitter`. The first one, unsteady angles, gets a little more.
+_FAULT_CHANCE = 0.25
+_EXTRA_FAULT_CHANCES = np.array([1 / 8, 0, 0, 0])
+# The chance that the hand only shakes as a whole. A model that seldom sees this takes all rigid
+# motion for true.
+_RIGID_CHANCE = 0.4
+
+_BASE_TREMOR_HERTZ = 4
+_SLOWEST_TREMOR_HERTZ = 3.8
+_FASTEST_TREMOR = 0.47  # of the frame rate, to stay under the Nyquist frequency
+_TREMOR_SWELL = 0.5  # the share by which a tremor's strength rises and falls
+
+
+def white_noise(key: Array, joints: Motion, skeleton: Skeleton, fps: Array) -> Motion:
+    """Add light white noise to every coordinate, as a good tracker has. This kind is "hiss"."""
     size_key, noise_key = jax.random.split(key)
-    return joints + log_uniform(size_key, (0.15, 1.5)) * jax.random.normal(noise_key, joints.shape)
+    size = log_uniform(size_key, (0.15, 1.5))  # mm
+    return joints + size * jax.random.normal(noise_key, joints.shape)
 
 
 def jitter(key: Array, joints: Motion, skeleton: Skeleton, fps: Array) -> Motion:
-    """A camera: worse along one axis, partly shared by the whole hand, with spikes."""
-    keys = jax.random.split(key, 4)
-    size, shared, own_depth, shared_depth, spikes, spike = log_uniform(
-        keys[0], (0.8, 4.5), (0.15, 1.2), (1, 3), (1.5, 6), (0.001, 0.04), (12, 50)
+    """Add a camera's noise: worse along one axis, partly shared by all joints, and with spikes."""
+    size_key, noise_key, spiked_key, spike_key = jax.random.split(key, 4)
+    size, shared, own_depth, shared_depth, spike_chance, spike_size = log_uniform(
+        size_key,
+        (0.8, 4.5),  # mm for each joint
+        (0.15, 1.2),  # the whole hand's noise, as a multiple of that
+        (1, 3),  # how many times larger a joint's noise is in depth
+        (1.5, 6),  # the same for the whole hand's
+        (0.001, 0.04),  # the chance that a sample is a spike
+        (12, 50),  # mm of a spike
     )
-    noise = _camera_noise(keys[1], joints, size, size * shared, own_depth, shared_depth)
-    spiked = jax.random.bernoulli(keys[2], spikes, (*joints.shape[:2], 1))
-    return joints + noise + spiked * spike * jax.random.normal(keys[3], joints.shape)
+    noise = _camera_noise(noise_key, joints, size, size * shared, own_depth, shared_depth)
+    spiked = jax.random.bernoulli(spiked_key, spike_chance, (*joints.shape[:2], 1))
+    return joints + noise + spiked * spike_size * jax.random.normal(spike_key, joints.shape)
 
 
 def depth(key: Array, joints: Motion, skeleton: Skeleton, fps: Array) -> Motion:
-    """One camera: 4 to 35 times the noise along its axis. It may last for some frames."""
+    """Add one camera's noise, which is many times larger along its axis and may last for frames."""
     size_key, noise_key = jax.random.split(key)
-    size, shared, ratio, hertz = log_uniform(size_key, (0.2, 1.2), (0.05, 2), (4, 35), (0.6, 60))
+    size, shared, ratio, hertz = log_uniform(
+        size_key,
+        (0.2, 1.2),  # mm for each joint, across the axis
+        (0.05, 2),  # the whole hand's noise, as a multiple of that
+        (4, 35),  # how many times larger both are along the axis
+        (0.6, 60),  # Hz above which the noise falls off
+    )
     noise = _camera_noise(noise_key, joints, size, size * shared, ratio, ratio)
-    return joints + with_colour(noise, fps, hertz, 1)
+    return joints + with_colour(noise, fps, hertz, slope=1)
 
 
 def heavy_tails(key: Array, joints: Motion, skeleton: Skeleton, fps: Array) -> Motion:
-    """Noise whose size has a power-law tail, for whole joints or for single coordinates."""
-    keys = jax.random.split(key, 3)
-    size, tail, coin = log_uniform(keys[0], (0.5, 3), (1.5, 4), (0.5, 2))
-    scale = jax.random.uniform(keys[1], joints.shape, minval=1e-3) ** (-1 / tail)
+    """Add noise whose size has a power-law tail, for whole joints or for single coordinates."""
+    size_key, scale_key, noise_key = jax.random.split(key, 3)
+    size, tail, coin = log_uniform(
+        size_key,
+        (0.5, 3),  # mm
+        (1.5, 4),  # the Pareto index: a lower one gives more outliers
+        (0.5, 2),  # under 1, which is half of the time, each coordinate has its own scale
+    )
+    scale = jax.random.uniform(scale_key, joints.shape, minval=1e-3) ** (-1 / tail)
     scale = jnp.where(coin < 1, scale, scale[..., :1])
-    return joints + size * scale * jax.random.normal(keys[2], joints.shape)
+    return joints + size * scale * jax.random.normal(noise_key, joints.shape)
 
 
 def bursts(key: Array, joints: Motion, skeleton: Skeleton, fps: Array) -> Motion:
-    """A finger or the hand is very noisy for a moment."""
-    keys = jax.random.split(key, 3)
-    size, rate, longest, whole = log_uniform(keys[0], (3, 25), (0.3, 3), (0.15, 1), (0.05, 1))
-    during = episodes(keys[1], len(joints), skeleton, fps, rate, longest, whole)
-    return joints + size * during[..., None] * jax.random.normal(keys[2], joints.shape)
+    """Add strong white noise to a finger, or to the whole hand, for moments at a time."""
+    size_key, episode_key, noise_key = jax.random.split(key, 3)
+    size, rate, longest, whole = log_uniform(
+        size_key,
+        (3, 25),  # mm
+        (0.3, 3),  # bursts a second
+        (0.15, 1),  # seconds of the longest
+        (0.05, 1),  # the chance that one takes the whole hand
+    )
+    during = episodes(episode_key, len(joints), skeleton, fps, rate, longest, whole)
+    return joints + size * during[..., None] * jax.random.normal(noise_key, joints.shape)
 
 
 def correlated(key: Array, joints: Motion, skeleton: Skeleton, fps: Array) -> Motion:
-    """Noise that lasts for some frames, and adds up along each finger."""
+    """Add noise that lasts for some frames, and that each joint passes on to those beyond it."""
     size_key, noise_key = jax.random.split(key)
-    size, hertz, slope, root = log_uniform(size_key, (0.6, 3.5), (1, 8), (0.8, 1.6), (0.3, 1.5))
+    size, hertz, slope, root_factor = log_uniform(
+        size_key,
+        (0.6, 3.5),  # mm for each joint
+        (1, 8),  # Hz above which the noise falls off
+        (0.8, 1.6),  # how steeply it does
+        (0.3, 1.5),  # the root's noise, as a multiple of another joint's
+    )
     noise = size * coloured(noise_key, joints.shape, fps, hertz, slope)
-    inherited = ancestry(skeleton) * jnp.where(jnp.array(skeleton.parents) < 0, root, 1)
+    inherited = ancestry(skeleton) * jnp.where(jnp.array(skeleton.parents) < 0, root_factor, 1)
     return joints + inherited @ noise
 
 
 def wander(key: Array, joints: Motion, skeleton: Skeleton, fps: Array) -> Motion:
-    """A pose estimator: errors at every time scale, which swell when it is unsure."""
-    keys = jax.random.split(key, 4)
+    """Add a pose estimator's errors, which come at every time scale and swell when it is unsure."""
+    size_key, noise_key, swell_key, _ = jax.random.split(key, 4)
     size, hertz, slope, inherit, swell = log_uniform(
-        keys[0], (1.5, 9), (0.1, 0.8), (0.55, 1.1), (0.15, 1), (0.15, 0.7)
+        size_key,
+        (1.5, 9),  # mm
+        (0.1, 0.8),  # Hz above which the noise falls off
+        (0.55, 1.1),  # how steeply it does
+        (0.15, 1),  # the share of a joint's noise that those beyond it get too
+        (0.15, 0.7),  # the standard deviation of the logarithm of the noise's level
     )
-    noise = coloured(keys[1], joints.shape, fps, hertz, slope)
-    uncertainty = jnp.exp(swell * coloured(keys[2], joints.shape[:2], fps, 0.5, 1.2))
-    noise *= (uncertainty * uncertainty[:, :1] ** 0.5)[..., None]
+    noise = coloured(noise_key, joints.shape, fps, hertz, slope)
+    level = jnp.exp(swell * coloured(swell_key, joints.shape[:2], fps, hertz=0.5, slope=1.2))
+    # Every joint also takes part in the first joint's level, so the whole hand is unsure at once.
+    noise *= (level * level[:, :1] ** 0.5)[..., None]
     own = jnp.eye(len(skeleton))
     noise = (own + inherit * (ancestry(skeleton) - own)) @ noise
     # A constant offset cannot be told from the hand's shape.
@@ -78,77 +132,137 @@ def wander(key: Array, joints: Motion, skeleton: Skeleton, fps: Array) -> Motion
 
 
 def bone_drift(key: Array, joints: Motion, skeleton: Skeleton, fps: Array) -> Motion:
-    """Bones grow and shrink, each alone and all together."""
+    """Let the bones slowly grow and shrink about their true lengths, alone and all together."""
     size_key, noise_key = jax.random.split(key)
-    own, together, hertz = log_uniform(size_key, (0.015, 0.1), (0.005, 0.08), (0.2, 3))
-    noise = coloured(noise_key, (len(joints), len(skeleton) + 1, 1), fps, hertz, 1.5)
+    own, together, hertz = log_uniform(
+        size_key,
+        (0.015, 0.1),  # the share of its length by which each bone varies
+        (0.005, 0.08),  # the same for all bones together
+        (0.2, 3),  # Hz above which the drift falls off
+    )
+    noise = coloured(noise_key, (len(joints), len(skeleton) + 1, 1), fps, hertz, slope=1.5)
     stretch = own * noise[:, 1:] + together * noise[:, :1]
     bones = joints - joints[:, parent_or_self(skeleton)]
     return joints + ancestry(skeleton) @ (bones * (stretch - stretch.mean(0)))
 
 
 def wobble(key: Array, joints: Motion, skeleton: Skeleton, fps: Array) -> Motion:
-    """A headset: a hand model with fixed bones, whose angles and place are a little unsteady."""
+    """Add a headset's noise: bones keep their lengths, but angles and place are a bit unsteady."""
     size_key, noise_key = jax.random.split(key)
-    bend, turn, shift, hertz, jointly = log_uniform(
-        size_key, (0.004, 0.035), (0.002, 0.014), (0.2, 1.5), (3, 40), (0.05, 1)
+    bend, turn, shift, hertz, inherit = log_uniform(
+        size_key,
+        (0.004, 0.035),  # radians of each finger bone
+        (0.002, 0.014),  # radians of the whole hand
+        (0.2, 1.5),  # mm of the whole hand
+        (3, 40),  # Hz above which the noise falls off
+        (0.05, 1),  # how much of a bone's turn the bones beyond it share
     )
-    noise = coloured(noise_key, (len(joints), len(skeleton) + 2, 3), fps, hertz, 1)
-    lines, roots = ancestry(skeleton), joints[:, anchors(skeleton)]
-    # The bones of the palm hardly move against each other.
-    bending = (lines.sum(1) > min(2, lines.sum(1).max() - 2))[:, None]
-    rotations = bend * (noise[:, 2:] + jointly * (lines @ (bending * noise[:, 2:]))) / (1 + jointly)
+    noise = coloured(noise_key, (len(joints), len(skeleton) + 2, 3), fps, hertz, slope=1)
+    turn_noise, shift_noise, bone_noise = noise[:, :1], noise[:, 1:2], noise[:, 2:]
+
+    ancestors = ancestry(skeleton)
+    bendable = _finger_bones(ancestors)
+    inherited = ancestors @ (bendable * bone_noise)
+    bends = bend * (bone_noise + inherit * inherited) / (1 + inherit)
     bones = joints - joints[:, parent_or_self(skeleton)]
-    bones = rotate(bones, bending * rotations + turn * noise[:, :1])
-    return roots + lines @ bones + shift * noise[:, 1:2]
+    bones = rotate(bones, bendable * bends + turn * turn_noise)
+    return joints[:, anchors(skeleton)] + ancestors @ bones + shift * shift_noise
 
 
 def pose_jitter(key: Array, joints: Motion, skeleton: Skeleton, fps: Array) -> Motion:
-    """A hand that is fitted to each frame: its angles, pose, size or depth are unsteady."""
-    keys = jax.random.split(key, 4)
-    bend, turn, shift, size, deep, hertz = log_uniform(
-        keys[0], (0.005, 0.07), (0.002, 0.03), (0.3, 4), (0.006, 0.06), (1, 10), (3, 30)
+    """Add the noise of a hand model that is fitted to each frame alone, and so stays plausible.
+
+    A clip gets at least one of four faults: its fingers' angles are unsteady, the whole hand shakes
+    and turns, its size flickers, or it sways along one axis, as in a camera's depth.
+    """
+    size_key, fault_key, noise_key, axis_key = jax.random.split(key, 4)
+    bend, turn, shift, scale, sway, hertz = log_uniform(
+        size_key,
+        (0.005, 0.07),  # radians of each finger bone
+        (0.002, 0.03),  # radians of the whole hand
+        (0.3, 4),  # mm of the whole hand
+        (0.006, 0.06),  # the share by which its size varies
+        (1, 10),  # mm in depth
+        (3, 30),  # Hz, at 30 fps, above which the noise falls off
     )
-    chances = jax.random.uniform(keys[1], (4,))
-    faults = chances <= jnp.maximum(chances.min(), 0.25) + np.eye(4)[0] / 8
-    # A model that seldom sees a hand shake as a whole takes all rigid motion for true.
-    rigid = jax.random.bernoulli(jax.random.fold_in(key, 4), 0.4)
-    bends, shakes, flickers, sways = jnp.where(rigid, np.arange(4) == 1, faults)
-    noise = coloured(keys[2], (len(joints), len(skeleton) + 3, 3), fps, hertz * fps / 30, 1)
-    lines, roots = ancestry(skeleton), joints[:, anchors(skeleton)]
-    bending = (lines.sum(1) > min(2, lines.sum(1).max() - 2))[:, None]
-    rotations = bends * bend * (lines @ (bending * noise[:, 3:])) + shakes * turn * noise[:, :1]
+    draws = jax.random.uniform(fault_key, (4,))
+    faults = draws <= jnp.maximum(draws.min(), _FAULT_CHANCE) + _EXTRA_FAULT_CHANCES
+    rigid = jax.random.bernoulli(jax.random.fold_in(key, 4), _RIGID_CHANCE)
+    only_shakes = np.array([False, True, False, False])
+    bends, shakes, flickers, sways = jnp.where(rigid, only_shakes, faults)
+
+    shape = (len(joints), len(skeleton) + 3, 3)
+    noise = coloured(noise_key, shape, fps, hertz * fps / 30, slope=1)
+    turn_noise, shift_noise, bone_noise = noise[:, :1], noise[:, 1:2], noise[:, 3:]
+    scale_noise, sway_noise = noise[:, 2:3, :1], noise[:, 2:3, 1:2]
+
+    ancestors = ancestry(skeleton)
+    roots = joints[:, anchors(skeleton)]
+    finger_turns = ancestors @ (_finger_bones(ancestors) * bone_noise)
+    rotations = bends * bend * finger_turns + shakes * turn * turn_noise
     bones = rotate(joints - joints[:, parent_or_self(skeleton)], rotations)
-    loose = np.array(skeleton.parents)[:, None] < 0
-    arms = lines @ jnp.where(loose, rotate(joints - roots, rotations), bones)
-    depth = sways * deep * noise[:, 2:3, 1:2] * direction(jax.random.normal(keys[3], (3,)))
-    growth = 1 + flickers * size * noise[:, 2:3, :1]
-    return roots + growth * arms + shakes * shift * noise[:, 1:2] + depth
+    # A point with no parent has no bone, so it turns about the root that it goes with.
+    no_parent = np.array(skeleton.parents)[:, None] < 0
+    from_root = ancestors @ jnp.where(no_parent, rotate(joints - roots, rotations), bones)
+
+    in_depth = sways * sway * sway_noise * direction(jax.random.normal(axis_key, (3,)))
+    growth = 1 + flickers * scale * scale_noise
+    return roots + growth * from_root + shakes * shift * shift_noise + in_depth
 
 
 def tremor(key: Array, joints: Motion, skeleton: Skeleton, fps: Array) -> Motion:
-    """The hand shakes and twists at 4-12 Hz, and the rate and strength wander."""
-    keys = jax.random.split(key, 3)
-    above, shift, twist, second, unsteady = log_uniform(
-        keys[0], (0.6, 7.5), (1.2, 10), (0.012, 0.12), (0.01, 0.7), (0.1, 0.35)
+    """Shake and twist the whole hand at about 4-12 Hz, with a rate and a strength that wander."""
+    size_key, drift_key, axis_key = jax.random.split(key, 3)
+    above_base, shift, twist, second_axis, unsteadiness = log_uniform(
+        size_key,
+        (0.6, 7.5),  # Hz above the base frequency
+        (1.2, 10),  # mm of amplitude
+        (0.012, 0.12),  # radians of amplitude, about the root
+        (0.01, 0.7),  # the path is an ellipse, with this ratio of its second axis to its first
+        (0.1, 0.35),  # the share by which the frequency wanders
     )
-    pace, swell = jnp.tanh(coloured(keys[1], (len(joints), 2), fps, 0.25, 3)).T
-    hertz = jnp.clip((4 + above) * (1 + unsteady * pace), 3.8, 0.47 * fps)
-    axes = jax.random.normal(keys[2], (5, 3))
-    phase = 2 * jnp.pi * jnp.cumsum(hertz) / fps + 10 * axes[4, 0]
-    wave = (1 + 0.5 * swell)[:, None] * jnp.stack([jnp.sin(phase), second * jnp.cos(phase)], -1)
+    pace, swell = jnp.tanh(coloured(drift_key, (len(joints), 2), fps, hertz=0.25, slope=3)).T
+    hertz = (_BASE_TREMOR_HERTZ + above_base) * (1 + unsteadiness * pace)
+    hertz = jnp.clip(hertz, _SLOWEST_TREMOR_HERTZ, _FASTEST_TREMOR * fps)
+
+    draws = jax.random.normal(axis_key, (5, 3))
+    twist_axes, shift_axes = direction(draws[:2]), direction(draws[2:4])
+    first_phase = 10 * draws[4, 0]  # so wide a normal is uniform around the circle
+    phase = 2 * jnp.pi * jnp.cumsum(hertz) / fps + first_phase
+    ellipse = jnp.stack([jnp.sin(phase), second_axis * jnp.cos(phase)], -1)
+    wave = (1 + _TREMOR_SWELL * swell)[:, None] * ellipse
+
     pivot = joints[:, anchors(skeleton)]
-    twisted = rotate(joints - pivot, (twist * wave @ direction(axes[:2]))[:, None])
-    return pivot + twisted + (shift * wave @ direction(axes[2:4]))[:, None]
+    twisted = rotate(joints - pivot, (twist * wave @ twist_axes)[:, None])
+    return pivot + twisted + (shift * wave @ shift_axes)[:, None]
+
+
+def _finger_bones(ancestors: np.ndarray) -> np.ndarray:
+    """Mark, as (N, 1), the joints whose bones may bend, given the skeleton's `ancestry`.
+
+    The bones at the root are the palm's, which hardly move against each other. In a skeleton too
+    shallow to have both a palm and fingers, they bend too.
+    """
+    depths = ancestors.sum(1)  # 1 for a root
+    return (depths > min(2, depths.max() - 2))[:, None]
 
 
 def _camera_noise(
     key: Array, joints: Array, own: Array, shared: Array, own_depth: Array, shared_depth: Array
 ) -> Array:
-    """White noise for each joint and for the whole hand, each stretched along one axis."""
+    """Draw white noise in the shape of `joints` that is larger along one random axis, the depth.
+
+    It is the sum of noise of about `own` mm for each joint, and of `shared` mm for the whole hand.
+    Along the axis, these are `own_depth` and `shared_depth` times as large.
+    """
     frames, count, _ = joints.shape
+    # One draw serves all. Its first frame gives the axis and each joint's level, and the first
+    # joint of the other frames is the whole hand.
     draws = jax.random.normal(key, (frames + 1, count + 1, 3))
-    noise, axis, unevenness = draws[1:], direction(draws[0, 0]), jnp.exp(0.3 * draws[0, 1:, :1])
+    axis = direction(draws[0, 0])
+    levels = jnp.exp(_UNEVENNESS * draws[0, 1:, :1])
+    noise = draws[1:]
     along = jnp.sum(noise * axis, -1, keepdims=True) * axis
-    each, whole = noise + (own_depth - 1) * along, noise + (shared_depth - 1) * along
-    return own * unevenness * each[:, 1:] + shared * whole[:, :1]
+    of_joints = (noise + (own_depth - 1) * along)[:, 1:]
+    of_hand = (noise + (shared_depth - 1) * along)[:, :1]
+    return own * levels * of_joints + shared * of_hand
