@@ -34,6 +34,7 @@ Corruption = Callable[[np.random.Generator, np.ndarray], np.ndarray]
 
 
 def spans(rng: np.random.Generator, shape: tuple[int, ...], share: float) -> np.ndarray:
+    """Draw a (T, N) mask that loses this share of the samples, in spans of 0.5 to 2 s."""
     key = jax.random.key(rng.integers(2**31))
     # One length for all clips, so that it compiles once. The ends are seen, as filters need.
     lost = np.array(lost_spans(key, (4096, shape[1]), FPS, share, (0.5, 2.0)))
@@ -41,13 +42,15 @@ def spans(rng: np.random.Generator, shape: tuple[int, ...], share: float) -> np.
 
 
 def spans_and_root(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
-    """The root is seen only in the first and the last frame."""
+    """Draw a mask of lost spans, in which the root is seen only in the first and last frame."""
     lost = spans(rng, shape, SHARE)
     lost[1:-1, 0] = True
     return lost
 
 
 def losing(mask: Callable[[np.random.Generator, tuple[int, ...]], np.ndarray]) -> Corruption:
+    """Return a corruption that adds white noise, and loses the samples that `mask` draws."""
+
     def corrupt(rng: np.random.Generator, clean: np.ndarray) -> np.ndarray:
         noisy = rng.normal(clean, NOISE)
         noisy[mask(rng, clean.shape[:2])] = np.nan
@@ -57,7 +60,7 @@ def losing(mask: Callable[[np.random.Generator, tuple[int, ...]], np.ndarray]) -
 
 
 def jitter(rng: np.random.Generator, clean: np.ndarray) -> np.ndarray:
-    """The default model's benchmark noise: 1-3 mm, more along one axis, with 1% spikes of 25."""
+    """Add a camera's noise: 1-3 mm, more along one random axis, with 1% spikes of 25 mm."""
     frames, joints, _ = clean.shape
     noise = rng.normal(0, np.outer(rng.uniform(1, 3, joints), (1, 1, 2)), clean.shape)
     noise += rng.normal(0, (1, 1, 4), (frames, 1, 3))
@@ -77,6 +80,7 @@ CASES: dict[str, tuple[Corruption, str | None]] = {
 
 
 def in_layout(clip: Sequence, layout: str | None) -> tuple[np.ndarray, sj.Skeleton]:
+    """Return a clip's joints and skeleton in a named layout, or as they are for None."""
     if layout is None:
         return clip.views[0], clip.skeleton
     skeleton = sj.Skeleton.named(layout)
@@ -86,6 +90,7 @@ def in_layout(clip: Sequence, layout: str | None) -> tuple[np.ndarray, sj.Skelet
 
 
 def main(options: argparse.Namespace) -> None:
+    """Corrupt each clip in each way, and print the filter's error and the models' ratios to it."""
     clips = recorded(options.folder, DataConfig(suffixes=(".bvh",), mm_per_unit=MM_PER_UNIT))
     clips = [x.at_rate(FPS) for x in clips if x.file.name.startswith(tuple(options.prefixes))]
     if not clips:

@@ -17,18 +17,19 @@ import stgae_jax as sj
 from stgae_jax.datasets.film.takes import Take, read_takes
 from stgae_jax.report.table import format_table
 
-LEAST_SEEN, LAG = 0.75, 1.03
+LEAST_SEEN = 0.75  # a film counts if MediaPipe saw the hand in this share of its frames
+LAG = 1.03  # a filter may raise the input's position error by this factor
 COLUMNS = ("input's velocity", "position", "velocity", "velocity with scores")
 
 
 def errors(result: np.ndarray, take: Take) -> np.ndarray:
-    """The mean error of position and of velocity, in the frames where MediaPipe saw the hand."""
+    """Return the mean errors of position and velocity, where MediaPipe saw the hand."""
     miss = np.where(np.isnan(take.tracked), np.nan, result - take.truth)
     return np.array([np.nanmean(np.linalg.norm(x, axis=-1)) for x in (miss, np.diff(miss, axis=0))])
 
 
 def best_filter(take: Take, live: bool) -> np.ndarray:
-    """Its errors."""
+    """Return the errors of the filter with the least velocity error among those that do not lag."""
     results = (filtered_live if live else filtered)(take.tracked, take.fps)
     rivals, raw = np.array([errors(x, take) for x in results]), errors(take.tracked, take)
     fair = rivals[rivals[:, 0] <= max(LAG * raw[0], rivals[:, 0].min())]
@@ -36,6 +37,7 @@ def best_filter(take: Take, live: bool) -> np.ndarray:
 
 
 def ratios(take: Take, model: str, live: bool) -> list[float]:
+    """Return the figures of `COLUMNS` for one take, each over the best filter's error."""
     best, raw = best_filter(take, live), errors(take.tracked, take)
 
     def ours(confidence: np.ndarray | None) -> np.ndarray:
@@ -47,6 +49,7 @@ def ratios(take: Take, model: str, live: bool) -> list[float]:
 
 
 def main(options: argparse.Namespace) -> None:
+    """Print the mean ratios over the films, for image and for world landmarks."""
     takes = [x for x in read_takes(options.folder) if np.isfinite(x.score).mean() >= LEAST_SEEN]
     table = {}
     for kind in ("image", "world"):

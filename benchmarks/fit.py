@@ -14,6 +14,7 @@ from stgae_jax.report.table import format_table
 
 
 def scores(path: str) -> dict[str, float]:
+    """Fit the hand to each clip of a file, and return how far it stays from the joints."""
     clips = [clip for clip in recorded(path, DataConfig()) if len(clip) > clip.fps]
     errors = [
         np.linalg.norm(hand.joints() - clip.at_rate(FPS).views[0], axis=-1).ravel()

@@ -25,18 +25,19 @@ GESTURES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 
 
 def still_hand(seed: int, fps: float) -> tuple[np.ndarray, np.ndarray]:
-    """Six seconds of one pose, and their times about the middle."""
+    """Return six seconds of one pose, and the frames' times from the middle."""
     time = np.arange(-3 * fps, 3 * fps) / fps
     return np.repeat(generate_hand(np.random.default_rng(seed), 1, fps), len(time), 0), time
 
 
 def through(model: str, truth: np.ndarray, fps: float, seed: int, **options: bool) -> np.ndarray:
+    """Add white noise to the truth, and return what the model makes of it."""
     noisy = truth + np.random.default_rng(seed).normal(0, NOISE, truth.shape)
     return sj.denoise(noisy, "mediapipe21", fps, model=model, **options)  # type: ignore[arg-type]
 
 
 def gesture(model: str, name: str, fps: float, seed: int) -> tuple[float, float]:
-    """The share of the reach that is kept, and the shift in time, in ms."""
+    """Return the share of a gesture's reach that is kept, and its shift in time in ms."""
     truth, time = still_hand(seed, fps)
     sideways = np.cross(truth[0, 8] - truth[0, 5], truth[0, 9] - truth[0, 5])
     direction, curve = sideways / np.linalg.norm(sideways), GESTURES[name](time)
@@ -48,13 +49,13 @@ def gesture(model: str, name: str, fps: float, seed: int) -> tuple[float, float]
 
 
 def stillness(model: str, fps: float, seed: int) -> float:
-    """The share of the noise's frame-to-frame motion that is left."""
+    """Return the share of the noise's frame-to-frame motion that is left on a still hand."""
     truth, _ = still_hand(seed, fps)
     return np.diff(through(model, truth, fps, seed), axis=0).std() / (NOISE * 2**0.5)
 
 
 def tremor(model: str, fps: float, seed: int, remove: bool) -> float:
-    """The share of a 4 mm shake at 6 Hz that is left."""
+    """Return the share of a 4 mm shake at 6 Hz that is left."""
     truth, time = still_hand(seed, fps)
     wave = 4 * np.sin(2 * np.pi * 6 * time)
     result = through(
@@ -64,6 +65,7 @@ def tremor(model: str, fps: float, seed: int, remove: bool) -> float:
 
 
 def measure(model: str, fps: float, seed: int) -> dict[str, float]:
+    """Return every row of the table for one frame rate and seed."""
     found = {}
     for name in GESTURES:
         found[f"{name}: reach kept"], found[f"{name}: delay (ms)"] = gesture(model, name, fps, seed)

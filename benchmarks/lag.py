@@ -22,7 +22,7 @@ STREAMS = {"default": {"lookahead": 0}, "strength 0.5": {"lookahead": 0, "streng
 
 
 def travelled(seconds: np.ndarray) -> np.ndarray:
-    """A minimum-jerk reach."""
+    """Return the mm that a minimum-jerk reach has covered at these times."""
     share = np.clip((seconds - START) / REACH_SECONDS, 0, 1)
     return REACH * share**3 * (10 - 15 * share + 6 * share**2)
 
@@ -33,7 +33,7 @@ DELAYED_SQUARES = (DELAYED**2).sum(1)
 
 
 def measures(result: np.ndarray, pose: np.ndarray, way: np.ndarray) -> tuple[float, float, float]:
-    """RMS mm of jitter, the ms of delay that fit the reach best, and mm of overshoot."""
+    """Return the jitter in RMS mm, the delay in ms that fits the reach best, and the overshoot."""
     jitter = np.sqrt(result[STILL].var(0).sum(-1).mean())
     along = (result - pose).mean(1) @ way
     misfit = DELAYED_SQUARES - 2 * DELAYED @ along
@@ -41,6 +41,7 @@ def measures(result: np.ndarray, pose: np.ndarray, way: np.ndarray) -> tuple[flo
 
 
 def trial(seed: int, model: str) -> np.ndarray:
+    """Return `measures` for one random hand: a row for each stream, then for each 1€ setting."""
     rng = np.random.default_rng([2**30, seed])
     pose, way = generate_hand(rng, 30, FPS)[0], rng.normal(size=3)
     way /= np.linalg.norm(way)
@@ -51,6 +52,7 @@ def trial(seed: int, model: str) -> np.ndarray:
 
 
 def plot(path: str, ours: np.ndarray, rivals: np.ndarray) -> None:
+    """Draw jitter against lag for the streams and the 1€ settings, and save the picture."""
     figure = Figure(figsize=(6.4, 3.8), layout="constrained")
     axes = figure.subplots()
     jitter, lag = rivals[rivals[:, 1].argsort()].T[:2]

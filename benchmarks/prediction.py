@@ -21,11 +21,16 @@ SETTINGS = list(product((0.1, 0.5, 1, 2, 4, 8, 1000), (0, 0.003, 0.01, 0.03, 0.1
 
 
 def blend(hertz: float | np.ndarray) -> float | np.ndarray:
+    """Return a new sample's weight in an exponential low-pass filter of this cut-off."""
     return 1 / (1 + FPS / (2 * np.pi * hertz))
 
 
 def extrapolated(noisy: np.ndarray) -> np.ndarray:
-    """(2, settings, T, N, 3): the next frame by the last step, and by the smoothed velocity."""
+    """Predict each next frame with every setting of the 1€ filter.
+
+    The result is (2, settings, T, N, 3): carried on by the filter's last step, and by its smoothed
+    velocity.
+    """
     rest, gain = np.array(SETTINGS).T[..., None, None]
     held = noisy[np.isfinite(noisy).all(-1).argmax(0), np.arange(noisy.shape[1])]
     value = np.tile(held, (len(SETTINGS), 1, 1))
@@ -40,13 +45,14 @@ def extrapolated(noisy: np.ndarray) -> np.ndarray:
 
 
 def errors(ahead: np.ndarray, noisy: np.ndarray, truth: np.ndarray) -> np.ndarray:
-    """Of position and velocity, where the tracker sees both frames."""
+    """Return a prediction's errors of position and velocity, where the tracker saw both frames."""
     miss = np.nan_to_num(ahead[:-1], nan=1e6) - truth[1:] + 0 * (noisy[1:] + noisy[:-1])
     changes = miss, np.diff(miss, axis=0)
     return np.array([np.sqrt(np.nansum(x**2, -1))[np.isfinite(x).any(-1)].mean() for x in changes])
 
 
 def main(paths: list[Path]) -> None:
+    """Print a row for each file, with the stream's errors over the best filter's."""
     print(
         f"{'':16}{'by the last step':>18}{'by the velocity':>18}\n{'':16}"
         + 2 * "      pos      vel"

@@ -30,6 +30,7 @@ UNSEEN_SEED = 2**30  # far from the seeds that training draws its hands from
 
 
 def parse_arguments() -> argparse.Namespace:
+    """Read the command line."""
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
@@ -51,7 +52,7 @@ def parse_arguments() -> argparse.Namespace:
 
 
 def choose_clips(options: argparse.Namespace) -> list[Sequence]:
-    """Clips spread evenly over the recordings."""
+    """Return clips that are spread evenly over the recordings, or generated ones."""
     check_number("--seed", options.seed, 0, 2**30)
     check_number("--last", options.last, 0.001, 1)
     check_number("--clips", options.clips, 1)
@@ -78,12 +79,14 @@ def choose_clips(options: argparse.Namespace) -> list[Sequence]:
 def add_noise(
     kind: str, key: jax.Array, clean: jax.Array, skeleton: sj.Skeleton, fps: jax.Array
 ) -> jax.Array:
+    """Apply one kind of noise to clean (T, N, 3) motion."""
     noise_key, hiss_key = jax.random.split(key)
     hiss = HISS * (KINDS[kind].hiss > 0.5) * jax.random.normal(hiss_key, clean.shape)
     return KINDS[kind].apply(noise_key, clean + hiss, skeleton, fps)
 
 
 def corrupted(kind: str, clip: Sequence, frames: int, seed: list[int]) -> np.ndarray:
+    """Return a clip of at most `frames` frames under one kind of noise."""
     key = jax.random.key(np.random.default_rng(seed).integers(2**31), impl="philox4x32")
     # Clips of one length share a compiled program.
     padded = np.pad(clip.views[0], ((0, frames - len(clip)), (0, 0), (0, 0)), "reflect")
@@ -91,6 +94,7 @@ def corrupted(kind: str, clip: Sequence, frames: int, seed: list[int]) -> np.nda
 
 
 def error(clip: Sequence, noisy: np.ndarray, options: argparse.Namespace, tremor: bool) -> float:
+    """Return the model's mean error on a noisy copy of the clip, in mm."""
     settings = {"model": options.model, "lookahead": options.lookahead, "remove_tremor": tremor}
     result = sj.denoise(noisy, clip.skeleton, clip.fps, max_gap=None, **settings)
     # A stream shows no hand that is long lost. It is scored as the filters are: holding still.
@@ -100,7 +104,7 @@ def error(clip: Sequence, noisy: np.ndarray, options: argparse.Namespace, tremor
 def score(
     cases: list[tuple[Sequence, np.ndarray]], options: argparse.Namespace, tremor: bool
 ) -> dict[str, float]:
-    """Geometric means over the cases, so that each counts the same."""
+    """Return the best filter's and the model's errors, as geometric means over the cases."""
     rival = best_filter_error if options.lookahead is None else best_live_filter_error
     errors = [
         (rival(noisy, clip.views[0], clip.fps), error(clip, noisy, options, tremor))
@@ -111,6 +115,7 @@ def score(
 
 
 def main(options: argparse.Namespace) -> None:
+    """Print a row for each kind of noise, and how far clean input moves."""
     for kind in options.kinds:
         check_choice("kind of noise", kind, KINDS)
     clips, table = choose_clips(options), {}

@@ -26,7 +26,7 @@ FPS, FRAMES = 30, 300
 
 
 def truth_of(path: Path) -> Rotation:
-    """(T, J) at about 30 fps, without joints that never turn."""
+    """Return a file's (T, J) rotations at about 30 fps, without joints that never turn."""
     if path.suffix == ".bvh":
         _, pose, fps = read_rig(path)
         # CMU's first frame is a T-pose.
@@ -41,11 +41,13 @@ def truth_of(path: Path) -> Rotation:
 
 
 def real_hand(path: Path) -> tuple[np.ndarray, float]:
+    """Read a hand's joints and their frame rate from an `.npz` file."""
     arrays = np.load(path)
     return arrays["right" if "right" in arrays else "joints"], float(np.ravel(arrays["fps"])[0])
 
 
 def tracked(rng: np.random.Generator, truth: Rotation, faults: bool) -> np.ndarray:
+    """Return noisy quaternions of random sign. With `faults` they also jump and have gaps."""
     frames, count = truth.shape
     size = np.radians(rng.uniform(1, 5)) * rng.lognormal(0, 0.3, (count, 1))
     errors = size * lfilter([0.954], [1, -0.3], rng.normal(size=(frames, count, 3)), axis=0)
@@ -59,6 +61,7 @@ def tracked(rng: np.random.Generator, truth: Rotation, faults: bool) -> np.ndarr
 
 
 def filtered(quaternions: np.ndarray) -> list[np.ndarray]:
+    """Align the quaternions' signs, fill gaps, and smooth them with Gaussians of 14 widths."""
     seen = np.flatnonzero(np.isfinite(quaternions[:, 0, 0]))
     known = quaternions[seen]
     known[1:] *= np.cumprod(np.sign(np.sum(known[1:] * known[:-1], -1, keepdims=True)), 0)
@@ -75,13 +78,14 @@ def by_the_model_alone(quaternions: np.ndarray) -> np.ndarray:
 
 
 def errors(quaternions: np.ndarray, truth: Rotation) -> np.ndarray:
-    """The geodesic error, and that of the turn from frame to frame."""
+    """Return the mean geodesic error of the rotations, and of their turns from frame to frame."""
     result = Rotation.from_quat(quaternions)
     ours, true = (x[:-1].inv() * x[1:] for x in (result, truth))
     return np.array([(a.inv() * b).magnitude().mean() for a, b in ((result, truth), (ours, true))])
 
 
 def main(paths: list[Path]) -> None:
+    """Print our errors over the best filter's, for bodies and hands, with and without faults."""
     print(f"{'':28}{'error':>8}{'velocity':>10}{'model alone':>18}")
     for kind in ("bodies", "hands"):
         truths = [truth_of(x) for x in paths if (x.suffix == ".bvh") == (kind == "bodies")]

@@ -56,6 +56,7 @@ async def play(connection: ClientConnection, frames: list[bytes], due: np.ndarra
 
 
 async def measure(address: str, options: argparse.Namespace) -> dict[str, float]:
+    """Stream the hands through one server, and return the lost replies and the delays."""
     rng, count = np.random.default_rng(0), round(options.seconds * options.fps)
     hand = generate_hand(rng, 900, options.fps)
     hand = np.concatenate([hand, hand[::-1]])

@@ -14,32 +14,38 @@ ONE_EURO_SETTINGS = np.array(
 
 
 def mean_error(result: np.ndarray, truth: np.ndarray) -> float:
+    """Return the mean distance of the joints from the truth (MPJPE)."""
     return float(np.linalg.norm(result - truth, axis=-1).mean())
 
 
 def best_filter_error(noisy: np.ndarray, truth: np.ndarray, fps: float) -> float:
-    """The lowest MPJPE of: fill gaps, remove outliers in one of 13 ways, smooth in one of 14."""
+    """Return the lowest MPJPE that any filter of `filtered` reaches."""
     return min(mean_error(result, truth) for result in filtered(noisy, fps))
 
 
 def best_live_filter_error(noisy: np.ndarray, truth: np.ndarray, fps: float) -> float:
-    """The lowest MPJPE of 42 settings of the 1-euro filter, alone or after a running median."""
+    """Return the lowest MPJPE that any filter of `filtered_live` reaches."""
     return min(mean_error(result, truth) for result in filtered_live(noisy, fps))
 
 
 def filtered(noisy: np.ndarray, fps: float) -> Iterator[np.ndarray]:
+    """Yield each filter's result: fill gaps, remove outliers in 13 ways, and smooth in 14."""
     for robust in _without_outliers(filters.cubic_fill(noisy)):
         yield from _smoothed(robust, fps)
 
 
 def filtered_live(noisy: np.ndarray, fps: float) -> Iterator[np.ndarray]:
+    """Yield the results of 42 settings of the 1€ filter, alone or after a running median."""
     held = held_through_gaps(noisy)
     for robust in (held, *(_past_median(held, frames) for frames in (3, 5))):
         yield from one_euro(robust, fps, *ONE_EURO_SETTINGS.T)
 
 
 def one_euro(joints: np.ndarray, fps: float, cutoffs: np.ndarray, betas: np.ndarray) -> np.ndarray:
-    """(settings, T, N, 3): the filter of Casiez et al. (2012), with speeds in mm per second."""
+    """Run the 1€ filter (Casiez et al., 2012) for each pair of a cut-off and a beta.
+
+    Speeds are in mm per second. The result is (settings, T, N, 3).
+    """
     cutoffs, betas = (x[:, None, None] for x in (cutoffs, betas))
     results, speed = np.tile(joints, (len(betas), 1, 1, 1)), np.zeros(())
     for t in range(1, len(joints)):
@@ -50,6 +56,7 @@ def one_euro(joints: np.ndarray, fps: float, cutoffs: np.ndarray, betas: np.ndar
 
 
 def held_through_gaps(joints: np.ndarray) -> np.ndarray:
+    """Replace each NaN by the last value before it, or at the start by the first after it."""
     seen = ~np.isnan(joints)
     last = np.maximum.accumulate(seen * np.arange(len(joints))[:, None, None])
     return np.take_along_axis(joints, np.maximum(last, seen.argmax(0)), 0)

@@ -36,7 +36,7 @@ HAND_SPREAD = 45.0  # mm, the unit that the filters' settings are made for
 
 
 def on_film(file: Path) -> dict[str, float] | None:
-    """None if MediaPipe hardly sees the hand."""
+    """Score our tracking of one film beside MediaPipe's, or give None if it hardly sees a hand."""
     (image, world), joints = takes_of(read_film(file)), np.load(file)["joints"]
     if np.isfinite(image.score).mean() < LEAST_SEEN:
         return None
@@ -63,12 +63,13 @@ def on_film(file: Path) -> dict[str, float] | None:
 
 
 def main_hand(recording: sj.Recording, judged_by: sj.Recording | None = None) -> np.ndarray:
+    """Return the joints of the hand that is seen most, here or in `judged_by`."""
     seen = np.isfinite((judged_by or recording).joints[..., 0])
     return recording.joints[:, max(recording.parts, key=lambda x: seen[:, x.points].sum()).points]
 
 
 def aligned_error(points: np.ndarray, truth: np.ndarray) -> float:
-    """After the best shift, turn and scale of each frame."""
+    """Return the mean error after the best shift, turn and scale of each frame (Procrustes)."""
     points, truth = (x - x.mean(1, keepdims=True) for x in (points, truth))
     left, stretches, right = np.linalg.svd(points.mT @ truth)
     signs = np.c_[np.ones((len(points), 2)), np.linalg.det(left @ right)]
@@ -78,7 +79,10 @@ def aligned_error(points: np.ndarray, truth: np.ndarray) -> float:
 
 
 def when_dimmed(clip: Path, folder: Path) -> dict[str, float]:
-    """MediaPipe gets the filter that brings its dim result nearest to its raw one on the clip."""
+    """Measure how far a dim copy's result is from the clip's own, as a ratio to MediaPipe.
+
+    MediaPipe gets the filter that brings its dim result nearest to its raw one on the clip.
+    """
     rng = np.random.default_rng(0)
     dimmed = (DIM_GAIN * x + DIM_NOISE * rng.standard_normal(x.shape, "f4") for x in frames(clip))
     encode(dim := folder / "dim.mp4", (x.clip(0, 255).astype("u1") for x in dimmed), DIM_CRF)
@@ -97,7 +101,10 @@ def when_dimmed(clip: Path, folder: Path) -> dict[str, float]:
 
 
 def speed(clip: Path, folder: Path) -> dict[str, float]:
-    """Times leave out the imports. Memory is the whole `stgae track` command's peak."""
+    """Return our time over MediaPipe's, and how memory grows with the clip's length.
+
+    Times leave out the imports. Memory is the peak of the whole `stgae track` command.
+    """
     sj.track(clip)
     theirs, ours = [], []
     for _ in range(3):
@@ -122,6 +129,7 @@ def speed(clip: Path, folder: Path) -> dict[str, float]:
 
 
 def mediapipe_on(clip: Path, folder: Path) -> dict[str, np.ndarray]:
+    """Run MediaPipe on a clip in its own environment, and return its landmarks and time."""
     here, result = Path(__file__).parent, folder / "rival.npz"
     command = [worker_command(cache_folder("film"))[0], here / "video_rival.py", clip, result]
     environment = os.environ | {"PYTHONPATH": str(here.parent)}
@@ -130,6 +138,7 @@ def mediapipe_on(clip: Path, folder: Path) -> dict[str, np.ndarray]:
 
 
 def frames(clip: Path, most: int | None = None) -> Iterator[np.ndarray]:
+    """Yield a clip's RGB pictures, or only the first `most`."""
     with av.open(clip) as video:
         for index, frame in enumerate(video.decode(video=0)):
             if index == most:
@@ -138,6 +147,7 @@ def frames(clip: Path, most: int | None = None) -> Iterator[np.ndarray]:
 
 
 def encode(path: Path, pictures: Iterable[np.ndarray], crf: int) -> None:
+    """Write RGB pictures as H.264 video at 30 fps, with this constant rate factor."""
     with av.open(path, "w") as video:
         stream = video.add_stream("h264", 30, options={"crf": str(crf), "preset": "veryfast"})
         for picture in pictures:
@@ -148,6 +158,7 @@ def encode(path: Path, pictures: Iterable[np.ndarray], crf: int) -> None:
 
 
 def main(task: str, paths: list[Path]) -> None:
+    """Run one task on each file, and print a row for each and their means."""
     with tempfile.TemporaryDirectory() as folder:
         if task == "films":
             files = (file for path in paths for file in sorted(path.glob("film_*.npz")))

@@ -6,6 +6,7 @@ from stgae_jax.training.config import Config, TrainConfig
 
 
 def get_config() -> Config:
+    """Return the settings that trained the shipped depth prior."""
     return Config(
         name="depth",
         model=DepthConfig(),

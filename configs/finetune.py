@@ -9,6 +9,7 @@ from stgae_jax.training.config import Config, TrainConfig
 
 
 def get_config() -> Config:
+    """Return the settings for a short run that starts from the shipped weights."""
     return Config(
         name="finetune",
         model=WienerConfig(),

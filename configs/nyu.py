@@ -6,6 +6,7 @@ from stgae_jax.training.config import Config, TrainConfig
 
 
 def get_config() -> Config:
+    """Return the settings for a short run on NYU's skeleton."""
     return Config(
         name="nyu",
         model=WienerConfig(noise=()),

@@ -5,26 +5,32 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import ndimage, signal
-from timing import Row, fastest, noisy_hand
+from timing import Row, fastest, tracked_hand
 
 import stgae_jax as sj
 
 
 def classical(joints: np.ndarray) -> np.ndarray:
+    """Clean joints as a SciPy user would: a 7-frame median, then a Butterworth filter."""
     robust = ndimage.median_filter(joints, (7, 1, 1), mode="nearest")
     return signal.sosfiltfilt(signal.butter(4, 4, fs=30, output="sos"), robust, axis=0)
 
 
 def clean(joints: np.ndarray) -> np.ndarray:
+    """Clean joints with the default model."""
     return sj.denoise(joints, "mediapipe21", 30)
 
 
 def correct(landmarks: np.ndarray) -> np.ndarray:
+    """Correct image landmarks' depth with the depth prior."""
     return sj.correct_depth(landmarks, 30)
 
 
 def extra_megabytes(joints: np.ndarray, work: Callable[[np.ndarray], np.ndarray] = clean) -> float:
-    """NumPy's peak, less the result. XLA's buffers are those of one chunk for each thread."""
+    """Return NumPy's peak memory during the work, less the result.
+
+    XLA's buffers are not counted. They are those of one chunk for each thread.
+    """
     tracemalloc.start()
     work(joints)
     peak = tracemalloc.get_traced_memory()[1]
@@ -33,7 +39,8 @@ def extra_megabytes(joints: np.ndarray, work: Callable[[np.ndarray], np.ndarray]
 
 
 def rows() -> Iterator[Row]:
-    short, long = noisy_hand(8000, 30), noisy_hand(80_000, 30)
+    """Yield the times and the memory of `denoise` and `correct_depth`."""
+    short, long = tracked_hand(8000), tracked_hand(80_000)
     times = fastest(lambda: clean(short), lambda: classical(short))
     yield Row("denoise, 8,000 frames", "SciPy's median and Butterworth", *times)
     times = fastest(lambda: clean(long), lambda: clean(short), rounds=3)

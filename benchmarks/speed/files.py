@@ -29,6 +29,7 @@ print((peak() - before) / (1e6 if sys.platform == "darwin" else 1e6 / 1024))
 
 
 def save_table(path: Path, frames: int, fps: float, sides: tuple[str, ...]) -> None:
+    """Write a CSV file with a time column and a noisy hand for each side."""
     names = sj.Skeleton.named("mediapipe21").names
     header = [f"{side}_{name}_{axis}" for side in sides for name in names for axis in "xyz"]
     hands = [noisy_hand(frames, fps, i).reshape(frames, -1) + 900 * i for i in range(len(sides))]
@@ -37,7 +38,7 @@ def save_table(path: Path, frames: int, fps: float, sides: tuple[str, ...]) -> N
 
 
 def save_json(path: Path, frames: int) -> None:
-    """As MediaPipe's landmarks are logged."""
+    """Write a noisy hand as JSON, in the form in which MediaPipe's landmarks are logged."""
     hand = (noisy_hand(frames, 30).astype(float) / 1000).tolist()
     points = [[dict(zip("xyz", point, strict=True)) for point in pose] for pose in hand]
     records = [{"timestamp_ms": round(i * 1000 / 30), "landmarks": x} for i, x in enumerate(points)]
@@ -45,6 +46,7 @@ def save_json(path: Path, frames: int) -> None:
 
 
 def starts(folder: Path) -> Iterator[Row]:
+    """Yield the times of the command's first and later run, beside that of starting JAX."""
     save_table(folder / "short.csv", 1000, 30, ("right",))
     compileall.compile_dir(Path(sj.__file__).parent, quiet=1)  # as pip does
     environment = {name: x for name, x in os.environ.items() if "CACHE" not in name}
@@ -66,6 +68,7 @@ def starts(folder: Path) -> Iterator[Row]:
 def round_trip(
     name: str, source: Path, baseline: str, plain: Callable[..., object]
 ) -> Iterator[Row]:
+    """Yield the time and memory of reading, changing and writing a file, beside `plain`'s time."""
     target = source.with_stem("written")
 
     def ours() -> None:
@@ -82,11 +85,13 @@ def round_trip(
 
 
 def by_json(source: Path, target: Path) -> None:
+    """Copy a file through Python's own `json` module."""
     with source.open() as old, target.open("w") as new:
         json.dump(json.load(old), new)
 
 
 def rows() -> Iterator[Row]:
+    """Yield the command's starts, and the round trips of a table and a JSON file."""
     with tempfile.TemporaryDirectory() as name:
         yield from starts(folder := Path(name))
         save_table(table := folder / "long.csv", HOUR, 60, ("left", "right"))

@@ -10,6 +10,7 @@ from stgae_jax.methods.geneoh.evaluation import drifting, generated_grasp
 
 
 def rows() -> Iterator[Row]:
+    """Yield the times of `fit_hand` and `denoise_grasp`."""
     hand, rng = noisy_hand(1800, 30), np.random.default_rng(0)
     (time,) = fastest(lambda: sj.fit_hand(hand, "mediapipe21"), rounds=3)
     yield Row("fit_hand, 1,800 frames", "their time at 30 fps", time, 60_000)

@@ -24,6 +24,7 @@ CONFIG = load_config(Path(__file__).parents[2] / "configs" / "released.py", {})
 
 
 def rows() -> Iterator[Row]:
+    """Yield the times of STGAE's forward pass and train step, and of a stream's push."""
     rng, skeleton = np.random.default_rng(0), sj.Skeleton.named("nyu36")
     method, network = CONFIG.model.build(skeleton), STGAE(CONFIG.model, skeleton)
     variables = jax.jit(method.init)(run_key(CONFIG.train, "init"))

@@ -25,6 +25,7 @@ console.log(Math.min(...times));
 
 
 def rows() -> Iterator[Row]:
+    """Yield the time of a push in Node, or nothing if its modules are not installed."""
     if not (MODULES / "onnxruntime-web").exists():
         print("The web's step is left out: it needs npm.")
         return

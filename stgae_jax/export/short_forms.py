@@ -52,7 +52,7 @@ def _cross(a: Array, b: Array) -> Array:
 
 
 def _along(shape: Array, x: Array) -> Array:
-    """Multiply (3, ...) vectors by `shape`: one (3, 3) matrix for all, or a (3, 3, ...) one each."""
+    """Multiply (3, ...) vectors by `shape`: one (3, 3) matrix for all, or (3, 3, ...) for each."""
     return jnp.tensordot(shape, x, 1) if shape.ndim == 2 else _dot(shape.swapaxes(0, 1), x[:, None])
 
 
