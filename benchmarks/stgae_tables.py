@@ -55,7 +55,10 @@ TABLES = {
 
 
 def figures(config: Config, seed: int, splits: Splits, workdir: Path) -> list[float]:
-    """The errors, then the costs. Every run has the same frames, and the same noise to test."""
+    """Train one row with one seed, and return its `MEASURES` followed by its `COSTS`.
+
+    Every run trains on the same frames, and is tested under the same noise.
+    """
     hours = train(updated(config, {"train.seed": seed}), splits, workdir).seconds / 3600
     model, longest = open_model(workdir), max(splits.test, key=len)
     scores = tabulate(list(trials(config, model, splits.test)))["model"]
@@ -65,6 +68,7 @@ def figures(config: Config, seed: int, splits: Splits, workdir: Path) -> list[fl
 
 
 def config_of(row: str | dict[str, str], options: argparse.Namespace) -> Config:
+    """Return the config of a row of `TABLES`, with the budget and test set of the options."""
     file, changes = (row, {}) if isinstance(row, str) else ("paper", row)
     budget = {"train.epochs": EPOCHS, "train.epoch_steps": options.steps // EPOCHS}
     test = {"data.test_path": options.data, "data.subjects": tuple(options.subject)}
@@ -72,6 +76,7 @@ def config_of(row: str | dict[str, str], options: argparse.Namespace) -> Config:
 
 
 def main(options: argparse.Namespace) -> None:
+    """Train and test every row of the chosen tables, and print each beside the paper's figures."""
     check_number("--steps", options.steps, EPOCHS)
     check_number("--seeds", options.seeds, 1)
     splits, done = load_splits(config_of({}, options).data, 0), {}

@@ -6,6 +6,7 @@ from stgae_jax.training.config import Config, TrainConfig
 
 
 def get_config() -> Config:
+    """Return the settings that the shipped model `dgnn` was trained with."""
     return Config(
         name="dgnn",
         model=DgnnConfig(),

@@ -7,5 +7,6 @@ from stgae_jax.training.config import Config, load_config
 
 
 def get_config() -> Config:
+    """Return paper.py's settings, with this network and a learning rate that suits it."""
     changes = {"model.network": "ebf", "train.learning_rate": "0.002"}
     return replace(load_config(Path(__file__).with_name("paper.py"), changes), name="ebf")

@@ -9,6 +9,7 @@ from stgae_jax.training.config import Config, TrainConfig
 
 
 def get_config() -> Config:
+    """Return the released architecture, with the paper's optimiser and schedule."""
     return Config(
         name="released",
         model=StgaeConfig(**asdict(RELEASED)),
