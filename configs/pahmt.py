@@ -6,6 +6,7 @@ from stgae_jax.training.config import Config, TrainConfig
 
 
 def get_config() -> Config:
+    """Return the recipe of the shipped PAHMT weights."""
     return Config(
         name="pahmt",
         model=PahmtConfig(arm_lengths=True, smooth_weight=0.1),

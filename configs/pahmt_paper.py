@@ -9,6 +9,7 @@ from stgae_jax.training.config import Config, TrainConfig
 
 
 def get_config() -> Config:
+    """Return the shipped recipe's data, with the paper's sizes and optimiser."""
     base = runpy.run_path(str(Path(__file__).with_name("pahmt.py")))["get_config"]()
     model = PahmtConfig(
         temporal_width=512,

@@ -1,4 +1,8 @@
-"""From one camera's keypoints to the rotations of two arms and their fingers."""
+"""Running PAHMT on one camera's keypoints: `sj.lift`, and the steps behind it.
+
+`lift_at` bridges gaps and resamples to 30 fps, `estimates_of` runs the network on overlapping
+windows, and the result is resampled to the recording's own rate.
+"""
 
 import warnings
 from dataclasses import dataclass, field
@@ -27,13 +31,16 @@ from stgae_jax.system import PathLike
 
 _FRAMING = Framing(WINDOW, 3 * WINDOW // 4)
 _WINDOWS_AT_ONCE = 8
-_LEAST_DEPTH = 0.02  # of the arms' width and height
-_MOST_LOST = 5  # of a hand's points; with more, the hand counts as missed
+_MIN_DEPTH = 0.02  # share of the arms' width and height; flatter arms get a warning
+_MAX_LOST_POINTS = 5  # of a hand's points; with more, the hand counts as missed
 
 
 @dataclass(frozen=True, eq=False)
 class Arms:
-    """24 joints of the left side, then 24 of the right, in a rig that stands in a T."""
+    """The motion of two arms and their fingers, on a rig that stands in a T at rest.
+
+    The rig has 24 joints of the left side, and then 24 of the right.
+    """
 
     pose: ArmPose = field(repr=False)
     fps: float
@@ -43,18 +50,18 @@ class Arms:
 
     @property
     def rotations(self) -> np.ndarray:
-        """(T, 48, 3) rotation vectors, each in its parent's axes."""
+        """The (T, 48, 3) rotation vectors of the joints, each in its parent's axes."""
         rotations = arms.local_rotations(self.pose)
         vectors = Rotation.from_matrix(rotations.reshape(-1, 3, 3)).as_rotvec()
         return vectors.reshape(*rotations.shape[:2], 3).astype(np.float32)
 
     @property
     def torso(self) -> np.ndarray:
-        """(T, 3, 3) from the rig's axes to the camera's."""
+        """The (T, 3, 3) rotations from the rig's axes to the camera's."""
         return self.pose.torso
 
     def joints(self) -> np.ndarray:
-        """(T, 48, 3) in metres and the camera's axes, about the top of the spine."""
+        """Return (T, 48, 3) metres in the camera's axes, about the top of the spine."""
         return arms.joints_of(self.pose).reshape(-1, 48, 3).astype(np.float32) / 1000
 
 
@@ -101,10 +108,11 @@ def lift(
 
 
 def depth_warnings(limbs: np.ndarray) -> list[str]:
+    """Return a warning if (T, 2, 3, 3) arms are so flat that z must have another unit."""
     with np.errstate(invalid="ignore"):
         bones = np.abs(np.diff(limbs, axis=2))
     bones = bones[np.isfinite(bones).all(-1)]
-    if len(bones) and bones[:, 2].mean() < _LEAST_DEPTH * bones[:, :2].mean():
+    if len(bones) and bones[:, 2].mean() < _MIN_DEPTH * bones[:, :2].mean():
         return ["The arms have hardly any depth. If x is in pixels, z must be scaled as x is."]
     return []
 
@@ -112,7 +120,18 @@ def depth_warnings(limbs: np.ndarray) -> list[str]:
 def lift_at(
     model: Model, hands: np.ndarray, limbs: np.ndarray, times: np.ndarray, fps: float
 ) -> Arms:
-    """From frames at rising `times`, to frames 1 / fps apart over the same span."""
+    """Lift keypoints with time stamps to evenly spaced poses over the same span.
+
+    Args:
+        model: a PAHMT.
+        hands: (T, 2, 21, 2) in the image, NaN where missed.
+        limbs: (T, 2, 3, 3) shoulders, elbows and wrists, NaN where missed.
+        times: (T,) rising seconds.
+        fps: the frame rate of the result.
+
+    Raises:
+        InputError: if no frame shows both shoulders.
+    """
     ticks = (times - times[0]) * FPS
     grid = np.arange(np.ceil(ticks[-1] - 1e-6) + 1)
     wanted = np.arange(round(ticks[-1] * fps / FPS) + 1)
@@ -125,7 +144,10 @@ def lift_at(
 
 
 def estimates_of(model: Model, keypoints: Keypoints) -> np.ndarray:
-    """For any length at 30 fps. Each frame blends four windows, so there is no seam."""
+    """Run the network on keypoints of any length at 30 fps, and return (T, 2, OUTPUTS).
+
+    Each frame blends four overlapping windows, so there is no seam.
+    """
     tiling = Tiling(len(keypoints.hands), _FRAMING)
     params = jax.device_put(model.variables["params"])
     keypoints = keypoints._replace(sizes=keypoints.sizes / (keypoints.sizes.max() or 1))
@@ -146,17 +168,20 @@ def _estimate(config: Any, params: Any, windows: Keypoints) -> jax.Array:
 
 
 def _whole_hands(hands: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """About their wrists, with a few lost points bridged. Also (T, 2): which are missed."""
+    """Return the hands about their wrists, and (T, 2) flags for those that count as missed.
+
+    A hand that lacks only a few points has them interpolated.
+    """
     with np.errstate(invalid="ignore"):
         hands = hands - hands[:, :, :1]
     lost = ~np.isfinite(hands).all(-1)
     hands = interpolate(hands, lost)
     # Trackers write zeros for a hand that they miss.
-    return hands, (lost.sum(-1) > _MOST_LOST) | ~hands.any((-1, -2))
+    return hands, (lost.sum(-1) > _MAX_LOST_POINTS) | ~hands.any((-1, -2))
 
 
 def _whole_arms(limbs: np.ndarray) -> np.ndarray:
-    """With gaps bridged. A bone that is never seen hangs down."""
+    """Return the arms with their gaps bridged. A bone that is never seen hangs down."""
     lost = find_missing(limbs)
     with np.errstate(invalid="ignore"):
         bones = np.diff(np.concatenate([limbs[:, ::-1, :1], limbs], 2), axis=2)
@@ -171,7 +196,10 @@ def _whole_arms(limbs: np.ndarray) -> np.ndarray:
 def _on_grid(
     values: np.ndarray, seen: np.ndarray, ticks: np.ndarray, grid: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(T, 2, ...) values that are (T, 2) seen. A faster recording is averaged, not thinned."""
+    """Resample (T, 2, N, C) values, and their (T, 2) `seen` flags, from `ticks` to `grid`.
+
+    Both are times in the network's frames. A faster recording is averaged, not thinned.
+    """
     both = [values, seen[..., None, None].astype(float)]
     if (frames := len(ticks) / len(grid)) > 1.5:
         both = [ndimage.gaussian_filter1d(x, frames / 3, axis=0, mode="nearest") for x in both]

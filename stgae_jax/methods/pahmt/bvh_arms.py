@@ -1,4 +1,4 @@
-"""The arms of any BVH rig with Y up, and its fingers if they move, as poses of our own rig."""
+"""Reading the arms of any BVH rig with Y up, and its fingers if they move, onto our own rig."""
 
 import re
 from pathlib import Path
@@ -19,16 +19,23 @@ _SIDES = ("(left|l)", "(right|r)")
 _ELBOW = "(forearm|lowarm|lowerarm|elbow|radius)"
 _UPPER_ARM = "(arm|uparm|upperarm|shldr|shoulder|humerus)"
 _FINGERS = ("thumb", "index", "mid", "ring", "pinky|little")
-_MOVING = 0.01  # radians
+_MIN_FINGER_MOTION = 0.01  # radians of standard deviation; stiller fingers were not recorded
 
 
 class Recorded(NamedTuple):
+    """The arms of one BVH file."""
+
     file: Path
     pose: ArmPose  # at FPS
     shape: Shape | None  # None where the file has no moving fingers
 
 
 def read_arms(path: Path) -> Recorded:
+    """Read a BVH file's torso, arms and moving fingers as a pose of our rig, at 30 fps.
+
+    Raises:
+        InputError: if the file cannot be read, or its joints' names do not show two arms.
+    """
     try:
         joints, pose, fps = read_rig(path)
         chains = [_arm(joints, side) for side in _SIDES]
@@ -67,7 +74,7 @@ def read_arms(path: Path) -> Recorded:
 
 
 def _arm(joints: list[Joint], side: str) -> tuple[int, int, int]:
-    """The shoulder, the elbow and the wrist."""
+    """Find the indices of one side's shoulder, elbow and wrist by their names."""
 
     def named(bone: str) -> list[int]:
         pattern = f"{side}{bone}$|{bone}{side}$"
@@ -84,6 +91,7 @@ def _arm(joints: list[Joint], side: str) -> tuple[int, int, int]:
 
 
 def _beyond(joints: list[Joint], start: int) -> list[int]:
+    """Return the indices of all descendants of joint `start`."""
     found = [start]
     for index, joint in enumerate(joints):
         if joint.parent in found:
@@ -92,7 +100,10 @@ def _beyond(joints: list[Joint], start: int) -> list[int]:
 
 
 def _fingers(joints: list[Joint], wrist: int, pose: rig.Pose) -> np.ndarray | None:
-    """MediaPipe's 21 points, with -1 for one that the rig lacks."""
+    """Return the joints that are MediaPipe's 21 points, with -1 for one that the rig lacks.
+
+    The result is None if the hand lacks a finger, or if its fingers never move.
+    """
     points, hand = [wrist], _beyond(joints, wrist)
     hand = [i for i in hand if any(joints[i].offset) or not joints[i].is_end]
     for finger in _FINGERS:
@@ -100,13 +111,13 @@ def _fingers(joints: list[Joint], wrist: int, pose: rig.Pose) -> np.ndarray | No
         if len(chain) < 3:
             return None
         points += chain if len(chain) == 4 else [*chain[:2], -1, chain[2]]
-    return np.array(points) if pose.rotations[hand].std(1).max() > _MOVING else None
+    return np.array(points) if pose.rotations[hand].std(1).max() > _MIN_FINGER_MOTION else None
 
 
 def _rest_hand(
     joints: list[Joint], rest: np.ndarray, elbow: int, wrist: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Where the hand points at rest, and its thumb's side: ahead, if it has no thumb."""
+    """Return the directions of the hand and of its thumb at rest. With no thumb, that is ahead."""
     hand = _beyond(joints, wrist)
     thumb = [i for i in hand if "thumb" in squashed(joints[i].name)]
     others = [i for i in hand if i not in thumb and (rest[i] != rest[wrist]).any()]

@@ -11,11 +11,16 @@ from stgae_jax.kinematics import arms, rig
 # Each bone's parent, and its centimetres above it.
 _TRUNK = {"Hips": (-1, 0), "Spine": (0, 10), "Spine1": (1, 11), "Spine2": (2, 12)}
 _TRUNK |= {"Neck": (3, 15), "Head": (4, 9), "HeadTop_End": (5, 20)}
-_CHEST, _COLLAR_HEIGHT, _HIP_HEIGHT = 3, 12, 100
+_CHEST = 3  # the index of Spine2, which carries the collar bones
+_COLLAR_HEIGHT = 12  # cm above the chest
+_HIP_HEIGHT = 100  # cm above the floor
 
 
 def write_character(file: BinaryIO, pose: arms.ArmPose, fps: float, prefix: str = "") -> None:
-    """However the camera was held, on average the character stands upright and faces +Z."""
+    """Write a pose as BVH, with a trunk added and `prefix` before each bone's name.
+
+    However the camera was held, on average the character stands upright and faces +Z.
+    """
     up = np.array([0.0, 1, 0])
     nodes = [Node(prefix + x, parent, y * up, parent < 0) for x, (parent, y) in _TRUNK.items()]
     for name, parent, offset in zip(

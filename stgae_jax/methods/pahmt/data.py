@@ -23,12 +23,19 @@ from stgae_jax.motion.skeleton import Skeleton
 
 _RIG = Skeleton(arms.PARENTS, arms.NAMES)
 # Most recorded arms hang, and people who film their hands raise them.
-_GENERATED, _MIXED = 0.25, 0.35  # shares of the examples
-_FILMED = 120  # examples, on which the pose network runs
+_GENERATED_SHARE = 0.25
+_MIXED_SHARE = 0.35  # of the examples, which join parts of two recordings
+_FILMED_EXAMPLES = 120  # on which MediaPipe's pose network runs, for its errors
 
 
 def sources(config: DataConfig, test: bool) -> tuple[list[Recorded], list[Sequence]]:
-    """The bodies and the hands of one split. With no body named for testing, the last tenth is."""
+    """Read the bodies and the hands of the training split, or of the test split.
+
+    If the config names no body for testing, the last tenth of the BVH files is the test split.
+
+    Raises:
+        InputError: if `config.path` has no BVH file.
+    """
     if not config.path:
         return [], []
     files = files_in(Path(config.path), config)
@@ -51,6 +58,11 @@ def sources(config: DataConfig, test: bool) -> tuple[list[Recorded], list[Sequen
 
 
 def examples(config: DataConfig, seed: int) -> list[Sequence]:
+    """Make the training examples, each a short motion of two arms with fingers.
+
+    Arms are generated, or replayed from the BVH files and varied. A file's fingers stay with its
+    arms if they move. All other arms get fingers that are drawn at random.
+    """
     bodies, donors = sources(config, test=False)
     hands, plan = fitted_hands(donors), config.generated
     rng, frames = np.random.default_rng([seed, 0]), max(plan.frames, config.window)
@@ -62,14 +74,14 @@ def examples(config: DataConfig, seed: int) -> list[Sequence]:
 
     def example() -> Sequence:
         kind, shape = rng.random(), None
-        if not bodies or kind < _GENERATED:
+        if not bodies or kind < _GENERATED_SHARE:
             pose = generate_arms(rng, frames)
         else:
             pose, shape = replayed()
             # A few people's habits are soon learned by heart, and fit no one else.
-            if kind > 1 - _MIXED and shape is None:
+            if kind > 1 - _MIXED_SHARE and shape is None:
                 pose = _mixed(rng, pose, replayed()[0])
-            if kind > 1 - _MIXED or shape is None:
+            if kind > 1 - _MIXED_SHARE or shape is None:
                 pose = _varied(rng, pose, rng.uniform(0.2, 1.2))
         if shape is None:
             left, right = (draw_fingers(rng, hands, plan.fingers_share, frames) for _ in "lr")
@@ -83,9 +95,15 @@ def examples(config: DataConfig, seed: int) -> list[Sequence]:
 def _with_real_errors(
     rng: Generator, sequences: list[Sequence], plan: GeneratedConfig
 ) -> list[Sequence]:
-    """All carry some, and `real` says whether they take the place of simulated noise."""
+    """Attach a piece of MediaPipe's real errors to every example.
+
+    All examples must have the same fields, so the constant `real` says whether an example uses them
+    in place of simulated noise.
+    """
     hands = hand_errors(str(plan.films_path))
-    limbs = arm_errors(rng, tqdm(sequences[:_FILMED], "Filming", leave=False, disable=None))
+    limbs = arm_errors(
+        rng, tqdm(sequences[:_FILMED_EXAMPLES], "Filming", leave=False, disable=None)
+    )
 
     def carrying(sequence: Sequence) -> Sequence:
         errors = {
@@ -99,14 +117,14 @@ def _with_real_errors(
 
 
 def as_sequence(rng: Generator, pose: ArmPose, shape: Shape) -> Sequence:
-    """Its joints are those of a person with other proportions than the rig's."""
+    """Return a pose as an example, whose joints have random proportions that are not the rig's."""
     joints = arms.joints_of(pose, shape, arms.LENGTHS * rng.lognormal(0, 0.08, 4))
     extras = {name: x.astype(np.float32) for name, x in pose._asdict().items()}
     return Sequence(joints.reshape(1, -1, 48, 3).astype(np.float32), _RIG, FPS, extras=extras)
 
 
 def generate_arms(rng: Generator, frames: int) -> ArmPose:
-    """Gestures before the chest, or wide ones. The fingers are left at zero."""
+    """Generate gestures before the chest, or wide ones. The fingers are left at zero."""
     time, pace, wide = np.arange(frames) / FPS, rng.uniform(0.3, 1.5), rng.random() < 0.5
 
     def curves(low: list[float], high: list[float]) -> np.ndarray:
@@ -128,6 +146,7 @@ def generate_arms(rng: Generator, frames: int) -> ArmPose:
 
 
 def _replayed(rng: Generator, pose: ArmPose, frames: int) -> ArmPose:
+    """Play a random piece of a recorded pose at a random speed."""
     flat = np.hstack([x.reshape(len(x), -1) for x in pose])
     parts = np.split(played(rng, flat, frames, rng.uniform(0.6, 1.6)), np.cumsum([9, 18, 2, 18]), 1)
     blended = [new.reshape(-1, *old.shape[1:]) for new, old in zip(parts, pose, strict=True)]
@@ -137,7 +156,7 @@ def _replayed(rng: Generator, pose: ArmPose, frames: int) -> ArmPose:
 
 
 def _mixed(rng: Generator, pose: ArmPose, other: ArmPose) -> ArmPose:
-    """With one of the other's arms, or its wrists, or its torso."""
+    """Replace the right arm, or both wrists, or the torso by those of the `other` pose."""
     part = rng.integers(3)
     if part == 0:
         limbs = (np.stack([a[:, 0], b[:, 1]], 1) for a, b in zip(pose[1:], other[1:], strict=True))
@@ -146,6 +165,7 @@ def _mixed(rng: Generator, pose: ArmPose, other: ArmPose) -> ArmPose:
 
 
 def _varied(rng: Generator, pose: ArmPose, amount: float) -> ArmPose:
+    """Add a random offset and a slow drift to the shoulders and wrists, and bend the elbows."""
     time = np.arange(len(pose.torso)) / FPS
 
     def turned(rotations: np.ndarray, spread: list[float]) -> np.ndarray:

@@ -47,31 +47,41 @@ from stgae_jax.training.config import Config
 from stgae_jax.training.evaluation import Table
 
 _FRAMES = 90  # for each camera
-_PRIOR_EXAMPLES, _GENERATED_CLIPS = 600, 8
-_STEPS = 10
-_TWISTS = (-1.0, 0.0, 1.0)
-# What each kind of input is expected to miss by: shares of a hand's box, and radians.
-HAND_NOISE, DIRECTION_NOISE, LEAN = 0.045, np.array([0.08, 0.08, 0.2]), 0.35
-_WRIST_LIMITS = np.array([2.4, 0.9, 1.5])
-_AT_ONCE = 64
+_PRIOR_EXAMPLES = 600  # to which the baseline's priors are fitted
+_GENERATED_CLIPS = 8  # are tested when there is no recording
+_STEPS = 10  # of Levenberg-Marquardt
+_TWISTS = (-1.0, 0.0, 1.0)  # radians about the forearm, from which a hand's fit starts
+# The baseline expects its inputs to be off by this much.
+HAND_NOISE = 0.045  # share of a hand's box
+DIRECTION_NOISE = np.array([0.08, 0.08, 0.2])  # radians in x, y and depth
+LEAN = 0.35  # radians between the trunk and the camera's up
+_WRIST_LIMITS = np.array([2.4, 0.9, 1.5])  # radians, for each part of the rotation vector
+_AT_ONCE = 64  # frames that are fitted in one call
 
 
 class TestClip(NamedTuple):
+    """What a tracker saw of a motion, and the true pose in its camera's axes."""
+
     keypoints: Keypoints
     truth: ArmPose
 
 
 class Prior(NamedTuple):
+    """A Gaussian prior, whose cost is the squared length of `whitening @ (x - mean)`."""
+
     mean: np.ndarray
     whitening: np.ndarray
 
 
 class Priors(NamedTuple):
+    """The baseline's priors over poses."""
+
     arms: Prior  # of both: a rotation vector and an elbow each
     hand: Prior  # a rotation vector and 21 angles
 
 
 def results(config: Config, model: Model) -> Results:
+    """Yield a table under simulated noise, and one under real errors if the run had films."""
     test_clips = filmed_test_set(config.data, config.train.seed)
     source = config.data.path or "No data.path given, so using generated arms"
     yield f"{source}: {sum(len(x.truth.torso) for x in test_clips):,} frames to test.", None
@@ -89,7 +99,14 @@ def results(config: Config, model: Model) -> Results:
 
 
 def really_tracked(rng: Generator, test_clips: list[TestClip]) -> list[TestClip]:
-    """With the pose network's own arms, and on the hands, errors that trained nothing."""
+    """Replace the clips' simulated noise by MediaPipe's real errors.
+
+    Its pose network tracks the arms on a drawn person, and a clip in which it fails is dropped. The
+    hands get errors from films that trained nothing.
+
+    Raises:
+        InputError: if the pose network fails in every clip.
+    """
     network, errors, found = pose_network(), hand_errors(EXAMPLES), []
     for _, truth in test_clips:
         joints = joints_of(truth)
@@ -103,7 +120,11 @@ def really_tracked(rng: Generator, test_clips: list[TestClip]) -> list[TestClip]
 
 
 def filmed_test_set(config: DataConfig, seed: int) -> list[TestClip]:
-    """Pieces of the test bodies, each with its own fingers, upright camera and noise."""
+    """Cut the test bodies into clips, each with its own fingers, upright camera and noise.
+
+    Raises:
+        InputError: if `config.path` leaves no BVH file to test on.
+    """
     rng, (bodies, donors) = np.random.default_rng([seed, 1]), holistic.sources(config, test=True)
     if config.path and not bodies:
         raise InputError("No BVH file is left to test on. Give two or more, or data.test_path.")
@@ -126,6 +147,7 @@ def filmed_test_set(config: DataConfig, seed: int) -> list[TestClip]:
 
 
 def training_priors(config: DataConfig, seed: int) -> Priors:
+    """Fit the baseline's priors to the first of PAHMT's own training examples."""
     count = min(config.generated.sequences, _PRIOR_EXAMPLES)
     plan = replace(config.generated, sequences=count, films_path=None)
     examples = holistic.examples(replace(config, generated=plan), seed)
@@ -135,16 +157,21 @@ def training_priors(config: DataConfig, seed: int) -> Priors:
 
 
 def lifted(model: Model, test_clips: list[TestClip]) -> list[ArmPose]:
+    """Return the model's pose for each clip."""
     return [pose_of(estimates_of(model, test_clip.keypoints)) for test_clip in test_clips]
 
 
 def table(model: Model, test_clips: list[TestClip], priors: Priors) -> Table:
+    """Score inverse kinematics and the model on the same clips."""
     fits = [fitted_frames(test_clip.keypoints, priors) for test_clip in test_clips]
     return {"ik": scores(fits, test_clips), "model": scores(lifted(model, test_clips), test_clips)}
 
 
 def scores(poses: list[ArmPose], test_clips: list[TestClip]) -> dict[str, float]:
-    """Both are played on the one rig, as the paper retargets all motion to one character."""
+    """Return the mean errors of the poses, over all frames of their clips.
+
+    Pose and truth are played on the one rig, as the paper retargets all motion to one character.
+    """
     found: dict[str, list[np.ndarray]] = {
         x: [] for x in ("mpjpe_hands", "mpjpe", "mpjre_arms", "accel")
     }
@@ -162,7 +189,10 @@ def scores(poses: list[ArmPose], test_clips: list[TestClip]) -> dict[str, float]
 
 
 def _pieces(body: Recorded) -> list[tuple[ArmPose, Shape | None, int]]:
-    """Padded to one length, so that they share a compiled program, with their own lengths."""
+    """Cut a body's motion into pieces, and return each with its hand's shape and its length.
+
+    The pieces are padded to one length, so that they share a compiled program.
+    """
     total = len(body.pose.torso)
     spans = np.array_split(np.arange(total), -(-total // _FRAMES))
     return [
@@ -176,6 +206,7 @@ def _pieces(body: Recorded) -> list[tuple[ArmPose, Shape | None, int]]:
 
 
 def _fingers(rng: Generator, hands: list[Hand]) -> tuple[np.ndarray, Shape]:
+    """Draw finger angles and a hand's shape: from recorded hands if there are any."""
     if not hands:
         return draw_fingers(rng, [], 0, _FRAMES)
     hand = hands[rng.integers(len(hands))]
@@ -183,6 +214,8 @@ def _fingers(rng: Generator, hands: list[Hand]) -> tuple[np.ndarray, Shape]:
 
 
 def priors_of(poses: ArmPose) -> Priors:
+    """Fit Gaussian priors to the frames of a pose."""
+
     def vectors(rotations: np.ndarray) -> np.ndarray:
         return Rotation.from_matrix(rotations.reshape(-1, 3, 3)).as_rotvec()
 
@@ -197,6 +230,7 @@ def priors_of(poses: ArmPose) -> Priors:
 
 
 def fitted_frames(keypoints: Keypoints, priors: Priors) -> ArmPose:
+    """Fit the rig to each frame of the keypoints alone, by inverse kinematics."""
     count = len(keypoints.hands)
     groups = np.minimum(np.arange(0, count, _AT_ONCE)[:, None] + np.arange(_AT_ONCE), count - 1)
     # One at a time: see motion/linear.py.
@@ -206,6 +240,8 @@ def fitted_frames(keypoints: Keypoints, priors: Priors) -> ArmPose:
 
 @jax.jit
 def _fit(hands: Array, directions: Array, priors: Priors) -> ArmPose:
+    """Fit the arms of each frame, and then the hands on their forearms."""
+
     def frame(hands: Array, directions: Array) -> ArmPose:
         pose = _fit_arms(directions, priors.arms)
         found = jax.vmap(_fit_hand, (0, 0, None))(hands, bone_axes(pose)[1], priors.hand)
@@ -215,6 +251,7 @@ def _fit(hands: Array, directions: Array, priors: Priors) -> ArmPose:
 
 
 def _fit_arms(directions: Array, prior: Prior) -> ArmPose:
+    """Fit the torso, shoulders and elbows to one frame's (2, 3, 3) bone directions."""
     upright = axes_from(directions[0, 0], jnp.array([0.0, -1, 0]))
 
     def pose_of(x: Array) -> ArmPose:
@@ -237,6 +274,8 @@ def _fit_arms(directions: Array, prior: Prior) -> ArmPose:
 
 
 def _fit_hand(points: Array, forearm: Array, prior: Prior) -> Array:
+    """Fit a wrist's rotation vector, 21 angles and a log scale to (21, 2) points."""
+
     def misses(x: Array) -> Array:
         made = (forward_kinematics(x[3:24]).points @ (forearm @ _matrix(x[:3]) @ PALM).T)[:, :2]
         apart = (made - made.mean(0)) * jnp.exp(x[24]) / 130 - (points - points.mean(0))
@@ -252,7 +291,7 @@ def _fit_hand(points: Array, forearm: Array, prior: Prior) -> Array:
 def _least_squares(
     misses: Callable[[Array], Array], start: Array, low: np.ndarray, high: np.ndarray
 ) -> tuple[Array, Array]:
-    """Levenberg-Marquardt inside a box. Returns the answer and its cost."""
+    """Minimise squared residuals in a box by Levenberg-Marquardt. Return the answer and cost."""
 
     def step(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x, cost, damping = state
@@ -270,4 +309,5 @@ def _least_squares(
 
 
 def _matrix(vectors: Array) -> Array:
+    """Turn (..., 3) rotation vectors into (..., 3, 3) matrices."""
     return rotate(jnp.eye(3), vectors[..., None, :]).swapaxes(-1, -2)

@@ -16,7 +16,10 @@ _ROWS = ("arms", "left hand", "right hand", "right hand,\nfrom the side")
 
 
 def over_keypoints(hands: np.ndarray, limbs: np.ndarray, times: np.ndarray, result: Arms) -> Figure:
-    """The rig has its own proportions, so each part is shifted and scaled onto its keypoints."""
+    """Draw six frames of the lifted rig over the keypoints that `lift_at` was given.
+
+    The rig has its own proportions, so each part is shifted and scaled onto its keypoints.
+    """
     figure = Figure((11, 7.4), layout="constrained")
     figure.suptitle("The tracker's keypoints (orange) and the lifted rig (blue)")
     joints, grid = result.joints().reshape(-1, 2, 24, 3), figure.subplots(len(_ROWS), _COLUMNS)
@@ -40,6 +43,7 @@ def over_keypoints(hands: np.ndarray, limbs: np.ndarray, times: np.ndarray, resu
 
 
 def _overlay(axes: Axes, given: np.ndarray, made: np.ndarray, parents: tuple[int, ...]) -> None:
+    """Draw the (N, 2) `given` points, and the `made` ones moved and scaled onto them."""
     if (seen := np.isfinite(given).all(1)).sum() > 2:
         given, made = (x - x[seen].mean(0) for x in (given, made))
         made = made * np.linalg.norm(given[seen]) / np.linalg.norm(made[seen])

@@ -17,13 +17,25 @@ _ARMS = [[f"{side}_{joint}" for joint in ("shoulder", "elbow", "wrist")] for sid
 
 
 class Holistic(NamedTuple):
+    """The keypoints that PAHMT needs, with notes for the user on how they were found."""
+
     hands: np.ndarray  # (T, 2, 21, 2)
     arms: np.ndarray  # (T, 2, 3, 3)
     notes: list[str]
 
 
 def hands_and_arms(recording: Recording, aspect: float | None) -> Holistic:
-    """Of two bodies, MediaPipe's world landmarks are used, since their depth is truer."""
+    """Pick the two hands and arms out of a recording, in square pixels.
+
+    If it has the body twice, MediaPipe's world landmarks are used, since their depth is truer.
+
+    Args:
+        recording: hands and a body, such as MediaPipe Holistic's.
+        aspect: the picture's width over its height, if the points are shares of those.
+
+    Raises:
+        InputError: if the recording has no arms with depth, or no hand of 21 points.
+    """
     bodies = [recording.joints[:, points] for points in _arm_points(recording)]
     bodies = sorted((x for x in bodies if np.isfinite(x).any()), key=_in_the_image)
     if not bodies:
@@ -48,7 +60,7 @@ def hands_and_arms(recording: Recording, aspect: float | None) -> Holistic:
 
 
 def _arm_points(recording: Recording) -> list[np.ndarray]:
-    """(2, 3) for each body. A table may also name just these six points."""
+    """Return the (2, 3) indices of each body's arms. A table may name just these six points."""
     found = [
         part.points[[[LAYOUTS[layout].names.index(name) for name in arm] for arm in _ARMS]]
         for part in recording.parts
@@ -66,7 +78,10 @@ def _arm_points(recording: Recording) -> list[np.ndarray]:
 
 
 def _hands(recording: Recording, limbs: np.ndarray, notes: list[str]) -> np.ndarray:
-    """By their names, unless there are none or the arms' wrists say otherwise."""
+    """Return the (T, 2, 21, 3) hands, with the left one first.
+
+    A hand's name gives its side, unless it has none or it lies on the other arm's wrist.
+    """
     hands = np.full((len(limbs), 2, 21, 3), np.nan)
     parts = [(part, layout_name(part.skeleton)) for part in recording.parts if part.is_hand]
     whole = [(part, blends_of(x)) for part, x in parts if x and (blends_of(x).max(0) == 1).all()]
@@ -89,7 +104,7 @@ def _hands(recording: Recording, limbs: np.ndarray, notes: list[str]) -> np.ndar
 
 
 def _in_the_image(points: np.ndarray) -> bool:
-    """(T, 2, N, 3), whose first points lie in the unit square."""
+    """Tell whether (T, 2, N, 3) points are shares of a picture's width and height."""
     firsts = points[:, :, 0, :2].reshape(-1, 2)
     firsts = firsts[np.isfinite(firsts).all(1)]
     return bool(len(firsts)) and bool((np.abs(np.median(firsts, 0) - 0.6) < 0.58).all())

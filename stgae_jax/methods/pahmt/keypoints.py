@@ -23,7 +23,7 @@ _FRONTAL = 0.7  # the share of cameras that the person faces, more or less
 
 
 class Keypoints(NamedTuple):
-    """The right side is mirrored in x."""
+    """The network's input for T frames of both sides. The right side is mirrored in x."""
 
     hands: Float[Any, "T 2 21 2"]  # about the wrist, over the longer side of their box
     sizes: Float[Any, "T 2"]  # that side
@@ -33,7 +33,7 @@ class Keypoints(NamedTuple):
 
 
 class RealErrors(NamedTuple):
-    """In mm. They take the place of simulated ones where `real` is true."""
+    """A tracker's real errors in mm, which replace the simulated ones if `real` is true."""
 
     hand_errors: Float[Any, "T 2 21 2"]  # NaN where the hand was lost
     arm_errors: Float[Any, "T 2 3 3"]
@@ -44,7 +44,10 @@ class RealErrors(NamedTuple):
 def preprocessed(
     hands: Float[Any, "T 2 21 2"], missed: Bool[Any, "T 2"], arms: Float[Any, "T 2 3 3"]
 ) -> Keypoints:
-    """A missed hand holds its last frame, and before its first it is zero. NumPy or JAX."""
+    """Normalise a tracker's hands and arms for the network, in NumPy or JAX.
+
+    A missed hand holds its last frame, and is zero before it is first seen.
+    """
     xp, last = hands.__array_namespace__(), gap_ends(missed)[0]
     held = xp.take_along_axis(hands, xp.maximum(last, 0)[..., None, None], axis=0)
     held = xp.where(last[..., None, None] < 0, 0, held - held[:, :, :1])
@@ -60,7 +63,10 @@ def preprocessed(
 
 @shape_checked
 def random_camera(key: Array, torso: Rotations, tumbled: float) -> Rotations:
-    """(3, 3) from the world to the camera. A share of them is not upright, but held any way."""
+    """Draw the (3, 3) rotation from the world to a camera that looks at the torso.
+
+    The share `tumbled` of the cameras is not upright, but held any way.
+    """
     kind_key, angle_key = jax.random.split(key)
     kind, where, roll = jax.random.uniform(kind_key, (3,))
     yaw, pitch, lean = jax.random.normal(angle_key, (3,)) * np.array([0.5, 0.22, 0.07])
@@ -79,7 +85,13 @@ def random_camera(key: Array, torso: Rotations, tumbled: float) -> Rotations:
 def detected(
     key: Array, joints: Float[Array, "T 2 24 3"], errors: RealErrors | None = None
 ) -> Keypoints:
-    """`joints` are in the camera's axes, about the top of the spine."""
+    """Simulate a tracker's keypoints of a body, with noise of a random strength.
+
+    Args:
+        key: draws the camera's distance, the noise and the gaps.
+        joints: mm in the camera's axes, about the top of the spine.
+        errors: real errors, which may replace the simulated ones.
+    """
     size_key, place_key, hand_key, arm_key, miss_key = jax.random.split(key, 5)
     sizes = (1300, 5000), (0.7, 5), (0.7, 5), (2, 14), (5, 25), (1.3, 3), (0.7, 1.5), (0.01, 0.3)
     distance, hiss, bias, shake, sway, depth, stretch, share = log_uniform(size_key, *sizes)
@@ -108,7 +120,7 @@ def detected(
 
 
 def _varied(key: Array, errors: RealErrors) -> tuple[Array, Array, Array]:
-    """The hands' errors, where they are lost, and the arms'. Each is scaled, and mirrored."""
+    """Scale and mirror real errors at random. Return the hands', their gaps, and the arms'."""
     size_key, sign_key = jax.random.split(key)
     hand_size, arm_size = log_uniform(size_key, (0.5, 1.4), (0.5, 1.1))
     signs = jax.random.rademacher(sign_key, (7,))
@@ -118,5 +130,5 @@ def _varied(key: Array, errors: RealErrors) -> tuple[Array, Array, Array]:
 
 
 def _slow(white: Array) -> Array:
-    """Unit noise that lasts about half a second."""
+    """Blur white noise into noise of unit size that lasts about half a second."""
     return 3.5 * blur(white, jnp.float32(5))

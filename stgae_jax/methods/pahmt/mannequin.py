@@ -26,9 +26,10 @@ Capsule = tuple[np.ndarray, np.ndarray, float, np.ndarray]
 def tracked_arms(
     rng: Generator, network: Network, joints: np.ndarray, torso: np.ndarray
 ) -> np.ndarray:
-    """(T, 2, 3, 3) mm, NaN where the person is lost.
+    """Film a drawn person, and return where MediaPipe's pose network finds its arms.
 
-    The (T, 2, 24, 3) joints and the (T, 3, 3) torso are in the axes of an upright camera.
+    The (T, 2, 24, 3) joints and the (T, 3, 3) torso are in the axes of an upright camera. The
+    result is (T, 2, 3, 3) mm, and NaN where the person is lost.
     """
     whole = Crop(complex(_SIDE, _SIDE) / 2, _SIDE)
     found, crop = np.full((len(joints), 2, 3, 3), np.nan, np.float32), whole
@@ -43,7 +44,7 @@ def tracked_arms(
 
 
 def pictures(rng: Generator, joints: np.ndarray, torso: np.ndarray) -> Iterator[np.ndarray]:
-    """RGB frames, with the hips in the middle."""
+    """Yield an RGB picture of each frame, with random colours and the hips in the middle."""
     skin, hair = _SKINS[0] + rng.random() * np.diff(_SKINS, axis=0)[0], rng.uniform(15, 60, 3)
     shirt, trousers = rng.uniform(40, 230, 3), rng.uniform(30, 110, 3)
     colours = skin, hair, shirt, (skin if rng.random() < 0.7 else shirt), trousers
@@ -64,6 +65,7 @@ def pictures(rng: Generator, joints: np.ndarray, torso: np.ndarray) -> Iterator[
 
 
 def _person(sides: np.ndarray, axes: np.ndarray, *colours: np.ndarray) -> list[Capsule]:
+    """Build one frame's person from capsules, around the joints of both arms."""
     (skin, hair, shirt, sleeve, trousers), (left, up, ahead) = colours, axes.T
     head, lips = _HEAD * up + 15 * ahead, skin * [0.8, 0.45, 0.45]
     parts = [(0 * up, head, 45.0, 0.9 * skin), (head - 30 * up, head + 15 * up, 76.0, skin)]

@@ -33,10 +33,13 @@ if TYPE_CHECKING:
     from stgae_jax.training.config import Config
 
 WINDOW = 32
+"""The frames that the network sees at once, as in the paper."""
 
 
 @dataclass(frozen=True)
 class PahmtConfig(MethodConfig):
+    """The architecture of a PAHMT network, and the weights of its losses."""
+
     method: ClassVar[str] = "pahmt"
     command: ClassVar[str] = "lift IN -o OUT.bvh --model"
     use_instead: ClassVar[str] = "PAHMT lifts a video's keypoints: use lift."
@@ -68,28 +71,38 @@ class PahmtConfig(MethodConfig):
 
     @property
     def network(self) -> Network:
+        """The generator: the network that turns one side's tokens into its pose."""
         widths = self.temporal_width, self.spatial_width
         return Network(
             self.architecture, widths, (self.temporal_layers, self.spatial_layers), OUTPUTS
         )
 
     def estimate(self, params: Any, keypoints: Keypoints) -> Array:
+        """Run the generator on one window, and return (WINDOW, 2, OUTPUTS) for `pose_of`.
+
+        Raises:
+            InputError: if the window has another length.
+        """
         if len(keypoints.hands) != WINDOW:
             raise InputError(f"For PAHMT, data.window must be {WINDOW}.")
         network: Any = partial(self.network.apply, {"params": params["generator"]})
         return estimates(network, keypoints, self.other_hand, self.arm_lengths)
 
     def examples(self, data: "DataConfig", seed: int) -> "list[Sequence]":
+        """Make the training examples of arms with fingers."""
         from stgae_jax.methods.pahmt.data import examples
 
         return examples(data, seed)
 
     def results(self, config: "Config", model: "Model") -> "Results":
+        """Compare the model with inverse kinematics on the test motion."""
         from stgae_jax.methods.pahmt.evaluation import results
 
         return results(config, model)
 
     def build(self, skeleton: Skeleton) -> Method:
+        """Return the method's initialiser, its simulated camera and its loss."""
+
         def init(key: Array) -> Variables:
             one, other = jax.random.split(key)
             tokens = jnp.zeros((WINDOW, 27 + 21 * self.other_hand + 3 * self.arm_lengths, 3))
@@ -123,7 +136,7 @@ class PahmtConfig(MethodConfig):
 
 
 def filmed(key: Array, clip: Clip, tumbled: float) -> tuple[Keypoints, ArmPose]:
-    """What a tracker sees, and the true pose in its camera's axes."""
+    """Film a clip with a random camera, and return the keypoints and the true pose in its axes."""
     assert clip.extras is not None
     camera_key, noise_key = jax.random.split(key)
     pose = ArmPose(*(clip.extras[name] for name in ArmPose._fields))
@@ -136,18 +149,21 @@ def filmed(key: Array, clip: Clip, tumbled: float) -> tuple[Keypoints, ArmPose]:
 
 
 def _rotations(pose: ArmPose) -> Array:
-    """(T, 2, 34): two axes of each ball joint, which have no jump as angles have, then hinges."""
+    """Describe a pose by (T, 2, 34) numbers that, unlike axis-angle, never jump.
+
+    They are two axes of the shoulder, two of the wrist, and then the angles of all hinges.
+    """
     balls = (x[..., :2].reshape(len(x), 2, 6) for x in (pose.arms, pose.wrists))
     return jnp.concatenate([*balls, pose.elbows[..., None], pose.fingers], -1)
 
 
 def _l1(misses: Array) -> Array:
-    """The arms count twice as much as all fingers."""
+    """Return the mean absolute error, in which the arms count twice as much as all fingers."""
     return 2 * jnp.abs(misses[..., :13]).mean() + jnp.abs(misses[..., 13:]).mean()
 
 
 def _adversarial_loss(params: Any, made: Array, real: Array) -> Array:
-    """Eq. 14. Each of the two gets only the gradient of its own loss."""
+    """Return both sides of Eq. 14. Each network gets only the gradient of its own loss."""
 
     def cross_entropy(params: Any, motion: Array, sign: int) -> Array:
         discriminate: Any = partial(Discriminator().apply, {"params": params})

@@ -28,7 +28,7 @@ _RELAXED_LOGITS = np.log((RELAXED - LOW) / (HIGH - RELAXED))
 
 
 class Network(nn.Module):
-    """(T, J, 3) tokens -> (T, outputs), which start at zero."""
+    """The generator: a temporal transformer or a CNN, and for PAHMT a spatial transformer too."""
 
     architecture: Architecture
     widths: tuple[int, int]  # temporal, spatial
@@ -38,6 +38,7 @@ class Network(nn.Module):
     @nn.compact
     @shape_checked
     def __call__(self, tokens: Float[Array, "T J 3"]) -> Float[Array, "T C"]:
+        """Map J tokens in each of T frames to (T, outputs). Untrained, it returns zeros."""
         (frames, joints, _), (width, narrow) = tokens.shape, self.widths
         h = _conv(nn.gelu(_conv(tokens.reshape(frames, -1), 2 * width, 3)), width, 1)
         if self.architecture == "cnn":
@@ -60,11 +61,12 @@ class Network(nn.Module):
 
 
 class Discriminator(nn.Module):
-    """(T, F) poses -> the logit that their motion is real."""
+    """A small CNN along time, which tells real motion from the generator's."""
 
     @nn.compact
     @shape_checked
     def __call__(self, poses: Float[Array, "T C"]) -> Scalar:
+        """Return the logit that one side's (T, C) poses are real motion."""
         h = jnp.hstack([poses[1:], jnp.arcsinh(10 * jnp.diff(poses, axis=0))])
         for width in (32, 32, 32):
             h = nn.leaky_relu(_conv(h, width, 3)[::2], 0.2)
@@ -72,7 +74,7 @@ class Discriminator(nn.Module):
 
 
 class _Block(nn.Module):
-    """Eq. 5 and 6, over the last axis but one."""
+    """One transformer layer (Eq. 5 and 6), which attends over the last axis but one."""
 
     heads: int
     queries: int | None = None
@@ -91,7 +93,7 @@ class _Block(nn.Module):
 
 
 def _conv(x: Array, width: int, taps: int, **options: object) -> Array:
-    """Along time, as one matrix product."""
+    """Convolve (T, C) features along time, as one matrix product."""
     stacked = x if taps == 1 else jnp.hstack(lagged(x, range(-(taps // 2), taps // 2 + 1)))
     return nn.Dense(width, **options)(stacked)  # type: ignore[arg-type]
 
@@ -100,7 +102,11 @@ def _conv(x: Array, width: int, taps: int, **options: object) -> Array:
 def estimates(
     network: Callable[[Array], Array], keypoints: Keypoints, other_hand: bool, arm_lengths: bool
 ) -> Float[Array, "T 2 C"]:
-    """(T, 2, OUTPUTS), which can be blended and interpolated."""
+    """Run the network on each side, and return (T, 2, OUTPUTS) for `pose_of`.
+
+    The outputs are seven vectors and the fingers' logits, which can be blended and interpolated.
+    The network's vectors are corrections to a first guess from the smoothed arms.
+    """
     if arm_lengths:
         stretch = keypoints.lengths / _BONES
         stretch = jnp.clip(stretch / (stretch.mean() + 1e-30), 0.3, 2)
@@ -131,7 +137,7 @@ def estimates(
 
 @shape_checked
 def pose_of(found: Float[Any, "T 2 C"]) -> ArmPose:
-    """NumPy or JAX."""
+    """Turn the network's estimates into a pose within the fingers' limits, in NumPy or JAX."""
     xp = found.__array_namespace__()
     vectors = found[..., :-21].reshape(len(found), 2, _VECTORS, 3)
     across, upper, lower, up, hinge, hand, back = (vectors[:, :, i] for i in range(_VECTORS))
@@ -141,7 +147,11 @@ def pose_of(found: Float[Any, "T 2 C"]) -> ArmPose:
 
 
 def _hand_tokens(side: Keypoints) -> Array:
-    """Where the paper pads x and y with zero: a miss, the box's size, and the bones' lengths."""
+    """Return one hand's (T, 21, 3) tokens.
+
+    The paper pads x and y with zero. Here the third number says whether the hand is missed (at the
+    wrist), how its box grows (at the next point), and how long each other bone seems.
+    """
     logs, seen = jnp.log(jnp.where(side.sizes > 0, side.sizes, 1)), side.sizes > 0
     growth = seen * (logs - logs.sum() / jnp.maximum(seen.sum(), 1))
     bones = length(side.hands - side.hands[:, list(POINTS.parents)])[:, 2:]

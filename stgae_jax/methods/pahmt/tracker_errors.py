@@ -19,21 +19,31 @@ from stgae_jax.methods.pahmt.keypoints import FPS, random_camera
 from stgae_jax.motion.gaps import interpolate
 from stgae_jax.system import PathLike
 
-_LEAST_SEEN = 0.75  # of a film's frames
+_MIN_SEEN = 0.75  # share of a film's frames; a film with fewer is left out
 
 
 def hand_errors(folder: PathLike) -> list[np.ndarray]:
-    """(T, 21, 2) mm in the image for each film, at FPS. NaN where the hand was lost."""
+    """Return the hand tracker's errors in each film of a folder, as (T, 21, 2) mm at 30 fps.
+
+    They lie in the image's plane, and are NaN where the hand was lost.
+
+    Raises:
+        InputError: if no film has a fitting rate and shows the hand for long enough.
+    """
     takes = [x for x in read_takes(folder) if x.kind == "image" and x.fps % FPS == 0]
     errors = [(x.tracked - x.truth)[:: round(x.fps / FPS), :, :2] for x in takes]
-    errors = [x for x in errors if np.isfinite(x).mean() > _LEAST_SEEN]
+    errors = [x for x in errors if np.isfinite(x).mean() > _MIN_SEEN]
     if not errors:
         raise InputError(f"{folder} has no film at 30 or 60 fps in which the hand is in view.")
     return errors
 
 
 def arm_errors(rng: Generator, sequences: Iterable[Sequence]) -> list[np.ndarray]:
-    """(T, 2, 3, 3) mm for each of PAHMT's examples, filmed by a camera of its own."""
+    """Film each example on a drawn person, and return the pose network's (T, 2, 3, 3) errors.
+
+    Raises:
+        InputError: if the pose network fails on every example.
+    """
     network, errors = pose_network(), []
     for sequence in sequences:
         assert sequence.extras is not None
@@ -50,6 +60,7 @@ def arm_errors(rng: Generator, sequences: Iterable[Sequence]) -> list[np.ndarray
 
 
 def pose_network() -> Any:
+    """Load MediaPipe's pose network, which needs the `video` extra."""
     for module in ("cv2", "av", "ai_edge_litert"):
         import_extra(module, "video", "Filming arms")
     from stgae_jax.video.models import Network, find_models
@@ -60,18 +71,21 @@ def pose_network() -> Any:
 def tracked(
     rng: Generator, network: Any, joints: np.ndarray, torso: np.ndarray
 ) -> np.ndarray | None:
-    """(T, 2, 3, 3) arms about the shoulders' middle, with gaps bridged. None if often lost."""
+    """Track a drawn person's arms, and return (T, 2, 3, 3) mm about the shoulders' middle.
+
+    Short gaps are bridged. The result is None if the person is often lost.
+    """
     from stgae_jax.methods.pahmt.mannequin import tracked_arms
 
     found = tracked_arms(rng, network, joints, torso)
-    if (lost := np.isnan(found).any(-1)).mean() > 1 - _LEAST_SEEN:
+    if (lost := np.isnan(found).any(-1)).mean() > 1 - _MIN_SEEN:
         return None
     found = interpolate(found, lost)
     return found - found[:, :, :1].mean(1, keepdims=True)
 
 
 def piece_of(rng: Generator, errors: list[np.ndarray], frames: int) -> np.ndarray:
-    """From anywhere in one of them, played to and fro."""
+    """Cut `frames` frames from a random place in one series of errors, played to and fro."""
     some = errors[rng.integers(len(errors))]
     last, places = len(some) - 1, rng.integers(2 * len(some)) + np.arange(frames)
     return some[last - np.abs(places % max(2 * last, 1) - last)]
