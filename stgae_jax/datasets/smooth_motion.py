@@ -186,7 +186,8 @@ def keyframed(rng: Generator, hand: np.ndarray, fps: float) -> np.ndarray:
     The keys are the hand's poses at random frames. In half of the draws, the hand keeps its first
     pose and only its position is animated.
     """
-    frames_between = fps * np.exp(rng.uniform(*np.log(_KEYFRAME_SECONDS), len(hand)))
+    log_shortest, log_longest = np.log(_KEYFRAME_SECONDS)
+    frames_between = fps * np.exp(rng.uniform(log_shortest, log_longest, len(hand)))
     keys = np.cumsum([0, *np.ceil(frames_between)]).astype(int)
     moves_on = rng.random(len(keys)) < 0.6  # the other keys repeat the pose before them
     poses = hand[np.maximum.accumulate(np.minimum(keys, len(hand) - 1) * moves_on)]

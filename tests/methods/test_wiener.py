@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from runs import assert_learns
 
-from stgae_jax import InputError, Skeleton
+from stgae_jax import InputError, Skeleton, load
 from stgae_jax.interface import Clip
 from stgae_jax.methods.wiener import upgrade
 from stgae_jax.methods.wiener.method import WienerConfig
@@ -20,6 +20,13 @@ def test_one_set_of_weights_fits_every_skeleton():
 
 def test_its_loss_falls_and_every_weight_learns(root, tmp_path):
     assert_learns(root, "default", tmp_path)
+
+
+def test_the_network_does_the_work(hand):
+    noisy = (hand + np.random.default_rng(0).normal(0, 2, hand.shape)).astype(np.float32)
+    error = jax.jit(lambda denoiser: jax.numpy.linalg.norm(denoiser(noisy) - hand, axis=-1).mean())
+    trained = load(skeleton=HAND, fps=30)
+    assert error(trained) < 0.75 * error(jax.tree.map(np.zeros_like, trained))
 
 
 def test_a_trackers_own_output_is_learned_from_as_it_is(hand):

@@ -104,12 +104,23 @@ def test_a_slow_start_does_not_stop_it(noisy, step):
 def test_a_long_lost_finger_stays_on_its_hand(hand, noisy):
     joints = noisy.copy()
     joints[20:, 6:9] = np.nan
-    bones = [
-        np.linalg.norm(np.diff(x[20:, 5:9], axis=1), axis=-1)
-        for x in (live(joints, max_gap=np.inf), hand)
-    ]
-    np.testing.assert_allclose(*bones, rtol=0.5)
+    filled = live(joints, max_gap=np.inf)
+    bones = [np.linalg.norm(np.diff(x[20:, 5:9], axis=1), axis=-1) for x in (filled, hand)]
+    # The lengths are known only from 20 frames under 3 mm of noise.
+    np.testing.assert_allclose(*bones, atol=4)
+    assert np.ptp(bones[0], axis=0).max() < 3
     assert np.isnan(live(joints)[52:, 6:9]).all()
+
+
+def test_the_fingers_of_a_lost_hand_hold_still(hand):
+    joints = np.repeat(hand[:1], 46, 0)
+    closing = np.clip(np.arange(46) - 34, 0, None)[:, None] / 9
+    joints[:, 8] += closing * (hand[0, 4] - hand[0, 8])
+    joints[40:] = np.nan
+    result = live(joints)
+    gap = np.linalg.norm(result[:, 8] - result[:, 4], axis=-1)
+    assert gap[39] < 0.6 * gap[30]
+    np.testing.assert_allclose(gap[40:], gap[39], atol=0.5)
 
 
 @given(

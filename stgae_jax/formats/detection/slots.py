@@ -182,7 +182,9 @@ def _regrouped(
 
     own_text, own_write = table.text, table.write
     own_labels, add_column = table.labels, table.add_column
-    is_number = [last_name(after).lower() == "index" and len(after) < 3 for _, after in members]
+    is_number = np.array(
+        [last_name(after).lower() == "index" and len(after) < 3 for _, after in members]
+    )
     to_copy = np.flatnonzero(is_label | is_number | table.has_text()[grid.max(0)]).tolist()
 
     def text(column: int) -> list[str]:

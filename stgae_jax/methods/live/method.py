@@ -152,7 +152,7 @@ class KalmanConfig(AnySkeletonConfig):
             frame as it is first shown, as it is revised at each lag, and as it was predicted.
             """
 
-            def take_frame(track: Track, frame: tuple) -> tuple[Track, tuple[Array, ...]]:
+            def take_frame(track: Track, frame: tuple) -> tuple[Track, tuple[Array, Array, Array]]:
                 joints, seen, seconds, confidence = frame
                 sample = Sample(joints, seen, seconds, tracking.fps, confidence)
                 track, _ = filter_frame(network, variables, track, sample)

@@ -300,7 +300,8 @@ class LiveFilter(nn.Module):
         forget, fresh = jnp.split(nn.Dense(2 * self.width, name="remember")(h), 2, -1)
         forget = _LEAST_FORGETTING + (1 - _LEAST_FORGETTING) * nn.sigmoid(forget - 1)
 
-        velocities = [velocity, memory.velocity, memory.acceleration, -held, sum(rhythms)]
+        rhythm = sum(rhythms[1:], rhythms[0])
+        velocities = [velocity, memory.velocity, memory.acceleration, -held, rhythm]
         lead = may_move * _lead(h, memory.lead, stop_gradient(velocities), depth_axis)
 
         new_bones = stop_gradient(pose.bones(pose.levers + move - centre(move)))
