@@ -96,7 +96,7 @@ class Windows:
     def sample(self, rng: np.random.Generator, size: int) -> tuple[Skeleton, np.ndarray]:
         """Draw a random batch, as a skeleton and `size` indices for `clips`.
 
-        All windows are equally likely.
+        All windows are equally likely, and one may be drawn twice.
         """
         counts = np.array([offsets[-1] for offsets in self._offsets.values()])
         group = rng.choice(len(counts), p=counts / counts.sum())

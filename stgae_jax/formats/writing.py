@@ -34,7 +34,8 @@ def write(path: PathLike, recording: Recording) -> None:
 
     Args:
         path: where to save it. A file that is there is replaced. A folder of frames is written
-            back to a path without a suffix.
+            back to a folder, whose other files stay. A new one needs the source's name, or a name
+            without a suffix.
         recording: what `read` or `denoise_recording` returned. Its `joints` may have other values.
 
     Raises:
@@ -65,26 +66,12 @@ def write(path: PathLike, recording: Recording) -> None:
             f"has {joints.shape}. Only their values may change."
         )
     missing = ~on_all_axes(np.isfinite(stored_joints(recording)))
-    tidy = joints.dtype.kind == "f" and np.isnan(joints[missing]).all()
-    if not (tidy and (missing | np.isfinite(joints[..., 2])).all()):
+    # A missing sample must be NaN on all axes, and a 2D point's z finite. Copy only if needed.
+    gaps_are_nan = joints.dtype.kind == "f" and np.isnan(joints[missing]).all()
+    if not (gaps_are_nan and (missing | np.isfinite(joints[..., 2])).all()):
         joints = np.where(missing[..., None], np.nan, np.nan_to_num(joints))
     if in_own_form(path, recording):
-        # What stays missing keeps the file's own spelling of that.
-        same = on_all_axes(joints == origin.content.joints)
-        spelled_lost = origin.losses > 0
-        if recording.events is not None:  # after cleaning, no loss may still look like data
-            spelled_lost &= ~np.isin(origin.losses, (Loss.FROZEN, Loss.COLLAPSED, Loss.ABSURD))
-        changed, turned = (
-            np.where(missing, ~spelled_lost, ~same | (origin.losses > 0)),
-            recording.rotations,
-        )
-        update = Update(joints, changed, origin.losses > 0, turned.values if turned else None)
-        if origin.suffix:
-            with written_whole(path) as file:
-                origin.content.rewrite(file, update)
-        else:
-            origin.content.rewrite(archive := io.BytesIO(), update)
-            unpack_whole(path, archive)
+        _rewrite(path, recording, joints, missing)
         return
     target = format_of(path)
     if "fps" in target.needs and recording.fps is None:
@@ -92,6 +79,26 @@ def write(path: PathLike, recording: Recording) -> None:
     unit = _stated_unit(recording) if "unit" in target.needs else recording.unit
     with written_whole(path) as file:
         target.export(file, replace(recording, joints=joints, unit=unit))
+
+
+def _rewrite(path: PathLike, recording: Recording, joints: np.ndarray, missing: np.ndarray) -> None:
+    """Save a copy of the file that was read, in which only the changed samples are replaced."""
+    origin, rotations = recording.origin, recording.rotations
+    was_lost = origin.losses > 0
+    was_cleaned = recording.events is not None
+    # What stays missing keeps the file's own spelling of that. After cleaning, though, no loss may
+    # still look like data.
+    looks_like_data = np.isin(origin.losses, (Loss.FROZEN, Loss.COLLAPSED, Loss.ABSURD))
+    keeps_spelling = was_lost & ~looks_like_data if was_cleaned else was_lost
+    is_same = on_all_axes(joints == origin.content.joints)
+    changed = np.where(missing, ~keeps_spelling, ~is_same | was_lost)
+    update = Update(joints, changed, was_lost, rotations.values if rotations else None)
+    if origin.suffix:
+        with written_whole(path) as file:
+            origin.content.rewrite(file, update)
+    else:  # a folder of frames is rewritten as a ZIP archive, and then unpacked
+        origin.content.rewrite(archive := io.BytesIO(), update)
+        unpack_whole(path, archive)
 
 
 def conversion_notes(path: PathLike, recording: Recording) -> list[str]:

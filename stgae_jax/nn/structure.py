@@ -145,9 +145,9 @@ def coupling(joints: Tracks, kinship: np.ndarray, wrong: TrackMask | None = None
     """Estimate how the joints move together, as a matrix P that isolates each one's own motion.
 
     For the moves v of all joints, (P v)[j] is the part of joint j's move that a linear regression
-    on the others does not explain. P is the inverse covariance of the joints' velocities, with each
-    row divided by its diagonal entry. Priors of rigid motion and of shared ancestors decide where
-    the window shows too little.
+    on the others does not explain. P is the inverse covariance of the joints' velocities about the
+    hand's centre, with each row divided by its diagonal entry. Priors of rigid motion and of shared
+    ancestors decide where the window shows too little.
 
     Args:
         joints: (3, N, T) tracks.

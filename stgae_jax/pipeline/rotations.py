@@ -126,7 +126,7 @@ def two_hands(names: Sequence[str]) -> list[np.ndarray]:
     """
     hands = [np.flatnonzero([side in x.lower() for x in names]) for side in ("left", "right")]
     if not len(hands[0]):
-        array_names = (name.rstrip("0123456789") for name in names)
+        array_names = (name.rstrip("0123456789_") for name in names)
         sizes = [len(list(run)) for _, run in groupby(array_names)]
         # The same sizes twice over are one hand's arrays, and then the other's.
         if sizes[: len(sizes) // 2] == sizes[len(sizes) // 2 :]:

@@ -236,7 +236,7 @@ def test_pixels_and_depth_through_a_camera(opened, rewritten):
         ("5,2,3,4\n1,2,3,5\n", "--columns 1-4:xy"),
         ('t,wrist\n0,"(1, 2, 3)"\n1,"(4, 5, 6)"\n2,about 2\n', "line 4, 'wrist_x' is 'about 2'"),
         (b"PK\x03\x04\x00\x00", "not text"),
-        ("1," * 30000, "limit"),
+        ("1," * 40000, "limit"),
     ],
     ids=range(8),
 )

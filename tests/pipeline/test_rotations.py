@@ -151,7 +151,7 @@ def test_rotations_beside_positions_follow_the_cleaned_points(tmp_path, hand, ki
 
 
 @pytest.mark.parametrize("kind", ["json", "csv"])
-def test_of_a_models_parameters_only_the_rotations_change(tmp_path, turns, refusal, kind):
+def test_of_a_models_parameters_only_the_motion_changes(tmp_path, turns, refusal, kind):
     given = turns[1].as_matrix() if kind == "json" else turns[1].as_rotvec()
     others = np.random.default_rng(0).normal(0, 1, (FRAMES, 13)).round(4)
     source, target = tmp_path / f"a.{kind}", tmp_path / f"b.{kind}"
@@ -175,6 +175,9 @@ def test_of_a_models_parameters_only_the_rotations_change(tmp_path, turns, refus
     else:
         clean, rest = np.split(np.loadtxt(target, delimiter=",", skiprows=1), [48], 1)
     assert_allclose(np.reshape(clean, given.shape), sj.denoise_rotations(given, 30), atol=1e-4)
+    if kind == "csv":  # tx, ty and tz are the root's translation, which is steadied
+        assert np.diff(rest[:, 10:], axis=0).std() < 0.5 * np.diff(others[:, 10:], axis=0).std()
+        rest, others = rest[:, :10], others[:, :10]
     assert_array_equal(rest, others)
 
 

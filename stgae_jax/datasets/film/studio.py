@@ -108,7 +108,8 @@ def film(folder: Path, shoot: Shoot, count: int, tools: Path, workers: int, vide
 def scene(motion: Motion, seed: int, index: int, keep_view: bool = False) -> dict:
     """Draw the scene with this index in a shoot, as the arrays that a worker reads.
 
-    The hand is placed before the lens. Unless `keep_view` is set, it is also turned towards it.
+    The hand is placed before the lens. Unless `keep_view` is set, the hand is also made a right
+    one and turned to face the lens, and its slow travel is shortened.
     """
     rng = np.random.default_rng([seed, index, FRAMES])
     fps = _RATES[index % len(_RATES)]

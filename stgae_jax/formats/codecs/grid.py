@@ -217,7 +217,7 @@ def _separated(lines: list[str], separator: str) -> tuple[np.ndarray, np.ndarray
         for line, count in zip(lines, counts, strict=True)
     ]
     sample = zip(*(x.split(separator) for x in lines[:: len(lines) // _SAMPLED + 1]), strict=True)
-    plain = np.array([all(map(_is_plain, cells)) for cells in sample])
+    plain = np.array([all(map(_is_number, cells)) for cells in sample])
     values, wordy = np.empty((len(lines), most + 1)), np.zeros((len(lines), most + 1), bool)
     if not plain.any():
         raise ValueError
@@ -266,7 +266,8 @@ def _gaps_spelled(line: str, separator: str) -> str:
     return f"{separator}{line}{separator}".replace(gap, full).replace(gap, full)[1:-1]
 
 
-def _is_plain(cell: str) -> bool:
+def _is_number(cell: str) -> bool:
+    """Tell whether `np.loadtxt` reads a cell. Unlike Python's `float`, it refuses "1_000"."""
     try:
         float(cell)
     except ValueError:

@@ -57,7 +57,10 @@ def main_field(arrays: Arrays) -> Field:
         size, is_float = math.prod(field.shape), field.dtype.kind == "f"
         if arrays.nested:
             return in_series[series_of(field, 0)], size, is_float
-        return size // max(field.shape) <= MAX_COLUMNS, len(field.shape) > 1, is_float, size
+        fits = size // max(field.shape) <= MAX_COLUMNS
+        # Beside `joints`, a larger array may stack several trackers' versions of them.
+        is_joints = last_name(field.path) == "joints" and len(field.shape) > 2
+        return fits, is_joints, len(field.shape) > 1, is_float, size
 
     main = max(fields, key=rank)
     size = math.prod(main.shape)

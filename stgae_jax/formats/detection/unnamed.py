@@ -97,13 +97,17 @@ def find_reading(values: np.ndarray, hints: Hints, numeric: np.ndarray | None = 
         return _winner(sample, sized or readings, numeric)
 
 
-def one_point_fields(points: np.ndarray, is_one_of_many: bool) -> str:
-    """Return what the numbers of (rows, P, numbers) points are, or "" if they are not points."""
+def fields_of_points(points: np.ndarray, has_point_axis: bool) -> str:
+    """Return a letter for each number of (rows, P, numbers) points, or "" if none fits.
+
+    An example is "xyzc", from `_FIELDS`. `has_point_axis` says that the file's array has an axis of
+    points, so an unexplained fourth number is allowed.
+    """
     size, values = points.shape[2], points.reshape(len(points), -1)
     if size in (2, 3):
         return _PLAIN[:size]
     # Four numbers alone may be a box or a colour.
-    known = ["ixyz", *(x for x in _FIELDS if "-" not in x), *["xyz-"] * is_one_of_many]
+    known = ["ixyz", *(x for x in _FIELDS if "-" not in x), *["xyz-"] * has_point_axis]
     with warnings.catch_warnings(action="ignore"):
         return next((x for x in known if len(x) == size and _holds(x, values)), "")
 

@@ -31,10 +31,10 @@ from stgae_jax.formats.detection.signatures import is_own_file, openpose_fields
 from stgae_jax.formats.detection.unnamed import (
     Reading,
     chosen_columns,
+    fields_of_points,
     find_reading,
     in_fields,
     in_order,
-    one_point_fields,
     rotations_in,
 )
 from stgae_jax.formats.naming import is_clock, squashed
@@ -242,7 +242,7 @@ class _Finder:
         if add_up_to_one(values.reshape(len(values), -1)):
             return [whole[0]._replace(kind=Kind.CLASSES)]
         size = 16 if columns.shape[-2:] == (4, 4) else columns.shape[-1]
-        fields = one_point_fields(values.reshape(len(values), -1, size), columns.ndim > 1)
+        fields = fields_of_points(values.reshape(len(values), -1, size), columns.ndim > 1)
         if len(fields) == 16:
             return self._in_fields(own, fields, Evidence.LISTED)
         is_named = kind is not Kind.POSITION

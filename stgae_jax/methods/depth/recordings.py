@@ -93,7 +93,8 @@ def correct_recording(
     Args:
         model: the depth prior.
         recording: its joints must have the same scale on all three axes already.
-        aspect: the picture's width over its height, if the user gave it. It is only checked.
+        aspect: the picture's width over its height, if the user gave it. It scales nothing here.
+            It must be given for shares of the picture, and be None for pixels.
         asked: whether the user asked for the correction. If not, a recording that cannot take it
             is left as it is, with no notes.
 
