@@ -1,4 +1,4 @@
-"""PAHMT, at a size that trains on a CPU. data.path is a folder of BVH files."""
+"""PAHMT, at a size that runs quickly on a CPU. data.path is a folder of BVH files."""
 
 from stgae_jax.datasets.config import DataConfig, GeneratedConfig
 from stgae_jax.methods.pahmt.method import WINDOW, PahmtConfig
@@ -9,17 +9,19 @@ def get_config() -> Config:
     """Return the recipe of the shipped PAHMT weights."""
     return Config(
         name="pahmt",
-        model=PahmtConfig(arm_lengths=True, smooth_weight=0.1),
+        model=PahmtConfig(
+            temporal_layers=4, arm_lengths=True, hips=True, smooth_weight=0.1, pinch_weight=2.0
+        ),
         data=DataConfig(
             # The recordings of docs/pahmt.md. In any other folder, all BVH files are used.
             files=("body/*.bvh", "heidelberg21.npz", "objects/*.npz"),
             test_files=("objects/*.npz",),
             test_prefixes=("05_", "135_"),
             generated=GeneratedConfig(
-                sequences=24000,
+                sequences=60_000,
                 frames=64,
                 fingers_share=0.15,
-                films_share=0.25,
+                films_share=0.4,
                 fingers_left_out=("17", "19"),
             ),
             window=WINDOW,
@@ -27,15 +29,16 @@ def get_config() -> Config:
             validation=0.02,
         ),
         train=TrainConfig(
-            batch=32,
-            turns=4,
+            batch=256,
+            turns=1,
             optimiser="muon",
-            learning_rate=0.005,
+            learning_rate=0.0025,
             schedule="linear",
-            epochs=32,
-            epoch_steps=250,
+            epochs=24,
+            epoch_steps=500,
             patience=None,
-            validation_batches=10,
-            checkpoint_every=250,
+            keep="last",
+            validation_batches=8,
+            checkpoint_every=2000,
         ),
     )

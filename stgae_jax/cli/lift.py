@@ -56,25 +56,25 @@ def run(arguments: argparse.Namespace) -> None:
             from stgae_jax.video.body import as_holistic
 
             recording = tracked.recording
-            hands, limbs, notes = hands_and_arms(as_holistic(recording, tracked.tracks[-1]), None)
+            found = hands_and_arms(as_holistic(recording, tracked.tracks[-1]), None)
         else:
             recording = read_file(job.source, arguments)
-            hands, limbs, notes = hands_and_arms(recording, aspect)
+            found = hands_and_arms(recording, aspect)
         times = timeline(recording)
         if times is None or recording.fps is None:
             raise InputError("The frame rate is not known: give --fps.")
-        result = lift_at(model, hands, limbs, times, recording.fps)
+        result = lift_at(model, found.hands, found.arms, found.hips, times, recording.fps)
         with written_whole(job.target) as file:
             write_character(file, result.pose, result.fps, arguments.prefix)
         if picture := job.beside(arguments.picture, ".png"):
             from stgae_jax.methods.pahmt.figure import over_keypoints
             from stgae_jax.report.figures import save
 
-            save(over_keypoints(hands, limbs, times, result), picture)
+            save(over_keypoints(found.hands, found.arms, times, result), picture)
         frames = len(result.torso)
         return [
             f"{job.target}: {frames:,} frames at {result.fps:.4g} fps, in cm with Y up.",
-            *notes,
+            *found.notes,
         ]
 
     run_jobs(jobs, lift)

@@ -32,6 +32,8 @@ from stgae_jax.system import PathLike
 _FRAMING = Framing(WINDOW, 3 * WINDOW // 4)
 _WINDOWS_AT_ONCE = 8
 _MIN_DEPTH = 0.02  # share of the arms' width and height; flatter arms get a warning
+_MIN_HIPS_SEEN = 0.5  # share of the frames; with fewer, the trunk's lean is guessed
+_MIN_SPINE = 0.3  # shoulder widths; hips that are nearer to the shoulders are no hips
 _MAX_LOST_POINTS = 5  # of a hand's points; with more, the hand counts as missed
 
 
@@ -66,7 +68,12 @@ class Arms:
 
 
 def lift(
-    hands_2d: ArrayLike, arms_3d: ArrayLike, fps: float = 30, *, model: PathLike = "pahmt"
+    hands_2d: ArrayLike,
+    arms_3d: ArrayLike,
+    fps: float = 30,
+    *,
+    hips_3d: ArrayLike | None = None,
+    model: PathLike = "pahmt",
 ) -> Arms:
     """Smooth arm and finger rotations from a video's keypoints, by PAHMT (Liu et al., CVPR 2022).
 
@@ -78,6 +85,8 @@ def lift(
             the video's width, and its y by the height.
         arms_3d: (T, 2, 3, 3): the shoulder, the elbow and the wrist.
         fps: frames per second.
+        hips_3d: (T, 2, 3) in the unit and about the origin of `arms_3d`. They tell how the trunk
+            leans, and are used if at least half of the frames show both.
         model: the shipped PAHMT, or a run's folder.
 
     Returns:
@@ -101,10 +110,16 @@ def lift(
             "hands_2d must be (T, 2, 21, 2) and arms_3d (T, 2, 3, 3), with the same T above 0, "
             f"not {hands.shape} and {limbs.shape}."
         )
+    hips = np.full((len(limbs), 2, 3), np.nan) if hips_3d is None else as_numbers(hips_3d)
+    if hips.shape != (len(limbs), 2, 3):
+        raise InputError(
+            f"hips_3d must be ({len(limbs)}, 2, 3), as long as the arms, not {hips.shape}."
+        )
     fps = check_number("fps", fps, *FPS_RANGE)
     for warning in depth_warnings(limbs):
         warnings.warn(warning, stacklevel=2)
-    return lift_at(open_method(model, PahmtConfig), hands, limbs, np.arange(len(hands)) / fps, fps)
+    times = np.arange(len(hands)) / fps
+    return lift_at(open_method(model, PahmtConfig), hands, limbs, hips, times, fps)
 
 
 def depth_warnings(limbs: np.ndarray) -> list[str]:
@@ -118,7 +133,12 @@ def depth_warnings(limbs: np.ndarray) -> list[str]:
 
 
 def lift_at(
-    model: Model, hands: np.ndarray, limbs: np.ndarray, times: np.ndarray, fps: float
+    model: Model,
+    hands: np.ndarray,
+    limbs: np.ndarray,
+    hips: np.ndarray,
+    times: np.ndarray,
+    fps: float,
 ) -> Arms:
     """Lift keypoints with time stamps to evenly spaced poses over the same span.
 
@@ -126,6 +146,7 @@ def lift_at(
         model: a PAHMT.
         hands: (T, 2, 21, 2) in the image, NaN where missed.
         limbs: (T, 2, 3, 3) shoulders, elbows and wrists, NaN where missed.
+        hips: (T, 2, 3) likewise.
         times: (T,) rising seconds.
         fps: the frame rate of the result.
 
@@ -137,8 +158,11 @@ def lift_at(
     wanted = np.arange(round(ticks[-1] * fps / FPS) + 1)
     hands, missed = _whole_hands(hands)
     hands, seen = _on_grid(np.where(missed[..., None, None], 0, hands), ~missed, ticks, grid)
+    spine, _ = _on_grid(
+        _spine(limbs, hips)[:, None, None], np.ones((len(hips), 1), bool), ticks, grid
+    )
     limbs, _ = _on_grid(_whole_arms(limbs), np.ones_like(missed), ticks, grid)
-    found = estimates_of(model, preprocessed(hands, ~seen, limbs))
+    found = estimates_of(model, preprocessed(hands, ~seen, limbs, spine[:, 0, 0]))
     found = resample(found, np.minimum(wanted * FPS / fps, grid[-1]), 3)
     return Arms(pose_of(found.astype(np.float32)), fps)
 
@@ -193,10 +217,26 @@ def _whole_arms(limbs: np.ndarray) -> np.ndarray:
     return np.cumsum(bones * np.array([0.5, 1, 1])[:, None], 2)
 
 
+def _spine(limbs: np.ndarray, hips: np.ndarray) -> np.ndarray:
+    """Return the (T, 3) vectors from the hips to the shoulders, with their gaps bridged.
+
+    They are all zero if too few frames show the hips.
+    """
+    shoulders = limbs[:, :, 0]
+    with np.errstate(invalid="ignore", over="ignore"):
+        spine = (shoulders - hips).mean(1, keepdims=True)
+        too_short = np.abs(spine).max((1, 2)) < _MIN_SPINE * np.ptp(shoulders, axis=1).max(1)
+    # Two hips in one place are a tracker's placeholder.
+    lost = find_missing(spine)[:, 0] | too_short | (hips[:, 0] == hips[:, 1]).all(1)
+    if lost.mean() > 1 - _MIN_HIPS_SEEN:
+        return np.zeros((len(hips), 3))
+    return interpolate(spine, lost[:, None])[:, 0]
+
+
 def _on_grid(
     values: np.ndarray, seen: np.ndarray, ticks: np.ndarray, grid: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Resample (T, 2, N, C) values, and their (T, 2) `seen` flags, from `ticks` to `grid`.
+    """Resample (T, S, N, C) values, and their (T, S) `seen` flags, from `ticks` to `grid`.
 
     Both are times in the network's frames. A faster recording is averaged, not thinned.
     """

@@ -6,10 +6,11 @@ from pathlib import Path
 import numpy as np
 from numpy.random import Generator
 from scipy.spatial.transform import Rotation
-from tqdm import tqdm
+from tqdm import tqdm, trange
 
 from stgae_jax.datasets.config import DataConfig, GeneratedConfig
-from stgae_jax.datasets.fingers import FPS, draw_fingers, fitted_hands, played
+from stgae_jax.datasets.fingers import FPS, fitted_hands, played
+from stgae_jax.datasets.postures import everyday_postures
 from stgae_jax.datasets.signals import drift, reaches
 from stgae_jax.datasets.sources import files_in, is_test, recorded
 from stgae_jax.datasets.windows import Sequence
@@ -18,6 +19,7 @@ from stgae_jax.kinematics import arms
 from stgae_jax.kinematics.anatomy import Shape
 from stgae_jax.kinematics.arms import ArmPose
 from stgae_jax.methods.pahmt.bvh_arms import Recorded, read_arms
+from stgae_jax.methods.pahmt.fingers import draw_pair
 from stgae_jax.methods.pahmt.tracker_errors import arm_errors, hand_errors, piece_of
 from stgae_jax.motion.skeleton import Skeleton
 
@@ -26,6 +28,10 @@ _RIG = Skeleton(arms.PARENTS, arms.NAMES)
 _GENERATED_SHARE = 0.25
 _MIXED_SHARE = 0.35  # of the examples, which join parts of two recordings
 _FILMED_EXAMPLES = 120  # on which MediaPipe's pose network runs, for its errors
+_FILMED_FRAMES = 40  # of each
+_POSTURES = (200, 30_000)  # the fewest and most in the library, which has one for each example
+# Independent streams of random numbers from one seed. The evaluation has stream 1.
+_EXAMPLE_STREAM, _LIBRARY_STREAM, _ERROR_STREAM = 2, 3, 4
 
 
 def sources(config: DataConfig, test: bool) -> tuple[list[Recorded], list[Sequence]]:
@@ -57,58 +63,72 @@ def sources(config: DataConfig, test: bool) -> tuple[list[Recorded], list[Sequen
     )
 
 
-def examples(config: DataConfig, seed: int) -> list[Sequence]:
-    """Make the training examples, each a short motion of two arms with fingers.
+class Sampler:
+    """Draws the training examples, each a short motion of two arms with fingers.
 
     Arms are generated, or replayed from the BVH files and varied. A file's fingers stay with its
-    arms if they move. All other arms get fingers that are drawn at random.
+    arms if they move. All other arms get fingers that are drawn at random. An example depends only
+    on the config, the seed and its number.
     """
-    bodies, donors = sources(config, test=False)
-    hands, plan = fitted_hands(donors), config.generated
-    rng, frames = np.random.default_rng([seed, 0]), max(plan.frames, config.window)
-    chances = np.array([len(body.pose.torso) for body in bodies], float) ** 0.7
 
-    def replayed() -> tuple[ArmPose, Shape | None]:
-        body = bodies[rng.choice(len(bodies), p=chances / chances.sum())]
-        return _replayed(rng, body.pose, frames), body.shape
+    def __init__(self, config: DataConfig, seed: int) -> None:
+        self._bodies, donors = sources(config, test=False)
+        self._hands = fitted_hands(donors)
+        self._plan, self._seed = config.generated, seed
+        self._frames = max(self._plan.frames, config.window)
+        postures = int(np.clip(self._plan.sequences, *_POSTURES))
+        self._postures = everyday_postures(np.random.default_rng([seed, _LIBRARY_STREAM]), postures)
 
-    def example() -> Sequence:
+    def __call__(self, number: int) -> Sequence:
+        """Draw the example of this number."""
+        rng = np.random.default_rng([self._seed, _EXAMPLE_STREAM, number])
         kind, shape = rng.random(), None
-        if not bodies or kind < _GENERATED_SHARE:
-            pose = generate_arms(rng, frames)
+        if not self._bodies or kind < _GENERATED_SHARE:
+            pose = generate_arms(rng, self._frames)
         else:
-            pose, shape = replayed()
+            pose, shape = self._recorded(rng)
             # A few people's habits are soon learned by heart, and fit no one else.
             if kind > 1 - _MIXED_SHARE and shape is None:
-                pose = _mixed(rng, pose, replayed()[0])
+                pose = _mixed(rng, pose, self._recorded(rng)[0])
             if kind > 1 - _MIXED_SHARE or shape is None:
                 pose = _varied(rng, pose, rng.uniform(0.2, 1.2))
         if shape is None:
-            left, right = (draw_fingers(rng, hands, plan.fingers_share, frames) for _ in "lr")
-            pose, shape = pose._replace(fingers=np.stack([left[0], right[0]], 1)), left.shape
+            share = self._plan.fingers_share
+            fingers, shape = draw_pair(rng, self._postures, self._hands, share, self._frames)
+            pose = pose._replace(fingers=fingers)
         return as_sequence(rng, pose, shape)
 
-    sequences = [example() for _ in range(plan.sequences)]
-    return _with_real_errors(rng, sequences, plan) if plan.films_path else sequences
+    def _recorded(self, rng: Generator) -> tuple[ArmPose, Shape | None]:
+        """Replay a piece of a random body. Longer ones are chosen more often."""
+        chances = np.array([len(body.pose.torso) for body in self._bodies], float) ** 0.7
+        body = self._bodies[rng.choice(len(chances), p=chances / chances.sum())]
+        return _replayed(rng, body.pose, self._frames), body.shape
+
+
+def examples(config: DataConfig, seed: int) -> list[Sequence]:
+    """Draw all training examples, with MediaPipe's real errors if the config names films."""
+    plan, sampler = config.generated, Sampler(config, seed)
+    sequences = [sampler(x) for x in trange(plan.sequences, desc="Making examples", disable=None)]
+    return _with_real_errors(sequences, plan, seed) if plan.films_path else sequences
 
 
 def _with_real_errors(
-    rng: Generator, sequences: list[Sequence], plan: GeneratedConfig
+    sequences: list[Sequence], plan: GeneratedConfig, seed: int
 ) -> list[Sequence]:
     """Attach a piece of MediaPipe's real errors to every example.
 
     All examples must have the same fields, so the constant `real` says whether an example uses them
     in place of simulated noise.
     """
+    filming_rng, rng = np.random.default_rng([seed, _ERROR_STREAM]).spawn(2)
     hands = hand_errors(str(plan.films_path))
-    limbs = arm_errors(
-        rng, tqdm(sequences[:_FILMED_EXAMPLES], "Filming", leave=False, disable=None)
-    )
+    to_film = [sequence[:_FILMED_FRAMES] for sequence in sequences[:_FILMED_EXAMPLES]]
+    bones = arm_errors(filming_rng, tqdm(to_film, "Filming", leave=False, disable=None))
 
     def carrying(sequence: Sequence) -> Sequence:
         errors = {
             "hand_errors": np.stack([piece_of(rng, hands, len(sequence)) for _ in "lr"], 1),
-            "arm_errors": piece_of(rng, limbs, len(sequence)),
+            "bone_errors": piece_of(rng, bones, len(sequence)),
         }
         real = {"real": np.array(rng.random() < plan.films_share)}
         return replace(sequence, extras=(sequence.extras or {}) | errors, constants=real)

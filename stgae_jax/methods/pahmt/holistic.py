@@ -13,7 +13,9 @@ from stgae_jax.motion.layouts import LAYOUTS, blends_of
 from stgae_jax.motion.skeleton import layout_name
 
 _SIDES = ("left", "right")
-_ARMS = [[f"{side}_{joint}" for joint in ("shoulder", "elbow", "wrist")] for side in _SIDES]
+_BODY = [[f"{side}_{joint}" for joint in ("shoulder", "elbow", "wrist", "hip")] for side in _SIDES]
+_HIP = 3  # its place among a side's points, after the arm's
+_ABSENT = -1  # the index of a point of NaN, which is appended to the recording's
 
 
 class Holistic(NamedTuple):
@@ -21,11 +23,12 @@ class Holistic(NamedTuple):
 
     hands: np.ndarray  # (T, 2, 21, 2)
     arms: np.ndarray  # (T, 2, 3, 3)
+    hips: np.ndarray  # (T, 2, 3), NaN if the file has none
     notes: list[str]
 
 
 def hands_and_arms(recording: Recording, aspect: float | None) -> Holistic:
-    """Pick the two hands and arms out of a recording, in square pixels.
+    """Pick the two hands, arms and hips out of a recording, in square pixels.
 
     If it has the body twice, MediaPipe's world landmarks are used, since their depth is truer.
 
@@ -36,8 +39,9 @@ def hands_and_arms(recording: Recording, aspect: float | None) -> Holistic:
     Raises:
         InputError: if the recording has no arms with depth, or no hand of 21 points.
     """
-    bodies = [recording.joints[:, points] for points in _arm_points(recording)]
-    bodies = sorted((x for x in bodies if np.isfinite(x).any()), key=_in_the_image)
+    points = np.pad(recording.joints, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
+    bodies = [points[:, indices] for indices in _body_points(recording)]
+    bodies = sorted((x for x in bodies if np.isfinite(x[:, :, :_HIP]).any()), key=_in_the_image)
     if not bodies:
         raise InputError(
             "It has no arms. Save the pose landmarks too: all 33, or both shoulders, elbows and "
@@ -52,29 +56,35 @@ def hands_and_arms(recording: Recording, aspect: float | None) -> Holistic:
     for side, hand, arm in zip(_SIDES, hands.swapaxes(0, 1), bodies[0].swapaxes(0, 1), strict=True):
         if absent := np.isnan(hand).any((1, 2)).mean():
             notes.append(f"The {side} hand is missed in {absent:.0%} of the frames, and guessed.")
-        if np.isnan(arm).all(0).any():
+        if np.isnan(arm[:, :_HIP]).all(0).any():
             notes.append(f"Part of the {side} arm is never seen, and hangs down.")
     stretch = to_square_pixels(aspect)
-    hands, limbs = (x * stretch if _in_the_image(x) else x for x in (hands, bodies[0]))
-    return Holistic(hands[..., :2], limbs, notes + depth_warnings(limbs))
+    hands, body = (x * stretch if _in_the_image(x) else x for x in (hands, bodies[0]))
+    limbs = body[:, :, :_HIP]
+    return Holistic(hands[..., :2], limbs, body[:, :, _HIP], notes + depth_warnings(limbs))
 
 
-def _arm_points(recording: Recording) -> list[np.ndarray]:
-    """Return the (2, 3) indices of each body's arms. A table may name just these six points."""
+def _body_points(recording: Recording) -> list[np.ndarray]:
+    """Return the (2, 4) indices of each body's arms and hips, with `_ABSENT` for a hip it lacks.
+
+    A table may also name just these points, without being a whole body.
+    """
+    layouts = [(part, layout_name(part.skeleton)) for part in recording.parts]
     found = [
-        part.points[[[LAYOUTS[layout].names.index(name) for name in arm] for arm in _ARMS]]
-        for part in recording.parts
-        if (layout := layout_name(part.skeleton)) and _ARMS[0][0] in LAYOUTS[layout].names
+        np.array([[places.get(name, _ABSENT) for name in side] for side in _BODY])
+        for part, layout in layouts
+        if layout
+        and _BODY[0][0] in (places := dict(zip(LAYOUTS[layout].names, part.points, strict=True)))
     ]
     names = [sided(name) for name in recording.names]
 
-    def named(side: str, joint: str) -> int | None:
+    def named(side: str, joint: str) -> int:
         pattern = f"{side}(hand)?{joint}|{joint}{side}"
         matches = [i for i, name in enumerate(names) if re.search(pattern, name)]
-        return min(matches, key=lambda i: "hand" in names[i], default=None)
+        return min(matches, key=lambda i: "hand" in names[i], default=_ABSENT)
 
-    loose = [[named(*name.split("_")) for name in arm] for arm in _ARMS]
-    return found or ([] if any(None in arm for arm in loose) else [np.array(loose)])
+    loose = np.array([[named(*name.split("_")) for name in side] for side in _BODY])
+    return found or ([] if _ABSENT in loose[:, :_HIP] else [loose])
 
 
 def _hands(recording: Recording, limbs: np.ndarray, notes: list[str]) -> np.ndarray:

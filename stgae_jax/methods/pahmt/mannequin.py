@@ -8,14 +8,15 @@ from numpy.random import Generator
 
 from stgae_jax.kinematics.anatomy import POINTS
 from stgae_jax.kinematics.arms import SHOULDER, WRIST
+from stgae_jax.methods.pahmt.keypoints import SPINE_LENGTH
 from stgae_jax.video.crops import Crop
 from stgae_jax.video.frames import Picture
 from stgae_jax.video.models import Network
 from stgae_jax.video.networks import see_body
 
 _SIDE, _VIEW = 384, 2400.0  # pixels, and mm at the person's distance
-_HIPS, _HEAD = 480.0, 210.0  # mm from the top of the spine
-_ARMS = [[11, 13, 15], [12, 14, 16]]  # among MediaPipe's landmarks
+_HEAD = 210.0  # mm above the top of the spine
+_LANDMARKS = [[11, 13, 15, 23], [12, 14, 16, 24]]  # MediaPipe's shoulders, elbows, wrists and hips
 _SKINS = np.array([[120, 78, 58], [245, 200, 175]])
 _DOWN, _BITS = np.array([0, 1, 0]), 4
 
@@ -26,18 +27,19 @@ Capsule = tuple[np.ndarray, np.ndarray, float, np.ndarray]
 def tracked_arms(
     rng: Generator, network: Network, joints: np.ndarray, torso: np.ndarray
 ) -> np.ndarray:
-    """Film a drawn person, and return where MediaPipe's pose network finds its arms.
+    """Film a drawn person, and return where MediaPipe's pose network finds its arms and hips.
 
     The (T, 2, 24, 3) joints and the (T, 3, 3) torso are in the axes of an upright camera. The
-    result is (T, 2, 3, 3) mm, and NaN where the person is lost.
+    result is (T, 2, 4, 3) mm: each side's shoulder, elbow, wrist and hip, or NaN where the person
+    is lost.
     """
     whole = Crop(complex(_SIDE, _SIDE) / 2, _SIDE)
-    found, crop = np.full((len(joints), 2, 3, 3), np.nan, np.float32), whole
+    found, crop = np.full((len(joints), 2, 4, 3), np.nan, np.float32), whole
     for frame, pixels in enumerate(pictures(rng, joints, torso)):
         picture = Picture(pixels, np.full(2, _SIDE), np.eye(2, 3), 0.0)
         sighting, presence, crop = see_body(network, picture, crop)
         if presence > 0.5:
-            found[frame] = 1000 * sighting.world[_ARMS]
+            found[frame] = 1000 * sighting.world[_LANDMARKS]
         else:
             crop = whole
     return found
@@ -54,7 +56,7 @@ def pictures(rng: Generator, joints: np.ndarray, torso: np.ndarray) -> Iterator[
     for sides, axes in zip(joints, torso, strict=True):
         picture, capsules = wall.copy(), _person(sides, axes, *colours)
         for *ends, radius, colour in sorted(capsules, key=lambda x: -(x[0] + x[1])[2]):
-            points = np.array(ends) + _HIPS * axes[:, 1]
+            points = np.array(ends) + SPINE_LENGTH * axes[:, 1]
             zoom = _SIDE / _VIEW * distance / (distance + points[:, 2:])
             start, end = ((points[:, :2] * zoom + _SIDE / 2) * 2**_BITS).astype(int).tolist()
             for share, light in ((1, 0.7), (0.8, 0.87), (0.5, 1)):
@@ -75,13 +77,13 @@ def _person(sides: np.ndarray, axes: np.ndarray, *colours: np.ndarray) -> list[C
     parts += [(mouth - 20 * left, mouth + 20 * left, 6.0, lips)]
     for way, side in zip((left, -left), sides, strict=True):
         shoulder, elbow, wrist = side[SHOULDER : WRIST + 1]
-        hip, eye = 85 * way - _HIPS * up, head + 68 * ahead + 12 * up + 32 * way
+        hip, eye = 85 * way - SPINE_LENGTH * up, head + 68 * ahead + 12 * up + 32 * way
         knee, ankle = hip + 420 * _DOWN + 15 * way, hip + 840 * _DOWN + 25 * way
         parts += [
             (eye - 6 * way, eye + 6 * way, 7.0, hair),
             (side[0] + 20 * up, shoulder, 48.0, shirt),
         ]
-        parts += [(70 * way - 70 * up, 60 * way - (_HIPS - 90) * up, 95.0, shirt)]
+        parts += [(70 * way - 70 * up, 60 * way - (SPINE_LENGTH - 90) * up, 95.0, shirt)]
         parts += [(shoulder, elbow, 45.0, 0.92 * shirt), (elbow, wrist, 34.0, sleeve)]
         parts += [(hip, knee, 75.0, trousers), (knee, ankle, 54.0, trousers)]
         parts += [(ankle + 40 * _DOWN, ankle + 50 * _DOWN + 150 * ahead, 38.0, hair)]

@@ -7,21 +7,22 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.lax import stop_gradient
 
 from stgae_jax.errors import InputError, check_fields
 from stgae_jax.interface import Clip, Method, MethodConfig, Variables
-from stgae_jax.kinematics.arms import WRIST, ArmPose, joints_of
+from stgae_jax.kinematics.arms import ArmPose
+from stgae_jax.methods.pahmt import losses
 from stgae_jax.methods.pahmt.keypoints import Keypoints, RealErrors, detected, random_camera
+from stgae_jax.methods.pahmt.losses import Target
 from stgae_jax.methods.pahmt.network import (
     OUTPUTS,
     Architecture,
     Discriminator,
+    Inputs,
     Network,
     estimates,
     pose_of,
 )
-from stgae_jax.motion.geometry import length
 from stgae_jax.motion.shapes import Scalar, shape_checked
 from stgae_jax.motion.skeleton import Skeleton
 
@@ -34,6 +35,8 @@ if TYPE_CHECKING:
 
 WINDOW = 32
 """The frames that the network sees at once, as in the paper."""
+
+_WITH_HIPS_SHARE = 0.6  # of the training windows, since many videos end above the hips
 
 
 @dataclass(frozen=True)
@@ -54,10 +57,16 @@ class PahmtConfig(MethodConfig):
     other_hand: bool = False
     # Whether it sees how long the arms' bones seem, which tells how far off their depth is.
     arm_lengths: bool = False
+    # Whether it sees the line from the hips to the shoulders, which tells how the trunk leans.
+    hips: bool = False
+    # Whether Eq. 15 to 17 are as published, in place of our forms of them. See `losses`.
+    published_losses: bool = False
     # The paper's gamma, beta and lambda, beside 1 for the L1 loss.
     smooth_weight: float = 0.3
     kinematics_weight: float = 1.0
     adversarial_weight: float = 0.002
+    # The weight of a loss of our own, which closes on the rig the pinches that a person closes.
+    pinch_weight: float = 0.0
     # The share of training cameras that are not upright.
     tumbled: float = 0.25
 
@@ -65,7 +74,8 @@ class PahmtConfig(MethodConfig):
         check_fields(
             self, "model", "temporal_width temporal_layers spatial_width spatial_layers", 1
         )
-        check_fields(self, "model", "smooth_weight kinematics_weight adversarial_weight tumbled", 0)
+        check_fields(self, "model", "smooth_weight kinematics_weight adversarial_weight", 0)
+        check_fields(self, "model", "pinch_weight tumbled", 0)
         if self.temporal_width % 4 or self.spatial_width % min(self.spatial_width, 16):
             raise InputError("model.temporal_width must divide by 4, and spatial_width by 16.")
 
@@ -77,6 +87,11 @@ class PahmtConfig(MethodConfig):
             self.architecture, widths, (self.temporal_layers, self.spatial_layers), OUTPUTS
         )
 
+    @property
+    def inputs(self) -> Inputs:
+        """The optional inputs that the generator gets."""
+        return Inputs(self.other_hand, self.arm_lengths, self.hips)
+
     def estimate(self, params: Any, keypoints: Keypoints) -> Array:
         """Run the generator on one window, and return (WINDOW, 2, OUTPUTS) for `pose_of`.
 
@@ -86,7 +101,7 @@ class PahmtConfig(MethodConfig):
         if len(keypoints.hands) != WINDOW:
             raise InputError(f"For PAHMT, data.window must be {WINDOW}.")
         network: Any = partial(self.network.apply, {"params": params["generator"]})
-        return estimates(network, keypoints, self.other_hand, self.arm_lengths)
+        return estimates(network, keypoints, self.inputs)
 
     def examples(self, data: "DataConfig", seed: int) -> "list[Sequence]":
         """Make the training examples of arms with fingers."""
@@ -105,34 +120,39 @@ class PahmtConfig(MethodConfig):
 
         def init(key: Array) -> Variables:
             one, other = jax.random.split(key)
-            tokens = jnp.zeros((WINDOW, 27 + 21 * self.other_hand + 3 * self.arm_lengths, 3))
+            tokens = jnp.zeros((WINDOW, self.inputs.tokens, 3))
+            poses = jnp.zeros((WINDOW, losses.POSE_FEATURES))
             params = {
                 "generator": self.network.init(one, tokens)["params"],
-                "discriminator": Discriminator().init(other, jnp.zeros((WINDOW, 34)))["params"],
+                "discriminator": Discriminator().init(other, poses)["params"],
             }
             return {"params": params}
 
+        def corrupt(key: Array, clip: Clip) -> tuple[Keypoints, Target]:
+            camera_key, hips_key = jax.random.split(key)
+            given, pose = filmed(camera_key, clip, self.tumbled)
+            has_hips = jax.random.bernoulli(hips_key, _WITH_HIPS_SHARE)
+            gaps = losses.thumb_gaps(clip.clean.reshape(-1, 2, 24, 3))
+            return given._replace(spine=has_hips * given.spine), Target(pose, gaps)
+
         @shape_checked
         def loss(
-            variables: Variables, given: Keypoints, truth: ArmPose, phase: Array, key: Array | None
+            variables: Variables, given: Keypoints, target: Target, phase: Array, key: Array | None
         ) -> tuple[Scalar, Variables]:
+            """Return Eq. 13 with Eq. 18. Validation, which has no `key`, leaves out Eq. 14."""
             params = variables["params"]
             pose = pose_of(self.estimate(params, given))
-            made, real = _rotations(pose), _rotations(truth)
-            misses = joints_of(pose) - joints_of(truth)
-            of_hands = misses[:, :, WRIST:] - misses[:, :, WRIST, None]
-            # In forearms. Each hand also counts about its wrist, where errors are much smaller.
-            kinematics = (length(misses).mean() + 6 * length(of_hands).mean()) / 300
-            total = _l1(made - real) + jnp.abs(pose.torso - truth.torso).mean()
-            total += self.smooth_weight * _l1(jnp.diff(made, axis=0))
-            total += self.kinematics_weight * kinematics
+            terms_of = losses.published_terms if self.published_losses else losses.our_terms
+            l1, smooth, kinematics = terms_of(pose, target.pose)
+            total = l1 + self.smooth_weight * smooth + self.kinematics_weight * kinematics
+            if self.pinch_weight:
+                total += self.pinch_weight * losses.pinch_loss(pose, target.gaps)
             if key is not None and self.adversarial_weight:
-                total += self.adversarial_weight * _adversarial_loss(
-                    params["discriminator"], made, real
-                )
+                adversarial = losses.adversarial_loss(params["discriminator"], pose, target.pose)
+                total += self.adversarial_weight * adversarial
             return total, {}
 
-        return Method(init, partial(filmed, tumbled=self.tumbled), loss, None)
+        return Method(init, corrupt, loss, None)
 
 
 def filmed(key: Array, clip: Clip, tumbled: float) -> tuple[Keypoints, ArmPose]:
@@ -144,32 +164,6 @@ def filmed(key: Array, clip: Clip, tumbled: float) -> tuple[Keypoints, ArmPose]:
     if "real" in clip.extras:
         errors = RealErrors(*(clip.extras[name] for name in RealErrors._fields))
     camera = random_camera(camera_key, pose.torso[0], tumbled)
-    keypoints = detected(noise_key, clip.clean.reshape(-1, 2, 24, 3) @ camera.T, errors)
-    return keypoints, pose._replace(torso=camera @ pose.torso)
-
-
-def _rotations(pose: ArmPose) -> Array:
-    """Describe a pose by (T, 2, 34) numbers that, unlike axis-angle, never jump.
-
-    They are two axes of the shoulder, two of the wrist, and then the angles of all hinges.
-    """
-    balls = (x[..., :2].reshape(len(x), 2, 6) for x in (pose.arms, pose.wrists))
-    return jnp.concatenate([*balls, pose.elbows[..., None], pose.fingers], -1)
-
-
-def _l1(misses: Array) -> Array:
-    """Return the mean absolute error, in which the arms count twice as much as all fingers."""
-    return 2 * jnp.abs(misses[..., :13]).mean() + jnp.abs(misses[..., 13:]).mean()
-
-
-def _adversarial_loss(params: Any, made: Array, real: Array) -> Array:
-    """Return both sides of Eq. 14. Each network gets only the gradient of its own loss."""
-
-    def cross_entropy(params: Any, motion: Array, sign: int) -> Array:
-        discriminate: Any = partial(Discriminator().apply, {"params": params})
-        return jax.nn.softplus(-sign * jax.vmap(discriminate, 1)(motion)).mean()
-
-    discriminator_loss = cross_entropy(params, real, 1) + cross_entropy(
-        params, stop_gradient(made), -1
-    )
-    return cross_entropy(stop_gradient(params), made, 1) + discriminator_loss
+    pose = pose._replace(torso=camera @ pose.torso)
+    joints = clip.clean.reshape(-1, 2, 24, 3) @ camera.T
+    return detected(noise_key, joints, pose.torso, errors), pose

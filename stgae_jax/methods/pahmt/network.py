@@ -4,7 +4,7 @@ Each side passes through the one network, the right one mirrored.
 """
 
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import flax.linen as nn
 import jax
@@ -25,6 +25,19 @@ _VECTORS = 7  # the shoulder line, upper arm, forearm, up, elbow hinge, hand, ba
 OUTPUTS = 3 * _VECTORS + 21
 _BONES = np.append(2 * LENGTHS[:2].sum(), LENGTHS[2:])
 _RELAXED_LOGITS = np.log((RELAXED - LOW) / (HIGH - RELAXED))
+
+
+class Inputs(NamedTuple):
+    """Which optional inputs a network gets. `PahmtConfig` says what each is."""
+
+    other_hand: bool
+    arm_lengths: bool
+    hips: bool
+
+    @property
+    def tokens(self) -> int:
+        """The tokens in a frame. There are always 21 for the hand, 5 for the arms and 1 for up."""
+        return 27 + 21 * self.other_hand + 3 * self.arm_lengths + self.hips
 
 
 class Network(nn.Module):
@@ -100,14 +113,14 @@ def _conv(x: Array, width: int, taps: int, **options: object) -> Array:
 
 @shape_checked
 def estimates(
-    network: Callable[[Array], Array], keypoints: Keypoints, other_hand: bool, arm_lengths: bool
+    network: Callable[[Array], Array], keypoints: Keypoints, inputs: Inputs
 ) -> Float[Array, "T 2 C"]:
     """Run the network on each side, and return (T, 2, OUTPUTS) for `pose_of`.
 
     The outputs are seven vectors and the fingers' logits, which can be blended and interpolated.
     The network's vectors are corrections to a first guess from the smoothed arms.
     """
-    if arm_lengths:
+    if inputs.arm_lengths:
         stretch = keypoints.lengths / _BONES
         stretch = jnp.clip(stretch / (stretch.mean() + 1e-30), 0.3, 2)
         keypoints = keypoints._replace(arms=stretch[..., None] * keypoints.arms, lengths=stretch)
@@ -122,13 +135,18 @@ def estimates(
         )
         up = jnp.broadcast_to(np.array([0, -1, 0], np.float32), (len(palm), 1, 3))
         tokens = [_hand_tokens(own), own.arms, other.arms[:, 1:] * MIRRORS[1], up]
-        tokens += [_hand_tokens(other) * MIRRORS[1]] if other_hand else []
-        tokens += [2 * jnp.log(own.lengths)[..., None] * np.eye(3)[2]] if arm_lengths else []
+        tokens += [_hand_tokens(other) * MIRRORS[1]] if inputs.other_hand else []
+        tokens += [2 * jnp.log(own.lengths)[..., None] * np.eye(3)[2]] if inputs.arm_lengths else []
+        tokens += [own.spine[:, None]] if inputs.hips else []
         vectors, fingers = jnp.split(
             network(2 * jnp.hstack(tokens) @ rotations), [3 * _VECTORS], -1
         )
         hinge = jnp.cross(steady[:, 2:], steady[:, 1:2])
-        first = jnp.hstack([steady, 0.5 * up, 1.5 * hinge, steady[:, 2:], 0.3 * (hinge + up)])
+        trunk = 0.5 * up
+        if inputs.hips:
+            spine = blur(own.spine, jnp.float32(3))[:, None]
+            trunk = jnp.where(own.spine.any(), spine, trunk)
+        first = jnp.hstack([steady, trunk, 1.5 * hinge, steady[:, 2:], 0.3 * (hinge + up)])
         vectors = first + vectors.reshape(len(first), -1, 3) @ rotations.swapaxes(1, 2)
         return jnp.hstack([vectors.reshape(len(first), -1), 2 * fingers])
 

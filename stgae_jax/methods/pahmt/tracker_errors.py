@@ -15,7 +15,13 @@ from stgae_jax.datasets.film.takes import read_takes
 from stgae_jax.datasets.windows import Sequence
 from stgae_jax.errors import InputError, import_extra
 from stgae_jax.kinematics.arms import SHOULDER, WRIST
-from stgae_jax.methods.pahmt.keypoints import FPS, random_camera
+from stgae_jax.methods.pahmt.keypoints import (
+    FPS,
+    SPINE_LENGTH,
+    bone_errors,
+    bones_of,
+    random_camera,
+)
 from stgae_jax.motion.gaps import interpolate
 from stgae_jax.system import PathLike
 
@@ -39,7 +45,7 @@ def hand_errors(folder: PathLike) -> list[np.ndarray]:
 
 
 def arm_errors(rng: Generator, sequences: Iterable[Sequence]) -> list[np.ndarray]:
-    """Film each example on a drawn person, and return the pose network's (T, 2, 3, 3) errors.
+    """Film each example on a drawn person, and return the pose network's `bone_errors`.
 
     Raises:
         InputError: if the pose network fails on every example.
@@ -50,10 +56,10 @@ def arm_errors(rng: Generator, sequences: Iterable[Sequence]) -> list[np.ndarray
         torso = sequence.extras["torso"]
         camera = np.asarray(_camera(jax.random.key(rng.integers(2**31)), torso[0], 0.0))
         joints = sequence.views[0].reshape(-1, 2, 24, 3) @ camera.T
-        if (found := tracked(rng, network, joints, camera @ torso)) is not None:
-            truth = joints[:, :, SHOULDER : WRIST + 1]
-            # MediaPipe guesses the person's size, which the network never reads.
-            errors.append(found * np.sqrt(np.sum(truth**2) / np.sum(found**2)) - truth)
+        torso = camera @ torso
+        if (found := tracked(rng, network, joints, torso)) is not None:
+            truth = bones_of(joints[:, :, SHOULDER : WRIST + 1], SPINE_LENGTH * torso[..., 1])
+            errors.append(bone_errors(bones_of(*found), truth))
     if not errors:
         raise InputError("MediaPipe's pose network found none of the filmed people.")
     return errors
@@ -70,8 +76,8 @@ def pose_network() -> Any:
 
 def tracked(
     rng: Generator, network: Any, joints: np.ndarray, torso: np.ndarray
-) -> np.ndarray | None:
-    """Track a drawn person's arms, and return (T, 2, 3, 3) mm about the shoulders' middle.
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Track a drawn person, and return the (T, 2, 3, 3) arms and the (T, 3) spine in mm.
 
     Short gaps are bridged. The result is None if the person is often lost.
     """
@@ -81,7 +87,8 @@ def tracked(
     if (lost := np.isnan(found).any(-1)).mean() > 1 - _MIN_SEEN:
         return None
     found = interpolate(found, lost)
-    return found - found[:, :, :1].mean(1, keepdims=True)
+    found = found - found[:, :, :1].mean(1, keepdims=True)
+    return found[:, :, :3], -found[:, :, 3].mean(1)
 
 
 def piece_of(rng: Generator, errors: list[np.ndarray], frames: int) -> np.ndarray:
