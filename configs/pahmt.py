@@ -18,7 +18,7 @@ def get_config() -> Config:
             test_files=("objects/*.npz",),
             test_prefixes=("05_", "135_"),
             generated=GeneratedConfig(
-                sequences=60_000,
+                sequences=48_000,
                 frames=64,
                 fingers_share=0.15,
                 films_share=0.4,
