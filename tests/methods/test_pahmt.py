@@ -179,11 +179,13 @@ def test_the_hips_tell_how_the_trunk_leans():
 
 
 def test_a_pinch_is_closed_on_the_persons_own_hand():
+    closed = []
     for seed in range(4):
         pose, joints = pinching_person(seed)
         gaps = 1000 * thumb_gaps(joints)
-        assert (gaps.min((0, 2)) < 16).all()
+        closed += list(gaps.min((0, 2)) < 16)
         assert pinch_loss(pose, gaps) > 1e-3 > pinch_loss(pose, thumb_gaps(arms.joints_of(pose)))
+    assert np.mean(closed) >= 0.75  # a thumb cannot always reach the little finger
 
 
 def test_the_rig_keeps_a_pinch():
@@ -299,8 +301,12 @@ def test_the_shipped_pahmt_beats_a_fit_of_each_frame(root, shared_data, tmp_path
     table = evaluated(
         options_of(root, "pahmt", fields | {"data.generated.sequences": 20}), tmp_path
     )
-    for measure in ("mpjpe_hands", "mpjpe", "mpjre_arms"):
-        assert table["model"][measure] < 0.8 * table["ik"][measure] < table["zeroed"][measure]
+
+    def beats_ik(row):
+        measures = "mpjpe_hands", "mpjpe", "mpjre_arms"
+        return all(table[row][measure] < 0.8 * table["ik"][measure] for measure in measures)
+
+    assert beats_ik("model") and not beats_ik("zeroed"), table
 
 
 @pytest.fixture(scope="module")

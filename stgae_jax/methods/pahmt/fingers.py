@@ -20,7 +20,7 @@ _PACE_SECONDS = (0.2, 1.2)  # that a move takes
 _PINCHED_CHANCES = (0.7, 0.16, 0.08, 0.06)  # of each finger, the index first
 _PINCH_GAPS = (3.0, 15.0)  # mm between the tips: from nail to nail, to pad on pad
 _PINCH_BENDS = np.radians([[15, 10, 5], [65, 70, 50]])  # the least and most at a finger's joints
-_PINCH_STEPS = 5  # of damped least squares, which leave the tips within about 1 mm of their gap
+_PINCH_STEPS = 5  # of damped least squares
 _DAMPING = 100.0  # mm² for each radian²
 _NUDGE = 1e-3  # radians, for the finite differences
 
@@ -74,7 +74,10 @@ def pinching(rng: Generator, library: np.ndarray, shape: Shape, frames: int) -> 
 
 
 def _closed(angles: np.ndarray, shape: Shape, finger: int, gap: float) -> np.ndarray:
-    """Change (21,) angles a little, so that the thumb's tip lies `gap` mm from this finger's."""
+    """Change (21,) angles a little, so that the thumb's tip lies `gap` mm from this finger's.
+
+    The palm is rigid, so the thumb often cannot reach the little finger, and then only comes near.
+    """
     nudges = _NUDGE * np.eye(22, 21, -1)  # the first row is the pose itself
     for _ in range(_PINCH_STEPS):
         points = forward_kinematics(angles + nudges, shape).points
