@@ -34,7 +34,7 @@ def get_config() -> Config:
             optimiser="muon",
             learning_rate=0.0025,
             schedule="linear",
-            epochs=24,
+            epochs=11,
             epoch_steps=500,
             patience=None,
             keep="last",
