@@ -12,7 +12,7 @@ The same command again goes on where it stopped. With --no-training it prints wh
 import argparse
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -23,6 +23,9 @@ import numpy as np
 from until_flat import (
     EPOCHS,
     FLAT_GAIN,
+    Round,
+    add_options,
+    budget_of,
     claim_folder,
     exit_plainly,
     gain,
@@ -38,19 +41,27 @@ from stgae_jax.datasets.sources import recorded
 from stgae_jax.datasets.splits import Splits, load_splits
 from stgae_jax.datasets.windows import Sequence, Windows
 from stgae_jax.errors import check_number
+from stgae_jax.models.denoiser import correct_windows, run_in_chunks
+from stgae_jax.models.options import checked_options
 from stgae_jax.models.programs import with_cpu_options
 from stgae_jax.models.weights import Model, open_model
+from stgae_jax.motion.measures import measure
+from stgae_jax.motion.skeleton import Skeleton
+from stgae_jax.pipeline.loading import make_denoiser
 from stgae_jax.pipeline.points import denoise
 from stgae_jax.records import updated
 from stgae_jax.report.table import format_table
 from stgae_jax.training.batches import on_local_devices, run_key, training_batches
 from stgae_jax.training.config import Config, load_config
-from stgae_jax.training.evaluation import Trial, tabulate, trials
+from stgae_jax.training.evaluation import Trial, trials
 from stgae_jax.training.step import initial_state, make_steps
 
 CONFIGS = Path(__file__).parent.parent / "configs"
 MEASURES = ("pose", "bone", "sym")
 ABLATION_RATE = 0.01  # the paper's
+
+_correct = jax.jit(correct_windows, static_argnums=(0, 1, 2))
+_measure = jax.jit(measure, static_argnums=2)
 
 
 class Row(NamedTuple):
@@ -70,7 +81,10 @@ class Row(NamedTuple):
 METHODS = {
     "EBF": Row("ebf", {}, (70.77, 13.58, 69.22)),
     "CNN": Row("cnn", {}, (170.37, 23.52, 390.98)),
-    "ResNet": Row("resnet", {}, (59.82, 6.54, 89.14)),
+    # With batches this large, Muon's cost on the ResNet's matrices no longer matters.
+    "ResNet": Row(
+        "resnet", {"train.optimiser": "muon", "train.learning_rate": "0.003"}, (59.82, 6.54, 89.14)
+    ),
     "CAM-GNN": Row("cam_gnn", {}, (17.68, 3.56, 32.79)),
     "STGAE": Row("paper", {}, (2.17, 0.56, 3.81)),
 }
@@ -103,46 +117,79 @@ def config_of(name: str, options: argparse.Namespace) -> Config:
     return replace(load_config(CONFIGS / f"{row.file}.py", changes | row.changes), name=name)
 
 
-def results_path(name: str, options: argparse.Namespace) -> Path:
-    """Return the file, in a row's folder, that lists its finished rounds or seeds."""
-    return options.workdir / name.replace("*", "x").replace(" ", "_") / "results.json"
+def folder_of(name: str, options: argparse.Namespace) -> Path:
+    """Return the folder of a row's runs."""
+    return options.workdir / name.replace("*", "x").replace(" ", "_")
 
 
-def errors_of(scores: dict[str, float]) -> dict[str, float]:
-    """Pick the paper's three measures from a row of `tabulate`."""
-    return {measure: scores[f"mse_{measure}"] for measure in MEASURES}
+def results_of(name: str, options: argparse.Namespace) -> list[dict[str, float]]:
+    """Return the errors and the training of each of a row's finished runs, the shortest first."""
+    results = map(read_json, folder_of(name, options).glob("*/result.json"))
+    return sorted(results, key=lambda result: result["steps"])
 
 
-def tested(config: Config, model: Model | Path, test: list[Sequence]) -> dict[str, float]:
-    """Return a model's errors. The config's seed draws the noise, so it is the same for all."""
-    return errors_of(tabulate(list(trials(config, open_model(model), test)))["model"])
+def noisy_test_set(config: Config) -> list[Trial]:
+    """Corrupt the test set as `eval.py` does. Its row `model` is that of the shipped weights."""
+    test = recorded(str(config.data.test_path), config.data)
+    return list(trials(config, open_model("paper"), test))
 
 
-def train_method(name: str, splits: Splits, options: argparse.Namespace) -> None:
-    """Train a row of Table 1 until it is flat, and record its errors after each round."""
+def errors_of(results: Iterable[np.ndarray], test: list[Trial]) -> dict[str, float]:
+    """Score one (T, N, 3) result for each trial, and return each measure's mean over all frames."""
+    scores = [
+        _measure(x, trial.clean, trial.skeleton) for x, trial in zip(results, test, strict=True)
+    ]
+    frames = [len(trial.clean) for trial in test]
+    return {
+        name: float(np.average([score[f"mse_{name}"] for score in scores], weights=frames))
+        for name in MEASURES
+    }
+
+
+def model_errors(model: Model, test: list[Trial]) -> dict[str, float]:
+    """Return the errors of a model alone, without the preparation that `denoise` adds."""
+    denoiser = make_denoiser(model, checked_options(model, None, None))
+    inputs = (trial.results["input"] for trial in test)
+    results = (run_in_chunks(denoiser, x, np.full(x.shape[:2], np.nan), _correct) for x in inputs)
+    return errors_of(results, test)
+
+
+def record(run: Round, test: list[Trial]) -> None:
+    """Test a finished run and save its result in its folder, unless that is done or it diverged."""
+    path = run.folder / "result.json"
+    if not path.exists() and math.isfinite(run.loss):
+        training = {"rate": run.rate, "steps": run.steps, "validation": run.loss}
+        write_json(path, model_errors(open_model(run.folder), test) | training)
+
+
+def train_method(name: str, splits: Splits, test: list[Trial], options: argparse.Namespace) -> None:
+    """Train a row of Table 1 until it is flat, and test it after each round."""
     config = config_of(name, options)
-    path = results_path(name, options)
-    results = read_json(path) or []
-    for number, done in enumerate(
-        rounds(config, options.steps, options.rounds, splits, path.parent)
-    ):
-        if number == len(results) and math.isfinite(done.loss):
-            training = {"rate": done.rate, "steps": done.steps, "validation": done.loss}
-            results.append(tested(config, done.folder, splits.test) | training)
-            write_json(path, results)
+    for run in rounds(config, budget_of(options), splits, folder_of(name, options)):
+        record(run, test)
 
 
-def train_ablation(name: str, splits: Splits, options: argparse.Namespace) -> None:
-    """Train a row of Table 2 or 3 with each seed, and record its errors after each."""
-    config = config_of(name, options)
-    path = results_path(name, options)
-    results = read_json(path) or []
-    for seed in range(len(results), options.seeds):
-        folder = path.parent / f"seed_{seed}"
-        seeded = updated(config, {"train.seed": seed, "train.learning_rate": ABLATION_RATE})
-        loss = train_once(seeded, options.ablation_steps, splits, folder)
-        results.append(tested(config, folder, splits.test) | {"validation": loss})
-        write_json(path, results)
+def train_ablation(
+    name: str, seed: int, splits: Splits, test: list[Trial], options: argparse.Namespace
+) -> None:
+    """Train a row of Table 2 or 3 with one seed, and test it."""
+    changes = {"train.seed": seed, "train.learning_rate": ABLATION_RATE}
+    config = updated(config_of(name, options), changes)
+    folder = folder_of(name, options) / f"seed_{seed}"
+    record(train_once(config, options.ablation_steps, splits, folder), test)
+
+
+def train_rows(names: list[str], test: list[Trial], options: argparse.Namespace) -> None:
+    """Train and test what is left of these rows: Table 1's first, then the others seed by seed."""
+    for name in names:
+        steps = options.steps if name in METHODS else options.ablation_steps
+        settings = {"data": Path(options.data).name, "subject": options.subject}
+        claim_folder(folder_of(name, options), settings | {"batch": options.batch, "steps": steps})
+    shared = load_splits(config_of("STGAE", options).data, seed=0), test, options
+    jobs = [partial(train_method, name, *shared) for name in names if name in METHODS]
+    for seed in range(options.seeds):
+        jobs += [partial(train_ablation, x, seed, *shared) for x in names if x not in METHODS]
+    run_jobs(jobs, options.processes)
 
 
 def published(name: str) -> dict[str, float]:
@@ -161,7 +208,7 @@ def print_methods(results: dict[str, list[dict]]) -> None:
     history = {}
     for name, finished in results.items():
         best = min(finished, key=lambda result: result["validation"])
-        rows[name] = {measure: best[measure] for measure in MEASURES} | published(name)
+        rows[name] = {x: best[x] for x in MEASURES} | published(name)
         before = math.nan
         for result in finished:
             history[f"{name} at rate {result['rate']:.2g}, {result['steps']:,} steps"] = {
@@ -179,11 +226,11 @@ def print_ablation(number: int, results: dict[str, list[dict]]) -> None:
     rows = {}
     for name, finished in results.items():
         row = {}
-        for measure in MEASURES:
-            errors = [result[measure] for result in finished]
-            row[measure] = np.mean(errors)
-            row[f"{measure} sd"] = np.std(errors, ddof=1) if len(errors) > 1 else math.nan
-        rows[f"{name} (seeds: {len(finished)})"] = row | published(name)
+        for column in MEASURES:
+            errors = [result[column] for result in finished]
+            row[column] = np.mean(errors)
+            row[f"{column} sd"] = np.std(errors, ddof=1) if len(errors) > 1 else math.nan
+        rows[f"{name}, {len(finished)} x {finished[0]['steps']:,} steps"] = row | published(name)
     print_table(f"Table {number} (mm²)", rows)
 
 
@@ -199,29 +246,24 @@ def with_best_shared_correction(trial: Trial) -> np.ndarray:
     return trial.results["input"] - shared[: len(noise)]
 
 
-def untrained(config: Config, test: list[Sequence]) -> Model:
-    """Return the config's network for the test set's skeleton, as training starts it."""
-    skeleton = test[0].skeleton
+def untrained(config: Config, skeleton: Skeleton) -> Model:
+    """Return the config's network as training starts it."""
     variables = jax.jit(config.model.build(skeleton).init)(run_key(config.train, "init"))
     return Model(config.model, variables, skeleton)
 
 
-def print_references(test: list[Sequence], options: argparse.Namespace) -> None:
-    """Print the errors that take no training, for comparison with Table 1."""
-    config = config_of("STGAE", options)
-    fresh = untrained(config, test)
+def print_references(test: list[Trial], options: argparse.Namespace) -> None:
+    """Print the errors that take no training here, for comparison with Table 1."""
+    fresh = untrained(config_of("STGAE", options), test[0].skeleton)
     zeroed = fresh._replace(variables=jax.tree.map(np.zeros_like, fresh.variables))
-    done = list(trials(config, fresh, test))
-    for trial in done:
-        trial.results["shared"] = with_best_shared_correction(trial)
-    scores = tabulate(done)
     rows = {
-        "input": errors_of(scores["input"]),
-        "STGAE, untrained": errors_of(scores["model"]),
-        "STGAE, weights zeroed": tested(config, zeroed, test),
-        "the best correction for each pair of frames": errors_of(scores["shared"]),
+        "input": errors_of((trial.results["input"] for trial in test), test),
+        "STGAE, shipped weights": model_errors(open_model("paper"), test),
+        "STGAE, untrained": model_errors(fresh, test),
+        "STGAE, weights zeroed": model_errors(zeroed, test),
+        "best correction for each pair": errors_of(map(with_best_shared_correction, test), test),
     }
-    print_table("Without training (mm²)", rows)
+    print_table("For comparison (mm²)", rows)
 
 
 def cpu_seconds(work: Callable[[], object]) -> float:
@@ -234,46 +276,37 @@ def cpu_seconds(work: Callable[[], object]) -> float:
     return min(seconds)
 
 
-def costs(name: str, test: list[Sequence], options: argparse.Namespace) -> dict[str, float]:
+def costs(name: str, test: list[Trial], options: argparse.Namespace) -> dict[str, float]:
     """Measure a network's size and its speed here, and the hours that its finished rounds take."""
     config = config_of(name, options)
-    model = untrained(config, test)
-    ((skeleton, batch),) = training_batches(Windows(test, config.data.window), config.train, [0])
+    skeleton, fps, joints, _ = test[0]
+    model = untrained(config, skeleton)
+    windows = Windows([Sequence(joints[None], skeleton, fps)], config.data.window)
+    ((_, batch),) = training_batches(windows, config.train, [0])
     state = on_local_devices(initial_state(model.variables, config.train))
     step = with_cpu_options(make_steps(config.model.build(skeleton), config).train)
     step_seconds = cpu_seconds(lambda: step(state, batch, 0, config.train.learning_rate))
-    joints = max(test, key=len).views[0]
-    finished = read_json(results_path(name, options)) or [{"steps": math.nan}]
+    steps = max((result["steps"] for result in results_of(name, options)), default=math.nan)
     return {
         "frames a second": len(joints) / cpu_seconds(lambda: denoise(joints, model=model)),
         "MB": sum(x.nbytes for x in jax.tree.leaves(model.variables)) / 1e6,
         "ms a step": 1000 * step_seconds,
-        "hours": finished[-1]["steps"] * step_seconds / 3600,
+        "hours": steps * step_seconds / 3600,
     }
 
 
 def main(options: argparse.Namespace) -> None:
     """Train and test what is left of the chosen tables, and print them beside the paper's."""
-    for option in ("steps", "ablation_steps"):
-        check_number(f"--{option.replace('_', '-')}", getattr(options, option), EPOCHS)
-    for option in ("batch", "rounds", "seeds", "processes"):
-        check_number(f"--{option}", getattr(options, option), 1)
-    data = config_of("STGAE", options).data
-    test = recorded(options.data, data)
-    fixed = ("subject", "batch", "steps", "ablation_steps")
-    settings = {"data": Path(options.data).name} | {x: getattr(options, x) for x in fixed}
-    claim_folder(options.workdir, settings)
-
+    budget_of(options)
+    check_number("--ablation-steps", options.ablation_steps, EPOCHS)
+    check_number("--seeds", options.seeds, 1)
+    in_tables = {name for number in options.tables for name in TABLES[number]}
+    names = [name for name in options.rows if name in in_tables]
+    test = noisy_test_set(config_of("STGAE", options))
     if options.training:
-        splits = load_splits(data, seed=0)
-        names = dict.fromkeys(name for number in options.tables for name in TABLES[number])
-        jobs = [
-            partial(train_method if name in METHODS else train_ablation, name, splits, options)
-            for name in names
-        ]
-        run_jobs(jobs, options.processes)
+        train_rows(names, test, options)
     for number in options.tables:
-        results = {name: read_json(results_path(name, options)) for name in TABLES[number]}
+        results = {name: results_of(name, options) for name in TABLES[number]}
         results = {name: finished for name, finished in results.items() if finished}
         if number == 1:
             print_methods(results)
@@ -282,24 +315,28 @@ def main(options: argparse.Namespace) -> None:
             print_ablation(number, results)
     if options.costs:
         reuse_freed_memory()
-        print_table("Costs, in CPU time", {name: costs(name, test, options) for name in METHODS})
+        print_table(
+            "Costs in CPU time", {x: costs(x, test, options) for x in names if x in METHODS}
+        )
 
 
-if __name__ == "__main__":
+def make_parser() -> argparse.ArgumentParser:
+    """Return the parser of this script's options."""
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     add = parser.add_argument
-    add("data", help="the test set: a file or a folder")
+    add("data", help="the test set, in the layout nyu14: a file or a folder")
     add("--subject", nargs="*", default=[], help="test only these")
     add("--tables", type=int, nargs="+", choices=list(TABLES), default=list(TABLES))
-    add("--batch", type=int, default=64, help="the windows in a step")
-    add("--steps", type=int, default=1000, help="in the first round of Table 1")
-    add("--rounds", type=int, default=6, help="the most that a row of Table 1 trains")
+    add("--rows", nargs="+", choices=list(ROWS), default=list(ROWS), help="train only these")
     add("--ablation-steps", type=int, default=1500, help="in each run of Tables 2 and 3")
     add("--seeds", type=int, default=3, help="for each row of Tables 2 and 3")
-    add("--processes", type=int, default=1, help="how many rows train at once")
     add("--no-training", dest="training", action="store_false", help="print only what is finished")
     add("--costs", action="store_true", help="also time Table 1's networks; run it on a CPU")
-    add("--workdir", type=Path, default=Path("runs/tables"))
-    exit_plainly(main, parser.parse_args())
+    add_options(parser, steps=1000, workdir="runs/tables")
+    return parser
+
+
+if __name__ == "__main__":
+    exit_plainly(main, make_parser().parse_args())

@@ -8,11 +8,13 @@ doubles all training so far, lowers it by less than `FLAT_GAIN`.
 Each run has a folder of its own, so the same call again goes on where it was stopped.
 """
 
+import argparse
 import json
 import math
 import multiprocessing
 import os
 import sys
+import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from multiprocessing.connection import wait
@@ -22,7 +24,7 @@ from typing import Any, NamedTuple
 
 from stgae_jax.cli.processes import reuse_freed_memory
 from stgae_jax.datasets.splits import Splits
-from stgae_jax.errors import InputError
+from stgae_jax.errors import InputError, check_number
 from stgae_jax.formats.replacing import written_whole
 from stgae_jax.models.programs import keeping_programs
 from stgae_jax.records import updated
@@ -39,6 +41,20 @@ _RATE_FACTOR = 3  # between neighbouring learning rates that are tried
 _MOST_RATE_MOVES = 3  # in one direction, from the config's own rate
 
 
+class Budget(NamedTuple):
+    """This says how long a network may train.
+
+    Attributes:
+        steps: the length of the first round.
+        rounds: the most rounds.
+        minutes: no round after the first is begun that would end later than this.
+    """
+
+    steps: int
+    rounds: int
+    minutes: float
+
+
 class Round(NamedTuple):
     """This is where a network stands after a round.
 
@@ -46,26 +62,29 @@ class Round(NamedTuple):
         folder: the run's folder, which opens as a model.
         steps: the steps of this round and all before it.
         rate: the highest learning rate.
-        loss: the lowest validation loss of this round.
+        loss: the lowest validation loss of this round, or infinity if it diverged.
+        seconds: the wall time that this round's steps took.
     """
 
     folder: Path
     steps: int
     rate: float
     loss: float
+    seconds: float
 
 
-def train_once(config: Config, steps: int, splits: Splits, folder: Path) -> float:
-    """Finish a run of so many steps, and return its validation loss: infinity if it diverged."""
-    if (finished := read_json(folder / "finished.json")) is not None:
-        return finished["loss"]
-    budget = {"train.epochs": EPOCHS, "train.epoch_steps": steps // EPOCHS}
-    try:
-        loss = train(updated(config, budget), splits, folder).best_loss
-    except DivergedError:
-        loss = math.inf
-    write_json(folder / "finished.json", {"loss": loss})
-    return loss
+def train_once(config: Config, steps: int, splits: Splits, folder: Path) -> Round:
+    """Finish a run of so many steps in a folder, unless that is done, and return it as a round."""
+    finished = read_json(folder / "finished.json")
+    if finished is None:
+        budget = {"train.epochs": EPOCHS, "train.epoch_steps": steps // EPOCHS}
+        try:
+            progress = train(updated(config, budget), splits, folder)
+            finished = {"loss": progress.best_loss, "seconds": progress.seconds}
+        except DivergedError:
+            finished = {"loss": math.inf, "seconds": 0.0}
+        write_json(folder / "finished.json", finished)
+    return Round(folder, steps, config.train.learning_rate, **finished)
 
 
 def first_round(config: Config, steps: int, splits: Splits, folder: Path) -> Round:
@@ -77,9 +96,8 @@ def first_round(config: Config, steps: int, splits: Splits, folder: Path) -> Rou
 
     def run_at(rate: float) -> Round:
         """Train from scratch at this rate."""
-        run = folder / f"rate_{rate:.3g}"
         at_rate = updated(config, {"train.learning_rate": rate})
-        return Round(run, steps, rate, train_once(at_rate, steps, splits, run))
+        return train_once(at_rate, steps, splits, folder / f"rate_{rate:.3g}")
 
     best = start = run_at(config.train.learning_rate)
     for factor in (_RATE_FACTOR, 1 / _RATE_FACTOR):
@@ -93,32 +111,55 @@ def first_round(config: Config, steps: int, splits: Splits, folder: Path) -> Rou
     return best
 
 
-def rounds(config: Config, steps: int, most: int, splits: Splits, folder: Path) -> Iterator[Round]:
+def rounds(config: Config, budget: Budget, splits: Splits, folder: Path) -> Iterator[Round]:
     """Train round after round until the validation loss is flat, and yield each as it ends.
 
     Args:
         config: the network and its training. Its learning rate is the first that is tried.
-        steps: the length of the first round.
-        most: how many rounds to train at most, flat or not.
+        budget: the first round's length, and when to stop though the loss is not flat.
         splits: the sequences to train and to validate on.
         folder: gets a folder for each run.
     """
+    deadline = time.monotonic() + 60 * budget.minutes
+    steps = budget.steps
     last = first_round(config, steps, splits, folder)
     yield last
-    for number in range(2, most + 1):
+    for number in range(2, budget.rounds + 1):
         steps *= 2
         run = folder / f"round_{number}"
+        if time.monotonic() + 2 * last.seconds > deadline and not run.exists():
+            return
         changes = {"train.learning_rate": last.rate, "train.start_from": str(last.folder.resolve())}
-        loss = train_once(updated(config, changes), steps, splits, run)
-        before, last = last, Round(run, last.steps + steps, last.rate, loss)
+        before = last
+        last = train_once(updated(config, changes), steps, splits, run)
+        last = last._replace(steps=before.steps + steps)
         yield last
-        if gain(before.loss, loss) < FLAT_GAIN:
+        if gain(before.loss, last.loss) < FLAT_GAIN:
             return
 
 
 def gain(before: float, after: float) -> float:
     """Return the share of a validation loss that further training took off."""
     return 1 - after / before
+
+
+def add_options(parser: argparse.ArgumentParser, steps: int, workdir: str) -> None:
+    """Add the options that both scripts have, with these defaults."""
+    add = parser.add_argument
+    add("--batch", type=int, default=64, help="the windows in a step")
+    add("--steps", type=int, default=steps, help="in a network's first round")
+    add("--rounds", type=int, default=6, help="the most rounds that a network trains")
+    add("--minutes", type=float, default=math.inf, help="begin no round that would end later")
+    add("--processes", type=int, default=1, help="how many networks train at once")
+    add("--workdir", type=Path, default=Path(workdir))
+
+
+def budget_of(options: argparse.Namespace) -> Budget:
+    """Return the budget that `add_options` gave, and raise InputError for an impossible option."""
+    check_number("--steps", options.steps, EPOCHS)
+    for option in ("batch", "rounds", "processes"):
+        check_number(f"--{option}", getattr(options, option), 1)
+    return Budget(options.steps, options.rounds, options.minutes)
 
 
 def claim_folder(folder: Path, settings: dict[str, Any]) -> None:
