@@ -1,4 +1,8 @@
-"""STGAE as its paper prints it, trained to converge on a CPU. docs/stgae.md has the differences."""
+"""STGAE with its paper's network, noise and loss, trained so that it converges on a CPU.
+
+The training is not the paper's (its Section 4.3). That has Adam, batches of 32, a rate that falls
+on plateaus, and early stopping with a patience of 10. docs/stgae.md gives the options for those.
+"""
 
 from stgae_jax.datasets.config import DataConfig, GeneratedConfig
 from stgae_jax.methods.stgae.method import StgaeConfig
@@ -35,7 +39,7 @@ def get_config() -> Config:
             optimiser="muon",
             learning_rate=0.005,
             schedule="linear",
-            patience=None,
+            patience=None,  # stopping early would cut off the schedule's low rates
             # The pose loss alone, then fine-tuning with the bone and symmetry losses.
             phases=(0.8, 0.2),
         ),

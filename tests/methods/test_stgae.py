@@ -1,3 +1,4 @@
+import re
 from dataclasses import replace
 
 import jax
@@ -11,11 +12,11 @@ from stgae_jax.interface import Clip, Tracking
 from stgae_jax.methods.stgae.baselines import BASELINES
 from stgae_jax.methods.stgae.method import StgaeConfig
 from stgae_jax.methods.stgae.network import NORMALISATIONS, STGAE
-from stgae_jax.models.weights import open_model
+from stgae_jax.models.weights import RUN_WEIGHTS, open_model, write_model
 from stgae_jax.motion.measures import measure
 from stgae_jax.motion.skeleton import adjacency, normalised
 from stgae_jax.nn.layers import GraphConv
-from stgae_jax.training.config import load_config
+from stgae_jax.training.config import TrainConfig, load_config
 
 KEY = jax.random.key(0, impl="philox4x32")
 HAND = Skeleton.named("mediapipe21")
@@ -146,7 +147,32 @@ def test_limited_angles_leave_no_finger_folded_back_and_clean_motion_as_it_is(ha
     np.testing.assert_allclose(corrupted(limit_angles=True, sigma_o=0, sigma_s=0), hand, atol=0.01)
 
 
-def test_the_shipped_network_beats_a_hampel_filter_with_no_median_to_help(root, tmp_path):
+@pytest.mark.parametrize("weights", ["shipped", "zeroed", "untrained"])
+def test_only_the_trained_network_beats_a_hampel_filter(root, tmp_path, weights):
+    model = open_model("paper")
+    assert model.config.normalisation == "root", "no running median helps it"
+    if weights == "zeroed":
+        model = model._replace(variables=jax.tree.map(np.zeros_like, model.variables))
+    elif weights == "untrained":
+        model = model._replace(variables=jax.jit(model.config.build(model.skeleton).init)(KEY))
+    if weights != "shipped":
+        write_model(tmp_path / RUN_WEIGHTS, model)
     table = evaluated(options_of(root, "paper", {"data.generated.sequences": 60}), tmp_path)
-    assert open_model("paper").config.normalisation == "root"
-    assert table["model"]["mse_pose"] < table["hampel"]["mse_pose"]
+    assert (table["model"]["mse_pose"] < table["hampel"]["mse_pose"]) == (weights == "shipped")
+
+
+def test_the_documented_options_give_the_papers_training(root):
+    command = re.search(r"(?s)runs/as_published(.*?)```", (root / "docs/stgae.md").read_text())[1]
+    options = dict(re.findall(r"--config\.(\S+)=(\S+)", command))
+    train = load_config(root / "configs/paper.py", options).train
+    assert train == TrainConfig(phases=train.phases)
+    assert (train.patience, train.batch, train.min_learning_rate) == (10, 32, 1e-7)
+
+
+def test_the_cnn_gives_both_frames_of_a_pair_one_correction(hand):
+    network, joints = BASELINES["cnn"]("none", HAND), hand[:8] / 100
+    variables = random_variables(network, joints)
+    variables["params"] = jax.tree.map(lambda x: x - 0.055, variables["params"])
+    correction = jax.jit(network.apply)(variables, joints) - joints
+    np.testing.assert_allclose(correction[::2], correction[1::2], atol=1e-5)
+    assert np.abs(correction[0] - correction[2]).max() > 1e-4
