@@ -41,9 +41,10 @@ def train_form(config: Config, budget: Budget, splits: Splits, workdir: Path) ->
     for done in rounds(config, budget, splits, folder):
         if math.isnan(least) or done.loss < least:
             write_model(folder.with_suffix(".npz"), open_model(done.folder))
+        gained = "" if math.isnan(least) else f", a gain of {gain(least, done.loss):.1%}"
         print(
             f"{config.name} at rate {done.rate:.2g}, {done.steps:,} steps: validation loss "
-            f"{done.loss:.3f}, gain {gain(least, done.loss):.1%}",
+            f"{done.loss:.3f}{gained}",
             flush=True,
         )
         least = done.loss

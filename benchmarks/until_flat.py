@@ -31,7 +31,7 @@ from stgae_jax.records import updated
 from stgae_jax.training.config import Config
 from stgae_jax.training.loop import DivergedError, train
 
-FLAT_GAIN = 0.05
+FLAT_GAIN = 0.02
 """The share of the validation loss that a round must take off, for training to go on."""
 
 EPOCHS = 5
@@ -148,7 +148,7 @@ def add_options(parser: argparse.ArgumentParser, steps: int, workdir: str) -> No
     add = parser.add_argument
     add("--batch", type=int, default=64, help="the windows in a step")
     add("--steps", type=int, default=steps, help="in a network's first round")
-    add("--rounds", type=int, default=6, help="the most rounds that a network trains")
+    add("--rounds", type=int, default=8, help="the most rounds that a network trains")
     add("--minutes", type=float, default=math.inf, help="begin no round that would end later")
     add("--processes", type=int, default=1, help="how many networks train at once")
     add("--workdir", type=Path, default=Path(workdir))

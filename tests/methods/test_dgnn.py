@@ -1,3 +1,5 @@
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -23,6 +25,17 @@ def lossy(clean, fps, seed=0):
     return np.where(lost[..., None], np.nan, np.random.default_rng(seed).normal(clean, 5))
 
 
+# A made-up adult with the arms down: the bone to each point of the left side or the middle, in mm.
+# CMU's other points coincide with their parents.
+BONES = {
+    "UpLeg": (90, -100, 40), "Leg": (10, -400, 0), "Foot": (0, -420, 0), "ToeBase": (0, -30, 120),
+    "ToeBase_end": (0, 0, 60), "Spine": (0, 120, 0), "Spine1": (0, 120, 0), "Neck1": (0, 90, 0),
+    "Head": (0, 90, 0), "Head_end": (0, 100, 0), "Arm": (190, 60, 0), "ForeArm": (60, -280, 0),
+    "Hand": (20, -170, 80), "HandIndex1": (0, -35, 15), "HandIndex1_end": (0, -30, 10),
+    "Thumb_end": (0, -20, 40),
+}  # fmt: skip
+
+
 def dancer(fps):
     """Five seconds of CMU's hierarchy, with made-up bones that swing, in mm."""
     skeleton, rng = open_model("dgnn").skeleton, np.random.default_rng(0)
@@ -30,10 +43,32 @@ def dancer(fps):
     joints = np.zeros((len(time), len(skeleton), 3)) + (time * [400, 0, 200])[:, None]
     turns = {0: Rotation.from_rotvec(np.sin(2 * time) * [0, 1, 0])}
     for parent, child in skeleton.bones:
-        swing = np.sin(rng.uniform(1, 4) * time) * rng.normal(0, 0.15, 3)
+        side, name = re.fullmatch(
+            r"(Left|Right|[LR](?=[A-Z])|)(.*)", skeleton.names[child]
+        ).groups()
+        bone = np.multiply(BONES.get(name, 0), [-1 if side.startswith("R") else 1, 1, 1])
+        swing = np.sin(rng.uniform(1, 4) * time) * rng.normal(0, 0.15, 3) * bone.any()
         turns[child] = turns[parent] * Rotation.from_rotvec(swing)
-        joints[:, child] = joints[:, parent] + turns[parent].apply(rng.normal(0, 130, 3))
+        joints[:, child] = joints[:, parent] + turns[parent].apply(bone)
     return joints
+
+
+@pytest.fixture(scope="module", params=["shipped", "zeroed", "untrained"])
+def weights(request):
+    """The shipped model or one that has learned nothing, and whether it should meet a target."""
+    model = open_model("dgnn")
+    if request.param == "zeroed":
+        model = model._replace(variables=jax.tree.map(np.zeros_like, model.variables))
+    elif request.param == "untrained":
+        init = jax.jit(model.config.build(model.skeleton).init)
+        model = model._replace(variables=init(jax.random.key(0)))
+    return model, request.param == "shipped"
+
+
+def ratio_to_cubic(model, clean):
+    noisy = lossy(clean, 30)
+    result = sj.denoise(noisy, fps=30, max_gap=np.inf, model=model)
+    return error(result, clean) / error(cubic_fill(noisy), clean)
 
 
 def test_a_block_updates_nodes_and_then_edges():
@@ -67,7 +102,6 @@ def test_the_shipped_model_finds_lost_joints_in_any_unit_place_and_heading(fps):
     clean = dancer(fps)
     noisy = lossy(clean, fps)
     result = sj.denoise(noisy, fps=fps, max_gap=np.inf, model="dgnn")
-    # Its bones are unlike any person's, so the gain is smaller than on a real body.
     assert error(result, clean) < 0.8 * error(cubic_fill(noisy), clean)
     far = sj.denoise(noisy / 1000 + 50, fps=fps, max_gap=np.inf, model="dgnn")
     assert error((far - 50) * 1000, result) < 0.05
@@ -83,12 +117,15 @@ def test_a_short_quick_clip_keeps_its_last_frame():
     assert moves[-1] < moves[:-3].mean() + 10
 
 
-def test_it_meets_its_target_on_a_real_body(shared_data):
+def test_only_the_trained_network_meets_its_target_on_a_made_up_body(weights):
+    model, is_trained = weights
+    assert (ratio_to_cubic(model, dancer(30)) < 0.38) == is_trained
+
+
+def test_only_the_trained_network_meets_its_target_on_a_real_body(shared_data, weights):
+    model, is_trained = weights
     clean = 56.44 * sj.read(shared_data / "body" / "135_10.bvh").joints[::4]
-    noisy = lossy(clean, 30)
-    assert error(sj.denoise(noisy, fps=30, max_gap=np.inf, model="dgnn"), clean) < 0.4 * error(
-        cubic_fill(noisy), clean
-    )
+    assert (ratio_to_cubic(model, clean) < 0.22) == is_trained
 
 
 def test_a_folder_of_other_bvh_files_is_refused_and_can_be_trained_on(root, tmp_path, refusal):

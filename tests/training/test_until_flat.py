@@ -41,7 +41,7 @@ def test_rounds_double_at_the_best_rate_until_flat(root, tmp_path, until_flat, t
     config = load_config(root / "configs/cnn.py", {"train.learning_rate": rate})
     rounds = partial(until_flat.rounds, config, until_flat.Budget(100, 9, math.inf), None, tmp_path)
     done = list(rounds())
-    assert [x.steps for x in done] == [100, 300, 700, 1500]
+    assert [x.steps for x in done] == [100, 300, 700, 1500, 3100, 6300]
     assert done[-1].rate == pytest.approx(0.001)
     assert trained[-1].start_from == str(done[-2].folder)
     trained.clear()
