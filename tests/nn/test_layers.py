@@ -45,6 +45,21 @@ def test_the_three_kinds_of_graph_agree(features):
         np.testing.assert_allclose(other, first, atol=1e-4)
 
 
+@pytest.mark.parametrize("shape", [(5, 2, 5), (4, 5, 2, 5)])
+def test_a_graph_convolution_has_the_plain_gradient_of_its_kernel(shape):
+    rng = np.random.default_rng(0)
+    x, graph, pull = (rng.normal(size=size) for size in [(5, 4, 3), shape, (5, 4, 3)])
+
+    def loss(kernel):
+        params = {"mix": {"kernel": kernel}, "bias": np.zeros((2, 3))}
+        return (GraphConv(3).apply({"params": params}, x, graph) * pull).sum()
+
+    plain = np.einsum("tvkw,wtc,vtd->kcd", np.broadcast_to(graph, (4, 5, 2, 5)), x, pull)
+    with jax.default_matmul_precision("highest"):
+        ours = jax.jit(jax.grad(loss))(np.ones((6, 3)))
+    np.testing.assert_allclose(ours, plain.reshape(6, 3), atol=1e-4)
+
+
 def test_pooling_spreads_its_gradient_evenly():
     gradient = jax.grad(lambda x: pool(x, 4)[0, 1, 0])(np.ones((1, 8, 1)))
     assert gradient.ravel().tolist() == [0] * 4 + [0.25] * 4
