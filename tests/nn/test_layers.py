@@ -48,7 +48,7 @@ def test_the_three_kinds_of_graph_agree(features):
 @pytest.mark.parametrize("shape", [(5, 2, 5), (4, 5, 2, 5)])
 def test_a_graph_convolution_has_the_plain_gradient_of_its_kernel(shape):
     rng = np.random.default_rng(0)
-    x, graph, pull = (rng.normal(size=size) for size in [(5, 4, 3), shape, (5, 4, 3)])
+    x, graph, pull = (np.float32(rng.normal(size=s)) for s in [(5, 4, 3), shape, (5, 4, 3)])
 
     def loss(kernel):
         params = {"mix": {"kernel": kernel}, "bias": np.zeros((2, 3))}
