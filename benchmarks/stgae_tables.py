@@ -4,7 +4,7 @@
 
 Each network of Table 1 gets the learning rate that suits it, and trains in ever longer rounds until
 its validation loss is flat (see until_flat.py). The rows of Tables 2 and 3 all train for as many
-steps at one rate, with several seeds.
+steps at paper.py's own batch and rate, with several seeds. --batch is for Table 1 alone.
 
 The same command again goes on where it stopped. With --no-training it prints what is finished.
 """
@@ -58,7 +58,6 @@ from stgae_jax.training.step import initial_state, make_steps
 
 CONFIGS = Path(__file__).parent.parent / "configs"
 MEASURES = ("pose", "bone", "sym")
-ABLATION_RATE = 0.01  # the paper's
 
 _correct = jax.jit(correct_windows, static_argnums=(0, 1, 2))
 _measure = jax.jit(measure, static_argnums=2)
@@ -106,14 +105,15 @@ ROWS = METHODS | WHOLE | ADJACENCIES | PARTITIONS
 
 
 def config_of(name: str, options: argparse.Namespace) -> Config:
-    """Return the config of one of `ROWS`, with the batch and the test set that the options give."""
+    """Return the config of one of `ROWS`, with the options' test set and, in Table 1, batch."""
     row = ROWS[name]
     changes = {
-        "train.batch": options.batch,
         "train.checkpoint_every": options.steps,
         "data.test_path": options.data,
         "data.subjects": tuple(options.subject),
     }
+    if name in METHODS:
+        changes["train.batch"] = options.batch
     return replace(load_config(CONFIGS / f"{row.file}.py", changes | row.changes), name=name)
 
 
@@ -173,8 +173,7 @@ def train_ablation(
     name: str, seed: int, splits: Splits, test: list[Trial], options: argparse.Namespace
 ) -> None:
     """Train a row of Table 2 or 3 with one seed, and test it."""
-    changes = {"train.seed": seed, "train.learning_rate": ABLATION_RATE}
-    config = updated(config_of(name, options), changes)
+    config = updated(config_of(name, options), {"train.seed": seed})
     folder = folder_of(name, options) / f"seed_{seed}"
     record(train_once(config, options.ablation_steps, splits, folder), test)
 
@@ -184,7 +183,8 @@ def train_rows(names: list[str], test: list[Trial], options: argparse.Namespace)
     for name in names:
         steps = options.steps if name in METHODS else options.ablation_steps
         settings = {"data": Path(options.data).name, "subject": options.subject}
-        claim_folder(folder_of(name, options), settings | {"batch": options.batch, "steps": steps})
+        batch = config_of(name, options).train.batch
+        claim_folder(folder_of(name, options), settings | {"batch": batch, "steps": steps})
     shared = load_splits(config_of("STGAE", options).data, seed=0), test, options
     jobs = [partial(train_method, name, *shared) for name in names if name in METHODS]
     for seed in range(options.seeds):
@@ -218,7 +218,7 @@ def print_methods(results: dict[str, list[dict]]) -> None:
             }
             before = result["validation"]
     print_table("Table 1 (mm²)", rows)
-    print_table(f"Its rounds. A network is flat once a round gains under {FLAT_GAIN:.0%}.", history)
+    print_table(f"Its rounds. Training ends once a round gains under {FLAT_GAIN:.0%}.", history)
 
 
 def print_ablation(number: int, results: dict[str, list[dict]]) -> None:
@@ -330,7 +330,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--subject", nargs="*", default=[], help="test only these")
     add("--tables", type=int, nargs="+", choices=list(TABLES), default=list(TABLES))
     add("--rows", nargs="+", choices=list(ROWS), default=list(ROWS), help="train only these")
-    add("--ablation-steps", type=int, default=1500, help="in each run of Tables 2 and 3")
+    add("--ablation-steps", type=int, default=5000, help="in each run of Tables 2 and 3")
     add("--seeds", type=int, default=3, help="for each row of Tables 2 and 3")
     add("--no-training", dest="training", action="store_false", help="print only what is finished")
     add("--costs", action="store_true", help="also time Table 1's networks; run it on a CPU")

@@ -3,7 +3,8 @@
 Any run looks flat once its learning rate has fallen to nothing, so that proves little. Here a
 network trains in *rounds*. Each is a whole run, with a rate that falls to zero. It starts from the
 weights of the round before, and is twice as long. The loss is *flat* when a round, which at least
-doubles all training so far, lowers it by less than `FLAT_GAIN`.
+doubles all training so far, lowers it by less than `FLAT_GAIN`. A round that raises the loss ends
+training too. If it does so by much, the loss is not flat, and the rate may be too high.
 
 Each run has a folder of its own, so the same call again goes on where it was stopped.
 """

@@ -23,6 +23,8 @@ _SCRAMBLES = ((16, 0x85EBCA6B), (13, 0xC2B2AE35))
 class BatchNorm(nn.Module):
     """Batch normalisation gives each channel a mean of 0 and a variance of 1, then learned ones.
 
+    With `train`, its gradient is a custom one, so `jax.jvp` cannot be applied to it directly.
+
     Attributes:
         train: whether to use the statistics of the batch, over all its clips on all devices, and
             to update the running ones. Otherwise the running ones are used.
