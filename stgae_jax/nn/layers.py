@@ -75,15 +75,12 @@ class GraphConv(nn.Module):
         graph = jnp.asarray(graph, x.dtype)
         if graph.ndim == 4:
             gathered = jnp.einsum("tvkw,wtc->vtkc", graph, x).reshape(*x.shape[:2], -1)
-            return _mix_channels(gathered, kernel) + (graph.sum(-1) @ bias).swapaxes(0, 1)
+            return gathered @ kernel + (graph.sum(-1) @ bias).swapaxes(0, 1)
 
         def partition_term(a_k: Array, w_k: Array) -> Array:
-            """Return A_k X W_k, mixing the joints on whichever side has fewer channels.
-
-            On a tie the joints come first, since the gradient then needs fewer transposed copies.
-            """
-            if channels <= self.features:
-                return _mix_channels(jnp.tensordot(a_k, x, 1), w_k)
+            """Return A_k X W_k, mixing the joints on whichever side has fewer channels."""
+            if channels < self.features:
+                return jnp.tensordot(a_k, x, 1) @ w_k
             return jnp.tensordot(a_k, x @ w_k, 1)
 
         terms = map(partition_term, jnp.unstack(graph, axis=1), jnp.split(kernel, partitions))
@@ -156,20 +153,6 @@ class _Kernel(nn.Module):
         if not self.biased:
             return [kernel]
         return [kernel, self.param("bias", nn.initializers.zeros, self.shape[-1])]
-
-
-@jax.custom_jvp
-def _mix_channels(x: Array, kernel: Array) -> Array:
-    """Return `x @ kernel` for (..., C) features and a (C, D) kernel, with a quicker gradient."""
-    return x @ kernel
-
-
-# The kernel's gradient is a product that JAX then transposes. XLA would swap the product's operands
-# instead, into a form that takes a CPU three times as long. The barrier prevents that.
-_mix_channels.defjvps(
-    lambda x_dot, _, x, kernel: x_dot @ kernel,
-    lambda kernel_dot, _, x, kernel: jnp.inner(x, jax.lax.optimization_barrier(kernel_dot.T)),
-)
 
 
 def embed(features: Sequence[Array], width: int, name: str) -> Array:

@@ -1,8 +1,6 @@
 import re
 from dataclasses import replace
-from functools import partial
 
-import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,11 +8,10 @@ import pytest
 from runs import evaluated, options_of
 
 from stgae_jax import InputError, Skeleton
-from stgae_jax.interface import BATCH_AXES, Clip, Tracking
+from stgae_jax.interface import Clip, Tracking
 from stgae_jax.methods.stgae.baselines import BASELINES
 from stgae_jax.methods.stgae.method import StgaeConfig
 from stgae_jax.methods.stgae.network import NORMALISATIONS, STGAE
-from stgae_jax.methods.stgae.regularisers import BatchNorm, dropout
 from stgae_jax.models.weights import RUN_WEIGHTS, open_model, write_model
 from stgae_jax.motion.measures import measure
 from stgae_jax.motion.skeleton import adjacency, normalised
@@ -43,39 +40,6 @@ def test_the_graph_convolution_is_equation_5():
         expected,
         atol=1e-4,
     )
-
-
-@pytest.mark.parametrize("train", [True, False])
-@pytest.mark.parametrize("shape", [(4, 9, 5), (13, 5)])
-def test_batch_norm_has_the_values_statistics_and_gradients_of_flaxs(train, shape):
-    x, pull = np.random.default_rng(0).normal(1, 2, (2, 2, 3, *shape)).astype(np.float32)
-    variables = random_variables(BatchNorm(False), x[0, 0])
-
-    def results(layer):
-        def loss(params, x):
-            def run(clip):
-                return layer.apply(variables | {"params": params}, clip, mutable="batch_stats")
-
-            for axis in BATCH_AXES:
-                run = jax.vmap(run, out_axes=(0, None), axis_name=axis)
-            y, statistics = run(x)
-            return (y * pull).sum(), (y, statistics)
-
-        return jax.jit(jax.grad(loss, (0, 1), has_aux=True))(variables["params"], x)
-
-    theirs = nn.BatchNorm(not train, momentum=0.9, epsilon=1e-3, axis_name=BATCH_AXES)
-    close = partial(np.testing.assert_allclose, rtol=1e-4, atol=1e-4)
-    jax.tree.map(close, results(BatchNorm(train)), results(theirs))
-
-
-def test_dropout_drops_its_share_independently_and_keeps_the_mean():
-    keys = jax.random.split(KEY, 2)
-    results = np.array(jax.vmap(lambda key: dropout(key, jnp.ones((100, 500)), 0.2))(keys))
-    assert np.unique(results).tolist() == [0, 1.25]
-    lost = results == 0
-    assert lost.mean() == pytest.approx(0.2, abs=0.005)
-    for axis in range(3):  # with another key, in the next row, and in the next channel
-        assert (lost & np.roll(lost, 1, axis)).mean() == pytest.approx(0.04, abs=0.003)
 
 
 @pytest.mark.parametrize("frames", [1, 2, 5, 36, 101])

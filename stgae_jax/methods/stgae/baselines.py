@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stgae_jax.methods.stgae.network import NORMALISATIONS, RESIDUAL_SCALE
-from stgae_jax.methods.stgae.regularisers import BatchNorm
+from stgae_jax.methods.stgae.network import NORMALISATIONS, RESIDUAL_SCALE, batch_norm
 from stgae_jax.motion.shapes import Motion, shape_checked
 from stgae_jax.motion.skeleton import Skeleton, adjacency, normalised
 from stgae_jax.nn.layers import GraphConv, TemporalConv, pad_to_multiple, upsample
@@ -56,7 +55,7 @@ class Baseline(nn.Module):
         """Return the denoised (T, N, 3) clip. `train` turns on dropout and batch statistics."""
         x, restore = NORMALISATIONS[self.normalisation](joints, self.skeleton)
         poses = x.reshape(len(x), -1)
-        h = BatchNorm(train, name="input_norm")(poses)
+        h = batch_norm("input_norm", train)(poses)
         return restore(self.denoise_poses(poses, h, train).reshape(x.shape))
 
     def denoise_poses(self, poses: Array, h: Array, train: bool) -> Array:
@@ -73,7 +72,7 @@ class EBF(Baseline):
     def denoise_poses(self, poses: Array, h: Array, train: bool) -> Array:
         """Smooth the (T, 3N) poses over time, with Gaussians whose sigmas are predicted from h."""
         for number, width in enumerate(_EBF_ENCODER_WIDTHS):
-            h = BatchNorm(train, name=f"encoder_norm_{number}")(nn.relu(nn.Dense(width)(h)))
+            h = batch_norm(f"encoder_norm_{number}", train)(nn.relu(nn.Dense(width)(h)))
         for _ in range(_EBF_LSTM_LAYERS):
             lstms = (
                 nn.RNN(nn.OptimizedLSTMCell(_EBF_WIDTH), reverse=reverse, keep_order=True)
@@ -81,7 +80,7 @@ class EBF(Baseline):
             )
             h = jnp.hstack([jnp.asarray(lstm(h)) for lstm in lstms])
         for number in range(_EBF_DENSE_LAYERS):
-            h = nn.relu(nn.Dense(_EBF_WIDTH)(BatchNorm(train, name=f"filter_norm_{number}")(h)))
+            h = nn.relu(nn.Dense(_EBF_WIDTH)(batch_norm(f"filter_norm_{number}", train)(h)))
         sigmas = jnp.exp(_output_layer(poses, h).clip(-_EBF_MAX_LOG_SIGMA, _EBF_MAX_LOG_SIGMA))
 
         # The axes are (output frame, input frame, coordinate).
@@ -105,7 +104,7 @@ class CNN(Baseline):
         depth = len(encoder_widths)
         for number, width in enumerate(encoder_widths + encoder_widths[::-1]):
             convolved = TemporalConv(width, _CNN_TAPS)(h)
-            convolved = BatchNorm(train, RESIDUAL_SCALE, name=f"norm_{number}")(convolved)
+            convolved = batch_norm(f"norm_{number}", train, RESIDUAL_SCALE)(convolved)
             skip = nn.Dense(width)(h)
             residual = nn.relu(convolved)
             if (number % depth) % 2 == 0:
@@ -136,12 +135,12 @@ class CamGNN(Baseline):
         h += _output_layer(poses, _wavenet(h, train))
 
         per_joint = h.reshape(len(h), -1, 3).swapaxes(0, 1)
-        joints = BatchNorm(train, name="joint_norm")(per_joint)
+        joints = batch_norm("joint_norm", train)(per_joint)
         graph = self.param("adjacency", lambda _: jnp.asarray(normalised(adjacency(self.skeleton))))
         h = joints
         for width in _CAM_GRAPH_WIDTHS:
             h = GraphConv(width)(h, graph.swapaxes(0, 1))
-            h = nn.relu(BatchNorm(train, name=f"graph_norm_{width}")(h))
+            h = nn.relu(batch_norm(f"graph_norm_{width}", train)(h))
         noise = nn.Dense(3)(joints) + _CAM_GRAPH_SCALE * GraphConv(3)(h, graph.swapaxes(0, 1))
         return poses - noise.swapaxes(0, 1).reshape(poses.shape)
 

@@ -21,9 +21,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from stgae_jax.interface import Variables
+from stgae_jax.interface import BATCH_AXES, Variables
 from stgae_jax.methods.stgae.config import Architecture
-from stgae_jax.methods.stgae.regularisers import BatchNorm, dropout
 from stgae_jax.motion.geometry import spread
 from stgae_jax.motion.shapes import Features, JointMatrix, Motion, shape_checked
 from stgae_jax.motion.skeleton import Skeleton, adjacency, anchors, normalised
@@ -42,6 +41,25 @@ _CHANNELS_PER_QUERY = 4  # a block's queries and keys have a quarter of its outp
 _KNEE = 0.01  # in hand sizes: smaller deviations stay linear, and larger ones are compressed
 _MEDIAN_RADIUS = 5  # frames on each side of the running median
 _MAX_SINH_INPUT = 20.0  # keeps sinh finite early in training, when outputs can be huge
+
+
+def batch_norm(name: str, train: bool, scale: float = 1.0) -> nn.BatchNorm:
+    """Return a batch norm layer whose statistics cover all clips of a batch, on all devices.
+
+    Args:
+        name: the layer's name among the parameters.
+        train: whether to use the batch's statistics and update the running ones. Otherwise the
+            running ones are used.
+        scale: the initial value of the learned scale.
+    """
+    return nn.BatchNorm(
+        use_running_average=not train,
+        momentum=0.9,
+        epsilon=1e-3,
+        scale_init=nn.initializers.constant(scale),
+        axis_name=BATCH_AXES,  # type: ignore[arg-type]
+        name=name,
+    )
 
 
 class Attention(nn.Module):
@@ -95,25 +113,20 @@ class Block(nn.Module):
     @shape_checked
     def __call__(self, x: Features, graph: Array, train: bool) -> Array:
         """Return the block's output for (N, T, C) features, given the graph without attention."""
+        dropout = nn.Dropout(self.config.dropout, deterministic=not train)
         if "C" in self.config.adjacency:
             query_width = self.features // _CHANNELS_PER_QUERY or self.features
             graph = graph + Attention(self.config, query_width, name="attention")(x)
         self.sow("intermediates", "adjacency", graph)  # for `learned_adjacency`
 
         h = GraphConv(self.features, name="graph")(x, graph)
-        h = self._dropout(nn.relu(BatchNorm(train, name="graph_norm")(h)), train)
+        h = dropout(nn.relu(batch_norm("graph_norm", train)(h)))
         h = TemporalConv(self.features, self.config.taps, name="temporal")(h)
-        h = nn.relu(BatchNorm(train, RESIDUAL_SCALE, name="temporal_norm")(h))
+        h = nn.relu(batch_norm("temporal_norm", train, scale=RESIDUAL_SCALE)(h))
         if self.resample is upsample and self.config.upsampling == "learned":
             skip = x if x.shape[-1] == self.features else nn.Dense(self.features, name="skip")(x)
-            return self._learned_upsample(skip + self._dropout(h, train))
-        return self._skip_path(x) + self._dropout(self.resample(h) if self.resample else h, train)
-
-    def _dropout(self, x: Array, train: bool) -> Array:
-        """Apply the config's dropout, in training only."""
-        if not train or not self.config.dropout:
-            return x
-        return dropout(self.make_rng("dropout"), x, self.config.dropout)
+            return self._learned_upsample(skip + dropout(h))
+        return self._skip_path(x) + dropout(self.resample(h) if self.resample else h)
 
     def _learned_upsample(self, x: Array) -> Array:
         """Double the frames: each becomes itself plus a learned offset, then itself minus that.
@@ -168,7 +181,7 @@ class STGAE(nn.Module):
         shared = self._static_graph("adjacency") if config.shared_adjacency else None
 
         h = pad_to_multiple(x.swapaxes(0, 1), 2 ** len(config.pool_blocks))
-        h = BatchNorm(train, name="input_norm")(h)
+        h = batch_norm("input_norm", train)(h)
         for number, features in enumerate(config.channels, 1):
             graph = self._static_graph(f"adjacency_{number}") if shared is None else shared
             block = Block(config, features, resampling.get(number), name=f"block_{number}")
