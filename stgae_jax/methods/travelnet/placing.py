@@ -109,7 +109,7 @@ def expected_error(
     """
     key = np.arange(most_moves + 1)[:, None]
     frames = np.arange(len(given))
-    errors = jax.lax.stop_gradient(_chord_errors(given, truth))
+    errors = jax.lax.stop_gradient(chord_errors(given, truth))
 
     def error(logits: Array) -> Array:
         """Return the expected error under (keys, T) logits, with the outer keys at the ends."""
@@ -132,7 +132,7 @@ def _progress(density: Any, moves: Any) -> Any:
     return xp.concatenate([xp.zeros(1), xp.cumsum(shares)]) * moves / (shares.sum() + 1e-12)
 
 
-def _chord_errors(given: Array, truth: Array) -> Float[Array, "T T"]:
+def chord_errors(given: Array, truth: Array) -> Float[Array, "T T"]:
     """Return for each two frames the error of interpolating linearly between their `given` poses.
 
     The error is the sum of the distances of the true poses from that line. The result is symmetric.
