@@ -7,6 +7,7 @@ A pose is the physical hand's 21 angles in radians. A key is the index of a fram
 kept, and a move is the decoder's motion from one key pose to the next.
 """
 
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -20,8 +21,9 @@ from stgae_jax.errors import InputError, check_number
 from stgae_jax.kinematics.anatomy import HIGH, LOW, STANDARD, Shape, standard_size
 from stgae_jax.kinematics.fitting import can_fit, fit, hand_layout
 from stgae_jax.kinematics.hand import Hand, with_steady_wrist
+from stgae_jax.methods.travelnet.joining import curve
 from stgae_jax.methods.travelnet.method import TravelNetConfig
-from stgae_jax.methods.travelnet.network import POSES, clusters_of, misfits
+from stgae_jax.methods.travelnet.network import POSES, clusters_of, joined, misfits
 from stgae_jax.methods.travelnet.placing import REACH, keys_at
 from stgae_jax.models.options import Options, with_strength
 from stgae_jax.models.weights import Model, open_method
@@ -34,6 +36,9 @@ _MOST_KEYS = 0.15  # the share of frames that may be keys, at the default bandwi
 # The networks always get so many frames or moves, so that all recordings share compiled programs.
 _FRAMES_AT_ONCE = 400
 _MOVES_AT_ONCE = 16
+# The joiner gets 33 keys at once, as in training. Those in the margins only give it context.
+_KEYS_AT_ONCE = 17
+_KEY_MARGIN = 8
 # In each round of `refine_keyframes`, a key may move by these multiples of the round's stride.
 _SHIFTS = np.arange(-2, 3)
 _STRIDES = (4, 2, 1, 2, 1, 1)  # frames
@@ -83,39 +88,54 @@ def in_between(
     end: ArrayLike,
     frames: int,
     *,
+    via: Mapping[int, ArrayLike] | None = None,
     hand: Hand | None = None,
     model: PathLike = "travelnet",
 ) -> np.ndarray:
     """Return the motion between two poses, with fingers that go round each other.
 
-    This is TravelNet's decoder (Zhao et al., ICCV 2021; trained by Eq. 2).
+    This is TravelNet's decoder (Zhao et al., ICCV 2021; trained by Eq. 2). A lone move goes at an
+    even pace. With further keys in `via`, the motion curves and eases through all of them as
+    recorded hands do, so give all the keys of a motion in one call.
 
     Args:
         start: (21,) radians, in the order of `hand.angle_names`.
         end: likewise.
         frames: at least 2.
+        via: key poses to pass on the way, by their frame, from 1 to `frames` - 2.
         hand: whose proportions to use. None: the standard hand's.
         model: the shipped TravelNet, or a run's folder.
 
     Returns:
-        (frames, 21) radians from `start` to `end`. All rows between are within the limits.
+        (frames, 21) radians from `start` to `end`. All rows but the keys are within the limits.
 
     Raises:
-        InputError: if a pose is not 21 finite radians, or the model is no TravelNet.
+        InputError: if a pose is not 21 finite radians, a frame of `via` is not between the ends,
+            or the model is no TravelNet.
 
     Examples:
         >>> import numpy as np, stgae_jax as sj
         >>> sj.in_between(np.zeros(21), np.full(21, 0.2), frames=10).shape
         (10, 21)
+        >>> sj.in_between(np.zeros(21), np.zeros(21), 10, via={4: np.full(21, 0.2)})[4, 0].item()
+        0.2
     """
-    ends = np.stack([_checked_angles("start", start, (21,)), _checked_angles("end", end, (21,))])
+    start, end = _checked_angles("start", start, (21,)), _checked_angles("end", end, (21,))
     if check_number("frames", frames, 2, 1e7) % 1:
         raise InputError(f"frames must be a whole number, not {frames!r}.")
     if not isinstance(hand, Hand | None):
         raise InputError("hand must be what fit_hand returns.")
+    if not isinstance(via, Mapping | None):
+        raise InputError("via must be a dict from frames to poses, such as {10: pose}.")
+    poses = {0: start, int(frames) - 1: end}
+    for frame, pose in (via or {}).items():
+        if check_number("A frame of via", frame, 1, frames - 2) % 1:
+            raise InputError(f"A frame of via must be a whole number, not {frame!r}.")
+        poses[int(frame)] = _checked_angles(f"via[{frame}]", pose, (21,))
     opened = open_method(model, TravelNetConfig)
-    keys = np.array([0, int(frames) - 1])
-    return rebuilt(opened, ends, keys, STANDARD if hand is None else hand.shape)
+    keys = np.array(sorted(poses))
+    shape = STANDARD if hand is None else hand.shape
+    return rebuilt(opened, np.stack([poses[key] for key in keys]), keys, shape)
 
 
 @shape_checked
@@ -157,18 +177,41 @@ def rebuilt(model: Model, poses: Float[Any, "K 21"], keys: np.ndarray, shape: Sh
         return poses.copy()
     ends = np.clip(poses, LOW, HIGH).astype(np.float32)
     shape = jax.tree.map(lambda x: np.asarray(x, np.float32), standard_size(shape))
+    guide = _guide(model, ends, keys)
+    guides = guide(np.arange(move_count)[:, None], np.linspace(0, 1, POSES)).astype(np.float32)
     decode = partial(_decode, model.config, jax.device_put(model.variables["params"]))
     size = 1 if len(keys) < 3 else _MOVES_AT_ONCE
     # The last batch is filled up by repeating the last move.
     batches = np.minimum(np.arange(0, move_count, size)[:, None] + np.arange(size), move_count - 1)
-    moves = np.concatenate([decode(ends[x], ends[x + 1], shape) for x in batches])[:move_count]
+    moves = np.concatenate([decode(guides[x], shape) for x in batches])[:move_count]
 
-    # Each move has POSES poses, which are stretched to the frames between its two keys.
-    montage = np.vstack([moves[:, :-1].reshape(-1, 21), ends[-1]])
-    places = np.interp(np.arange(keys[0], keys[-1] + 1), keys, (POSES - 1) * np.arange(len(keys)))
-    angles = np.clip(resample(montage, places, 1), LOW, HIGH).astype(poses.dtype)
+    # The guide is known at every frame. The detours from it have POSES poses, which are stretched.
+    progress = np.interp(np.arange(keys[0], keys[-1] + 1), keys, np.arange(len(keys)))
+    move = np.minimum(progress.astype(int), move_count - 1)
+    detours = resample(joined(moves - guides), (POSES - 1) * progress, 1)
+    angles = np.clip(guide(move, progress - move) + detours, LOW, HIGH).astype(poses.dtype)
     angles[keys - keys[0]] = poses
     return angles
+
+
+def _guide(model: Model, poses: np.ndarray, keys: np.ndarray) -> Callable[..., np.ndarray]:
+    """Return the path through the keys, as a function of `joining.curve`'s moves and shares.
+
+    It is straight for a model without a joiner, and for a lone move, which has no neighbours to
+    tell how it goes.
+    """
+    if "joiner" not in model.variables["params"] or len(keys) < 3:
+        steps = np.diff(poses, axis=0)
+        return lambda moves, shares: poses[moves] + shares[..., None] * steps[moves]
+    join = partial(_join, model.config, jax.device_put(model.variables["params"]))
+    starts = np.arange(0, len(keys), _KEYS_AT_ONCE)[:, None]
+    pieces = np.clip(
+        starts + np.arange(-_KEY_MARGIN, _KEYS_AT_ONCE + _KEY_MARGIN), 0, len(keys) - 1
+    )
+    outputs = [jax.device_get(join(poses[x], np.float32(keys[x] - keys[x[0]]))) for x in pieces]
+    # Each key's tangent comes from one piece and serves both its moves, so no seam shows.
+    tangents = _without_margins(outputs, _KEY_MARGIN, len(keys))
+    return partial(curve, poses, keys, tangents)
 
 
 def denoise_clip(model: Model, options: Options, joints: NumpyMotion) -> NumpyMotion:
@@ -191,6 +234,7 @@ def denoise_clip(model: Model, options: Options, joints: NumpyMotion) -> NumpyMo
 
 
 _decode = jax.jit(TravelNetConfig.decode, static_argnums=0)
+_join = jax.jit(TravelNetConfig.join, static_argnums=0)
 _place = jax.jit(TravelNetConfig.place, static_argnums=0)
 _encode = jax.jit(TravelNetConfig.encode, static_argnums=0)
 
@@ -209,8 +253,13 @@ def _run_in_pieces(network: Any, model: Model, angles: np.ndarray, *scalars: flo
         jax.device_get(run(np.float32(angles[piece]), *map(np.float32, scalars)))
         for piece in pieces
     ]
+    return _without_margins(outputs, margin, len(angles))
+
+
+def _without_margins(outputs: list[Any], margin: int, count: int) -> Any:
+    """Join the results of a network's pieces, less their margins, and keep the first `count`."""
     return jax.tree.map(
-        lambda *parts: np.concatenate([x[margin:-margin] for x in parts])[: len(angles)], *outputs
+        lambda *parts: np.concatenate([x[margin:-margin] for x in parts])[:count], *outputs
     )
 
 

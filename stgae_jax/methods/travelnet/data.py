@@ -7,6 +7,7 @@ fingers go round each other, and a montage is several moves end to end.
 Only training and evaluation import this module, so only they need MuJoCo.
 """
 
+from collections.abc import Callable
 from importlib import import_module
 
 import numpy as np
@@ -50,6 +51,8 @@ _IS_THUMB_ANGLE = np.arange(21) < 5
 # How far the thumb and the fingers open towards a flat hand in mid-move, in the order of trying.
 _OPENINGS = ((0, 0), (0.4, 0.1), (0.4, 0.4), (0.9, 0.3), (0.9, 0.9))
 
+_VARIED_CLIPS = 4  # that each example holds for the joiner, since they are cheap beside simulating
+_VARIED_RECORDED_SHARE = 0.5  # of those, if there are recordings
 _ARCHIVE_STRIDE = 8  # frames between the poses that go into the archive
 _CANDIDATES = 40  # poses drawn for the end of each move
 _MOVE_TRIES = 3  # how many of those are simulated before the hand stays where it is
@@ -166,11 +169,20 @@ def _evenly_spaced(path: np.ndarray, poses: int) -> np.ndarray:
 def examples(config: DataConfig, seed: int) -> list[Sequence]:
     """Make the training examples, each one window long and for a hand of its own.
 
-    Each has a `simulated` montage and `captured` angles as extras, and its hand's `shape` as a
-    constant. Without `config.path`, all captured motion is generated.
+    Each has a `simulated` montage and `captured` angles as extras, and as constants its hand's
+    `shape` and some `varied` clips of captured angles. Without `config.path`, all captured motion is generated.
 
     Raises:
         InputError: if a window does not hold a whole number of moves.
+    """
+    indices = tqdm(range(config.generated.sequences), "Simulating", leave=False, disable=None)
+    return list(map(example_maker(config, seed), indices))
+
+
+def example_maker(config: DataConfig, seed: int) -> Callable[[int], Sequence]:
+    """Fit the recordings and fill the archive, and return a function that makes one example.
+
+    It takes the example's number. Each has random draws of its own, so any order gives the same.
     """
     moves, remainder = divmod(config.window - 1, POSES - 1)
     if remainder or not moves:
@@ -183,8 +195,14 @@ def examples(config: DataConfig, seed: int) -> list[Sequence]:
     ]
     archive = np.concatenate([motion.angles[::_ARCHIVE_STRIDE] for motion in motions])
 
-    def example(motion: Fingers) -> Sequence:
+    def example(index: int) -> Sequence:
         """Pair a captured motion with a montage that is simulated on the same hand."""
+        rng = np.random.default_rng([seed, 1, index])
+        motion = motions[index]
+        varied = [
+            draw_fingers(rng, hands, _VARIED_RECORDED_SHARE, config.window).angles
+            for _ in range(_VARIED_CLIPS)
+        ]
         extras = {
             "simulated": montage(rng, archive, motion, moves).astype(np.float32),
             "captured": motion.angles,
@@ -195,10 +213,10 @@ def examples(config: DataConfig, seed: int) -> list[Sequence]:
             Skeleton.named("mediapipe21"),
             FPS,
             extras=extras,
-            constants={"shape": flat_shape(motion.shape)},
+            constants={"shape": flat_shape(motion.shape), "varied": np.stack(varied)},
         )
 
-    return [example(motion) for motion in tqdm(motions, "Simulating", leave=False, disable=None)]
+    return example
 
 
 def montage(rng: Generator, archive: np.ndarray, motion: Fingers, moves: int) -> np.ndarray:

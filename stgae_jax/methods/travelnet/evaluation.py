@@ -27,6 +27,13 @@ from stgae_jax.kinematics.hand import Hand
 from stgae_jax.kinematics.rig import from_degrees
 from stgae_jax.methods.travelnet.api import denoise_clip, proposed_keys, rebuilt, refine_keyframes
 from stgae_jax.methods.travelnet.data import Simulator, blockage, montage
+from stgae_jax.methods.travelnet.interpolations import (
+    in_between_table,
+    key_choices,
+    plausibility_table,
+    rebuild,
+    speed_jumps,
+)
 from stgae_jax.models.options import checked_options
 from stgae_jax.models.weights import Model
 from stgae_jax.motion.filters import cubic_fill
@@ -39,6 +46,8 @@ from stgae_jax.training.config import Config
 from stgae_jax.training.evaluation import Table
 
 _MOVE_FRAMES = 60  # more than the decoder makes, so that a jump through a finger shows
+# The keys of such a move amid two others, a quick one before it and a slow one after it.
+_AMID_KEYS = np.cumsum([0, 20, _MOVE_FRAMES - 1, 90])
 _PAIRS_DRAWN = 4000  # pairs of poses for each hand, among which blocked moves are sought
 _MOST_MOVES = 50  # for each hand
 _FREE_DEPTH = 0.1  # mm of overlap, under which a pose is free of collisions
@@ -59,10 +68,11 @@ class Move(NamedTuple):
     shape: Shape
     straight: np.ndarray
     decoded: np.ndarray
+    neighbours: np.ndarray  # (2, 21) other poses of the hand, as keys before and after the move
 
 
 def results(config: Config, model: Model) -> Results:
-    """Yield a remark on the test set, the tables of keys, collisions and robustness, and a plot."""
+    """Yield a remark on the test set, the tables of docs/travelnet.md, and a plot."""
     test, about = test_set(config)
     yield about, None
     fitted = fitted_hands(test)
@@ -71,15 +81,33 @@ def results(config: Config, model: Model) -> Results:
         "At 30 fps. angle_error: degrees; ratio: to linear, which joins as many even keys.",
         key_table(model, fitted),
     )
-    moves = list(blocked_moves(rng, model, fitted))
-    others = {
-        "last layer zeroed": _with_head_zeroed(model, "decoder"),
-        "pushing alone": _pushing_alone(model),
+    zeroed = with_heads_zeroed(model, "joiner", "decoder")
+    models = {"last layers zeroed": zeroed, "model": model}
+    cases = {
+        case: [rebuild(models, hand, keys) for hand, keys in zip(fitted, all_keys, strict=True)]
+        for case, all_keys in key_choices(model, fitted).items()
     }
+    yield (
+        "Degrees between the keys, which are the model's at a bandwidth, or every so many frames. "
+        "better: the lesser of linear and cubic.",
+        in_between_table(cases),
+    )
+    yield (
+        "With the default keys. speed_jump: the median ratio of the speeds on a key's two sides; "
+        "key_kink: degrees per frame²; overlap: the mm of MuJoCo's contacts in the mean frame.",
+        plausibility_table(cases["bandwidth_1"]),
+    )
+    moves = list(blocked_moves(rng, model, fitted))
+    others = {"last layers zeroed": zeroed, "pushing alone": _pushing_alone(model)}
     yield (
         f"Means over {len(moves)} blocked moves. penetration, deepest: the mm of MuJoCo's contacts "
         "in a move's mean and worst frame; path_length: degrees.",
         collision_table(moves, others),
+    )
+    amid = {"joiner alone": with_heads_zeroed(model, "decoder"), "model": model}
+    yield (
+        "The same moves amid a key before and a key after them. amid_jump: as speed_jump.",
+        amid_table(moves, {"linear": _without(zeroed, "joiner")} | amid),
     )
     yield (
         "MPJPE in mm. noisy: a fifth of the frames, by so many mm; masked: this share of joints.",
@@ -136,12 +164,9 @@ def key_table(model: Model, hands: list[Hand]) -> Table:
         "bandwidth 2": scores(refined(2)),
         "keys not refined": scores(unrefined(model)),
     }
-    params = model.variables["params"]
-    if "placer" in params:
-        other_params = {name: x for name, x in params.items() if name != "placer"}
-        without_placer = model._replace(variables={"params": other_params})
-        table["those, last layer zeroed"] = scores(unrefined(_with_head_zeroed(model, "placer")))
-        table["those, mean-shift alone"] = scores(unrefined(without_placer))
+    if "placer" in model.variables["params"]:
+        table["those, last layer zeroed"] = scores(unrefined(with_heads_zeroed(model, "placer")))
+        table["those, mean-shift alone"] = scores(unrefined(_without(model, "placer")))
     # The baselines get as many keys as the model took.
     budgets = [(hand.angles, len(keys)) for hand, keys in zip(hands, default_keys, strict=True)]
     table["even keys, refined"] = scores(
@@ -168,10 +193,16 @@ def douglas_peucker(angles: np.ndarray, count: int) -> np.ndarray:
     return np.unique(keys)
 
 
-def _with_head_zeroed(model: Model, part: str) -> Model:
-    """Return the model with the last layer of one network at zero, as it is before training."""
+def _without(model: Model, part: str) -> Model:
+    """Return the model without its placer or its joiner, if it has one."""
+    params = {name: x for name, x in model.variables["params"].items() if name != part}
+    return model._replace(variables={"params": params})
+
+
+def with_heads_zeroed(model: Model, *parts: str) -> Model:
+    """Return the model with the last layers of these networks at zero, as before training."""
     flat = flatten_dict(model.variables)
-    head = {path: 0 * x for path, x in flat.items() if path[1] == part and path[-2] == "head"}
+    head = {path: 0 * x for path, x in flat.items() if path[1] in parts and path[-2] == "head"}
     return model._replace(variables=unflatten_dict(flat | head))
 
 
@@ -203,9 +234,9 @@ def blocked_moves(rng: Generator, model: Model, hands: list[Hand]) -> Iterator[M
         if len(free_poses):
             pairs = rng.choice(free_poses, (_PAIRS_DRAWN, 2))
             blocked = blockage(pairs[:, 0], pairs[:, 1], shape) > _BLOCKED_DEPTH
-            for ends in pairs[blocked][:_MOST_MOVES]:
+            for ends, neighbours in zip(pairs[blocked][:_MOST_MOVES], pairs[::-1], strict=False):
                 decoded = rebuilt(model, ends, np.array([0, _MOVE_FRAMES - 1]), shape)
-                yield Move(shape, np.linspace(ends[0], ends[1], _MOVE_FRAMES), decoded)
+                yield Move(shape, np.linspace(ends[0], ends[1], _MOVE_FRAMES), decoded, neighbours)
 
 
 def collision_table(moves: list[Move], others: Mapping[str, Model] | None = None) -> Table:
@@ -238,6 +269,29 @@ def collision_table(moves: list[Move], others: Mapping[str, Model] | None = None
     columns = ("penetration", "deepest", "path_length", "beyond_limits")
     rows = zip(("linear", "model", *others), np.mean(all_scores, 0).tolist(), strict=True)
     return {row: dict(zip(columns, values, strict=True)) for row, values in rows}
+
+
+def amid_table(moves: list[Move], models: Mapping[str, Model]) -> Table:
+    """Score each model on the moves when each has a key before it and a key after it.
+
+    The columns are the mm of MuJoCo's contacts in the move's mean and worst frame, and the median
+    ratio of the speeds on the two sides of its keys.
+    """
+    table: Table = {}
+    simulators = [Simulator(move.shape) for move in moves]
+    for name, model in models.items():
+        depths, jumps = [], []
+        for move, simulator in zip(moves, simulators, strict=True):
+            poses = np.stack([move.neighbours[0], *move.straight[[0, -1]], move.neighbours[1]])
+            path = rebuilt(model, poses, _AMID_KEYS, move.shape)
+            depths.append([simulator.penetration(x) for x in path[_AMID_KEYS[1] : _AMID_KEYS[2]]])
+            jumps.append(speed_jumps(path, _AMID_KEYS))
+        table[name] = {
+            "amid_penetration": float(np.mean(depths)),
+            "amid_deepest": float(np.max(depths, 1).mean()),
+            "amid_jump": float(np.median(jumps)),
+        }
+    return table
 
 
 def robustness_table(

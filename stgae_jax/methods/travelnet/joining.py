@@ -37,10 +37,12 @@ _LEAST_STEP = 0.003  # radians in a move, under which all motion looks alike
 _USUAL_FRAMES = 10  # in a move. Durations are read as multiples of this.
 _LONGEST_FRAMES = 60  # in a move, beyond which all durations look alike
 _NEAR_LIMIT = 0.05  # radians from a joint's limit, within which the network is told of it
-_DECAYS = (2, 8)  # the least and the most p
+_SHORTEST_DECAY = 2  # frames, for which a key's velocity lasts at least
 _BULGE_SCALE = 8  # makes up for s² (1 - s)³, which is 0.035 at most
-_HEADS = 4  # of the attention
 _ATTENTION_SPANS = np.array([1, 3, 10, 30])  # keys over which each head's weights fall by 1 / e
+
+HEADS = len(_ATTENTION_SPANS)
+"""The attention's heads, among which the joiner's width is shared."""
 
 _FINGER = np.array([hinge.finger for hinge in HINGES])
 _SAME_FINGER = np.equal.outer(_FINGER, _FINGER).astype(np.float32)
@@ -63,13 +65,12 @@ class Tangents(NamedTuple):
 class Joiner(nn.Module):
     """The joiner predicts each key's `Tangents`, as weighted sums of the velocities of near moves.
 
-    So an angle that is the same at all near keys stays still. With its last layer at zero, the
-    velocities are those of a Catmull-Rom spline.
+    So an angle that is the same at all near keys stays still. The sums correct the velocities of a
+    monotone cubic, which are what it gives with its last layer at zero.
     """
 
     width: int
     blocks: int
-    attend: bool = True
 
     @nn.compact
     @shape_checked
@@ -86,16 +87,38 @@ class Joiner(nn.Module):
         h = embed(_features(poses, velocities * both_sides / 2, durations), self.width, "embed")
         h += self.param("identity", nn.initializers.normal(0.1), (21, 1, self.width))
         for _ in range(self.blocks):
-            h = _JoinerBlock(self.attend)(h, is_key)
+            h = _JoinerBlock()(h, is_key)
 
         outputs = weights_from(h, 3 * _NEAR_MOVES + 2, "head")
         weights = outputs[:-2].reshape(3, *velocities.shape)
         velocity_change, *bulges = (weights * velocities).sum(1)
-        velocity = (steps[1] + steps[2]) / both_sides + velocity_change
-        least, most = _DECAYS
-        decay = least + (most - least) * jax.nn.sigmoid(2 * outputs[-2:] - 2)
-        bulge = _BULGE_SCALE * jnp.stack(bulges)
+        # A finger that all but rests in one move must not be stirred by its other moves.
+        sizes = jnp.sqrt(_FINGER_MEAN @ steps**2)
+        liveliness = jnp.tanh(3 * sizes[1:3] / (sizes.max(0) + _LEAST_STEP))  # (2, 21, K)
+        # At the first and the last key, the one move stands in for the missing one.
+        has_move = durations[1:3] > 0
+        liveliness, own_steps, own_durations = (
+            jnp.where(has_move, x, x[::-1])
+            for x in (liveliness, steps[1:3], durations[1:3].clip(1))
+        )
+        velocity = _monotone_velocity(own_steps, own_durations)
+        velocity += liveliness.min(0) * velocity_change
+        decay = 2 + own_durations / _SHORTEST_DECAY * jax.nn.sigmoid(2 * outputs[-2:] - 2)
+        bulge = _BULGE_SCALE * liveliness * jnp.stack(bulges)
         return Tangents(velocity.T, decay.transpose(2, 0, 1), bulge.transpose(2, 0, 1))
+
+
+def _monotone_velocity(steps: Array, durations: Array) -> Array:
+    """Return the velocity at a key with which a cubic overshoots in neither of its two moves.
+
+    It is a weighted harmonic mean of the two moves' velocities, or 0 where the angle turns back.
+    The first axis of both arguments is for the move before the key and the move after it.
+    """
+    before, after = steps / durations
+    weight_before, weight_after = durations + 2 * durations[::-1]
+    same_way = before * after > 0
+    divisor = jnp.where(same_way, weight_before * after + weight_after * before, 1)
+    return same_way * (weight_before + weight_after) * before * after / divisor
 
 
 def curve(poses: Any, frames: Any, tangents: Tangents, moves: Any, shares: Any) -> Any:
@@ -167,16 +190,13 @@ def _features(poses: Array, steps: Array, durations: Array) -> list[Array]:
 class _JoinerBlock(nn.Module):
     """This block mixes features between near keys, among all keys, and within each finger."""
 
-    attend: bool
-
     @nn.compact
     @shape_checked
     def __call__(self, h: Features, is_key: Array) -> Features:
         """Update (21, K, C) features. `is_key` is (K,), and False for padding."""
         channels = h.shape[-1]
         h = GraphBlock()(h * is_key[:, None])
-        if self.attend:
-            h += 0.5 * _KeyAttention()(h, is_key)
+        h += 0.5 * _KeyAttention()(h, is_key)
         x = nn.RMSNorm()(h)
         x = jnp.concatenate([x, jnp.tensordot(_FINGER_MEAN, x, 1)], -1)
         return h + 0.5 * nn.Dense(channels)(nn.gelu(nn.Dense(2 * channels)(x)))
@@ -195,10 +215,10 @@ class _KeyAttention(nn.Module):
         angles, count, channels = h.shape
         x = nn.RMSNorm()(h)
         hand = jnp.hstack([x.mean(0), x.max(0)])
-        queries, keys = nn.Dense(2 * channels)(hand).reshape(count, 2, _HEADS, -1).swapaxes(0, 1)
+        queries, keys = nn.Dense(2 * channels)(hand).reshape(count, 2, HEADS, -1).swapaxes(0, 1)
         logits = jnp.einsum("qhc,khc->hqk", queries, keys) / queries.shape[-1] ** 0.5
         apart = np.abs(np.subtract.outer(np.arange(count), np.arange(count)))
         logits -= apart / _ATTENTION_SPANS[:, None, None]
         weights = jax.nn.softmax(jnp.where(is_key, logits, -1e9))
-        gathered = jnp.einsum("hqk,akhc->aqhc", weights, x.reshape(angles, count, _HEADS, -1))
+        gathered = jnp.einsum("hqk,akhc->aqhc", weights, x.reshape(angles, count, HEADS, -1))
         return nn.Dense(channels)(gathered.reshape(h.shape))

@@ -1,21 +1,53 @@
-"""Draw the keys of a motion in training, so that the joiner learns from all kinds of keys.
+"""Draw the joiner's training examples: a remix of captured motion, and its keys.
+
+The recordings that may be trained on are mostly of one finger at a time, and generated motion is
+free of jitter. So `remixed` adds clips up, and gives them pauses and jitter.
 
 Where keys lie tells much about the motion between them. `key_poses` puts them at the bends, while a
-user may space them evenly, or add and delete some.
+user may space them evenly, or add and delete some. `draw_keys` draws each kind.
 """
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
+from stgae_jax.kinematics.anatomy import HIGH, LOW
+from stgae_jax.methods.travelnet.network import at_shares
 from stgae_jax.methods.travelnet.placing import chord_errors
 from stgae_jax.motion.noise.draws import log_uniform
 from stgae_jax.motion.shapes import AngleMotion, shape_checked
 
+_PAUSE_SHARE = 0.5  # of the remixes
+_PAUSE_FRAMES = (10, 90)
+_STOPPING_FRAMES = (0.5, 4)  # in which the hand comes to rest, and starts again
+_JITTER_RADIANS = (1e-4, 5e-3)  # the least and the most deviation
+
 _SPACINGS = (4, 32)  # the least and the most frames in an average move
 _KIND_CHANCES = np.array([0.5, 0.38, 0.12])  # of keys at the bends, even keys and random keys
-_MOST_COST_NOISE = 0.25  # the log-normal deviation that makes keys at the bends less than ideal
+_MOST_COST_NOISE = 0.5  # the log-normal deviation that makes keys at the bends less than ideal
+
+
+@shape_checked
+def remixed(key: Array, clips: Float[Array, "N T 21"]) -> AngleMotion:
+    """Draw one of the clips, perhaps with another's motion added and with a pause, and jitter it."""
+    pick_key, finger_key, choice_key, size_key, jitter_key = jax.random.split(key, 5)
+    frames = np.arange(clips.shape[1])
+    first, second = clips[jax.random.permutation(pick_key, len(clips))[:2]]
+    mix_draw, pause_draw, pause_place = jax.random.uniform(choice_key, (3,))
+    # The second clip's four fingers swap places. The thumb has the first five angles.
+    fingers = jax.random.permutation(finger_key, np.arange(5, 21).reshape(4, 4))
+    added = (second - second.mean(0))[:, jnp.append(np.arange(5), fingers)]
+    angles = first + jax.nn.relu(2 * mix_draw - 1) * added
+
+    pause, stopping, level = log_uniform(size_key, _PAUSE_FRAMES, _STOPPING_FRAMES, _JITTER_RADIANS)
+    beyond_pause = jnp.abs(frames - pause_place * frames[-1]) - pause / 2
+    pace = jnp.where(pause_draw < _PAUSE_SHARE, jax.nn.sigmoid(beyond_pause / stopping), 1)
+    angles = at_shares(angles, (jnp.cumsum(pace) - pace[0]) / frames[-1])
+    # Half of the jitter's variance is shared with the next frame.
+    noise = jax.random.normal(jitter_key, (len(frames) + 1, 21))
+    return jnp.clip(angles + level * (noise[1:] + noise[:-1]) / np.sqrt(2), LOW, HIGH)
 
 
 @shape_checked

@@ -7,6 +7,7 @@ Terms:
     mode: the pose to which mean-shift carries a frame. Frames that share one form a cluster.
     bandwidth: the distance in radians within which mean-shift draws poses together.
     move: the poses from one key pose to the next.
+    guide: a move before it is bent round collisions. It is the joiner's curve, or a straight line.
     depth: the mm by which two of the hand's capsules overlap, for each of P pairs that can collide.
 
 The bare factors and offsets in the lists of features only scale the networks' inputs, and those on
@@ -140,10 +141,10 @@ def around(x: Array, reach: int) -> Array:
 
 
 class Decoder(nn.Module):
-    """The decoder makes a move by bending the straight path between two poses round collisions.
+    """The decoder makes a move by bending its guide round collisions.
 
     It works from coarse to fine: it refines a few poses `passes` times, doubles them, and repeats
-    that at each of its `levels`. A path on which nothing collides stays straight.
+    that at each of its `levels`. A guide on which nothing collides stays as it is.
     """
 
     width: int
@@ -153,25 +154,22 @@ class Decoder(nn.Module):
 
     @nn.compact
     @shape_checked
-    def __call__(
-        self, start: Float[Array, "21"], end: Float[Array, "21"], shape: Shape
-    ) -> AngleMotion:
-        """Return the POSES poses from `start` to `end`, for a hand of this shape."""
-        straight = jnp.linspace(start, end, POSES)
-        constant = jax.lax.stop_gradient(straight)
+    def __call__(self, guide: AngleMotion, shape: Shape) -> AngleMotion:
+        """Return a move of POSES poses with the ends of its guide, for a hand of this shape."""
+        constant = jax.lax.stop_gradient(guide)
         allowed = allowed_depths(constant, shape)
         blocked = jnp.tanh(excess_depths(constant[1::2], shape, allowed).max())
         refine = nn.scan(
             _Refiner, variable_broadcast="params", split_rngs={"params": False}, length=self.passes
-        )(self.width, self.pushing, shape, allowed, blocked, name="refiner")
+        )(self.width, self.pushing, guide, shape, allowed, blocked, name="refiner")
 
         strides = [2**level for level in range(self.levels)][::-1]
-        path = straight[:: strides[0]]
+        path = guide[:: strides[0]]
         h = jnp.zeros((21, len(path), self.width))
         for stride in strides:
             (path, h), _ = refine((path, h), None)
             if stride > 1:
-                path = _with_midpoints(path)
+                path = guide[:: stride // 2] + _with_midpoints(path - guide[::stride])
                 h = jax.vmap(_with_midpoints)(h)
         return path
 
@@ -181,9 +179,10 @@ class _Refiner(nn.Module):
 
     width: int
     pushing: bool
+    guide: Array  # (POSES, 21)
     shape: Shape
     allowed: Array  # (P,) mm of depth that count as no collision
-    blocked: Array  # from 0, if the straight path is free, to 1. It scales every change.
+    blocked: Array  # from 0, if the guide is free, to 1. It scales every change.
 
     @nn.compact
     def __call__(self, carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
@@ -191,7 +190,7 @@ class _Refiner(nn.Module):
         path, h = carry
         progress = jnp.arange(len(path)) / (len(path) - 1)
         start, end = path[:1].T, path[-1:].T
-        detour = path.T - start - progress * (end - start)  # (21, T), from the straight path
+        detour = (path - self.guide[:: (POSES - 1) // (len(path) - 1)]).T  # (21, T)
         push, depths = self._contact_features(jax.lax.stop_gradient(path))
         features = [
             path.T - RELAXED[:, None],
@@ -260,6 +259,12 @@ def at_shares(path: AngleMotion, shares: Float[Array, " K"]) -> Float[Array, "K 
     """Interpolate a path linearly at shares of its length, from 0 (its first pose) to 1."""
     frames_away = jnp.abs(shares[:, None] * (len(path) - 1) - np.arange(len(path)))
     return jnp.matmul(jax.nn.relu(1 - frames_away), path, precision="highest")
+
+
+def joined(moves: Any) -> Any:
+    """Lay (M, POSES, ...) NumPy or JAX moves end to end, with each shared key once (Eq. 1)."""
+    xp = moves.__array_namespace__()
+    return xp.concatenate([moves[:, :-1].reshape(-1, *moves.shape[2:]), moves[-1, -1:]])
 
 
 def _with_midpoints(x: Array) -> Array:
