@@ -6,6 +6,7 @@ from stgae_jax.training.config import Config, TrainConfig
 
 
 def get_config() -> Config:
+    """Return the settings that trained the shipped weights."""
     objects = ("objects/cup1.npz", "objects/wineglass3.npz")
     return Config(
         name="travelnet",

@@ -162,7 +162,7 @@ def test_fingers_go_round_each_other_amid_other_keys(blocked):
 
 @pytest.fixture(scope="module")
 def between_keys(fitted):
-    """Generated motion that no model was trained on, rebuilt in every way from two kinds of keys."""
+    """Generated motion that no model trained on, rebuilt in every way from two kinds of keys."""
     rng, model = np.random.default_rng(2**31), open_model("travelnet")
     models = {"model": model, "zeroed": zeroed(model), "untrained": untrained(model)}
     hands = [replace(fitted, angles=generate_angles(rng, 300, 30)) for _ in range(6)]

@@ -170,7 +170,8 @@ def examples(config: DataConfig, seed: int) -> list[Sequence]:
     """Make the training examples, each one window long and for a hand of its own.
 
     Each has a `simulated` montage and `captured` angles as extras, and as constants its hand's
-    `shape` and some `varied` clips of captured angles. Without `config.path`, all captured motion is generated.
+    `shape` and some `varied` clips of captured angles. Without `config.path`, all captured motion
+    is generated.
 
     Raises:
         InputError: if a window does not hold a whole number of moves.

@@ -31,7 +31,7 @@ _MOST_COST_NOISE = 0.5  # the log-normal deviation that makes keys at the bends 
 
 @shape_checked
 def remixed(key: Array, clips: Float[Array, "N T 21"]) -> AngleMotion:
-    """Draw one of the clips, perhaps with another's motion added and with a pause, and jitter it."""
+    """Draw one of the clips, perhaps add another's motion and a pause to it, and jitter it."""
     pick_key, finger_key, choice_key, size_key, jitter_key = jax.random.split(key, 5)
     frames = np.arange(clips.shape[1])
     first, second = clips[jax.random.permutation(pick_key, len(clips))[:2]]
