@@ -15,7 +15,7 @@ def get_config() -> Config:
             # The recordings of docs/travelnet.md. In any other folder, all hands are used.
             files=("heidelberg21.npz", "tzionas21.npz", *objects),
             test_files=("heidelberg21.npz#17", "heidelberg21.npz#19", *objects),
-            generated=GeneratedConfig(sequences=2000, fingers_share=0.25),
+            generated=GeneratedConfig(sequences=3000, fingers_share=0.25),
             window=129,  # four moves
             augment=False,
             validation=0.03,
