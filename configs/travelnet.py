@@ -26,7 +26,7 @@ def get_config() -> Config:
             learning_rate=0.006,
             schedule="phased",
             epochs=9,
-            epoch_steps=800,
+            epoch_steps=100,
             patience=None,
             phases=(4, 3, 1, 1),  # the joiner, the decoder, the encoder and the placer
             keep="last",
