@@ -18,15 +18,15 @@ def get_config() -> Config:
             validation=0.03,
         ),
         train=TrainConfig(
-            batch=4,
-            turns=4,
+            batch=16,
+            turns=16,  # one window at a time suits a CPU. On a GPU, give 1.
             optimiser="muon",
             learning_rate=0.005,
             schedule="linear",
             epochs=16,
             epoch_steps=250,
             patience=None,
-            validation_batches=12,
-            checkpoint_every=250,
+            validation_batches=3,
+            checkpoint_every=1000,
         ),
     )

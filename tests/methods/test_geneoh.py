@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import trimesh
@@ -11,15 +12,29 @@ import stgae_jax as sj
 from stgae_jax.cli import main
 from stgae_jax.formats.objects import read_poses
 from stgae_jax.kinematics.collision import SKIN, SKIN_RADII
+from stgae_jax.methods.geneoh import ddpm
 from stgae_jax.methods.geneoh import representation as geneoh
-from stgae_jax.methods.geneoh.api import touching
+from stgae_jax.methods.geneoh.api import against_object, sample_keys, touching
 from stgae_jax.methods.geneoh.data import generate_handling
-from stgae_jax.methods.geneoh.evaluation import contact_scene, drifting, generated_grasp, measures
-from stgae_jax.methods.geneoh.method import STAGES
+from stgae_jax.methods.geneoh.evaluation import (
+    contact_scene,
+    drifting,
+    generated_grasp,
+    measures,
+    untrained,
+)
+from stgae_jax.methods.geneoh.method import STAGES, GeneOHConfig
+from stgae_jax.methods.geneoh.network import solve_tridiagonal
 from stgae_jax.methods.geneoh.offsets import offset_by, random_offset
+from stgae_jax.methods.geneoh.paper_stages import (
+    PaperStages,
+    fit_to_statistics,
+    temporal_statistics,
+)
 from stgae_jax.models.weights import open_model
 from stgae_jax.motion.geometry import edge_lengths
 from stgae_jax.motion.moving_object import MeshSurface
+from stgae_jax.registry import stored_config
 
 
 def error(result, truth):
@@ -86,7 +101,7 @@ def test_a_mesh_knows_its_inside(harm):
     assert (np.sum(np.prod(surface.samples(200), 0), -1) > 45).all()
 
 
-def test_the_object_helps(grasp, noisy, cleaned):
+def assert_the_object_helps(grasp, noisy, cleaned):
     surface = MeshSurface(grasp.moving_object.vertices, grasp.moving_object.faces)
     judge, own = (
         contact_scene(surface, surface.samples(2000)[0], 1),
@@ -102,6 +117,33 @@ def test_the_object_helps(grasp, noisy, cleaned):
     assert true["contact_iou"] > 80 and true["proximity"] == 0
     for name in ("mpjpe", "proximity", "penetration", "slip", "volume"):
         assert ours[name] < 0.7 * plain[name], name
+
+
+def test_the_object_helps(grasp, noisy, cleaned):
+    assert_the_object_helps(grasp, noisy, cleaned)
+
+
+@pytest.mark.parametrize("weights", ["zeroed", "untrained"])
+def test_the_object_does_not_help_without_training(grasp, noisy, weights):
+    model = open_model("geneoh")
+    if weights == "zeroed":
+        model = model._replace(variables=jax.tree.map(np.zeros_like, model.variables))
+    else:
+        model = untrained(model)
+    result = sj.denoise_grasp(noisy, grasp.moving_object, 30, jax.random.key(0), model=model)
+    assert np.isfinite(result).all()
+    with pytest.raises(AssertionError, match="mpjpe"):
+        assert_the_object_helps(grasp, noisy, result)
+
+
+@pytest.mark.parametrize("frames", [1, 2, 7, 96])
+def test_a_tridiagonal_system_is_solved(frames):
+    rng = np.random.default_rng(0)
+    links, right_side = rng.uniform(0, 50, frames - 1), rng.normal(size=frames)
+    before, after = np.pad(links, (1, 0)), np.pad(links, (0, 1))
+    matrix = np.diag(1 + before + after) - np.diag(links, 1) - np.diag(links, -1)
+    solution = jax.jit(solve_tridiagonal)(-before, 1 + before + after, -after, right_side)
+    np.testing.assert_allclose(solution, np.linalg.solve(matrix, right_side), atol=1e-4)
 
 
 def test_an_offset_keeps_the_bones(grasp):
@@ -133,7 +175,7 @@ def test_a_right_hand_in_metres_elsewhere_is_cleaned_alike(grasp, noisy, cleaned
     assert error((result - 3) * mirror * 1000, cleaned) < 0.3
 
 
-def test_keys_give_other_answers_and_samples_keep_a_near_one(grasp, noisy, cleaned):
+def test_keys_give_other_answers(grasp, noisy, cleaned):
     key = jax.random.key(0)
     assert (sj.denoise_grasp(noisy, grasp.moving_object, key=key) == cleaned).all()
     assert (
@@ -141,8 +183,27 @@ def test_keys_give_other_answers_and_samples_keep_a_near_one(grasp, noisy, clean
         < error(sj.denoise_grasp(noisy, grasp.moving_object, key=jax.random.PRNGKey(1)), cleaned)
         < 4
     )
-    nearest = sj.denoise_grasp(noisy, grasp.moving_object, key=key, samples=6)
-    assert error(nearest, noisy) <= error(cleaned, noisy)
+
+
+def test_more_samples_come_nearer_to_the_input(grasp, noisy, cleaned):
+    nearest = sj.denoise_grasp(noisy, grasp.moving_object, key=jax.random.key(0), samples=8)
+    assert error(nearest, noisy) < error(cleaned, noisy) - 0.02
+
+
+def test_the_input_chooses_the_sample_and_not_the_cleaned_hand(grasp, noisy):
+    ball = grasp.moving_object
+    ball = replace(ball, rotations=ball.rotations[:96], translations=ball.translations[:96])
+    clean = sj.denoise(noisy, "mediapipe21", 30)[:96]  # one window
+    keys = sample_keys(jax.random.key(0), 3)
+
+    def chosen(tracked, keys):
+        return against_object(open_model("geneoh"), tracked, clean, "mediapipe21", ball, 30, keys)
+
+    for key in keys:
+        sample = chosen(clean, [key])
+        with_gaps = sample.copy()
+        with_gaps[10:20], with_gaps[:, 8] = np.nan, np.nan
+        assert error(chosen(with_gaps, keys), sample) < 0.01
 
 
 def test_without_a_key_nothing_is_drawn(grasp, noisy, cleaned):
@@ -244,6 +305,74 @@ def test_the_command_neither_overwrites_nor_ignores_an_option(hand, tmp_path, re
     assert "need --object" in refusal("denoise", take, "-o", tmp_path / "out.npy", "--samples", 3)
 
 
+@pytest.fixture(scope="module")
+def window(grasp):
+    ball = grasp.moving_object
+    own = ball.to_own_axes(grasp.joints)[:24]
+    points = geneoh.contact_points(own, *MeshSurface(ball.vertices, ball.faces).samples(1000))
+    scene = geneoh.Scene(ball.rotations[:24], ball.translations[:24], *points)
+    scene = jax.tree.map(jnp.float32, scene)
+    return geneoh.canonical(jnp.float32(grasp.joints[:24]), scene), scene
+
+
+@pytest.mark.parametrize(("start", "passes"), [(400, 400), (400, 40), (5, 40)])
+def test_diffusion_with_the_true_score_samples_the_true_distribution(start, passes):
+    def true_noise(x, step):
+        """For data that is normal, with a mean of 1 and a standard deviation of 0.5."""
+        signal, noise = ddpm.signal_and_noise(step)
+        return noise * (x - signal) / (0.25 * signal**2 + noise**2)
+
+    data = np.random.default_rng(0).normal(1, 0.5, 5000).astype(np.float32)
+    result = ddpm.denoise_via_diffusion(jax.random.key(0), true_noise, data, start, passes)
+    np.testing.assert_allclose([result.mean(), result.std()], [1, 0.5], atol=0.05)
+    # The further the data is diffused, the less of it the sample remembers.
+    kept = np.corrcoef(data, result)[0, 1]
+    assert kept > 0.95 if start == 5 else kept < 0.15
+
+
+def test_the_papers_spatial_stage_averages_what_the_contact_points_propose(window):
+    trajectory, scene = window
+    stages = PaperStages(width=8, stride=10)
+    params = jax.jit(stages.init)(jax.random.key(0), trajectory, scene)
+    run = jax.jit(lambda strength: stages.run(params, "spatial", None, trajectory, scene, strength))
+    assert error(run(0.0), trajectory) < 0.01
+    # Each point's offsets get about as much noise as the hand is large, and Eq. 8 leaves a part.
+    size = error(trajectory, trajectory.mean((0, 1)))
+    assert 0.05 * size < error(run(1.0), trajectory) < 0.25 * size
+
+
+def test_a_trajectory_is_fitted_to_its_temporal_relations(window):
+    trajectory, scene = window
+    shaken = trajectory + 3 + np.random.default_rng(0).normal(0, 2, trajectory.shape)
+
+    @jax.jit
+    def fitted(start):
+        return fit_to_statistics(start, scene, temporal_statistics(trajectory, scene, 32))
+
+    assert error(fitted(shaken), trajectory) < 0.2 * error(shaken, trajectory)
+
+
+def test_a_config_from_before_the_papers_design_opens_as_the_shipped_one():
+    assert stored_config("geneoh", {"width": 24, "offsets": True}).design == "trajectory"
+    with pytest.raises(sj.InputError, match="multiple of 8"):
+        GeneOHConfig(design="paper", width=12)
+
+
+@pytest.mark.slow
+def test_the_papers_stages_learn_and_clean_a_grasp(root, tmp_path, grasp, noisy):
+    fields = {"data.generated.sequences": 4, "data.generated.frames": 64, "data.window": 32}
+    fields |= {"model.width": 16, "model.stride": 50, "train.epochs": 3, "train.epoch_steps": 30}
+    fields |= {"train.optimiser": "adam", "train.learning_rate": 0.01}
+    train(options_of(root, "geneoh_paper", fields), tmp_path)
+    assert log_of(tmp_path)[-1]["validation_loss"] < 0.9 * log_of(tmp_path)[0]["validation_loss"]
+    assert set(open_model(tmp_path).variables["params"]) == {*STAGES, "encoder", "decoder"}
+    one, other = (
+        sj.denoise_grasp(noisy, grasp.moving_object, key=jax.random.key(seed), model=tmp_path)
+        for seed in range(2)
+    )
+    assert 2 < error(one, other) < 100
+
+
 @pytest.mark.slow
 def test_geneoh_learns_from_generated_grasps(root, tmp_path):
     fields = {"data.generated.sequences": 4, "data.generated.frames": 64, "data.window": 32}
@@ -255,7 +384,11 @@ def test_geneoh_learns_from_generated_grasps(root, tmp_path):
 
 @pytest.mark.slow
 def test_the_shipped_geneoh_is_evaluated(root, tmp_path):
-    table = evaluated(options_of(root, "geneoh", {"data.generated.sequences": 20}), tmp_path)
+    fields = {"data.generated.sequences": 20, "model.test_samples": 2}
+    table = evaluated(options_of(root, "geneoh", fields), tmp_path)
+    assert table["model"]["mpjpe"] < table["untrained"]["mpjpe"]
+    assert 0 < table["between samples"]["mpjpe"] < table["model"]["mpjpe"]
+    assert table["nearest of 2, gaussian"] != table["model, gaussian"]
     assert table["model"]["mpjpe"] < table["default"]["mpjpe"] < table["input"]["mpjpe"]
     assert table["model"]["slip"] < table["last fit alone"]["slip"]
     assert table["model, gaussian"]["penetration"] < table["input, gaussian"]["penetration"]

@@ -15,6 +15,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 from numpy.typing import ArrayLike
@@ -29,14 +30,14 @@ from stgae_jax.kinematics.fitting import can_fit, fit, hand_layout
 from stgae_jax.kinematics.hand import Hand
 from stgae_jax.kinematics.solver import HandPose
 from stgae_jax.methods.geneoh.contact_fit import FINGERTIPS, fit_with_contacts
-from stgae_jax.methods.geneoh.method import WINDOW, GeneOHConfig, Schedule, run_stages
+from stgae_jax.methods.geneoh.method import MOST_SAMPLES, WINDOW, GeneOHConfig, run_stages
 from stgae_jax.methods.geneoh.offsets import OFFSET_SIZE, NormalEquations, offset_by
 from stgae_jax.methods.geneoh.representation import FPS, Scene, contact_points
 from stgae_jax.models.weights import Model, open_method
 from stgae_jax.models.windows import Tiling
 from stgae_jax.motion.clock import FPS_RANGE, resample
-from stgae_jax.motion.layouts import HAND_LAYOUTS
-from stgae_jax.motion.missing import as_numbers, find_missing
+from stgae_jax.motion.layouts import HAND_LAYOUTS, blends_of
+from stgae_jax.motion.missing import as_numbers, find_lost, find_missing
 from stgae_jax.motion.moving_object import MeshSurface, MovingObject
 from stgae_jax.motion.shapes import NumpyMotion, shape_checked
 from stgae_jax.motion.skeleton import Skeleton, check_motion, layout_name
@@ -44,7 +45,7 @@ from stgae_jax.pipeline.points import denoise
 from stgae_jax.system import PathLike
 
 _FRAMING = Framing(WINDOW, overlap=WINDOW // 2)
-_MOST_SAMPLES = 1000
+_SAMPLES_AT_ONCE = 50  # on an accelerator. A CPU gains nothing from a batch, and takes one.
 _FINGERTIP_WEIGHT = 2  # in the last fit, beside 1 for the other joints
 
 _NEAR = 30.0  # mm from the nearest joint to the object, within which nearness is 1
@@ -72,8 +73,8 @@ _OFFSET_TIME_RAMP = (5.0, 10.0)  # seconds that the hand spends near the object
 class Settings(NamedTuple):
     """These settings say how the stages run. The evaluation varies them to leave stages out."""
 
-    schedule: Schedule = Schedule()
-    steps: int = 2  # of each stage's diffusion
+    # The share of its usual noise at which each of the three stages starts. 0 leaves it out.
+    strengths: tuple[float, ...] = (1.0, 1.0, 1.0)
     offset_levels: tuple[float, ...] = (8.0, 5.0)  # mm of noise, in each of OffsetDiff's steps
     radius_scale: float = 0.6  # the share of a finger's radius that does not give way
 
@@ -116,10 +117,11 @@ def denoise_grasp(
         joints: (T, N, 3) positions, in any unit. NaN marks a missing joint.
         moving_object: its mesh and T poses, in the same unit and axes. They are taken as true.
         fps: frames per second.
-        key: a JAX PRNG key, to draw one of many plausible answers. Without one, no noise is
-            added and nothing is random.
+        key: a JAX PRNG key, to draw one of many plausible answers. Without one, the answer is
+            always the same, and the shipped model adds no noise.
         skeleton: a hand layout, or its name.
-        samples: with a key, draw so many answers, and keep the one nearest to the input.
+        samples: with a key, draw so many answers for each window of about 3 seconds, and keep the
+            one nearest to `joints`.
         progress: show a bar.
         model: the shipped GeneOH, or a run's folder.
 
@@ -152,11 +154,16 @@ def denoise_grasp(
     fps = check_number("fps", fps, *FPS_RANGE)
     keys = sample_keys(key, samples)
     clean = denoise(motion, layout, fps, max_gap=None)
-    return against_object(opened, clean, layout, moving_object, fps, keys, progress)
+    return against_object(opened, motion, clean, layout, moving_object, fps, keys, progress)
 
 
 def grasp_recording(
-    recording: Recording, moving_object: MovingObject, seed: int, samples: int, model: PathLike
+    recording: Recording,
+    moving_object: MovingObject,
+    seed: int,
+    samples: int,
+    model: PathLike,
+    tracked: Recording | None = None,
 ) -> Recording:
     """Clean each hand of a denoised recording against the object, for `stgae denoise --object`.
 
@@ -164,8 +171,9 @@ def grasp_recording(
         recording: what the default model made of a file. Each of its clips is cleaned apart.
         moving_object: its mesh, and one pose for each frame.
         seed: of the noise that the stages add.
-        samples: draw so many answers, and keep the one nearest to the input.
+        samples: draw so many answers for each window, and keep the one nearest to `tracked`.
         model: the shipped GeneOH, or a run's folder.
+        tracked: the file as it was read. Without it, `recording` stands for the input.
 
     Returns:
         The recording with new joints, and a note on how often each hand touches the object.
@@ -179,6 +187,10 @@ def grasp_recording(
     opened = open_method(model, GeneOHConfig)
     keys = sample_keys(jax.random.key(seed), samples)
     joints = recording.joints.copy()
+    given = (tracked or recording).joints
+    if recording.events is not None:
+        # Where cleaning found the other hand or a false detection, the input says nothing.
+        given = np.where(recording.events[..., None] > 0, np.nan, given)
     notes = []
     for part in hands:
         layout = str(layout_name(part.skeleton))
@@ -186,8 +198,9 @@ def grasp_recording(
         for clip in recording.clips:
             poses = moving_object.rotations[clip], moving_object.translations[clip]
             clip_object = MovingObject(moving_object.vertices, moving_object.faces, *poses)
+            hand = given[clip, part.points], before[clip]
             joints[clip, part.points] = against_object(
-                opened, before[clip], layout, clip_object, recording.fps, keys, progress=True
+                opened, *hand, layout, clip_object, recording.fps, keys, progress=True
             )
         after = joints[:, part.points]
         near = (np.abs(after - before) > 0).any((1, 2)).mean()  # only near frames are changed
@@ -208,7 +221,7 @@ def sample_keys(key: jax.Array | None, samples: int) -> list[jax.Array | None]:
     Raises:
         InputError: if `samples` is no whole number from 1 to 1000, or `key` is no PRNG key.
     """
-    if check_number("samples", samples, 1, _MOST_SAMPLES) % 1:
+    if check_number("samples", samples, 1, MOST_SAMPLES) % 1:
         raise InputError(f"samples must be a whole number, not {samples!r}.")
     if key is None:
         if samples > 1:
@@ -224,6 +237,7 @@ def sample_keys(key: jax.Array | None, samples: int) -> list[jax.Array | None]:
 @shape_checked
 def against_object(
     model: Model,
+    tracked: NumpyMotion,
     clean: NumpyMotion,
     layout: str,
     moving_object: MovingObject,
@@ -236,11 +250,13 @@ def against_object(
 
     Args:
         model: a GeneOH model.
-        clean: the default model's result, in any unit. What it lacks stays missing.
+        tracked: the noisy input, in any unit. It serves only to choose among samples.
+        clean: what the default model made of it. What that lacks stays missing.
         layout: the name of its hand layout.
         moving_object: the mesh and its T poses, in the same unit and axes.
         fps: frames per second.
-        keys: the stages run once for each, and the smallest correction is kept. None adds no noise.
+        keys: from `sample_keys`. The stages run once for each, and of each window the sample
+            nearest to `tracked` is kept, as in the paper's Section 4.1.
         progress: show a bar.
         settings: how the stages run.
 
@@ -259,15 +275,10 @@ def against_object(
     tiling = Tiling(frames_at_model_rate, _FRAMING)
     start = grasp.hand_pose.points(grasp.shape)
     start = _without_offset(model, grasp, start, tiling, nearness, settings)
-    with tqdm(
-        total=len(keys) * len(tiling.starts), desc="Grasp", leave=False, disable=not progress
-    ) as bar:
-        corrections = (
-            _correction(model, grasp, start, tiling, nearness, key, settings, bar) for key in keys
-        )
-        smallest = min(corrections, key=lambda x: nearness @ np.linalg.norm(x, axis=-1).mean(1))
+    given = _canonical_input(tracked, grasp, moving_object)
+    correction = _correction(model, grasp, start, given, tiling, nearness, keys, settings, progress)
 
-    targets = (start + smallest)[near]
+    targets = (start + correction)[near]
     weights = np.ones((len(near), 21))
     weights[:, FINGERTIPS] = _FINGERTIP_WEIGHT
     first_fit = grasp.hand_pose.at(near)
@@ -354,40 +365,82 @@ def _scene(grasp: CanonicalGrasp, joints: np.ndarray, frames: np.ndarray) -> Sce
     return jax.tree.map(np.float32, Scene(grasp.rotations[frames], path - path[0], points, normals))
 
 
+def _canonical_input(
+    tracked: np.ndarray, grasp: CanonicalGrasp, moving_object: MovingObject
+) -> np.ndarray:
+    """Return the (T, N, 3) tracked joints in canonical axes, to be compared with samples.
+
+    They are NaN where a point is lost or not on the hand. Each has lost the constant offset
+    by which the layout's point lies off its blend of the 21 joints.
+    """
+    hand = grasp.hand
+    usable = ~find_lost(tracked, Skeleton.named(hand.layout)) & hand.is_on_hand
+    from_fit = np.where(usable[..., None], tracked - hand.joints(), np.nan)
+    fitted = blends_of(hand.layout) @ grasp.hand_pose.points(grasp.shape)
+    return fitted + from_fit @ moving_object.rotations / grasp.scale
+
+
 def _correction(
     model: Model,
     grasp: CanonicalGrasp,
     joints: np.ndarray,
+    given: np.ndarray,
     tiling: Tiling,
     nearness: np.ndarray,
-    key: jax.Array | None,
+    keys: list[jax.Array | None],
     settings: Settings,
-    bar: tqdm,
+    progress: bool,
 ) -> np.ndarray:
     """Return what the three stages would add to the (T, 21, 3) canonical joints.
 
-    The joints are resampled to about 30 fps. The stages run on each window in which the hand is
-    near the object, and their corrections are cross-faded and resampled back.
+    The joints are resampled to about 30 fps. The stages run once for each key on each window in
+    which the hand is near the object. Of each window, the sample nearest to `given`, which is from
+    `_canonical_input`, is kept. Those corrections are cross-faded and resampled back.
     """
     places = np.linspace(0, len(joints) - 1, tiling.frames)
     resampled = resample(joints, places, 1)
     nearest_frames = places.round().astype(int)
     params = jax.device_put(model.variables["params"])
+    blends = blends_of(grasp.hand.layout)
+    size = 1 if jax.default_backend() == "cpu" else _SAMPLES_AT_ONCE
+    key_batches: list[jax.Array | None] = [None]
+    if drawn := [key for key in keys if key is not None]:
+        key_batches = [jnp.stack(drawn[i : i + size]) for i in range(0, len(drawn), size)]
+
     total = np.zeros_like(resampled)
-    for start, window in zip(tiling.starts, tiling.indices(tiling.starts), strict=True):
-        if nearness[nearest_frames[window]].any():
-            scene = _scene(grasp, resampled[window], nearest_frames[window])
-            world = resampled[window] @ scene.rotations.swapaxes(1, 2) + scene.translations[:, None]
-            inputs = jax.tree.map(np.float32, (world, scene, settings.schedule))
-            window_key = None if key is None else jax.random.fold_in(key, start)
-            correction = _run_stages(model.config, params, window_key, *inputs, settings.steps)
-            tiling.overlap_add(total, start[None], np.asarray(correction)[None])
-        bar.update()
+    windows = list(zip(tiling.starts, tiling.indices(tiling.starts), strict=True))
+    for start, window in tqdm(windows, "Grasp", leave=False, disable=not progress):
+        frames = nearest_frames[window]
+        if not nearness[frames].any():
+            continue
+        scene = _scene(grasp, resampled[window], frames)
+        world = resampled[window] @ scene.rotations.swapaxes(1, 2) + scene.translations[:, None]
+        inputs = np.float32(world), scene, np.float32(settings.strengths)
+        corrections = np.concatenate(
+            [_samples(model.config, params, batch, start, *inputs) for batch in key_batches]
+        )
+        misses = blends @ (resampled[window] + corrections) - given[frames]
+        distances = np.nansum(np.linalg.norm(misses, axis=-1), -1) @ nearness[frames]
+        tiling.overlap_add(total, start[None], corrections[distances.argmin(), None])
     return resample(total, np.linspace(0, tiling.frames - 1, len(joints)), 3)
 
 
+@partial(jax.jit, static_argnums=0)
+def _samples(
+    config: Any, params: Any, keys: jax.Array | None, first_frame: jax.Array, *inputs: Any
+) -> jax.Array:
+    """Return (K, T, 21, 3) corrections of one window: one for each of K keys, or one for None.
+
+    `first_frame` gives each window noise of its own, and `inputs` are the rest of `run_stages`'s.
+    """
+    if keys is None:
+        return run_stages(config, params, None, *inputs)[None]
+    return jax.vmap(
+        lambda key: run_stages(config, params, jax.random.fold_in(key, first_frame), *inputs)
+    )(keys)
+
+
 _offset_by = jax.jit(offset_by)
-_run_stages: Any = partial(jax.jit, static_argnums=(0, 6))(run_stages)
 
 
 def canonical_grasp(joints: np.ndarray, layout: str, moving_object: MovingObject) -> CanonicalGrasp:

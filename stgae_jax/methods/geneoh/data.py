@@ -208,20 +208,21 @@ def examples(config: DataConfig, seed: int) -> list[Sequence]:
     if config.generated.frames < config.window:
         raise InputError("data.generated.frames must be at least data.window.")
 
-    def example(index: int) -> Sequence:
-        """Generate one grasp, from a random stream of its own."""
-        rng = np.random.default_rng([seed, index])
-        solid, joints, rotations, translations = generate_handling(rng, config.generated.frames)
-        points, normals = contact_points(joints, *solid.samples(rng, _SURFACE_POINTS))
-        scene = Scene(rotations, translations, points, normals)
-        extras = {name: x.astype(np.float32) for name, x in scene._asdict().items()}
-        constants = {name: extras.pop(name) for name in ("points", "normals")}
-        world = (joints @ rotations.swapaxes(1, 2) + translations[:, None]).astype(np.float32)
-        hand = Skeleton.named("mediapipe21")
-        return Sequence(world[None], hand, FPS, extras=extras, constants=constants)
+    indices = tqdm(range(config.generated.sequences), "Grasping", leave=False, disable=None)
+    return [example(config.generated.frames, seed, index) for index in indices]
 
-    count = config.generated.sequences
-    return [example(index) for index in tqdm(range(count), "Grasping", leave=False, disable=None)]
+
+def example(frames: int, seed: int, index: int) -> Sequence:
+    """Generate the training grasp with this index, from a random stream of its own."""
+    rng = np.random.default_rng([seed, index])
+    solid, joints, rotations, translations = generate_handling(rng, frames)
+    points, normals = contact_points(joints, *solid.samples(rng, _SURFACE_POINTS))
+    scene = Scene(rotations, translations, points, normals)
+    extras = {name: x.astype(np.float32) for name, x in scene._asdict().items()}
+    constants = {name: extras.pop(name) for name in ("points", "normals")}
+    world = (joints @ rotations.swapaxes(1, 2) + translations[:, None]).astype(np.float32)
+    hand = Skeleton.named("mediapipe21")
+    return Sequence(world[None], hand, FPS, extras=extras, constants=constants)
 
 
 def generate_handling(rng: Generator, frames: int, solid: Solid | None = None) -> Handling:

@@ -1,7 +1,7 @@
 """Score GeneOH on recorded or generated grasps, beside the default model, which sees no object.
 
 eval.py calls `results`. Each true grasp gets three kinds of simulated noise, is cleaned by the
-whole method and by variants that leave a stage out, and is scored by `measures`. Lengths are in mm.
+whole method and by variants of it, and is scored by `measures`. Lengths are in mm.
 """
 
 import math
@@ -29,10 +29,11 @@ from stgae_jax.kinematics.hand import Hand
 from stgae_jax.methods.geneoh.api import Settings, against_object, sample_keys
 from stgae_jax.methods.geneoh.contact_fit import Surface
 from stgae_jax.methods.geneoh.data import Solid, generate_handling
-from stgae_jax.methods.geneoh.method import STAGES
+from stgae_jax.methods.geneoh.method import STAGES, GeneOHConfig
 from stgae_jax.methods.geneoh.representation import FPS
 from stgae_jax.models.weights import Model
 from stgae_jax.motion.moving_object import MeshSurface, MovingObject
+from stgae_jax.motion.skeleton import Skeleton
 from stgae_jax.pipeline.points import denoise
 from stgae_jax.report.evaluation import Results
 from stgae_jax.training.config import Config
@@ -43,7 +44,7 @@ Noise = Callable[[Generator, np.ndarray, Hand], np.ndarray]
 
 _LAYOUT = "mediapipe21"
 _MOST_GENERATED_GRASPS = 8
-_UNDER_EVERY_NOISE = ("model", "no offset stage")  # the other variants meet only the drift
+_GENTLER_STRENGTHS = (0.25, 0.05)  # the shares of the paper's diffusion steps that are also tried
 _SURFACE_POINTS = 4000  # in a contact map
 
 _CONTACT_GAP = 2.0  # mm between skin and object, within which they touch
@@ -62,6 +63,14 @@ class Grasp(NamedTuple):
     moving_object: MovingObject
 
 
+class Variant(NamedTuple):
+    """A variant is one way to clean a grasp, which makes a row of a table."""
+
+    model: Model
+    settings: Settings = Settings()
+    samples: int = 1
+
+
 def results(config: Config, model: Model) -> Results:
     """Yield a table of scores for each kind of noise, after two remarks on the data and units.
 
@@ -77,13 +86,12 @@ def results(config: Config, model: Model) -> Results:
     source = data.path or "No data.path given, so using generated grasps"
     yield f"{source}: {len(grasps)} hands, {sum(len(x.joints) for x in grasps):,} frames.", None
     yield "While the hand touches. contact_iou: %; volume: cm³; consistency: mm²; others: mm.", None
+    # How to sample is the evaluation's choice, whatever the run stored.
+    assert isinstance(config.model, GeneOHConfig) and isinstance(model.config, GeneOHConfig)
+    sampling = {"stride": config.model.stride, "test_samples": config.model.test_samples}
+    model = model._replace(config=replace(model.config, **sampling))
     for name, noise in NOISES.items():
-        rows = {
-            row: settings
-            for row, settings in variants().items()
-            if name == "drift" or row in _UNDER_EVERY_NOISE
-        }
-        scores = table(rng, model, grasps, noise, rows)
+        scores = table(rng, grasps, noise, variants(model, name))
         if name != "drift":
             scores = {f"{row}, {name}": x for row, x in scores.items() if row != "truth"}
         yield f"Under {name} noise.", scores
@@ -161,31 +169,42 @@ NOISES: dict[str, Noise] = {
 }
 
 
-def variants() -> dict[str, Settings]:
-    """Return the settings of the whole method and of its ablations, by their rows' names."""
-    whole = Settings()
-
-    def without(left_out: np.ndarray) -> Settings:
-        """Return settings that skip the stages which three booleans mark."""
-        levels = tuple(~left_out * whole.schedule.levels)
-        return whole._replace(schedule=whole.schedule._replace(levels=levels))
-
-    rows = {
-        f"no {name} stage": without(left_out)
-        for name, left_out in zip(STAGES, np.eye(3, dtype=bool), strict=True)
-    }
-    rows["no offset stage"] = whole._replace(offset_levels=())
-    no_stage = without(np.ones(3, bool))._replace(offset_levels=())
-    return {"model": whole, **rows, "last fit alone": no_stage}
+def untrained(model: Model) -> Model:
+    """Return the model with fresh weights. Each network's last layer is then zero."""
+    init = model.config.build(Skeleton.named(_LAYOUT)).init
+    return model._replace(variables=jax.jit(init)(jax.random.key(0)))
 
 
-def table(
-    rng: Generator, model: Model, grasps: list[Grasp], noise: Noise, rows: dict[str, Settings]
-) -> Table:
-    """Add noise to the grasps, clean them under each row's settings, and return the mean measures.
+def variants(model: Model, noise: str) -> dict[str, Variant]:
+    """Return the whole method and the variants that meet one of NOISES, by their rows' names.
 
-    The table also has rows for the truth, the noisy input and the default model. A grasp that
-    touches its object in fewer than two frames is left out.
+    The ablations of the three stages and of training meet only the drift. The choice among many
+    samples meets only the paper's two kinds of noise.
+    """
+    config = model.config
+    assert isinstance(config, GeneOHConfig)
+    rows = {"model": Variant(model)}
+    if config.offsets:
+        rows["no offset stage"] = Variant(model, Settings(offset_levels=()))
+    if config.design == "paper":
+        for share in _GENTLER_STRENGTHS:
+            rows[f"{share:.0%} of the steps"] = Variant(model, Settings((share,) * len(STAGES)))
+    if noise == "drift":
+        for name, strengths in zip(STAGES, 1 - np.eye(len(STAGES)), strict=True):
+            rows[f"no {name} stage"] = Variant(model, Settings(tuple(strengths)))
+        rows["last fit alone"] = Variant(model, Settings((0,) * len(STAGES), offset_levels=()))
+        rows["untrained"] = Variant(untrained(model))
+    elif config.test_samples > 1:
+        rows[f"nearest of {config.test_samples}"] = Variant(model, samples=config.test_samples)
+    return rows
+
+
+def table(rng: Generator, grasps: list[Grasp], noise: Noise, rows: dict[str, Variant]) -> Table:
+    """Add noise to the grasps, clean them by each row's variant, and return the mean measures.
+
+    The table also has rows for the truth, the noisy input and the default model. Under the drift, a
+    last row, "between samples", scores a second sample of the row "model" with the first as its
+    truth. A grasp that touches its object in fewer than two frames is left out.
 
     Raises:
         InputError: if that leaves no grasp.
@@ -197,22 +216,25 @@ def table(
         surface_points = surface.samples(_SURFACE_POINTS)[0]
         scene = contact_scene(surface, surface_points, float(size_of(hand.shape)))
         truth = moving_object.to_own_axes(joints)
-        keys = sample_keys(jax.random.key(rng.integers(2**31)), 1)
+        key = jax.random.key(rng.integers(2**31))
         noisy = noise(rng, joints, hand)
         if touches(scene, truth).sum() < 2:
             continue
         clean = denoise(noisy, _LAYOUT, FPS, max_gap=None)
         motions = {"truth": joints, "input": noisy, "default": clean}
-        motions |= {
-            name: against_object(model, clean, _LAYOUT, moving_object, FPS, keys, settings=settings)
-            for name, settings in rows.items()
-        }
+        take = noisy, clean, _LAYOUT, moving_object, FPS
+        for name, (model, settings, count) in rows.items():
+            motions[name] = against_object(model, *take, sample_keys(key, count), settings=settings)
         # A few points of its surface show whether the object moves.
         steps = np.diff(moving_object.to_world(surface_points[None, :8]), axis=0)
         moving = np.linalg.norm(steps, axis=-1).mean(1) > _LEAST_MOVE
         for name, motion in motions.items():
             samples = measures(scene, moving_object.to_own_axes(motion), truth, moving)
             measured.setdefault(name, []).append(samples)
+        if noise is drifting:
+            second = against_object(rows["model"].model, *take, sample_keys(key, 2)[1:])
+            pair = moving_object.to_own_axes(second), moving_object.to_own_axes(motions["model"])
+            measured.setdefault("between samples", []).append(measures(scene, *pair, moving))
     if not measured:
         raise InputError("No recording has a hand that touches its object. See docs/geneoh.md.")
     return {

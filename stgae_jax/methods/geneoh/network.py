@@ -1,7 +1,7 @@
-"""GeneOH's three denoising stages: MotionDiff, SpatialDiff and TemporalDiff.
+"""The networks of the shipped stages: MotionDiff, SpatialDiff and TemporalDiff.
 
-Each maps a noisy canonical trajectory, (T, 21, 3) mm in the object's axes, to a clean one. `method`
-trains them and runs them in that order. They read lengths and angles, and predict weights for
+Each maps a noisy canonical trajectory, (T, 21, 3) mm in the object's axes, to a clean one, and
+`trajectory_stages` trains and runs them. They read lengths and angles, and predict weights for
 vectors that the representation gives. So no axes matter, and what they learn from generated objects
 carries over to real ones.
 
@@ -15,6 +15,7 @@ inside a sigmoid set where a gate starts. The shipped weights depend on all of t
 """
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import pairwise
 
 import flax.linen as nn
@@ -111,7 +112,7 @@ class SpatialDiff(nn.Module):
         features = [
             *contact_features(trajectory, normals, offsets),
             speed(trajectory - centre),
-            speed(_blur(centre, 4)),
+            speed(blur(centre, 4)),
             *(dot(band, normals) / level for band in _frequency_bands(trajectory)[1:]),
         ]
         trunk = Trunk(self.width, 4, name=_TRUNK)
@@ -146,10 +147,10 @@ class TemporalDiff(nn.Module):
         temporal = temporal_relations(trajectory, scene, spatial)
         normals = spatial.normals[:-1]
         velocity = temporal.relative_velocity
-        smooth = _blur(velocity, 2)
+        smooth = blur(velocity, 2)
         of_hand = smooth.mean(1, keepdims=True)
         of_joints = smooth - of_hand
-        velocities = (velocity, smooth, of_hand, of_joints, _blur(velocity, 6), _blur(of_hand, 10))
+        velocities = (velocity, smooth, of_hand, of_joints, blur(velocity, 6), blur(of_hand, 10))
         features = [
             *contact_features(trajectory[:-1], normals, spatial.offsets[:-1]),
             *(5 * length(x) / level for x in velocities),
@@ -215,11 +216,30 @@ def fit_to_velocities(
     # A joint's correction c minimises Σ |c|² + Σ w |Δc - residual|². With D for the difference
     # between frames, that is the tridiagonal system (I + Dᵀ w D) c = Dᵀ w residual.
     weighted = joint_weights[..., None] * (velocity - jnp.diff(shifted, axis=0))
-    right_side = -jnp.diff(jnp.pad(weighted, ((1, 1), (0, 0), (0, 0))), axis=0).swapaxes(0, 1)
-    before = jnp.pad(joint_weights, ((1, 0), (0, 0))).T
-    after = jnp.pad(joint_weights, ((0, 1), (0, 0))).T
-    correction = jax.lax.linalg.tridiagonal_solve(-before, 1 + before + after, -after, right_side)
-    return shifted + correction.swapaxes(0, 1)
+    right_side = -jnp.diff(jnp.pad(weighted, ((1, 1), (0, 0), (0, 0))), axis=0)
+    before = jnp.pad(joint_weights, ((1, 0), (0, 0)))[..., None]
+    after = jnp.pad(joint_weights, ((0, 1), (0, 0)))[..., None]
+    return shifted + solve_tridiagonal(-before, 1 + before + after, -after, right_side)
+
+
+def solve_tridiagonal(lower: Array, diagonal: Array, upper: Array, right_side: Array) -> Array:
+    """Solve diagonally dominant tridiagonal systems along the first axis, by cyclic reduction.
+
+    Row t is `lower[t] x[t - 1] + diagonal[t] x[t] + upper[t] x[t + 1] = right_side[t]`, and the
+    further axes broadcast. `lower[0]` and `upper[-1]` must be zero. Unlike JAX's own solver, this
+    takes any batch of systems in a few array operations, on every device.
+    """
+    # Each round eliminates a row's two neighbours, which links it to rows twice as far away. What
+    # wraps around the ends is multiplied by zero.
+    reach = 1
+    while reach < len(diagonal):
+        earlier, later = (partial(jnp.roll, shift=shift, axis=0) for shift in (reach, -reach))
+        of_earlier, of_later = -lower / earlier(diagonal), -upper / later(diagonal)
+        diagonal = diagonal + of_earlier * earlier(upper) + of_later * later(lower)
+        right_side = right_side + of_earlier * earlier(right_side) + of_later * later(right_side)
+        lower, upper = of_earlier * earlier(lower), of_later * later(upper)
+        reach *= 2
+    return right_side / diagonal
 
 
 class Trunk(nn.Module):
@@ -250,7 +270,7 @@ def contact_features(trajectory: Array, normals: Array, offsets: Array) -> list[
         offsets: (T, 21, 3) from the surface to each joint.
     """
     gap = dot(offsets, normals)
-    smooth_gap = _blur(gap[..., None], 8)[..., 0]
+    smooth_gap = blur(gap[..., None], 8)[..., 0]
     near = jax.nn.sigmoid((_NEAR_GAP - gap) / _NEAR_SOFTNESS)[..., None]
     near_count = near.sum(1, keepdims=True) + 0.5  # never zero
     # This is short where the fingers press from opposite sides, and long where they lie on one.
@@ -331,16 +351,17 @@ def _likeliest_drift(
     return (basis @ coefficients)[:, None]
 
 
-def _blur(x: Array, sigma: float) -> Array:
+def blur(x: Array, sigma: float) -> Array:
     """Smooth along the first axis by a Gaussian of `sigma` frames, renormalised at the ends."""
     lags = np.arange(len(x)) - np.arange(len(x))[:, None]
     kernel = np.exp(-0.5 * (lags / sigma) ** 2)
-    return jnp.tensordot((kernel / kernel.sum(1, keepdims=True)).astype(np.float32), x, 1)
+    kernel = (kernel / kernel.sum(1, keepdims=True)).astype(np.float32)
+    return jnp.tensordot(kernel, x, 1, precision="highest")
 
 
 def _frequency_bands(x: Array) -> list[Array]:
     """Return the differences between ever wider blurs of a motion, the quickest band first."""
-    blurred = [x, *(_blur(x, sigma) for sigma in _BAND_SIGMAS)]
+    blurred = [x, *(blur(x, sigma) for sigma in _BAND_SIGMAS)]
     return [finer - coarser for finer, coarser in pairwise(blurred)]
 
 

@@ -1,6 +1,6 @@
 """The GeneOH representation (the paper's Section 3.1): a hand described relative to its object.
 
-It has three parts, one for each stage in `network`:
+It has three parts, one for each stage:
 
 - the canonical trajectory: the joints in the object's axes, about the contact points' centre;
 - the spatial relations: each joint's offset from the surface, and the normal there;
@@ -10,6 +10,7 @@ Contact points are points of the object's surface that the hand comes near. No p
 whole scene moves. Lengths are in mm, hands are (T, 21, 3), and velocities are per frame.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -119,12 +120,13 @@ def spatial_relations(
     if all_pairs:
         points, normals = points[:, None, None], normals[:, None, None]
         return SpatialRelations(points, normals, trajectory - points)
+    product = partial(jnp.matmul, precision="highest")  # the terms below nearly cancel
     # This is -|joint - point|² / (2 sigma²), less a term that the softmax would cancel.
-    nearness = (trajectory @ points.T - jnp.sum(points**2, -1) / 2) / _BLEND_SIGMA**2
+    nearness = (product(trajectory, points.T) - jnp.sum(points**2, -1) / 2) / _BLEND_SIGMA**2
     # Of the two faces of a thin wall, the one that looks at the joint counts.
-    heights = trajectory @ normals.T - jnp.sum(points * normals, -1)
+    heights = product(trajectory, normals.T) - jnp.sum(points * normals, -1)
     facing = jnp.clip(heights, -_FACING_LIMIT, _FACING_LIMIT)
-    blend = jax.nn.softmax(nearness + facing) @ jnp.hstack([points, normals])
+    blend = product(jax.nn.softmax(nearness + facing), jnp.hstack([points, normals]))
     nearest, normals = blend[..., :3], direction(blend[..., 3:])
     return SpatialRelations(nearest, normals, trajectory - nearest)
 
