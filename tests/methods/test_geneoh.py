@@ -144,6 +144,10 @@ def test_a_tridiagonal_system_is_solved(frames):
     matrix = np.diag(1 + before + after) - np.diag(links, 1) - np.diag(links, -1)
     solution = jax.jit(solve_tridiagonal)(-before, 1 + before + after, -after, right_side)
     np.testing.assert_allclose(solution, np.linalg.solve(matrix, right_side), atol=1e-4)
+    # The matrix is symmetric, so the gradient of the solution's sum solves it for ones,
+    # which gives ones, since each row sums to 1.
+    summed = jax.grad(lambda x: solve_tridiagonal(-before, 1 + before + after, -after, x).sum())
+    np.testing.assert_allclose(jax.jit(summed)(right_side), 1, atol=1e-3)
 
 
 def test_an_offset_keeps_the_bones(grasp):

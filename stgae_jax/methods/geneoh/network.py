@@ -229,16 +229,20 @@ def solve_tridiagonal(lower: Array, diagonal: Array, upper: Array, right_side: A
     further axes broadcast. `lower[0]` and `upper[-1]` must be zero. Unlike JAX's own solver, this
     takes any batch of systems in a few array operations, on every device.
     """
-    # Each round eliminates a row's two neighbours, which links it to rows twice as far away. What
-    # wraps around the ends is multiplied by zero.
-    reach = 1
-    while reach < len(diagonal):
+
+    def reduce(rows: tuple[Array, ...], reach: Array) -> tuple[tuple[Array, ...], None]:
+        """Eliminate each row's two neighbours, which links it to the rows twice as far away."""
+        lower, diagonal, upper, right_side = rows
+        # What wraps around the ends is multiplied by zero.
         earlier, later = (partial(jnp.roll, shift=shift, axis=0) for shift in (reach, -reach))
         of_earlier, of_later = -lower / earlier(diagonal), -upper / later(diagonal)
-        diagonal = diagonal + of_earlier * earlier(upper) + of_later * later(lower)
-        right_side = right_side + of_earlier * earlier(right_side) + of_later * later(right_side)
-        lower, upper = of_earlier * earlier(lower), of_later * later(upper)
-        reach *= 2
+        diagonal += of_earlier * earlier(upper) + of_later * later(lower)
+        right_side += of_earlier * earlier(right_side) + of_later * later(right_side)
+        return (of_earlier * earlier(lower), diagonal, of_later * later(upper), right_side), None
+
+    reaches = 2 ** np.arange((len(diagonal) - 1).bit_length())
+    rows = lower, diagonal, upper, right_side
+    _, diagonal, _, right_side = jax.lax.scan(reduce, rows, reaches)[0]
     return right_side / diagonal
 
 
