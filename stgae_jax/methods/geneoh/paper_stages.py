@@ -56,8 +56,8 @@ _STATISTIC_UNITS = (25.0, 4.0, 4.0)
 _USUAL_DISTANCE = 60.0  # mm from a contact point to a joint, which is subtracted from d
 _AUTOENCODER_WEIGHT = 3.0  # of its mean absolute error in those units, beside 1 for a noise loss
 
-_FIT_STEPS = 60  # of Adam, in TemporalDiff's fit
-_FIT_RATE = 0.5  # mm for each of them at first. It falls to zero.
+_FIT_STEPS = 100  # of Adam, in TemporalDiff's fit
+_FIT_RATE = 2.0  # mm for each of them at first. It falls to zero.
 
 
 @dataclass(frozen=True)
