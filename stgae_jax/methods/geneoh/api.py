@@ -415,7 +415,7 @@ def _correction(
             continue
         scene = _scene(grasp, resampled[window], frames)
         world = resampled[window] @ scene.rotations.swapaxes(1, 2) + scene.translations[:, None]
-        inputs = np.float32(world), scene, np.float32(settings.strengths)
+        inputs = np.float32(world), scene, np.array(settings.strengths, np.float32)
         corrections = np.concatenate(
             [_samples(model.config, params, batch, start, *inputs) for batch in key_batches]
         )

@@ -88,8 +88,8 @@ def results(config: Config, model: Model) -> Results:
     yield "While the hand touches. contact_iou: %; volume: cm³; consistency: mm²; others: mm.", None
     # How to sample is the evaluation's choice, whatever the run stored.
     assert isinstance(config.model, GeneOHConfig) and isinstance(model.config, GeneOHConfig)
-    sampling = {"stride": config.model.stride, "test_samples": config.model.test_samples}
-    model = model._replace(config=replace(model.config, **sampling))
+    stride, samples = config.model.stride, config.model.test_samples
+    model = model._replace(config=replace(model.config, stride=stride, test_samples=samples))
     for name, noise in NOISES.items():
         scores = table(rng, grasps, noise, variants(model, name))
         if name != "drift":

@@ -17,6 +17,7 @@ inside a sigmoid set where a gate starts. The shipped weights depend on all of t
 from collections.abc import Sequence
 from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import flax.linen as nn
 import jax
@@ -230,7 +231,7 @@ def solve_tridiagonal(lower: Array, diagonal: Array, upper: Array, right_side: A
     takes any batch of systems in a few array operations, on every device.
     """
 
-    def reduce(rows: tuple[Array, ...], reach: Array) -> tuple[tuple[Array, ...], None]:
+    def reduce(rows: Any, reach: Any) -> tuple[Any, None]:
         """Eliminate each row's two neighbours, which links it to the rows twice as far away."""
         lower, diagonal, upper, right_side = rows
         # What wraps around the ends is multiplied by zero.
