@@ -6,6 +6,7 @@ from stgae_jax.training.config import Config, TrainConfig
 
 
 def get_config() -> Config:
+    """Return the settings that trained the shipped GeneOH weights."""
     return Config(
         name="geneoh",
         model=GeneOHConfig(offsets=True),

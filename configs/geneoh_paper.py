@@ -10,6 +10,7 @@ from stgae_jax.training.config import Config, TrainConfig
 
 
 def get_config() -> Config:
+    """Return the settings that trained the paper's stages for the figures in docs/geneoh.md."""
     return Config(
         name="geneoh_paper",
         model=GeneOHConfig(design="paper", width=192),
@@ -26,7 +27,7 @@ def get_config() -> Config:
             optimiser="muon",
             learning_rate=0.003,
             schedule="linear",
-            epochs=12,
+            epochs=13,
             epoch_steps=500,
             patience=None,
             validation_batches=4,

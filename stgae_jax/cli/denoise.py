@@ -176,7 +176,12 @@ def _clean_points(
         from stgae_jax.methods.geneoh.api import grasp_recording
 
         result = grasp_recording(
-            result, held_object, arguments.seed, arguments.samples, arguments.object_model
+            result,
+            held_object,
+            arguments.seed,
+            arguments.samples,
+            arguments.object_model,
+            recording,
         )
 
     write(job.target, result)

@@ -163,7 +163,7 @@ def grasp_recording(
     seed: int,
     samples: int,
     model: PathLike,
-    tracked: Recording | None = None,
+    tracked: Recording,
 ) -> Recording:
     """Clean each hand of a denoised recording against the object, for `stgae denoise --object`.
 
@@ -173,7 +173,7 @@ def grasp_recording(
         seed: of the noise that the stages add.
         samples: draw so many answers for each window, and keep the one nearest to `tracked`.
         model: the shipped GeneOH, or a run's folder.
-        tracked: the file as it was read. Without it, `recording` stands for the input.
+        tracked: the file as it was read, with the same frames and points.
 
     Returns:
         The recording with new joints, and a note on how often each hand touches the object.
@@ -187,7 +187,7 @@ def grasp_recording(
     opened = open_method(model, GeneOHConfig)
     keys = sample_keys(jax.random.key(seed), samples)
     joints = recording.joints.copy()
-    given = (tracked or recording).joints
+    given = tracked.joints
     if recording.events is not None:
         # Where cleaning found the other hand or a false detection, the input says nothing.
         given = np.where(recording.events[..., None] > 0, np.nan, given)
