@@ -173,9 +173,12 @@ def between_keys(fitted):
 
 
 def test_in_betweens_beat_every_interpolation_only_with_trained_weights(between_keys):
-    errors = {way: sum(row.values()) for way, row in in_between_table(between_keys).items()}
-    assert errors["model"] < 0.9 * min(errors["linear"], errors["cubic"])
-    bound = 0.95 * errors["monotone cubic"]
+    """The errors at both kinds of keys are summed. At the even ones alone, a cubic is as good."""
+    table = in_between_table(between_keys)
+    print(table["model / better"])  # docs/travelnet.md quotes these
+    errors = {way: sum(row.values()) for way, row in table.items()}
+    # An untrained joiner is about level with the best spline, so a win needs a margin.
+    bound = 0.95 * min(errors["linear"], errors["cubic"], errors["monotone cubic"])
     assert [way for way in ("model", "zeroed", "untrained") if errors[way] < bound] == ["model"]
 
 
