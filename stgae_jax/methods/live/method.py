@@ -159,7 +159,12 @@ class KalmanConfig(AnySkeletonConfig):
                 is_shown = track.status.known * track.status.here
                 return track, (shown_path(track, skeleton), lead_of(track, skeleton), is_shown)
 
-            frames = tracking.joints.mT, ~tracking.missing, tracking.intervals, tracking.confidence
+            frames: tuple = (
+                tracking.joints.mT,
+                ~tracking.missing,
+                tracking.intervals,
+                tracking.confidence,
+            )
             _, (paths, leads, is_shown) = jax.lax.scan(take_frame, empty_track(network), frames)
             truth = clean.mT
             to_mm = HAND_SPREAD / (spread(clean) + 1e-6)
