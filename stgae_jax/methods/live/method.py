@@ -7,7 +7,7 @@ tracker's "bias" is its slow error, which no filter can remove.
 
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -159,13 +159,9 @@ class KalmanConfig(AnySkeletonConfig):
                 is_shown = track.status.known * track.status.here
                 return track, (shown_path(track, skeleton), lead_of(track, skeleton), is_shown)
 
-            frames: tuple = (
-                tracking.joints.mT,
-                ~tracking.missing,
-                tracking.intervals,
-                tracking.confidence,
-            )
-            _, (paths, leads, is_shown) = jax.lax.scan(take_frame, empty_track(network), frames)
+            frames = tracking.joints.mT, ~tracking.missing, tracking.intervals, tracking.confidence
+            scanned: Any = jax.lax.scan(take_frame, empty_track(network), frames)[1]
+            paths, leads, is_shown = scanned
             truth = clean.mT
             to_mm = HAND_SPREAD / (spread(clean) + 1e-6)
             errors = [paths[lag:, lag] - truth[: len(truth) - lag] for lag in range(LAGS + 1)]
