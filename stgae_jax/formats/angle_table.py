@@ -82,7 +82,7 @@ class _Rows:
         self._decimal_comma = decimal_comma
 
     def numbers(self, names: list[str], blanks: bool = True) -> np.ndarray:
-        """Return these columns as (rows, names) numbers, with NaN for a blank cell."""
+        """Return these columns as (rows, names) numbers. A blank is NaN if `blanks`, or refused."""
 
         def number(line: int, name: str, cell: str) -> float:
             value = parse_number(cell, self._decimal_comma and "," in cell)

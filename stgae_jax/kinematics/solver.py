@@ -203,7 +203,7 @@ def _with_prior(hessian: Array, gradient: Array, angles: Array) -> tuple[Array, 
     """Add the pose prior, the damping and the hinges' limits to one frame's normal equations.
 
     A hinge that is at a limit, and is pushed beyond it, gets so large a diagonal entry that it does
-    not move. Unknowns after the first 27, which are the shape's, get nothing.
+    not move. The shape's unknowns, if any follow the pose's 27, get nothing.
     """
     extra = len(gradient) - POSE_UNKNOWNS
     around_angles = (_ANGLES.start, extra)

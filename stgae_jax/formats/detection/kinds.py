@@ -306,7 +306,8 @@ def refuse_rotations(what: str) -> InputError:
     """Return the error for a file that holds rotations where points are wanted."""
     return InputError(
         f"It holds {what}, not points. Clean it with stgae denoise --rotations, or in Python with "
-        "denoise_rotations. If they are points after all, give --columns :xyz."
+        "denoise_rotations. Euler angles must be converted first. If they are points after all, "
+        "give --columns :xyz."
     )
 
 

@@ -15,7 +15,7 @@ Terms:
     lateral: across the depth axis.
     head: a last layer, made by `_head`. Its outputs are zero before training.
 
-The stored weights were trained with every constant here, and with the features in this order.
+Stored weights depend on every constant here, and on the order of the features.
 Plain factors and offsets beside a feature or a head's output only set its scale.
 """
 

@@ -17,7 +17,7 @@ Terms:
     strain: a length, less its usual value.
     head: a last layer, made by `weights_from`. Its outputs are zero before training.
 
-The stored weights were trained with every constant here, and with the features in this order.
+Stored weights depend on every constant here, and on the order of the features.
 Plain factors and offsets beside a feature or a head's output only set its scale.
 """
 

@@ -112,7 +112,10 @@ def _hands(free: dict[int, str]) -> Iterator[Part]:
 
 
 def _sorted_into_hands(free: dict[int, str]) -> dict[str, Hand]:
-    """Sort points by whose hand they are, and by their finger and their place on it."""
+    """Group points by their owner, such as "left", and then by finger and place on the finger.
+
+    `free` gives the simplified name of each point that no part has taken yet, by its index.
+    """
     hands: dict[str, Hand] = defaultdict(dict)
     for point, name in free.items():
         if match := _FINGER_JOINT.fullmatch(name):
