@@ -108,7 +108,7 @@ def read(
         parts = find_parts(content, _without(content.joints, losses), given)
         if order is None:
             _check_order(content, losses, parts)
-        check_no_rotations(content, parts)
+        check_no_rotations(content, parts, is_stated=given is not None)
         clock = find_clock(content, fps, time_unit)
     except InputError as error:
         raise error.about(path) from None

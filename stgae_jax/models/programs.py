@@ -118,8 +118,12 @@ def jit_for_one_core(function: Callable[..., Any], hurried: bool = False) -> Any
 def with_cpu_options(function: Any) -> Callable[..., Any]:
     """Wrap a pmapped function so that its first call compiles it with the options that suit a CPU.
 
-    `jax.pmap` takes no compiler options itself. All calls must have the same shapes.
+    `jax.pmap` takes no compiler options itself. All calls must have the same shapes. With several
+    processes the function is returned as it is, since a program that is compiled ahead of time
+    refuses one process's share of a batch.
     """
+    if jax.process_count() > 1:
+        return function
     compiled: list[Compiled] = []
 
     def run(*arguments: Any) -> Any:

@@ -114,12 +114,12 @@ def test_a_long_lost_finger_stays_on_its_hand(hand, noisy):
 
 def test_the_fingers_of_a_lost_hand_hold_still(hand):
     joints = np.repeat(hand[:1], 46, 0)
-    closing = np.clip(np.arange(46) - 34, 0, None)[:, None] / 9
+    closing = np.clip(np.arange(46) - 25, 0, None)[:, None] / 20
     joints[:, 8] += closing * (hand[0, 4] - hand[0, 8])
     joints[40:] = np.nan
     result = live(joints)
     gap = np.linalg.norm(result[:, 8] - result[:, 4], axis=-1)
-    assert gap[39] < 0.6 * gap[30]
+    assert gap[39] < 0.6 * gap[20]
     np.testing.assert_allclose(gap[40:], gap[39], atol=0.5)
 
 

@@ -180,14 +180,17 @@ def _joint_name(name: str, end: str) -> str:
     return name.replace(" ", "_")
 
 
-def check_no_rotations(content: Content, parts: Sequence[Part]) -> None:
-    """Refuse triples that lie as rotations do, and not as the points of any body."""
+def check_no_rotations(content: Content, parts: Sequence[Part], is_stated: bool) -> None:
+    """Refuse triples that lie as rotations do, and not as the points of any body.
+
+    `is_stated` says that the user named the skeleton, so its points need not look like a hand.
+    """
     joints = sampled(content.joints)
     if content.planar or content.all_positions or content.parts or len(joints) < 2:
         return
     if joints.shape[1] % 3 == 0 and are_rotations(joints.reshape(-1, 9)):
         raise refuse_rotations("rotation matrices")
-    if content.unit or len(joints) < 10:
+    if content.unit or is_stated or len(joints) < 10:
         return
     largest = np.nanmax(np.abs(joints))
     if not parts and joints.shape[1] in MODEL_JOINTS and largest <= 2 * np.pi:

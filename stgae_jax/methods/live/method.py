@@ -80,8 +80,7 @@ class KalmanConfig(AnySkeletonConfig):
     def upgraded(self, variables: Variables) -> Variables:
         """Return stored variables in today's shapes, with a prediction head if they lack one.
 
-        The added head is all zeros. It then predicts with half of the filter's velocity, so it
-        needs no training.
+        The added head is all zeros. It changes no estimate.
         """
         params = variables["params"]
         if "predict_pool" in params:
