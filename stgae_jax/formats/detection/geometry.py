@@ -30,6 +30,7 @@ _END = re.compile(r"\b(prev|start|next|end)( joint)?\b")
 _OTHER_SIZE = 1.6  # two hands of one file differ by less than this factor
 _ARMS_LENGTH = 15  # hand radii
 _FEWEST_IN_FACE = 25  # points
+_LIGHT_NOISE = 0.1  # of the triples' usual length
 
 
 class Points(NamedTuple):
@@ -209,7 +210,17 @@ def _are_angles(joints: np.ndarray, part: Part) -> bool:
     forms_no_hand = (
         part.is_hand and part.skeleton.bones and cost_as(part.skeleton, joints) == np.inf
     )
-    return bool(forms_no_hand) and _are_scattered_about_zero(joints)
+    return bool(forms_no_hand) and _are_scattered_about_zero(joints) and not _only_jitter(joints)
+
+
+def _only_jitter(joints: np.ndarray) -> bool:
+    """Tell whether triples rest under light noise, which says nothing against their names."""
+    usual = medians(joints)
+    wander = np.nanmedian(np.linalg.norm(joints - usual, axis=-1))
+    step = np.nanmedian(np.linalg.norm(np.diff(joints, axis=0), axis=-1))
+    return bool(
+        wander < step and wander < _LIGHT_NOISE * np.nanmedian(np.linalg.norm(usual, axis=-1))
+    )
 
 
 def _are_scattered_about_zero(joints: np.ndarray) -> bool:
