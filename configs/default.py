@@ -6,11 +6,11 @@ from stgae_jax.training.config import Config, TrainConfig
 
 
 def get_config() -> Config:
-    """Return the settings for a run of about an hour on one core."""
+    """Return the settings for a run of about 100 minutes on one core."""
     hands = GeneratedConfig(
         layouts=("mediapipe21",) * 6 + ("nyu14",) * 2 + ("openxr26",),
         rates=(15, 20, 25, *[30] * 9, 50, 50, 60, 60, 60, 72, 90, 120, 150, 240),
-        sequences=12000,
+        sequences=16000,
         frames=192,
         loose_share=0.03,
         distorted_share=0.15,
@@ -19,10 +19,10 @@ def get_config() -> Config:
         swing_share=0.16,
         grip_share=0.18,
         pinch_share=0.15,
-        clean_share=0.04,
-        axes_share=0.05,
-        fitted_share=0.13,
-        films_share=0.33,
+        clean_share=0.03,
+        axes_share=0.04,
+        fitted_share=0.11,
+        films_share=0.28,
         bias_seconds=0.18,
     )
     return Config(
@@ -32,7 +32,7 @@ def get_config() -> Config:
         train=TrainConfig(
             batch=4,
             turns=4,
-            epochs=28,
+            epochs=48,
             epoch_steps=1000,
             optimiser="muon",
             learning_rate=0.003,
