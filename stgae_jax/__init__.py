@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from stgae_jax.registry import METHODS
 
 if TYPE_CHECKING:
+    from stgae_jax.cameras.api import triangulate as triangulate
     from stgae_jax.errors import InputError as InputError
     from stgae_jax.formats.hand_files import write_hands as write_hands
     from stgae_jax.formats.reading import read as read
@@ -55,6 +56,7 @@ _MODULE_OF = {
     "load": "pipeline.loading",
     "read": "formats.reading",
     "track": "video.api",
+    "triangulate": "cameras.api",
     "write": "formats.writing",
     "write_hands": "formats.hand_files",
 } | {call: f"methods.{name}.api" for name, entry in METHODS.items() for call in entry.calls.split()}

@@ -26,6 +26,7 @@ _FILE_OPTIONS = (
     "object_model",
     "wrist",
     "models",
+    "calibration",
 )
 
 

@@ -28,8 +28,6 @@ from stgae_jax.cli.processes import add_process_options, claim_gpus, rank_of
 from stgae_jax.errors import InputError, check_number
 
 if TYPE_CHECKING:
-    import numpy as np
-
     from stgae_jax.formats.recording import Recording
     from stgae_jax.models.weights import Model
     from stgae_jax.motion.moving_object import MovingObject
@@ -149,7 +147,7 @@ def _clean_points(
     is_only_job: bool,
 ) -> list[str]:
     """Clean a file of points or a video, write all its outputs, and return the lines to print."""
-    from stgae_jax.formats.exports import write_flags
+    from stgae_jax.formats.exports import flag_summary, write_flags
     from stgae_jax.formats.registry import is_video
     from stgae_jax.formats.writing import conversion_notes, write
     from stgae_jax.models.programs import hurrying
@@ -190,7 +188,8 @@ def _clean_points(
         write_flags(further.flags, result, flags)
     if further.report:
         write_report(further.report, job.source.name, recording, result, flags, held_object)
-    lines = [*_summary(job, result, flags), *result.notes, *conversion_notes(job.target, result)]
+    lines = [*flag_summary(job.target, result, flags), *result.notes]
+    lines += conversion_notes(job.target, result)
     if further.overlay:
         from stgae_jax.video.frames import Video
         from stgae_jax.video.overlay import write_overlay
@@ -199,21 +198,6 @@ def _clean_points(
         write_overlay(further.overlay, video, recording, result)
         lines.append(f"Drew them on {further.overlay}.")
     return lines
-
-
-def _summary(job: Job, result: "Recording", flags: "np.ndarray") -> list[str]:
-    """Return two lines: what the cleaned recording holds, and what became of its samples."""
-    import numpy as np
-
-    from stgae_jax.formats.exports import FLAGS
-
-    counts = np.bincount(flags.ravel(), minlength=len(FLAGS))
-    parts = ", ".join(part.name for part in result.parts) or "no known skeleton"
-    rate = f" at {result.fps:.4g} fps" if result.fps else ""
-    return [
-        f"{job.target}: {len(flags):,} frames{rate}, {flags.shape[1]} points ({parts}).",
-        "Samples: {:,} measured, {:,} replaced, {:,} filled, {:,} left missing.".format(*counts),
-    ]
 
 
 def _clean_rotations(job: Job, model: "Model", arguments: argparse.Namespace) -> list[str]:

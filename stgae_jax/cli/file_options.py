@@ -29,8 +29,8 @@ _ONLY_FOR_VIDEOS = ("hands", "side", "mirrored", "models", "body")
 _HEADER_BYTES = 4096  # of a table, which are searched for its columns' names
 
 
-def add_video_options(parser: argparse.ArgumentParser, body: bool) -> None:
-    """Add the options for tracking a video. With `body`, --body is among them."""
+def add_video_options(parser: argparse.ArgumentParser, body: bool, side: bool = True) -> None:
+    """Add the options for tracking a video. `body` and `side` say whether those are among them."""
     add = parser.add_argument_group("videos").add_argument
     add(
         "--hands",
@@ -38,7 +38,8 @@ def add_video_options(parser: argparse.ArgumentParser, body: bool) -> None:
         metavar="N",
         help="how many to keep: those that move most (default: all, up to four at once)",
     )
-    add("--side", choices=("left", "right"), help="keep only the hands of this side")
+    if side:
+        add("--side", choices=("left", "right"), help="keep only the hands of this side")
     add(
         "--mirrored",
         action="store_true",
@@ -65,9 +66,9 @@ def add_depth_options(parser: argparse.ArgumentParser) -> None:
     add("--depth-model", default="depth", metavar="RUN", help="the folder of a depth prior's run")
 
 
-def add_file_options(parser: argparse.ArgumentParser, body: bool = False) -> None:
-    """Add the options that `read_file` follows. With `body`, --body is among them."""
-    add_video_options(parser, body)
+def add_file_options(parser: argparse.ArgumentParser, body: bool = False, side: bool = True) -> None:
+    """Add the options that `read_file` follows. `body` and `side` say whether those are too."""
+    add_video_options(parser, body, side)
     add = parser.add_argument_group("reading, where the file does not tell").add_argument
     add("--fps", type=float, help="frames per second")
     add("--skeleton", help="a layout such as mediapipe21, or a JSON file with parents")
@@ -134,7 +135,7 @@ def read_video(path: Path, arguments: argparse.Namespace) -> "Tracked":
             arguments.mirrored,
             arguments.fps,
             arguments.models,
-            side=arguments.side,
+            side=given.get("side"),
         )
     except NothingFoundError as error:
         raise UnreadableError(*error.args) from None

@@ -28,7 +28,7 @@ FORMAT_VERSION = 1
 """Of the arrays in our own .npz and HDF5 files."""
 
 FLAGS = tuple(flag.name.lower() for flag in Flag)
-EVENTS = tuple(event.name.lower() if event else "" for event in Event)
+EVENTS = tuple(event.name.lower().replace("_", " ") if event else "" for event in Event)
 
 
 def export_table(file: BinaryIO, recording: Recording, separator: str) -> None:
@@ -147,6 +147,17 @@ def as_arrays(recording: Recording) -> dict[str, Any]:
         if np.array_equal(part.points, range(len(recording.names))):
             arrays["parents"] = part.skeleton.parents
     return arrays
+
+
+def flag_summary(path: PathLike, recording: Recording, flags: np.ndarray) -> list[str]:
+    """Return two lines: what a cleaned recording holds, and what became of its samples."""
+    counts = np.bincount(flags.ravel(), minlength=len(FLAGS))
+    parts = ", ".join(part.name for part in recording.parts) or "no known skeleton"
+    rate = f" at {recording.fps:.4g} fps" if recording.fps else ""
+    return [
+        f"{path}: {len(flags):,} frames{rate}, {flags.shape[1]} points ({parts}).",
+        "Samples: {:,} measured, {:,} replaced, {:,} filled, {:,} left missing.".format(*counts),
+    ]
 
 
 def check_flags_path(path: PathLike) -> None:

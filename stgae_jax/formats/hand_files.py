@@ -9,11 +9,10 @@ from stgae_jax.errors import InputError, check_choice, check_number
 from stgae_jax.formats.angle_table import write_table
 from stgae_jax.formats.files import check_size, written_whole
 from stgae_jax.formats.fitted_hands import Take, write_rigged
-from stgae_jax.formats.recording import MILLIMETRES, Content, Origin, Part, Recording
+from stgae_jax.formats.recording import MILLIMETRES, Recording, recording_of_hands
 from stgae_jax.formats.writing import conversion_notes, write
 from stgae_jax.kinematics.hand import Hand, resampled
 from stgae_jax.motion.clock import FPS_RANGE, rate_of
-from stgae_jax.motion.skeleton import Skeleton
 from stgae_jax.system import PathLike
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}
@@ -88,24 +87,14 @@ def write_takes(path: PathLike, takes: list[Take], joints: bool) -> list[str]:
 
 def _as_recording(takes: list[Take]) -> Recording:
     """Put the hands' joints on common frames. They are NaN where a hand is not seen."""
-    skeleton, fps, unit = Skeleton.named("mediapipe21"), takes[0].fps, takes[0].unit
+    fps = takes[0].fps
     first, last = min(x.frames[0] for x in takes), max(x.frames[-1] for x in takes)
     check_size(last - first + 1, 21 * len(takes))
-    frames, names, parts, joints = np.arange(first, last + 1), list[str](), [], []
+    frames, joints = np.arange(first, last + 1), {}
     for take in takes:
         hand = resampled(take.hand, take.frames, frames)
         shown = hand.seen & (frames >= take.frames[0]) & (frames <= take.frames[-1])
-        joints.append(np.where(shown[:, None, None], hand.joints("mediapipe21"), np.nan))
-        parts.append(Part(take.name, skeleton, len(names) + np.arange(21), "fitted"))
-        names += [f"{take.name.replace(' ', '_')}_{x}" for x in skeleton.names]
+        joints[take.name] = np.where(shown[:, None, None], hand.joints("mediapipe21"), np.nan)
     own = next((x.times for x in takes if len(x.frames) == len(frames)), None)
     time = frames / fps if own is None and fps else own
-
-    def rewrite(*_: object) -> None:
-        raise AssertionError("These joints come from no file.")
-
-    points = np.concatenate(joints, 1)
-    content = Content("fitted hands", points, rewrite, names, unit, fps)
-    origin = Origin(Path(), "fitted", content, np.isnan(points[..., 0]) * 1, "as fitted")
-    clips = (slice(0, len(frames)),)
-    return Recording(points, tuple(names), fps, time, unit, tuple(parts), clips, (), origin)
+    return recording_of_hands("fitted hands", joints, takes[0].unit, fps, time)

@@ -1,6 +1,6 @@
 """What a format's reader finds in a file, and the recording that is made of it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from pathlib import Path
@@ -99,6 +99,7 @@ class Event(IntEnum):
     SWAPPED = 1
     DROPPED = 2
     CUT = 3  # this is the first frame after one
+    ONE_VIEW = 4  # of several cameras, only one saw this joint
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,8 +146,9 @@ class Recording:
         not_positions: the points that hold angles or forces, and are left as they are.
         from_video: whether it was tracked in a video just now.
         identities_known: whether each part is one hand throughout, as in our own tracking.
-        events: (T, P) after cleaning: 1 for a hand that was put back, 2 for a false detection, and
-            3 for the first frame after a cut.
+        events: (T, P) after cleaning: 1 for a hand that was put back, 2 for a false detection, 3
+            for the first frame after a cut, and 4 for a joint that only one of several cameras saw.
+        picture_size: the width and height in pixels of the video that it was tracked in just now.
 
     Examples:
         >>> import numpy as np, stgae_jax as sj
@@ -179,6 +181,32 @@ class Recording:
     from_video: bool = False
     identities_known: bool = False
     events: np.ndarray | None = field(default=None, repr=False)
+    picture_size: tuple[float, float] | None = None
+
+
+def recording_of_hands(
+    kind: str,
+    hands: Mapping[str, np.ndarray],
+    unit: str | None,
+    fps: float | None,
+    time: np.ndarray | None,
+) -> Recording:
+    """Make a recording of (T, 21, 3) hands that come from no file, given by their names.
+
+    `kind` says for people what they are, such as "fitted hands".
+    """
+
+    def rewrite(*_: object) -> None:
+        raise AssertionError("These joints come from no file.")
+
+    skeleton = Skeleton.named("mediapipe21")
+    parts = [Part(name, skeleton, 21 * k + np.arange(21), kind) for k, name in enumerate(hands)]
+    names = [f"{name.replace(' ', '_')}_{joint}" for name in hands for joint in skeleton.names]
+    joints = np.concatenate(list(hands.values()), 1)
+    content = Content(kind, joints.copy(), rewrite, names, unit, fps)
+    origin = Origin(Path(), kind, content, np.isnan(joints[..., 0]) * 1, "as given")
+    clips = (slice(0, len(joints)),)
+    return Recording(joints, tuple(names), fps, time, unit, tuple(parts), clips, (), origin)
 
 
 def clip_rates(recording: Recording) -> tuple[float | None, ...]:

@@ -159,15 +159,15 @@ def _on_rays(view: View) -> Any:
     """
     xp = view.places.__array_namespace__()
     rays = xp.concatenate([view.places, xp.ones_like(view.depth)[..., None]], axis=-1)
-    ranges = (_magnification(view)[..., None] + view.depth) / xp.exp(view.log_size)[..., None]
+    ranges = (magnification(view.places)[..., None] + view.depth) / xp.exp(view.log_size)[..., None]
     return rays * (ranges / (rays**2).sum(-1) ** 0.5)[..., None]
 
 
-def _magnification(view: View) -> Any:
-    """Return, for each frame, how much larger the hand looks than at the picture's centre."""
+def magnification(places: Any) -> Any:
+    """Return how much larger a hand at (..., 21, 2) `places` looks than at the picture's centre."""
     # At an angle a from the axis, that is 1 / cos²(a) outwards and 1 / cos(a) around. This is their
     # geometric mean.
-    return (1 + (view.places**2).sum(-1)).mean(-1) ** 0.75
+    return (1 + (places**2).sum(-1)).mean(-1) ** 0.75
 
 
 def _solved(pose: _Pose, view: View, times: np.ndarray, shape: Shape) -> _Pose:
@@ -325,15 +325,15 @@ def _residuals(step: Array, pose: _Pose, view: View, shape: Shape) -> Array:
     points = centre + rotate((in_palm_axes - _PIVOT) @ pose.rotation.T, step[_TURN])
 
     ranges = jnp.linalg.norm(points, axis=-1)
-    magnification = _magnification(view)
-    mm_per_unit = jax.lax.stop_gradient(ranges.mean()) / magnification
+    larger = magnification(view.places)
+    mm_per_unit = jax.lax.stop_gradient(ranges.mean()) / larger
     in_picture = mm_per_unit * (points[:, :2] / points[:, 2:] - view.places) / _PICTURE_NOISE
-    depth_error = magnification * (ranges / ranges.mean() - 1) - view.depth
+    depth_error = larger * (ranges / ranges.mean() - 1) - view.depth
     in_depth = depth_error / jnp.sqrt(view.depth_variance)
     # A tracker's joints slide along the bones. Bones of one length could follow that only by
     # bending, so their directions count too.
     of_bones = (_directions(points) - _directions(_on_rays(view))) / _DIRECTION_NOISE
-    of_size = jnp.log(magnification / ranges.mean()) - view.log_size
+    of_size = jnp.log(larger / ranges.mean()) - view.log_size
     overlaps = jnp.maximum(contacts(in_palm_axes, size_of(shape)).depths, 0)
     return jnp.concatenate(
         [

@@ -23,6 +23,7 @@ WANTED = "the image landmarks of one camera: x and y in the picture, and z behin
 """What image landmarks are, in words for a message."""
 
 _IN_A_ROOM = "These are places in a room, as a headset or several cameras give them"
+_AROUND_ORIGIN = "These lie around the origin, as world landmarks do"
 
 
 def why_not_image_landmarks(hand: np.ndarray, any_origin: bool = False) -> str | None:
@@ -55,9 +56,14 @@ def why_not_image_landmarks(hand: np.ndarray, any_origin: bool = False) -> str |
     margin = _AT_ZERO * size
     around_origin = ((xy.min(1) < margin) & (xy.max(1) > -margin)).all(1)
     if around_origin.mean() > _NEARLY_ALWAYS and wrist_depth < _FAR_WRIST * size:
-        return "These lie around the origin, as world landmarks do"
+        return _AROUND_ORIGIN
     outside_picture = (np.median(xy, (0, 1)) < 0).any()
     return _IN_A_ROOM if wrist_depth > margin or outside_picture else None
+
+
+def is_in_space(hand: np.ndarray) -> bool:
+    """Tell whether the x and y of (T, 21, 3) points are places in space, and not in a picture."""
+    return why_not_image_landmarks(hand, any_origin=True) in (_IN_A_ROOM, _AROUND_ORIGIN)
 
 
 def is_in_pixels(hand: np.ndarray) -> bool:

@@ -9,7 +9,7 @@ import json
 import math
 import warnings
 from importlib.resources import files
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,18 @@ from stgae_jax.system import PathLike
 
 _MOST_SAMPLES = 750_000  # frames times points that are drawn: a page of 25 MB
 _OBJECT_POINTS = 4000  # on a held object's surface, which are drawn in place of its mesh
+
+
+class CameraRow(NamedTuple):
+    """How one of several cameras did, and where it stands."""
+
+    input: str  # the file's name
+    camera: str  # its name in the calibration
+    offset: float  # seconds by which it started after the first
+    coverage: float  # the share of the frames in which it is used
+    error: float | None  # the median reprojection error in pixels
+    position: list[float]
+    direction: list[float]  # a unit vector along which it looks
 
 
 def write_report(

@@ -81,8 +81,7 @@ def tracked(
     """
     if side is not None:
         check_choice("side", side, ("left", "right"))
-    if hands is not None and check_number("hands", hands, 1, _MAX_HANDS) % 1:
-        raise InputError(f"hands must be a whole number, not {hands}.")
+    hands = checked_hand_count(hands)
     fps = None if fps is None else check_number("fps", fps, *FPS_RANGE)
     check_extra()
 
@@ -91,7 +90,14 @@ def tracked(
     from stgae_jax.video.tracking import track_video
 
     video = Video(path, mirrored, fps)
-    return track_video(video, find_models(models), hands and int(hands), body, progress, side)
+    return track_video(video, find_models(models), hands, body, progress, side)
+
+
+def checked_hand_count(hands: int | None) -> int | None:
+    """Return a user's number of hands, or raise an `InputError` if it is no such number."""
+    if hands is not None and check_number("hands", hands, 1, _MAX_HANDS) % 1:
+        raise InputError(f"hands must be a whole number, not {hands}.")
+    return hands and int(hands)
 
 
 def check_extra() -> None:

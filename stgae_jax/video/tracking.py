@@ -187,4 +187,5 @@ def _as_recording(
         confidence=confidence,
         from_video=True,
         identities_known=True,
+        picture_size=(float(width), float(height)),
     )

@@ -69,15 +69,20 @@ def checked_placing(
         InputError: if a number is out of range, or `model` is no depth prior.
     """
     open_method(model, DepthConfig)
-    if hand_length is not None:
-        low, high = _HAND_LENGTH_RANGE
-        given = check_number("--hand-length", hand_length, 0)
-        # No hand's length in mm or m could be another's in cm.
-        conversions = (given * _CM_PER_M, given * _CM_PER_MM)
-        in_cm = next((length for length in conversions if low <= length <= high), given)
-        hand_length = check_number("--hand-length, in cm,", in_cm, low, high)
     fov = None if fov is None else check_number("--fov", fov, *_FOV_RANGE)
-    return Placing(fov, hand_length, correct_depth, model)
+    return Placing(fov, checked_hand_length(hand_length), correct_depth, model)
+
+
+def checked_hand_length(hand_length: float | None) -> float | None:
+    """Return in cm a hand's length that is given in cm, mm or m, or refuse one that no hand has."""
+    if hand_length is None:
+        return None
+    low, high = _HAND_LENGTH_RANGE
+    given = check_number("--hand-length", hand_length, 0)
+    # No hand's length in mm or m could be another's in cm.
+    conversions = (given * _CM_PER_M, given * _CM_PER_MM)
+    in_cm = next((length for length in conversions if low <= length <= high), given)
+    return check_number("--hand-length, in cm,", in_cm, low, high)
 
 
 def fit_video(
