@@ -2,7 +2,7 @@ PYTHON ?= python3
 NEWEST_PYTHON ?= python3.13
 BIN := .venv/bin
 NEWEST := .venv-newest
-NODE_MODULES := $(if $(shell command -v npm),.venv/node_modules/onnxruntime-web)
+NODE_MODULES := $(if $(shell command -v npm),.venv/node_modules/gltf-validator)
 
 .PHONY: demo test test-newest lint docs bench
 
@@ -31,10 +31,10 @@ lint: .venv/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# The emulated headset that the demo page is tested with, another reader of BVH, and the
-# runtime of the exported module.
-.venv/node_modules/onnxruntime-web: | $(BIN)/python
-	npm install --silent --no-save --ignore-scripts --prefix .venv iwer@2.5.0 three@0.180.0 onnxruntime-web@1.31.1
+# The emulated headset that the demo page is tested with, another reader of BVH and glTF,
+# Khronos's validator, and the runtime of the exported module.
+.venv/node_modules/gltf-validator: | $(BIN)/python
+	npm install --silent --no-save --ignore-scripts --prefix .venv iwer@2.5.0 three@0.180.0 gltf-validator@2.0.0-dev.3.10 onnxruntime-web@1.31.1
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from stgae_jax.formats.writing import write as write
     from stgae_jax.kinematics.fitting import fit_hand as fit_hand
     from stgae_jax.kinematics.hand import Hand as Hand
+    from stgae_jax.measuring.api import measure as measure
     from stgae_jax.methods.depth.api import correct_depth as correct_depth
     from stgae_jax.methods.depth.placing import fit_video as fit_video
     from stgae_jax.methods.geneoh.api import denoise_grasp as denoise_grasp
@@ -54,6 +55,7 @@ _MODULE_OF = {
     "fit_hand": "kinematics.fitting",
     "fit_video": "methods.depth.placing",
     "load": "pipeline.loading",
+    "measure": "measuring.api",
     "read": "formats.reading",
     "track": "video.api",
     "triangulate": "cameras.api",

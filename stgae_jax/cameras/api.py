@@ -66,7 +66,9 @@ def triangulate(
     def recording_of(source: PathLike | Recording) -> Recording:
         if isinstance(source, Recording):
             return source
-        return track(source, fps=fps, progress=progress) if is_video(source) else read(source, fps=fps)
+        return (
+            track(source, fps=fps, progress=progress) if is_video(source) else read(source, fps=fps)
+        )
 
     is_list = isinstance(inputs, Sequence) and not isinstance(inputs, str)
     if not is_list or not all(isinstance(x, str | PathObject | Recording) for x in inputs):

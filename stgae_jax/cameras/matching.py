@@ -101,7 +101,9 @@ def _cost(meeting: Meeting, fps: float) -> np.ndarray:
     too_odd = np.maximum(np.abs(np.log(meeting.size + 1e-9)) - _LIKELY_SIZE, 0)
     now = np.minimum(meeting.miss + _MM_PER_LOG_SIZE * too_odd, 4 * MOST_MISS)
     frames = max(1, round(_MEMORY_SECONDS * fps))
-    total, seen = (uniform_filter1d(x, frames) for x in (np.nan_to_num(now), np.isfinite(now) * 1.0))
+    total, seen = (
+        uniform_filter1d(x, frames) for x in (np.nan_to_num(now), np.isfinite(now) * 1.0)
+    )
     lately = np.minimum(total / np.maximum(seen, 1e-6), MOST_MISS)
     return (3 * now + lately) / 4
 

@@ -87,7 +87,9 @@ class Rig:
         tracks = []
         for index, (view, camera) in enumerate(zip(self.views, self.cameras, strict=True)):
             rays = camera.rays(camera.undistorted(view.at(times - self.offsets[index])[..., :2]))
-            tracks += [Track(index, k, camera.position, x) for k, x in enumerate(rays.swapaxes(0, 1))]
+            tracks += [
+                Track(index, k, camera.position, x) for k, x in enumerate(rays.swapaxes(0, 1))
+            ]
         return tracks
 
 
@@ -113,7 +115,9 @@ def set_up(
     links = find_links(views, offsets, error_of)
     found = offsets_of(links, len(views))
     if np.isnan(found).any():
-        alone = ", ".join(str(view.path) for view, x in zip(views, found, strict=True) if np.isnan(x))
+        alone = ", ".join(
+            str(view.path) for view, x in zip(views, found, strict=True) if np.isnan(x)
+        )
         raise InputError(
             f"No hand is seen in {alone} at the same time as in {views[0].path} or the other "
             f"views. Check {'that they show one take' if offsets is None else '--offsets'}."
@@ -228,7 +232,9 @@ def _checked(rig: Rig, calibrated: bool) -> Rig:
     A camera fits if some hand in it agrees with one in another. Most must, and a note names the
     rest, which `matching` will outvote.
     """
-    shared = [(*_reprojection_error(rig.views, rig.cameras, x), x, size) for x, size in _shared_hands(rig)]
+    shared = [
+        (*_reprojection_error(rig.views, rig.cameras, x), x, size) for x, size in _shared_hands(rig)
+    ]
     shared.sort(key=lambda row: row[0])
     misfits = []
     sizes = [size for error, _, _, size in shared if error < min(_WORST_FIT, 2 * shared[0][0])]
@@ -272,7 +278,9 @@ def _check_motion(rig: Rig, points: np.ndarray, hands: np.ndarray, uncertainty: 
             "to 120 degrees apart."
         )
     if travel < _LEAST_TRAVEL:
-        raise InputError(f"The hand stays in one place, which does not fix the cameras. {_HOW_TO_MOVE}")
+        raise InputError(
+            f"The hand stays in one place, which does not fix the cameras. {_HOW_TO_MOVE}"
+        )
     if not uncertainty < _MOST_UNCERTAINTY:
         raise InputError(
             f"The motion does not fix the cameras: the result could be {uncertainty:.0f} mm off. "

@@ -64,7 +64,10 @@ def link_samples(views: Sequence[View], link: Link) -> tuple[Samples, np.ndarray
     counts = np.isfinite(both).sum(1)
     times = first.times[counts >= min(_FEWEST_JOINTS, counts.max())]
     times = times[np.unique(np.linspace(0, len(times) - 1, _PAIR_SAMPLES).astype(int))]
-    own = [(first, times, np.full(len(times), a)), (second, times - link.shift, np.full(len(times), b))]
+    own = [
+        (first, times, np.full(len(times), a)),
+        (second, times - link.shift, np.full(len(times), b)),
+    ]
     pixels, velocities = np.stack([sampled(*arguments) for arguments in own], 1)
     depths = np.array([view.at(at)[:, slots[0], :, 2] for view, at, slots in own])
     weights = np.ones(pixels.shape[:-1])
@@ -82,7 +85,9 @@ def calibrate_pair(views: Sequence[View], cameras: list[Camera], link: Link) -> 
     roll = np.arctan2(axes[1, 1], axes[1, 0]) - np.arctan2(axes[0, 1], axes[0, 0])
 
     def posed(angle: float) -> list[Camera]:
-        turn = Rotation.from_rotvec(angle * np.append(axes[1], 0)) * Rotation.from_rotvec([0, 0, roll])
+        turn = Rotation.from_rotvec(angle * np.append(axes[1], 0)) * Rotation.from_rotvec(
+            [0, 0, roll]
+        )
         shift = np.nanmedian(centres[1] - centres[0] @ turn.as_matrix().T, 0)
         return [cameras[0], cameras[1]._replace(rotation=turn.as_matrix(), translation=shift)]
 

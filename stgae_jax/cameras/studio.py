@@ -18,8 +18,16 @@ from stgae_jax.cameras.rig import Rig, set_up
 from stgae_jax.cameras.triangulation import triangulate_hand
 from stgae_jax.cameras.views import bone_lengths, known_quantile, view_of
 from stgae_jax.errors import InputError, check_number
-from stgae_jax.formats.recording import MILLIMETRES, Event, Flag, Recording, recording_of_hands
+from stgae_jax.formats.recording import (
+    MILLIMETRES,
+    Event,
+    Flag,
+    Recording,
+    recording_of_hands,
+    unit_of_hand,
+)
 from stgae_jax.kinematics.anatomy import HAND_LENGTH
+from stgae_jax.kinematics.hand import curl
 from stgae_jax.methods.depth.placing import checked_hand_length
 from stgae_jax.pipeline.recordings import denoise_recording
 from stgae_jax.report.page import CameraRow
@@ -28,7 +36,6 @@ from stgae_jax.video.api import checked_hand_count
 from stgae_jax.video.camera import Y_UP
 
 _MOST_CAMERAS = 32
-_REAL_HAND_MM = 100, 260  # from the wrist to the middle fingertip, in a child and in a giant
 _MIDDLE_FINGER = slice(8, 12)  # among the 20 bones
 _SURE_CURL = 10  # mm by which fingertips lie before the palm, to count as much as the labels do
 
@@ -83,7 +90,11 @@ class Studio(NamedTuple):
         joints = [(to_mm * axes * hand.joints).astype(np.float32) for hand in hands]
         first = recordings[0]
         raw = recording_of_hands(
-            "triangulated hands", dict(zip(_names(hands), joints, strict=True)), "mm", first.fps, first.time
+            "triangulated hands",
+            dict(zip(_names(hands), joints, strict=True)),
+            "mm",
+            first.fps,
+            first.time,
         )
         raw.origin.content.frame_numbers = first.origin.content.frame_numbers
         rows = _rows(rig, cameras, hands)
@@ -105,11 +116,10 @@ class Studio(NamedTuple):
         if self.hand_length:
             return self.hand_length / length, "The scale is from --hand-length."
         # A calibration does not state its unit, but only one makes the hand's size a real one.
-        for unit, millimetres in MILLIMETRES.items() if self.cameras else ():
-            to_mm = rig.scale * millimetres
-            if _REAL_HAND_MM[0] < length * to_mm < _REAL_HAND_MM[1]:
-                cm = length * to_mm / 10
-                return to_mm, f"The calibration is taken to be in {unit}: the hand is {cm:.1f} cm long."
+        if self.cameras and (unit := unit_of_hand(length * rig.scale)):
+            to_mm = rig.scale * MILLIMETRES[unit]
+            cm = length * to_mm / 10
+            return to_mm, f"The calibration is taken to be in {unit}: the hand is {cm:.1f} cm long."
         why = "The calibration is not in mm, cm or m, so the" if self.cameras else "The"
         return HAND_LENGTH / length, f"{why} scale is a guess. For a true one, give --hand-length."
 
@@ -126,14 +136,19 @@ class Studio(NamedTuple):
             )
         notes += rig.notes
         if unsized := [view.path.name for view in rig.views if view.size is None]:
-            notes.append(f"The picture's size is a guess for {', '.join(unsized)}: give --picture-size.")
+            notes.append(
+                f"The picture's size is a guess for {', '.join(unsized)}: give --picture-size."
+            )
         for part in raw.parts:
             seen = np.isfinite(raw.joints[:, part.points]).any((1, 2))
             notes.append(f"The {part.name} is seen in {seen.sum():,} of {len(seen):,} frames.")
         if self.hands and len(raw.parts) < self.hands:
             notes.append(f"Only {len(raw.parts)} of the {self.hands} hands could be found.")
         own_axes = "about the first camera, which looks along -Z with Y up"
-        return [*notes, f"Lengths are in mm, {'in the axes of the calibration' if self.cameras else own_axes}."]
+        return [
+            *notes,
+            f"Lengths are in mm, {'in the axes of the calibration' if self.cameras else own_axes}.",
+        ]
 
 
 def plan_studio(
@@ -146,7 +161,9 @@ def plan_studio(
 ) -> Studio:
     """Check the options of `sj.triangulate`, and read the calibration. No input is opened."""
     if not 2 <= len(inputs) <= _MOST_CAMERAS:
-        raise InputError(f"Give 2 to {_MOST_CAMERAS} inputs, one for each camera, not {len(inputs)}.")
+        raise InputError(
+            f"Give 2 to {_MOST_CAMERAS} inputs, one for each camera, not {len(inputs)}."
+        )
     paths = [x.origin.path if isinstance(x, Recording) else Path(x) for x in inputs]
     files = [Path(x).resolve() for x in inputs if not isinstance(x, Recording)]
     for file in files:
@@ -183,7 +200,7 @@ def _find_hand(rig: Rig, hand: int) -> _FoundHand:
         for x, own in zip(rig.cameras, landmarks, strict=True)
     ]
     labels = [view.labels[x[x >= 0]] for view, x in zip(rig.views, rig.slots[hand], strict=True)]
-    side = "right" if _curl(joints) / _SURE_CURL + np.concatenate(labels).mean() > 0 else "left"
+    side = "right" if curl(joints) / _SURE_CURL + np.concatenate(labels).mean() > 0 else "left"
 
     seen = np.isfinite(landmarks[..., 0])
     from_one_view = seen.sum(0) == 1
@@ -191,18 +208,9 @@ def _find_hand(rig: Rig, hand: int) -> _FoundHand:
     for camera, own, alone in zip(rig.cameras, landmarks, seen & from_one_view, strict=True):
         if alone.any():
             joints[alone] = along_rays(camera, own, triangulated, side, rig.views[0].fps)[alone]
-    return _FoundHand(joints, from_one_view, side, length, known_quantile(np.array(errors)), seen.any(2))
-
-
-def _curl(joints: np.ndarray) -> float:
-    """Return the mm by which the fingertips usually lie before the palm, if this is a right hand.
-
-    Fingers bend towards the palm, so for a left hand it is negative.
-    """
-    normal = np.cross(joints[:, 5] - joints[:, 0], joints[:, 17] - joints[:, 0])
-    normal /= np.linalg.norm(normal, axis=-1, keepdims=True) + 1e-9
-    heights = ((joints[:, 4::4] - joints[:, :1]) * normal[:, None]).sum(-1).mean(1)
-    return float(np.nan_to_num(known_quantile(heights)))
+    return _FoundHand(
+        joints, from_one_view, side, length, known_quantile(np.array(errors)), seen.any(2)
+    )
 
 
 def _names(hands: list[_FoundHand]) -> list[str]:

@@ -125,7 +125,13 @@ def _likely_links(
     peaks = find_peaks(np.pad(total, 1), height=_RIVAL_SHARE * total.max())[0] - 1
     peaks = peaks[np.argsort(-total[peaks])][:_MOST_RIVALS]
     return [
-        Link(pair, hands[evidence[:, at].argmax()], shifts[at] + _vertex(total, at) / rate, total[at], True)
+        Link(
+            pair,
+            hands[evidence[:, at].argmax()],
+            shifts[at] + _vertex(total, at) / rate,
+            total[at],
+            True,
+        )
         for at in peaks
     ]
 

@@ -61,7 +61,8 @@ class View:
         """Return the (K, H, 21, 3) landmarks at K times, on a cubic through the frames around."""
         after = np.searchsorted(self.times, times).clip(1, len(self.times) - 1)
         since, until = (
-            x[:, None, None, None] for x in (times - self.times[after - 1], self.times[after] - times)
+            x[:, None, None, None]
+            for x in (times - self.times[after - 1], self.times[after] - times)
         )
         start, end = self.landmarks[after - 1], self.landmarks[after]
         onwards = start + since * self.velocities[after - 1]

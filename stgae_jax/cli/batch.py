@@ -65,11 +65,12 @@ def add_batch_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def plan_jobs(arguments: argparse.Namespace) -> list[Job]:
+def plan_jobs(arguments: argparse.Namespace, own_formats: tuple[str, ...] = ()) -> list[Job]:
     """Find the recordings among the inputs, and give each its output.
 
     One recording goes to the output as it is named. With several, with --to, or if the output is a
-    folder, each goes to a file of its own name in that folder.
+    folder, each goes to a file of its own name in that folder. `own_formats` are the suffixes of
+    further formats that this command can write.
 
     Raises:
         InputError: The output's format is unknown, a batch's output is no folder, or an input
@@ -80,20 +81,25 @@ def plan_jobs(arguments: argparse.Namespace) -> list[Job]:
 
     output, inputs = Path(arguments.output), arguments.inputs
     suffix = arguments.to and "." + arguments.to.lstrip(".")
+
+    def check_format(path: Path) -> None:
+        if path.suffix.lower() not in own_formats:
+            format_of(path)
+
     if suffix:
-        format_of(f"file{suffix}")  # it raises for an unknown format, here and below
+        check_format(Path(f"file{suffix}"))
     to_folder = output.is_dir() or arguments.output.endswith(("/", "\\")) or suffix
-    names_a_format = output.suffix.lower() in FORMATS and not output.is_dir()
+    names_a_format = output.suffix.lower() in (*FORMATS, *own_formats) and not output.is_dir()
     if len(inputs) == 1:
         only = inputs[0]
         # A file, or a folder of pictures that is to become a file.
         if not to_folder and (not only.is_dir() or (names_a_format and is_video(only))):
-            format_of(output)
+            check_format(output)
             return [Job(only, output, None)]
         # A folder with a file of landmarks for each frame is one recording too.
         if not suffix and only.is_dir() and frame_files(only):
             if output.suffix and not to_folder:
-                format_of(output)
+                check_format(output)
             return [Job(only, output, None)]
     if output.is_file() or names_a_format:
         raise InputError(f"For several files, or with --to, -o must be a folder, not {output}.")
@@ -154,7 +160,7 @@ def plan_jobs_as(arguments: argparse.Namespace, suffixes: tuple[str, ...]) -> li
     """
     if Path(arguments.output).suffix and not Path(arguments.output).is_dir() and not arguments.to:
         check_choice("type of output", Path(arguments.output).suffix.lower(), suffixes)
-    jobs = plan_jobs(arguments)
+    jobs = plan_jobs(arguments, suffixes)
     if jobs[0].name and not arguments.to:
         jobs = [job._replace(target=job.target.with_suffix(suffixes[0])) for job in jobs]
         jobs = _without_twins(jobs)

@@ -55,18 +55,26 @@ def add_video_options(parser: argparse.ArgumentParser, body: bool, side: bool = 
         add("--body", action="store_true", help="also track one person's pose")
 
 
-def add_depth_options(parser: argparse.ArgumentParser) -> None:
-    """Add the options for correcting the depth that a single camera's tracker guesses."""
+def add_depth_options(parser: argparse.ArgumentParser, model: bool = True) -> None:
+    """Add the options for correcting one camera's depth. With `model`, --depth-model is too."""
     add = parser.add_argument_group("one camera's depth").add_argument
     add(
         "--correct-depth",
         action=argparse.BooleanOptionalAction,
         help="mend the depth of MediaPipe's image landmarks (default: only for a video)",
     )
-    add("--depth-model", default="depth", metavar="RUN", help="the folder of a depth prior's run")
+    if model:
+        add(
+            "--depth-model",
+            default="depth",
+            metavar="RUN",
+            help="the folder of a depth prior's run",
+        )
 
 
-def add_file_options(parser: argparse.ArgumentParser, body: bool = False, side: bool = True) -> None:
+def add_file_options(
+    parser: argparse.ArgumentParser, body: bool = False, side: bool = True
+) -> None:
     """Add the options that `read_file` follows. `body` and `side` say whether those are too."""
     add_video_options(parser, body, side)
     add = parser.add_argument_group("reading, where the file does not tell").add_argument

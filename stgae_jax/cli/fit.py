@@ -1,4 +1,4 @@
-"""Fit a hand with fixed bones and solid fingers. Write BVH, a table of angles, or its joints."""
+"""Fit a hand with fixed bones and solid fingers. Write glTF, BVH, its angles or its joints."""
 
 import argparse
 from dataclasses import replace
@@ -27,7 +27,7 @@ def run(arguments: argparse.Namespace) -> None:
     """Fit the hand model to each input's hands, write the result, and draw it for --overlay."""
     from stgae_jax.formats.registry import FORMATS
 
-    jobs = plan_jobs_as(arguments, tuple(dict.fromkeys([".bvh", *FORMATS])))
+    jobs = plan_jobs_as(arguments, tuple(dict.fromkeys([".bvh", ".glb", *FORMATS])))
     overlays = [overlay_of(job, arguments) for job in jobs]
     check_overlays(overlays, arguments)
     check_outputs(jobs, [*(job.target for job in jobs), *overlays], arguments)

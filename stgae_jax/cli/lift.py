@@ -1,4 +1,4 @@
-"""Turn a video, or its landmarks, into BVH for a character, with Mixamo's bone names."""
+"""Turn a video, or its landmarks, into BVH or glTF for a character, with Mixamo's bone names."""
 
 import argparse
 import re
@@ -20,15 +20,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_batch_options(parser)
     add = parser.add_argument
     add("--aspect", help=ASPECT_HELP)
-    add("--prefix", default="", help="before each bone's name, such as mixamorig:")
+    add(
+        "--prefix",
+        default="",
+        help="before each bone's name, such as mixamorig: (three.js plays a name with a colon only from a .glb)",
+    )
     add("--picture", type=Path, metavar="FILE.png", help="draw the result over the keypoints")
     add("--model", default="pahmt", help="the folder of a PAHMT run")
     add_file_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    """Lift each input's hand and arm keypoints to a character's pose with PAHMT, and write BVH."""
-    jobs = plan_jobs_as(arguments, (".bvh",))
+    """Lift each input's hand and arm keypoints to a character's pose with PAHMT, and write it."""
+    jobs = plan_jobs_as(arguments, (".bvh", ".glb"))
     aspect = parse_aspect(arguments.aspect)
     pictures = [job.beside(arguments.picture, ".png") for job in jobs]
     check_outputs(jobs, [*(job.target for job in jobs), *pictures], arguments)
@@ -41,7 +45,7 @@ def run(arguments: argparse.Namespace) -> None:
     from stgae_jax.formats.recording import timeline
     from stgae_jax.formats.registry import is_video
     from stgae_jax.methods.pahmt.api import lift_at
-    from stgae_jax.methods.pahmt.character import write_character
+    from stgae_jax.methods.pahmt.character import write_character, write_skinned_character
     from stgae_jax.methods.pahmt.holistic import hands_and_arms
     from stgae_jax.methods.pahmt.method import PahmtConfig
     from stgae_jax.models.weights import open_method
@@ -64,17 +68,19 @@ def run(arguments: argparse.Namespace) -> None:
         if times is None or recording.fps is None:
             raise InputError("The frame rate is not known: give --fps.")
         result = lift_at(model, found.hands, found.arms, found.hips, times, recording.fps)
+        is_gltf = job.target.suffix.lower() == ".glb"
+        write = write_skinned_character if is_gltf else write_character
         with written_whole(job.target) as file:
-            write_character(file, result.pose, result.fps, arguments.prefix)
+            write(file, result.pose, result.fps, arguments.prefix)
         if picture := job.beside(arguments.picture, ".png"):
             from stgae_jax.methods.pahmt.figure import over_keypoints
             from stgae_jax.report.figures import save
 
             save(over_keypoints(found.hands, found.arms, times, result), picture)
-        frames = len(result.torso)
-        return [
-            f"{job.target}: {frames:,} frames at {result.fps:.4g} fps, in cm with Y up.",
-            *found.notes,
-        ]
+        frames, unit = len(result.torso), "metres" if is_gltf else "cm"
+        lines = [f"{job.target}: {frames:,} frames at {result.fps:.4g} fps, in {unit} with Y up."]
+        if ":" in arguments.prefix and not is_gltf:
+            lines.append("In three.js, a BVH whose names have a colon does not move. Write a .glb.")
+        return [*lines, *found.notes]
 
     run_jobs(jobs, lift)

@@ -83,7 +83,9 @@ def run(arguments: argparse.Namespace) -> None:
             write_flags(arguments.flags, clean, result.flags)
         if arguments.report:
             title = ", ".join(source.name for source in inputs)
-            write_report(arguments.report, title, result.raw, clean, result.flags, cameras=result.rows)
+            write_report(
+                arguments.report, title, result.raw, clean, result.flags, cameras=result.rows
+            )
         return [*lines, *conversion_notes(output, clean)]
 
     run_jobs([jobs[0]._replace(source=output)], save)

@@ -48,7 +48,7 @@ def table_columns(recording: Recording) -> dict[str, np.ndarray]:
     """Return the same table, for formats that hold numbers."""
     columns = stored_joints(recording).reshape(len(recording.joints), -1).T
     coordinates = dict(zip(_coordinate_names(recording), columns, strict=True))
-    return _clock(recording) | coordinates | _confidences(recording)
+    return clock_columns(recording) | coordinates | _confidences(recording)
 
 
 def _coordinate_names(recording: Recording) -> list[str]:
@@ -73,7 +73,7 @@ def write_frames(
     separator: str = ",",
 ) -> None:
     """Write a row for each frame, after its clip, number and time as far as they are known."""
-    clock = _clock(recording)
+    clock = clock_columns(recording)
     writer = csv.writer(codecs.getwriter("utf-8")(file), delimiter=separator, lineterminator="\n")
     writer.writerow([*clock, *map(as_text_cell, names)])
     for timing, row in zip(
@@ -82,8 +82,8 @@ def write_frames(
         writer.writerow([*timing, *row])
 
 
-def _clock(recording: Recording) -> dict[str, np.ndarray]:
-    """Return the columns that say when each frame is."""
+def clock_columns(recording: Recording) -> dict[str, np.ndarray]:
+    """Return the columns that say when each frame is: its clip, its number and its time."""
     frames = np.arange(len(recording.joints))
     clock: dict[str, np.ndarray] = {}
     if len(recording.clips) > 1:

@@ -1,4 +1,4 @@
-"""The physical hand fitted to each hand of a file, and written as BVH."""
+"""The physical hand fitted to each hand of a file, and written as a rig: BVH or glTF."""
 
 import re
 from typing import BinaryIO, NamedTuple
@@ -8,10 +8,11 @@ import numpy as np
 from stgae_jax.errors import InputError
 from stgae_jax.formats.bvh.writing import Node, write_bvh
 from stgae_jax.formats.files import check_size
+from stgae_jax.formats.gltf import Flesh, Puppet, rest_positions, write_glb
 from stgae_jax.formats.numbers import formatter
-from stgae_jax.formats.recording import Recording, timeline, to_square_pixels
+from stgae_jax.formats.recording import MILLIMETRES, Recording, timeline, to_square_pixels
 from stgae_jax.kinematics import rig
-from stgae_jax.kinematics.anatomy import FLAT, POINTS
+from stgae_jax.kinematics.anatomy import CAPSULES, FLAT, POINTS, Capsule, size_of
 from stgae_jax.kinematics.fitting import fit_hand
 from stgae_jax.kinematics.forward import forward_kinematics, rotations_from_flat
 from stgae_jax.kinematics.hand import Hand, resampled
@@ -22,6 +23,7 @@ _POOR_FIT = 0.3  # of a finger bone's length
 # BVH's channels lock when the middle turn nears 90 degrees, so that must not be the bend. A finger
 # spreads about Z and bends about X. The thumb is splayed and rolled, and bends mostly about Z.
 _FINGER_ORDER, _THUMB_ORDER = "ZYX", "ZXY"
+_HEEL = Capsule("heel", point=1, start=0, end=0.7, radius=15)  # from the wrist to the thumb
 
 
 class Take(NamedTuple):
@@ -74,7 +76,9 @@ def _quality(name: str, hand: Hand, joints: np.ndarray, unit: str | None) -> lis
     if {"left": "right", "right": "left"}[hand.side] in name:
         notes.append("So the axes or the video are mirrored, which does the fit no harm.")
     if absent:
-        notes.append(f"It is not seen in {absent:,} frames, which BVH and angles interpolate.")
+        notes.append(
+            f"It is not seen in {absent:,} frames, which rigs, angles, TRC and C3D interpolate."
+        )
     if miss > _POOR_FIT * hand.shape.lengths.mean():
         notes.append("That is a poor fit. Check --skeleton, and run stgae denoise first.")
     return notes
@@ -82,30 +86,73 @@ def _quality(name: str, hand: Hand, joints: np.ndarray, unit: str | None) -> lis
 
 def write_rigged(file: BinaryIO, takes: list[Take]) -> None:
     """Write hands as a BVH rig. Several hang from one origin, as most programs need one root."""
-    fps, clocks = takes[0].fps, [take.times for take in takes if take.times is not None]
-    if fps is None or len(clocks) < len(takes):
-        raise InputError("BVH must state its frame rate, which is not known. Give --fps.")
+    fps, clocks = takes[0].fps, _clocks(takes, "BVH")
+    assert fps is not None
     start, stop = min(times[0] for times in clocks), max(times[-1] for times in clocks)
     frames = round((stop - start) * fps) + 1
     check_size(frames, 21 * len(takes))
     nodes: list[Node] = []
-    rotations, offsets, several = [], [], len(takes) > 1
+    poses, several = [], len(takes) > 1
     if several:
         nodes.append(Node("origin", -1, np.zeros(3), translates=True))
-        rotations, offsets = [np.tile(np.eye(3), (frames, 1, 1))], [np.zeros((frames, 3))]
+        poses.append(rig.Pose(np.tile(np.eye(3), (1, frames, 1, 1)), np.zeros((1, frames, 3))))
     for take, times in zip(takes, clocks, strict=True):
         hand, first = resampled(take.hand, times, start + np.arange(frames) / fps), len(nodes)
-        rest = forward_kinematics(FLAT, hand.shape).points * hand.mirror
-        world = hand.mirror[:, None] * rotations_from_flat(hand.angles, hand.shape) * hand.mirror
-        prefix = re.sub(r"[\s{}]", "_", take.name) + "_" if several else ""
-        nodes.append(Node(prefix + "wrist", several - 1, np.zeros(3), translates=True))
-        rotations.append(hand.rotation)
-        for point, parent in enumerate(POINTS.parents[1:], 1):
-            name = prefix + POINTS.names[point] if point in POINTS.parents else None
-            order = _THUMB_ORDER if POINTS.names[point].startswith("thumb") else _FINGER_ORDER
-            nodes.append(Node(name, first + parent, rest[point] - rest[parent], order=order))
-            rotations.append(world[:, parent].swapaxes(-1, -2) @ world[:, point])
-        offsets += [hand.position] * 21
-    write_bvh(
-        file, nodes, rig.Pose(np.stack(rotations), np.stack(offsets)), fps, formatter(rest, "")
-    )
+        own, pose = _rig_of(hand, take.name if several else None)
+        for point, node in enumerate(own):
+            parent = first + node.parent if point else several - 1
+            name = node.name if point in POINTS.parents else None
+            nodes.append(node._replace(name=name, parent=parent))
+        poses.append(pose)
+    whole = rig.Pose(*map(np.concatenate, zip(*poses, strict=True)))
+    write_bvh(file, nodes, whole, fps, formatter(rest_positions(own), ""))
+
+
+def write_skinned(file: BinaryIO, takes: list[Take]) -> None:
+    """Write hands, which must have a unit, as glTF: each with its bones and a mesh of capsules."""
+    puppets = []
+    for take, times in zip(takes, _clocks(takes, "glTF"), strict=True):
+        assert take.unit
+        nodes, pose = _rig_of(take.hand, take.name if len(takes) > 1 else None)
+        flesh = hand_flesh(rest_positions(nodes), float(size_of(take.hand.shape)))
+        puppets.append(Puppet(take.name, nodes, pose, times, flesh, MILLIMETRES[take.unit] / 1000))
+    write_glb(file, puppets)
+
+
+def hand_flesh(rest: np.ndarray, size: float, first: int = 0) -> list[Flesh]:
+    """Return the capsules around a hand's (21, 3) points, whose wrist is a rig's node `first`.
+
+    `size` is the hand's `size_of`. The palm gets a heel too, which collisions do not need.
+    """
+    flesh = []
+    for _, point, start, end, radius in (*CAPSULES, _HEEL):
+        parent = POINTS.parents[point]
+        ends = (rest[parent] + share * (rest[point] - rest[parent]) for share in (start, end))
+        flesh.append(Flesh(first + parent, *ends, size * radius))
+    return flesh
+
+
+def _clocks(takes: list[Take], kind: str) -> list[np.ndarray]:
+    """Return each take's times, or refuse takes that have none. `kind` names the format."""
+    clocks = [take.times for take in takes if take.times is not None]
+    if takes[0].fps is None or len(clocks) < len(takes):
+        raise InputError(f"{kind} must state its frame rate, which is not known. Give --fps.")
+    return clocks
+
+
+def _rig_of(hand: Hand, name: str | None) -> tuple[list[Node], rig.Pose]:
+    """Return a node for each of a hand's 21 points, and their pose. At rest the hand is flat.
+
+    The nodes' names start with the hand's `name`, if one is given.
+    """
+    rest = forward_kinematics(FLAT, hand.shape).points * hand.mirror
+    world = hand.mirror[:, None] * rotations_from_flat(hand.angles, hand.shape) * hand.mirror
+    prefix = "" if name is None else re.sub(r"[\s{}]", "_", name) + "_"
+    nodes, rotations = [Node(prefix + "wrist", -1, np.zeros(3), translates=True)], [hand.rotation]
+    for point, parent in enumerate(POINTS.parents[1:], 1):
+        order = _THUMB_ORDER if POINTS.names[point].startswith("thumb") else _FINGER_ORDER
+        nodes.append(
+            Node(prefix + POINTS.names[point], parent, rest[point] - rest[parent], order=order)
+        )
+        rotations.append(world[:, parent].swapaxes(-1, -2) @ world[:, point])
+    return nodes, rig.Pose(np.stack(rotations), np.stack([hand.position] * 21))

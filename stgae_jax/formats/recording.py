@@ -13,6 +13,7 @@ from stgae_jax.motion.skeleton import Skeleton, described
 
 Columns = str | Sequence[str | int]
 MILLIMETRES = {"mm": 1, "cm": 10, "m": 1000}
+_REAL_HAND_MM = 100, 260  # a small child's, and a giant's
 OWN_CONFIDENCE = "stgae_confidence"
 """A file with a field of this name is our own tracker's, so its hands need no telling apart."""
 
@@ -207,6 +208,14 @@ def recording_of_hands(
     origin = Origin(Path(), kind, content, np.isnan(joints[..., 0]) * 1, "as given")
     clips = (slice(0, len(joints)),)
     return Recording(joints, tuple(names), fps, time, unit, tuple(parts), clips, (), origin)
+
+
+def unit_of_hand(length: float) -> str | None:
+    """Return the unit in which a real hand is so long, from its wrist to its middle fingertip."""
+    shortest, longest = _REAL_HAND_MM
+    return next(
+        (unit for unit, mm in MILLIMETRES.items() if shortest < length * mm < longest), None
+    )
 
 
 def clip_rates(recording: Recording) -> tuple[float | None, ...]:

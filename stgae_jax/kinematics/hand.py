@@ -114,6 +114,19 @@ class Hand:
         return turned + blends.sum(1, keepdims=True) * self.position[:, None]
 
 
+def curl(joints: np.ndarray) -> float:
+    """Return how far the fingertips of (T, 21, 3) joints usually lie before a right hand's palm.
+
+    Fingers bend towards the palm, so for a left hand it is negative. NaN frames are left out.
+    """
+    from_wrist = joints - joints[:, :1]
+    normal = np.cross(from_wrist[:, 5], from_wrist[:, 17])
+    normal /= np.linalg.norm(normal, axis=-1, keepdims=True) + 1e-30
+    heights = (from_wrist[:, 4::4] * normal[:, None]).sum(-1).mean(1)
+    heights = heights[np.isfinite(heights)]
+    return float(np.median(heights)) if len(heights) else 0.0
+
+
 def resampled(hand: Hand, times: np.ndarray, wanted: np.ndarray) -> Hand:
     """Interpolate a hand, whose frames are at the rising `times`, at the `wanted` times.
 

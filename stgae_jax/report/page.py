@@ -1,27 +1,32 @@
 """One self-contained web page that shows a recording before and after cleaning.
 
 `stgae denoise --report` and `stgae demo` write it. This module gathers the data, and puts it and
-the script `assets/page.js`, which draws it, into `assets/page.html`.
+two scripts into `assets/page.html`: `findings.js` fills the tables, and `page.js` plays the motion.
 """
 
 import base64
 import json
 import math
 import warnings
+from collections.abc import Sequence
 from importlib.resources import files
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from stgae_jax.formats.exports import EVENTS, FLAGS
+from stgae_jax.formats.exports import EVENTS, FLAGS, clock_columns
 from stgae_jax.formats.files import written_whole
-from stgae_jax.formats.recording import Recording, loose_points
+from stgae_jax.formats.recording import Recording, loose_points, timeline
+from stgae_jax.motion.losses import runs_of
 from stgae_jax.motion.moving_object import MeshSurface, MovingObject
 from stgae_jax.motion.skeleton import Skeleton
 from stgae_jax.system import PathLike
 
 _MOST_SAMPLES = 750_000  # frames times points that are drawn: a page of 25 MB
 _OBJECT_POINTS = 4000  # on a held object's surface, which are drawn in place of its mesh
+_LARGEST_CHANGES = 8  # that are listed
+_LONGEST_EVENT = 90  # frames each way, beyond which a large change is listed again
+_KINDS = (*FLAGS, *EVENTS[1:])  # what a sample can be marked as
 
 
 class CameraRow(NamedTuple):
@@ -43,6 +48,7 @@ def write_report(
     after: Recording,
     flags: np.ndarray,
     held_object: MovingObject | None = None,
+    cameras: Sequence[CameraRow] = (),
 ) -> None:
     """Write the page for one cleaned recording. Of a long one, only the start is drawn.
 
@@ -53,6 +59,7 @@ def write_report(
         after: The cleaned recording.
         flags: (T, N) indices into `FLAGS`, which say what became of each sample.
         held_object: An object in the hands, to draw with them.
+        cameras: The cameras that it was triangulated from.
     """
     groups = [(part.name, part.skeleton, part.points) for part in after.parts]
     if len(loose := loose_points(after)):
@@ -60,19 +67,26 @@ def write_report(
     shown = min(len(flags), _MOST_SAMPLES // flags.shape[1])
     notes = list(after.notes)
     if shown < len(flags):
-        notes.append(f"The first {shown:,} frames are drawn. The table covers all {len(flags):,}.")
+        notes.append(f"The first {shown:,} frames are drawn. The tables cover all {len(flags):,}.")
+    # These are the columns of the flags file, so the two always name a moment alike.
+    clock = clock_columns(after)
+    steady_time = timeline(after)
     data = {
         "title": title,
         "frames": shown,
-        "fps": after.fps,
+        "clock": {name: _as_base64(column, "<f8") for name, column in clock.items()},
+        "playTimes": None if steady_time is None else _as_base64(steady_time[:shown], "<f8"),
         "unit": after.unit,
         "notes": notes,
+        "kinds": _KINDS,
         "parts": [_part_data(*group, before, after, flags, shown) for group in groups],
         "object": held_object and _object_data(held_object, shown),
+        "cameras": [row._asdict() for row in cameras],
     }
     assets = files(__package__) / "assets"
     page = (assets / "page.html").read_text("utf-8")
-    page = page.replace("/*script*/", (assets / "page.js").read_text("utf-8"))
+    scripts = ((assets / name).read_text("utf-8") for name in ("findings.js", "page.js"))
+    page = page.replace("/*script*/", "\n".join(scripts))
     # With no "<" in it, no name in the data can end its script element.
     page = page.replace("/*data*/", json.dumps(data, allow_nan=False).replace("<", "\\u003c"))
     with written_whole(path) as file:
@@ -98,12 +112,13 @@ def _part_data(
     origin = seen[0].astype(float) if len(seen) else np.zeros(3)
     # Both are measured on the same samples.
     both = [np.where(np.isnan(old + new), np.nan, x) for x in (old, new)]
+    flags = flags[:, points]
+    events = 0 * flags if after.events is None else after.events[:, points]
     # A sample's mark is its event if it has one, else its flag. Event 0 stands for none.
-    kinds = (*FLAGS, *EVENTS[1:])
-    marks = flags[:, points]
-    if (events := after.events) is not None:
-        marks = np.where(events[:, points], events[:, points] + len(FLAGS) - 1, marks)
-    counts = np.bincount(marks.ravel(), minlength=len(kinds))
+    marks = np.where(events, events + len(FLAGS) - 1, flags)
+    counts = {word: int(np.sum(flags == code)) for code, word in enumerate(FLAGS)}
+    counts |= {word: int((events == code).any(1).sum()) for code, word in enumerate(EVENTS) if code}
+    moves = np.linalg.norm(new - old, axis=-1)
     return {
         "name": name,
         "joints": [after.names[point] for point in points],
@@ -113,10 +128,40 @@ def _part_data(
         "before": _as_base64(old[:shown] - origin, "<f4"),
         "after": _as_base64(new[:shown] - origin, "<f4"),
         "flags": _as_base64(marks[:shown], "u1"),
-        "counts": dict(zip(kinds, counts.tolist(), strict=True)),
+        "counts": counts,
         "jitter": [_finite_or_none(jitter(x, after.clips)) for x in both],
         "boneVariation": [_finite_or_none(bone_variation(x, skeleton)) for x in both],
+        "usualChange": float(np.nanmedian(moves)) if np.isfinite(moves).any() else None,
+        "changes": _largest_changes(moves, marks),
+        "spans": _spans(marks[:shown]),
     }
+
+
+def _largest_changes(moves: np.ndarray, marks: np.ndarray) -> list[dict[str, Any]]:
+    """List the samples that cleaning moved farthest, given (T, N) distances: one of each event."""
+    moves = np.nan_to_num(moves)
+    largest, changes = moves.max(1), []
+    while len(changes) < _LARGEST_CHANGES and largest.any():
+        row = int(largest.argmax())
+        joint = int(moves[row].argmax())
+        kind = _KINDS[marks[row, joint]]
+        changes.append({"row": row, "joint": joint, "size": float(largest[row]), "kind": kind})
+        # The frames around it that were moved nearly as far belong to the same event.
+        start, stop = next(x for x in runs_of(largest >= largest[row] / 2) if x[0] <= row < x[1])
+        start, stop = max(start, row - _LONGEST_EVENT), min(stop, row + _LONGEST_EVENT)
+        largest[max(0, start - 2) : stop + 2] = 0
+    return changes
+
+
+def _spans(marks: np.ndarray) -> list[dict[str, Any]]:
+    """List each run of frames in which some joint has a mark, with the joint that has it longest."""
+    spans = []
+    for code, kind in enumerate(_KINDS[1:], 1):
+        has_mark = marks == code
+        for start, stop in runs_of(has_mark.any(1)):
+            joint = int(has_mark[start:stop].sum(0).argmax())
+            spans.append({"kind": kind, "first": start, "last": stop - 1, "joint": joint})
+    return spans
 
 
 def _object_data(held_object: MovingObject, shown: int) -> dict[str, Any]:

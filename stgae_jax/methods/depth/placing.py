@@ -315,8 +315,8 @@ def _fit_hands(
             )
         if absent := np.sum(~seen):
             notes.append(
-                f"The {part.name} is away for {absent:,} frames. A BVH or a table of angles "
-                "interpolates those, and a file of joints leaves them empty."
+                f"The {part.name} is away for {absent:,} frames. A rig, a table of angles, TRC "
+                "and C3D interpolate those, and other files of joints leave them empty."
             )
     notes.append("Lengths are in cm about the camera, which looks along -Z with Y up.")
     options = {"--fov": placing.fov, "--hand-length": placing.hand_length}

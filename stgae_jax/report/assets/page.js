@@ -1,12 +1,10 @@
-"use strict";
+// The player: both poses, and the curves of one joint. It follows findings.js in one script.
 
-const element = (id) => document.getElementById(id);
-const colour = (name) => getComputedStyle(document.body).getPropertyValue(`--${name}`);
-const data = JSON.parse(element("data").textContent);
 const SIDES = ["before", "after"];
-const FLAGS = ["measured", "replaced", "filled", "missing", "swapped", "dropped", "cut"];
 const MARGIN = 76; // pixels to the left of the curves
 const state = { part: null, joint: 0, frame: 0, first: 0, axes: [], radius: 1, centre: [0, 0, 0], playing: false };
+// With no known rate, any pace will do for looking.
+const playTimes = data.playTimes ? doubles(data.playTimes) : Array.from({ length: data.frames }, (_, row) => row / 25);
 
 const dot = (a, b) => a[0] * b[0] + a[1] * b[1] + a[2] * b[2];
 const minus = (a, b) => a.map((x, i) => x - b[i]);
@@ -15,16 +13,6 @@ const unit = (a) => a.map((x) => x / Math.hypot(...a));
 const mean = (points) => [0, 1, 2].map((i) => points.reduce((sum, p) => sum + p[i], 0) / points.length);
 const isSeen = (point) => point.every(Number.isFinite);
 const largest = (items, size) => items.reduce((a, b) => (size(b) > size(a) ? b : a));
-
-function append(parent, tag, text) {
-  const child = parent.appendChild(document.createElement(tag));
-  child.textContent = text;
-  return child;
-}
-
-function bytes(text) {
-  return Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));
-}
 
 function position(side, frame, joint) {
   const start = 3 * (frame * state.part.joints.length + joint);
@@ -36,23 +24,7 @@ function pose(side, frame) {
 }
 
 function flagAt(frame, joint) {
-  return FLAGS[state.part.flags[frame * state.part.joints.length + joint]];
-}
-
-function showSummary() {
-  document.title = element("title").textContent = data.title;
-  for (const note of data.notes) append(element("notes"), "li", note);
-  const change = (pair, scale, suffix) =>
-    pair.includes(null) ? "–" : pair.map((x) => Number((scale * x).toPrecision(3))).join(" → ") + suffix;
-  for (const part of data.parts) {
-    const total = Object.values(part.counts).reduce((a, b) => a + b);
-    const shares = FLAGS.slice(1, -1).map((flag) => `${((100 * part.counts[flag]) / total).toFixed(1)}%`);
-    shares.push(String(Math.round(part.counts.cut / part.joints.length)));
-    const calm = [change(part.jitter, 1, ` ${data.unit ?? ""}`), change(part.boneVariation, 100, "%")];
-    const row = append(element("summary"), "tr", "");
-    for (const text of [part.name, ...calm, ...shares]) append(row, "td", text);
-    append(element("part"), "option", part.name);
-  }
+  return data.kinds[state.part.flags[frame * state.part.joints.length + joint]];
 }
 
 // Start from where the part looks widest, with its root at the bottom.
@@ -116,7 +88,7 @@ function drawPose(side) {
   const points = pose(side, state.frame).map(onScreen);
   for (const bone of state.part.bones) stroke(pen, bone.map((joint) => points[joint]), colour(side), 2.5);
   points.forEach((point, joint) => {
-    pen.fillStyle = side === "after" && flagAt(state.frame, joint) === "filled" ? "#2f9e44" : colour(side);
+    pen.fillStyle = side === "after" && ["filled", "one view"].includes(flagAt(state.frame, joint)) ? "#2f9e44" : colour(side);
     pen.beginPath();
     pen.arc(...point, joint === state.joint ? 6.5 : 3.5, 0, 2 * Math.PI);
     pen.fill();
@@ -152,8 +124,8 @@ function drawCurves() {
     for (const end of [low, high]) pen.fillText(Number((end + state.part.origin[axis]).toPrecision(4)), 16, down(end) + 4);
   });
   stroke(pen, [[across(state.frame), 0], [across(state.frame), 3 * band]], "#1d2329", 1);
-  pen.fillText(`frame ${frames[0]}`, MARGIN, height - 4);
-  Object.assign(pen, { textAlign: "right" }).fillText(`frame ${frames.at(-1)}`, width, height - 4);
+  pen.fillText(momentOf(frames[0]), MARGIN, height - 4);
+  Object.assign(pen, { textAlign: "right" }).fillText(momentOf(frames.at(-1)), width, height - 4);
 }
 
 function draw() {
@@ -163,7 +135,8 @@ function draw() {
   SIDES.forEach(drawPose);
   drawCurves();
   element("frame").value = state.frame;
-  element("moment").textContent = `frame ${state.frame}` + (data.fps ? `, ${(state.frame / data.fps).toFixed(2)} s` : "");
+  element("moment").textContent = momentOf(state.frame);
+  element("cursor").style.left = along(state.frame + 0.5);
 }
 
 function turn(a, b, angle) {
@@ -177,8 +150,9 @@ function setPlaying(playing) {
   element("play").textContent = playing ? "Pause" : "Play";
   (function advance() {
     if (!run || state.playing !== run) return;
-    // With no known rate, any pace will do for looking.
-    state.frame = (run.frame + Math.floor(((performance.now() - run.time) / 1000) * (data.fps ?? 25))) % data.frames;
+    const seconds = playTimes[run.frame] + (performance.now() - run.time) / 1000;
+    while (playTimes[state.frame + 1] <= seconds) state.frame++;
+    if (state.frame === data.frames - 1) Object.assign(run, { frame: (state.frame = 0), time: performance.now() });
     draw();
     requestAnimationFrame(advance);
   })();
@@ -187,6 +161,19 @@ function setPlaying(playing) {
 function goTo(frame) {
   setPlaying(false);
   state.frame = Math.max(0, Math.min(data.frames - 1, frame));
+}
+
+// Show the moment and joint that the address names, as the links of findings.js spell it.
+function followLink() {
+  const asked = new URLSearchParams(location.hash.slice(1));
+  const [part, row, joint] = ["part", "row", "joint"].map((name) => parseInt(asked.get(name)));
+  if (!data.parts[part]?.joints[joint] || !(row >= 0)) return;
+  choosePart((element("part").selectedIndex = part));
+  state.joint = element("joint").selectedIndex = joint;
+  goTo(row);
+  state.first = Math.max(0, state.frame - Math.floor(shownFrames() / 2));
+  draw();
+  element("player").scrollIntoView({ block: "nearest" });
 }
 
 function on(id, type, change) {
@@ -215,6 +202,9 @@ function listen() {
     });
   }
   addEventListener("resize", draw);
+  addEventListener("hashchange", followLink);
+  // A second click on a link changes no address.
+  addEventListener("click", (event) => event.target.hash === location.hash && followLink());
 }
 
 for (const part of data.parts) {
@@ -223,7 +213,9 @@ for (const part of data.parts) {
 }
 for (const name of data.object ? ["points", "poses"] : []) data.object[name] = new Float32Array(bytes(data.object[name]).buffer);
 element("frame").max = data.frames - 1;
-showSummary();
+for (const part of data.parts) append(element("part"), "option", part.name);
+showFindings();
 choosePart(0);
 listen();
 draw();
+followLink();
