@@ -13,47 +13,54 @@ from pathlib import Path
 import numpy as np
 from numpy.random import Generator
 from scipy.ndimage import gaussian_filter1d
-from scipy.optimize import least_squares
+from scipy.signal import resample
 from scipy.spatial.transform import Rotation
 
 import stgae_jax as sj
 from stgae_jax.datasets.film.studio import Shoot, film
 from stgae_jax.formats.recording import recording_of_hands
-from stgae_jax.kinematics.anatomy import HIGH, LOW, RELAXED
+from stgae_jax.kinematics.anatomy import from_fingers
 from stgae_jax.kinematics.forward import forward_kinematics
 from stgae_jax.measuring.api import measured
 from stgae_jax.measuring.signals import Request
 from stgae_jax.system import cache_folder
 
-FILMS = 24  # of which those at 30 fps are measured
+FILMS = 16  # of which those at 30 fps are measured
 FPS = 30
-THUMB_AND_INDEX = np.arange(9)  # among the angles
+# Each finger's spread and three flexions in radians, thumb first: the tips touch, or are wide apart.
+OTHER_FINGERS = [[0, 0.2, 0.25, 0.1], [-0.1, 0.15, 0.25, 0.1], [-0.25, 0.1, 0.2, 0.1]]
+CLOSED = from_fingers(np.array([[1, 0.7, 0.1, 0.15], [0.05, 0.7, 0.95, 0.35], *OTHER_FINGERS]))
+WIDE = from_fingers(np.array([[1.15, 0.7, 0, 0], [0.05, 0.15, 0.2, 0.1], *OTHER_FINGERS]))
 
 
-def pinch(width: float) -> np.ndarray:
-    """Return the angles nearest to a relaxed hand's at which the two tips are so many mm apart."""
-
-    def angles(own: np.ndarray) -> np.ndarray:
-        return np.append(own, 0.6 * RELAXED[len(own) :])
-
-    def residuals(own: np.ndarray) -> np.ndarray:
-        points = forward_kinematics(angles(own)).points
-        return np.append(own - RELAXED[THUMB_AND_INDEX], np.linalg.norm(points[4] - points[8]) - width)
-
-    bounds = LOW[THUMB_AND_INDEX], HIGH[THUMB_AND_INDEX]
-    return angles(least_squares(residuals, RELAXED[THUMB_AND_INDEX], bounds=bounds).x)
+def gap(angles: np.ndarray) -> np.ndarray:
+    """Return the mm between the tips of the thumb and the index."""
+    points = forward_kinematics(angles).points
+    return np.linalg.norm(points[..., 4, :] - points[..., 8, :], axis=-1)
 
 
 def tapping(rng: Generator, frames: int, fps: float) -> np.ndarray:
-    """Draw a right hand that taps, upright and seen from the side of its thumb, as in a clinic."""
-    rate, size = rng.uniform(1, 6.5), rng.uniform(30, 90)
-    phase = 2 * np.pi * min(rate, 6) * np.arange(frames) / fps
-    closed, opened = pinch(10), pinch(10 + size)
-    angles = closed + (1 - np.cos(phase))[:, None] / 2 * (opened - closed)
+    """Draw a right hand that taps, upright, with its taps across the picture as in a clinic."""
+    rate, size = rng.choice([1, 2, 3, 4, 5, 6, 6]), rng.uniform(30, 90)
+    phase = 2 * np.pi * rate * np.arange(frames) / fps
+    poses = np.linspace(CLOSED, WIDE, 100)
+    opened = poses[np.abs(gap(poses) - gap(CLOSED) - size).argmin()]
+    angles = CLOSED + (1 - np.cos(phase))[:, None] / 2 * (opened - CLOSED)
     hand = forward_kinematics(angles).points * [-1, 1, 1]
-    view = Rotation.from_rotvec(rng.normal(0, 0.15, 3)) * Rotation.from_euler("xy", [180, -50], degrees=True)
+    # The camera looks across the gap between the two tips, with the little finger behind.
+    widest = forward_kinematics(WIDE).points * [-1, 1, 1]
+    down = -(widest[4] + widest[8])
+    away = np.cross(widest[8] - widest[4], down)
+    away *= np.sign(away @ (widest[17] - widest[5]))
+    upright = Rotation.align_vectors([[0, 0, 1], [0, 1, 0]], [away, down], [np.inf, 1])[0]
+    view = Rotation.from_rotvec(rng.normal(0, 0.15, 3)) * upright
     sway = gaussian_filter1d(rng.normal(0, 40, (frames, 1, 3)), fps / 2, axis=0)
     return hand @ view.as_matrix().T + sway
+
+
+def true_size(widths: np.ndarray) -> float:
+    """Return the height of taps whose frames may miss their peaks. They repeat every second."""
+    return np.ptp(resample(widths[:FPS], 20 * FPS))
 
 
 def amplitude(recording: sj.Recording, strength: float, hand_length: float) -> tuple[float, int]:
@@ -82,7 +89,7 @@ def main() -> None:
         truth = stored["joints"]
         widths = np.linalg.norm(truth[:, 4] - truth[:, 8], axis=1)
         spectrum = np.abs(np.fft.rfft(widths - widths.mean(), 100 * FPS))
-        size, rate = np.ptp(widths), spectrum.argmax() / 100
+        size, rate = true_size(widths), spectrum.argmax() / 100
         length = np.linalg.norm(np.diff(truth[0, [0, 9, 10, 11, 12]], axis=0), axis=1).sum()
         try:
             tracked = sj.track(path.with_suffix(".avi"), hands=1, progress=False)

@@ -10,6 +10,7 @@ from stgae_jax.errors import InputError
 from stgae_jax.formats.recording import MILLIMETRES, Part, Recording, timeline
 from stgae_jax.kinematics.anatomy import HAND_LENGTH, POINTS
 from stgae_jax.kinematics.hand import curl
+from stgae_jax.methods.depth.recordings import why_not_from_a_camera
 from stgae_jax.motion.layouts import HAND_LAYOUTS, blends_of
 from stgae_jax.motion.skeleton import layout_name
 
@@ -97,11 +98,15 @@ def _distance(
 ) -> Signal:
     """Return the mean distance from the first of these points to the others.
 
-    It is in the recording's unit, or else measured by the length of the hand `part`.
+    It is in the recording's unit, or else measured by the length of the hand `part`. For one
+    camera it is taken in the picture's plane: an error of depth would keep a pinch from closing.
     """
     joints = recording.joints.astype(float)
-    values = np.linalg.norm(joints[:, points[1:]] - joints[:, points[:1]], axis=-1).mean(1)
+    vectors = joints[:, points[1:]] - joints[:, points[:1]]
     hand, name = part.name if part else "points", " to ".join(ends)
+    if recording.planar or not why_not_from_a_camera(recording):
+        vectors, name = vectors[..., :2], f"{name} in the picture"
+    values = np.linalg.norm(vectors, axis=-1).mean(1)
     if unit := recording.unit:
         return Signal(hand, name, unit, values, points, HAND_LENGTH / MILLIMETRES[unit])
     if part is None or (own := hand_points(part)) is None:
