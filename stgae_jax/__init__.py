@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from stgae_jax.pipeline.recordings import denoise_recording as denoise_recording
     from stgae_jax.pipeline.rotations import denoise_rotations as denoise_rotations
     from stgae_jax.stream.api import Stream as Stream
+    from stgae_jax.tracker.api import Tracker as Tracker
     from stgae_jax.video.api import track as track
 
 # The module that defines each public name. The methods add their own names through the registry.
@@ -48,6 +49,7 @@ _MODULE_OF = {
     "Recording": "formats.recording",
     "Skeleton": "motion.skeleton",
     "Stream": "stream.api",
+    "Tracker": "tracker.api",
     "corrupt": "motion.corruption",
     "denoise": "pipeline.points",
     "denoise_recording": "pipeline.recordings",

@@ -21,7 +21,7 @@ from stgae_jax.registry import METHODS
 
 # In the order in which --help lists them.
 _COMMANDS = ["denoise", "track", "info", "convert", "demo", "serve", "export", "fit"]
-_COMMANDS += ["triangulate", "measure"]
+_COMMANDS += ["triangulate", "measure", "live"]
 _COMMANDS += [name for entry in METHODS.values() for name in entry.commands.split()]
 _COMMANDS += ["film", "train", "eval"]
 _WITHOUT_JAX = ("info", "convert", "track")

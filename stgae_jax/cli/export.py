@@ -60,7 +60,7 @@ def run(arguments: argparse.Namespace) -> None:
     )
     if arguments.web:
         contents = as_web(stream_denoiser(model, options, arguments.lookahead))
-        _write_web(arguments.web, contents, guard)
+        _write_web(arguments.web, contents, guard, arguments.force)
         return
     if frames is None:
         denoiser = stream_denoiser(model, options, arguments.lookahead)
@@ -77,11 +77,11 @@ def run(arguments: argparse.Namespace) -> None:
     print(f"{output}: {takes} -> {gives}.")
 
 
-def _write_web(folder: Path, contents: dict[str, bytes], guard: OutputGuard) -> None:
-    """Write the module and its example. A site's own page and package stay, even with --force."""
+def _write_web(folder: Path, contents: dict[str, bytes], guard: OutputGuard, force: bool) -> None:
+    """Write the module and its example. A user's page stays without `force`, and a package always."""
     for name, content in contents.items():
         path = folder / name
-        if name not in _MODULE_FILES and is_users(path):
+        if (name == "package.json" or (name == "index.html" and not force)) and is_users(path):
             print(f"Kept your {path}.")
             continue
         guard.claim([path])

@@ -74,7 +74,7 @@ _SHORTEST_BONE = 0.25  # of its standard length
 _THUMB_ROLL_RANGE = (0.4, 1.6)  # radians
 
 # The fit of each frame. It starts from two poses: one more open than RELAXED, and one more closed.
-_STARTS = np.clip([FLAT + share * (RELAXED - FLAT) for share in (0.6, 2.2)], LOW, HIGH)
+STARTS = np.clip([FLAT + share * (RELAXED - FLAT) for share in (0.6, 2.2)], LOW, HIGH)
 _HINGE_DISCOUNT = 3  # in the first guess, a point that n hinges move has 1 / (1 + 3 n) the weight
 _NEIGHBOUR_FRAMES = 7  # the window of the running median with which a frame's angles are compared
 _JUMP = 0.3  # radians from that median, beyond which a frame is fitted again
@@ -309,15 +309,15 @@ def _fit_frames(frames: Frames, shape: Shape) -> HandPose:
 def _from_scratch(frames: Frames, shape: Shape) -> Solution:
     """Fit each frame from an open and from a closed hand, and keep the fit of lower cost."""
     from_open, from_closed = (
-        run(solve, _rigid_fit(angles, frames, shape), frames, shape, *_FIRST_PASS)
-        for angles in _STARTS
+        run(solve, rigid_fit(angles, frames, shape), frames, shape, *_FIRST_PASS)
+        for angles in STARTS
     )
     open_is_better = from_open.cost <= from_closed.cost
     # Transposing puts the frames last, where the mask broadcasts against them.
     return jax.tree.map(lambda a, b: np.where(open_is_better, a.T, b.T).T, from_open, from_closed)
 
 
-def _rigid_fit(angles: np.ndarray, frames: Frames, shape: Shape) -> HandPose:
+def rigid_fit(angles: np.ndarray, frames: Frames, shape: Shape) -> HandPose:
     """Move and turn a hand with these fixed angles onto each frame's targets, as a first guess.
 
     Points count for less the more hinges move them, so it is mostly the palm that is fitted.

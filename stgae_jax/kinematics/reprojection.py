@@ -128,7 +128,7 @@ def fit_to_view(view: View, times: np.ndarray, side: str) -> Hand:
         The hand in mm, in the camera's axes.
     """
     # A fit to the estimated 3D joints, frame by frame, gives the shape and the start.
-    first = fit(_on_rays(view).astype(np.float32), "mediapipe21", side)
+    first = fit(on_rays(view).astype(np.float32), "mediapipe21", side)
     scale = np.float32(HAND_LENGTH / first.length)
     shape = scaled(first.shape, scale)
     mirror = first.mirror
@@ -151,7 +151,7 @@ def fit_to_view(view: View, times: np.ndarray, side: str) -> Hand:
     )
 
 
-def _on_rays(view: View) -> Any:
+def on_rays(view: View) -> Any:
     """Return the (..., 21, 3) joints that a view shows, in the camera's axes.
 
     Each lies on its ray, at its estimated depth. The unit is the length whose size in the picture
@@ -217,7 +217,7 @@ def _stiffness(view: View, distance: float, times: np.ndarray) -> np.ndarray:
     turn_move = np.abs(about_middle).mean(1, keepdims=True)
     finger_moves = np.abs(about_palm[:, 1:]).reshape(-1, 5, 4).max(2)
     hinge_moves = finger_moves[:, [hinge.finger for hinge in HINGES]]
-    growth = _growth(places[1:] - places[1:].mean(1, keepdims=True), about_middle)
+    growth = even_growth(places[1:] - places[1:].mean(1, keepdims=True), about_middle)
     growth *= min(1, _ARMS_LENGTH / distance) ** 2
 
     def variance(deviation: _StepDeviation, move: np.ndarray) -> np.ndarray:
@@ -231,7 +231,7 @@ def _stiffness(view: View, distance: float, times: np.ndarray) -> np.ndarray:
     return stiffness
 
 
-def _growth(offsets: np.ndarray, moves: np.ndarray) -> np.ndarray:
+def even_growth(offsets: np.ndarray, moves: np.ndarray) -> np.ndarray:
     """Return by what share a hand grows in each step, as far as growing is all that it does.
 
     A hand that opens grows too, but unevenly, and that counts for little. `offsets` are the joints
@@ -332,7 +332,7 @@ def _residuals(step: Array, pose: _Pose, view: View, shape: Shape) -> Array:
     in_depth = depth_error / jnp.sqrt(view.depth_variance)
     # A tracker's joints slide along the bones. Bones of one length could follow that only by
     # bending, so their directions count too.
-    of_bones = (_directions(points) - _directions(_on_rays(view))) / _DIRECTION_NOISE
+    of_bones = (_directions(points) - _directions(on_rays(view))) / _DIRECTION_NOISE
     of_size = jnp.log(larger / ranges.mean()) - view.log_size
     overlaps = jnp.maximum(contacts(in_palm_axes, size_of(shape)).depths, 0)
     return jnp.concatenate(

@@ -128,16 +128,16 @@ class HandFollower:
         place where a hand was last lost, or else the next tile in turn.
         """
         self._search_count += 1
-        tiles = _tiles(picture)
+        views = tiles(picture)
         if thorough:
-            closer = hints + tiles
+            closer = hints + views
         elif hints:
             closer = hints
         elif self._lost:
             crop = self._lost[-1].crop
             closer = [Crop(crop.centre, _LOST_VIEW_SIDE * abs(crop.across))]
         else:
-            closer = [tiles[self._search_count % len(tiles)]]
+            closer = [views[self._search_count % len(views)]]
         return [whole_view(picture), *closer]
 
     def _follow_forwards(self, frame: int, picture: Picture) -> None:
@@ -150,7 +150,7 @@ class HandFollower:
             for state in self._active
         }
         for older, newer in combinations(found, 2):
-            if _same_hand(found[older], found[newer]):
+            if same_hand(found[older], found[newer]):
                 older.meetings.append(frame)
                 found[newer] = None
         still_active = []
@@ -164,16 +164,13 @@ class HandFollower:
 
     def _start_tracklet(self, frame: int, picture: Picture, palm_crop: Crop) -> None:
         """Start a tracklet at a detected palm, if it is a real hand that is not followed yet."""
-        already_followed = any(
-            abs(state.crop.centre - palm_crop.centre) < _SAME_PALM_DISTANCE * abs(state.crop.across)
-            for state in self._active
-        )
+        already_followed = any(is_on_hand(palm_crop, state.crop) for state in self._active)
         if len(self._active) == self._max_hands or already_followed:
             return
         # A palm's crop is rough. A real hand is found again in the crop of its own landmarks.
         rough = self._detect(picture, palm_crop)
         found = self._detect(picture, hand_crop(rough.image)) if rough else None
-        if not found or any(_same_hand(found, state.detection) for state in self._active):
+        if not found or any(same_hand(found, state.detection) for state in self._active):
             return
         tracklet = Tracklet({frame: found})
         # Its speed is not known yet. An infinite one keeps the next frame from being skipped.
@@ -200,7 +197,7 @@ class HandFollower:
             if not found:
                 return
             for other in others:
-                if _same_hand(found, other.detections[frame]):
+                if same_hand(found, other.detections[frame]):
                     other.meetings.append(frame + 1)
                     return
             state.tracklet.detections[frame] = found
@@ -222,14 +219,19 @@ def _joint_distance(one: Detection, other: Detection) -> float:
     return float(np.abs(as_complex(one.image - other.image)).mean() / side)
 
 
-def _same_hand(one: Detection | None, other: Detection | None) -> bool:
+def is_on_hand(palm_crop: Crop, crop: Crop) -> bool:
+    """Tell whether a detected palm belongs to the hand that is followed in `crop`."""
+    return abs(crop.centre - palm_crop.centre) < _SAME_PALM_DISTANCE * abs(crop.across)
+
+
+def same_hand(one: Detection | None, other: Detection | None) -> bool:
     """Tell whether both detections exist, and lie so close that they show the same hand."""
     if one is None or other is None:
         return False
     return _joint_distance(one, other) < _SAME_HAND_DISTANCE
 
 
-def _tiles(picture: Picture) -> list[Crop]:
+def tiles(picture: Picture) -> list[Crop]:
     """Cover a picture with upright squares that overlap by a third or more."""
     side = min(picture.size.min(), _MAX_TILE_SHARE * picture.size.max())
     beyond_first = picture.size / side - 1  # in sides, along x and along y

@@ -201,9 +201,13 @@ def test_an_edited_example_page_survives_an_export(monkeypatch):
     run(*(words := ("export", "--skeleton=mediapipe21", "--fps=30", "--web=site")))
     Path("site/index.html").write_bytes(edited := files["index.html"] + b"mine")
     files["package.json"] = b"newer"
-    run(*words, "--force")
+    run(*words)
     assert Path("site/index.html").read_bytes() == edited
     assert Path("site/package.json").read_bytes() == b"newer"
+    Path("site/package.json").write_bytes(b"my own site's")
+    run(*words, "--force")
+    assert Path("site/index.html").read_bytes() == files["index.html"]
+    assert Path("site/package.json").read_bytes() == b"my own site's"
 
 
 def test_eval_replaces_its_figures_and_keeps_an_edited_one(root, monkeypatch, capsys):
