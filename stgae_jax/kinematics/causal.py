@@ -17,6 +17,7 @@ _SHAPE_TRUST = 0.8  # the share by which the shape moves from the standard to wh
 # A fit may be caught in a wrong pose. It then starts again from an open or a closed hand.
 _WORSE_FACTOR, _WORSE_MARGIN = 1.5, 100.0  # than the frame before, in mm² of cost
 _RETRY_FRAMES = 15  # after which it does so anyway
+_OWN_LENGTH_SHARE = 0.6  # of the way from a tracked bone's length to the hand's own
 _MIDDLE_FINGER = 2
 
 
@@ -36,7 +37,7 @@ class CausalFit:
     def push(self, joints: np.ndarray, learn_shape: bool) -> HandPose:
         """Return the pose that fits the next frame's (21, 3) joints, with an axis of one frame."""
         middle = joints.mean(0)
-        targets = (joints - middle)[None].astype(np.float32)
+        targets = (self._with_own_bones(joints) - middle)[None].astype(np.float32)
         frames = Frames(targets, np.ones((1, 21), np.float32), np.eye(21, dtype=np.float32))
         tried = [] if self._pose is None else [self._solved(self._pose, frames, _STEPS)]
         if not tried or tried[0][0] > _WORSE_FACTOR * self._cost + _WORSE_MARGIN:
@@ -52,8 +53,20 @@ class CausalFit:
         rotation = pose.rotation @ (1.5 * np.eye(3) - 0.5 * pose.rotation.mT @ pose.rotation)
         self._pose, self._frames = pose._replace(rotation=rotation), self._frames + 1
         if learn_shape:
-            self._learn((targets[0] - pose.position[0]) @ rotation[0])
+            self._learn((joints - middle - pose.position[0]) @ rotation[0])
         return self._pose._replace(position=pose.position + middle)
+
+    def _with_own_bones(self, joints: np.ndarray) -> np.ndarray:
+        """Return (21, 3) joints whose fingers' bones keep their directions, and are nearer to ours.
+
+        A tracker's joints slide along the bones, which fixed bones could follow only by bending.
+        """
+        fingers = joints[1:].reshape(5, 4, 3)
+        bones = np.diff(fingers, axis=1)
+        ratios = self.shape.lengths / (np.linalg.norm(bones, axis=-1) + 1e-6)
+        changes = np.cumsum(_OWN_LENGTH_SHARE * (ratios - 1)[..., None] * bones, 1)
+        shifts = np.concatenate([np.zeros((5, 1, 3)), changes], 1)
+        return np.vstack([joints[:1], (fingers + shifts).reshape(20, 3)])
 
     def _solved(self, start: HandPose, frames: Frames, steps: int) -> tuple[float, HandPose]:
         """Return the cost and the pose after so many steps."""

@@ -20,8 +20,8 @@ _LONGEST_STEP = 1.0  # seconds that the denoiser is told of
 
 # The standard deviations of the logarithm of the hand's size in the picture.
 _SIZE_DRIFT = 0.02  # in a second, if nothing moves in the picture
-_SIZE_PER_GROWTH = 0.5  # of the even growth that the picture shows
-_SIZE_TRUST = 1.5  # the prior's own deviation is divided by this, as much of its error is steady
+_SIZE_PER_GROWTH = 1.0  # of the even growth that the picture shows
+_SIZE_TRUST = 5.0  # the prior's own deviation is divided by this, as much of its error is steady
 
 
 class TrackedHand(NamedTuple):
@@ -61,7 +61,7 @@ class Person(NamedTuple):
     @classmethod
     def unknown(cls, name: str, side: str, prior: Model) -> "Person":
         """Return a hand of which nothing is known yet."""
-        return cls(name, side, CausalDepth(prior), CausalFit())
+        return cls(name, side, CausalDepth(prior, side), CausalFit())
 
 
 class Estimator:
@@ -89,7 +89,7 @@ class Estimator:
             (clean,) = self._stream.push(None, self._clock)
             return clean - [0, 0, clean[0, 2]] if np.isfinite(clean).all() else None
 
-        estimate = person.depth.push(detected, time, person.side)
+        estimate = person.depth.push(detected, time)
         corrected = np.column_stack([detected[:, :2], np.nan_to_num(estimate.depth)])
         (clean,) = self._stream.push(corrected, self._clock)
         # A stream doubts a hand that comes back elsewhere. Here the picture has vouched for it.

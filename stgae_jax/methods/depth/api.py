@@ -57,7 +57,7 @@ class Depth(NamedTuple):
 class Context(NamedTuple):
     """What a whole clip tells about its hand, which the estimate of each frame then uses."""
 
-    summary: Summary | None  # of the hand as a right one. None makes it of the moments given.
+    summary: Summary  # the network's own, of the hand as a right one
     right: Array  # the log-odds of a right hand, from the label and the shape together
     label: Array  # the same, from the label alone
 
