@@ -79,7 +79,14 @@ def main() -> None:
     arguments = parser.parse_args()
     tools = cache_folder("film")
     assert tools
-    film(arguments.folder, Shoot(tapping, arguments.seed, keep_view=True), FILMS, tools, 1, videos=True)
+    film(
+        arguments.folder,
+        Shoot(tapping, arguments.seed, keep_view=True),
+        FILMS,
+        tools,
+        1,
+        videos=True,
+    )
 
     rows = []
     for path in sorted(arguments.folder.glob(f"film_{arguments.seed}_*.npz")):
@@ -99,9 +106,13 @@ def main() -> None:
         raw, _ = amplitude(tracked, 0, length)
         clean, cycles = amplitude(tracked, 1, length)
         noisy = truth + np.random.default_rng(0).normal(0, 2, truth.shape)
-        simulated, _ = amplitude(recording_of_hands("hands", {"hand": noisy}, "mm", FPS, None), 1, length)
+        simulated, _ = amplitude(
+            recording_of_hands("hands", {"hand": noisy}, "mm", FPS, None), 1, length
+        )
         taps = int(rate * (len(truth) - 1) / FPS)
-        rows.append([rate, size, taps, cycles, raw / size, clean / size, clean / raw, simulated / size])
+        rows.append(
+            [rate, size, taps, cycles, raw / size, clean / size, clean / raw, simulated / size]
+        )
     titles = ["rate", "mm", "taps", "found", "raw/true", "clean/true", "clean/raw", "2 mm noise"]
     print("".join(f"{title:>11}" for title in titles))
     for row in [*sorted(rows), np.nanmedian(rows, 0)]:

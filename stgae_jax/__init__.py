@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from stgae_jax.formats.reading import read as read
     from stgae_jax.formats.recording import Recording as Recording
     from stgae_jax.formats.writing import write as write
+    from stgae_jax.kinematics.api import forward_kinematics as forward_kinematics
     from stgae_jax.kinematics.fitting import fit_hand as fit_hand
     from stgae_jax.kinematics.hand import Hand as Hand
     from stgae_jax.measuring.api import measure as measure
@@ -26,9 +27,11 @@ if TYPE_CHECKING:
     from stgae_jax.methods.depth.placing import fit_video as fit_video
     from stgae_jax.methods.geneoh.api import denoise_grasp as denoise_grasp
     from stgae_jax.methods.pahmt.api import lift as lift
+    from stgae_jax.methods.stgae.api import STGAE as STGAE
     from stgae_jax.methods.travelnet.api import in_between as in_between
     from stgae_jax.methods.travelnet.api import key_poses as key_poses
     from stgae_jax.models.denoiser import Denoiser as Denoiser
+    from stgae_jax.models.programs import quick_compiling as quick_compiling
     from stgae_jax.motion.corruption import corrupt as corrupt
     from stgae_jax.motion.moving_object import MovingObject as MovingObject
     from stgae_jax.motion.skeleton import Skeleton as Skeleton
@@ -56,6 +59,8 @@ _MODULE_OF = {
     "denoise_rotations": "pipeline.rotations",
     "fit_hand": "kinematics.fitting",
     "fit_video": "methods.depth.placing",
+    "forward_kinematics": "kinematics.api",
+    "quick_compiling": "models.programs",
     "load": "pipeline.loading",
     "measure": "measuring.api",
     "read": "formats.reading",

@@ -20,7 +20,7 @@ class Entry(NamedTuple):
     """An entry says what a method adds to the package, and where its weights are.
 
     Attributes:
-        calls: the functions of its `api.py` that become `stgae_jax.<call>`, separated by spaces.
+        calls: the names in its `api.py` that become `stgae_jax.<call>`, separated by spaces.
         commands: its modules in `cli`, which become subcommands, separated by spaces.
         folder: its folder in `methods`, if that is not named as the method is.
         shipped: the name by which users ask for its shipped model, if that is not the method's.
@@ -35,7 +35,7 @@ class Entry(NamedTuple):
 METHODS = {
     "wiener": Entry(shipped="default"),
     "kalman": Entry(folder="live", shipped="live"),
-    "stgae": Entry(shipped="paper"),
+    "stgae": Entry(calls="STGAE", shipped="paper"),
     "dgnn": Entry(),
     "depth": Entry(calls="correct_depth"),
     "geneoh": Entry(calls="denoise_grasp"),

@@ -6,15 +6,19 @@ any run whose output is a folder with a file for each job.
 """
 
 import argparse
+import re
 import sys
 from collections.abc import Callable, Iterable
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from stgae_jax.cli.outputs import FORCE_HELP, OutputGuard
 from stgae_jax.errors import InputError, check_choice
 from stgae_jax.formats.replacing import check_writable, is_stream, real_path
+
+if TYPE_CHECKING:
+    from stgae_jax.formats.recording import Recording
 
 # The options that may name a file which a command reads.
 _FILE_OPTIONS = (
@@ -28,6 +32,12 @@ _FILE_OPTIONS = (
     "models",
     "calibration",
 )
+_LISTING_SUFFIXES = (".csv", ".tsv", ".txt", ".json", ".jsonl")
+_LISTING_WORDS = {
+    "annotations", "classes", "glosses", "index", "info", "label", "license", "list", "manifest",
+    "meta", "metadata", "notes", "readme", "split", "splits", "summary", "test", "train", "val",
+}  # fmt: skip
+_LISTING_BYTES = 4096
 
 
 class UnreadableError(InputError):
@@ -42,6 +52,7 @@ class Job(NamedTuple):
     name: Path | None  # in a batch, its place under an output folder
     optional: bool = False  # found in a folder, and of a type that need not hold motion
     guard: OutputGuard | None = None  # given by `check_outputs`
+    is_listing: bool = False  # it seems to list or label the others, so only a hand makes it count
 
     def beside(self, option: Path | None, suffix: str) -> Path | None:
         """Return the path of a further output, such as a report, or None if it is not asked for.
@@ -128,9 +139,11 @@ def _batch_jobs(given: Path, output: Path, suffix: str | None, kinds: list[str])
     sources = _recordings_in(given, output, kinds) if searched else [given]
     has_landmarks = not all(map(is_video, sources))
     only_gifs = all(map(_is_gif, sources))
+    stems = {source.stem.encode(errors="replace") for source in sources}
     jobs = []
     for source in sources:
         name = Path(source.absolute().name) if source == given else source.relative_to(given)
+        is_listing = searched and _is_listing(source, stems)
         if is_video(source):
             # It may be what the landmark files were made from, or a preview of the others.
             optional = has_landmarks or (_is_gif(source) and not only_gifs)
@@ -138,10 +151,33 @@ def _batch_jobs(given: Path, output: Path, suffix: str | None, kinds: list[str])
             # What follows a dot in a folder's name is no suffix.
             target = Path(f"{name}{ending}") if source.is_dir() else name.with_suffix(ending)
         else:
-            optional = searched and source.is_file() and format_of(source).general
+            optional = is_listing or (searched and source.is_file() and format_of(source).general)
             target = name.with_suffix(suffix) if suffix else name
-        jobs.append(Job(source, output / target, name, optional))
+        jobs.append(Job(source, output / target, name, optional, is_listing=is_listing))
     return jobs
+
+
+def _is_listing(path: Path, stems: set[bytes]) -> bool:
+    """Tell whether a text file in a data set lists or labels the recordings, which have `stems`.
+
+    It does if it is named so, or if its start names two of the others.
+    """
+    from stgae_jax.formats.naming import words
+
+    if path.suffix.lower() not in _LISTING_SUFFIXES or not path.is_file():
+        return False
+    if _LISTING_WORDS.issuperset(own := words(path.stem)) or "labels" in own:
+        return True
+    with suppress(OSError), path.open("rb") as file:
+        named = stems.intersection(re.findall(rb"[\w-]+", file.read(_LISTING_BYTES)))
+        return sum(not stem.isdigit() for stem in named) > 1
+    return False
+
+
+def check_no_listing(job: Job, recording: "Recording") -> None:
+    """Pass over a file that seems to list the recordings, though its numbers could be points."""
+    if job.is_listing and not recording.parts:
+        raise UnreadableError("It holds no hand or body.")
 
 
 def _without_twins(jobs: list[Job]) -> list[Job]:
@@ -220,11 +256,15 @@ def files_of_options(arguments: argparse.Namespace) -> list[Path]:
     return [Path(x) for x in given if x and Path(x).is_file()]
 
 
-def run_jobs(jobs: list[Job], work: Callable[[Job], list[str]]) -> None:
+def run_jobs(
+    jobs: list[Job],
+    work: Callable[[Job], list[str]],
+    on_failure: Callable[[Job, InputError], None] | None = None,
+) -> None:
     """Call `work` on each job, under the job's guard, and print the lines that it returns.
 
     With several jobs, a bad file is reported and the rest go on. An optional job with no motion
-    in it is only mentioned.
+    in it is only mentioned. `on_failure` is told of each job that fails.
 
     Raises:
         InputError: The only job failed, or, once all have run, any of several did.
@@ -236,15 +276,19 @@ def run_jobs(jobs: list[Job], work: Callable[[Job], list[str]]) -> None:
         try:
             with job.guard.writing() if job.guard else nullcontext():
                 lines = work(job)
-            tqdm.write("\n  ".join(lines))
+            if lines:
+                tqdm.write("\n  ".join(lines))
             written += 1
         except InputError as error:
-            if len(jobs) == 1:
-                raise error.about(job.source) from None
-            if job.optional and isinstance(error, UnreadableError):
+            if len(jobs) > 1 and job.optional and isinstance(error, UnreadableError):
                 cause = str(error).removeprefix(f"{job.source}: ")
+                cause = "It lists or labels the recordings." if job.is_listing else cause
                 tqdm.write(f"Passed over {job.source}: {cause}", sys.stderr)
                 continue
+            if on_failure:
+                on_failure(job, error)
+            if len(jobs) == 1:
+                raise error.about(job.source) from None
             tqdm.write(str(error.about(job.source)), sys.stderr)
             failures += 1
     if failures:

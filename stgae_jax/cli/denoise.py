@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from stgae_jax.cli.batch import (
     Job,
+    UnreadableError,
     add_batch_options,
+    check_no_listing,
     check_outputs,
     files_of_options,
     plan_jobs,
@@ -18,6 +20,7 @@ from stgae_jax.cli.file_options import (
     add_depth_options,
     add_file_options,
     check_overlays,
+    is_quiet,
     is_table_of_angles,
     overlay_of,
     parse_aspect,
@@ -25,6 +28,7 @@ from stgae_jax.cli.file_options import (
 )
 from stgae_jax.cli.manifest import Manifest
 from stgae_jax.cli.processes import add_process_options, claim_gpus, rank_of
+from stgae_jax.cli.summary import Summary
 from stgae_jax.errors import InputError, check_number
 
 if TYPE_CHECKING:
@@ -34,10 +38,11 @@ if TYPE_CHECKING:
 
 
 # These say which files are cleaned, and not how.
-_NOT_SETTINGS = ("inputs", "output", "force", "processes", "process_id", "slurm")
+_NOT_SETTINGS = ("inputs", "output", "force", "summary", "processes", "process_id", "slurm")
 _FEW_SAMPLES = 50_000  # frames times points, for which a slow program that compiles quickly wins
 _ONLY_FOR_POINTS = (
     "report", "flags", "object", "aspect", "skeleton", "camera", "order", "correct_depth",
+    "summary",
 )  # fmt: skip
 
 
@@ -55,6 +60,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--report", type=Path, metavar="PAGE.html", help="save a page that shows what changed")
     add("--flags", type=Path, metavar="FILE", help="save what became of each sample (.csv, .npy)")
+    add(
+        "--summary",
+        type=Path,
+        metavar="FILE.csv",
+        help="save a row for each file and hand, which says what is doubtful, and print less",
+    )
     add(
         "--overlay",
         type=Path,
@@ -89,7 +100,8 @@ def run(arguments: argparse.Namespace) -> None:
         return [job.target, *filter(None, _further_outputs(job, arguments))]
 
     check_overlays((overlay_of(job, arguments) for job in jobs), arguments)
-    check_outputs(jobs, (path for job in jobs for path in outputs(job)), arguments)
+    summary = Summary(arguments.summary, rank.among)
+    check_outputs(jobs, [*(path for job in jobs for path in outputs(job)), summary.path], arguments)
     if flags_path := _further_outputs(jobs[0], arguments).flags:
         check_flags_path(flags_path)
     model = open_model(arguments.model)
@@ -98,26 +110,33 @@ def run(arguments: argparse.Namespace) -> None:
     def clean(job: Job) -> list[str]:
         if arguments.rotations:
             return _clean_rotations(job, model, arguments)
-        return _clean_points(job, model, arguments, aspect, held_object, is_only_job=len(jobs) == 1)
+        lines = _clean_points(job, model, arguments, aspect, held_object, summary, len(jobs) == 1)
+        return [] if is_quiet(arguments) else lines
 
-    own_jobs = jobs[rank.number :: rank.among]
-    is_batch = jobs[0].name is not None
-    if not is_batch:
-        run_jobs(own_jobs, clean)
-        return
+    to_do = own_jobs = jobs[rank.number :: rank.among]
+    work = clean
+    if jobs[0].name is not None:  # a batch
+        manifest = _manifest_for(arguments)
 
-    manifest = _manifest_for(arguments)
+        def work(job: Job) -> list[str]:
+            with manifest.recording(job.source, outputs(job)) as result:
+                lines = clean(job)
+                result += summary.rows.get(job.source, [])
+            return lines
 
-    def clean_and_record(job: Job) -> list[str]:
-        with manifest.recording(job.source, outputs(job)):
-            return clean(job)
+        def is_done(job: Job) -> bool:
+            rows = manifest.result_of(job.source, outputs(job))
+            # A run with no summary has kept no rows.
+            if arguments.force or rows is None or (summary.path and not rows):
+                return False
+            summary.rows[job.source] = rows
+            return True
 
-    to_do = [
-        job for job in own_jobs if arguments.force or not manifest.is_done(job.source, outputs(job))
-    ]
-    if skipped := len(own_jobs) - len(to_do):
-        print(f"Skipping {skipped} of {len(own_jobs)} files as done. --force redoes them.")
-    run_jobs(to_do, clean_and_record)
+        to_do = [job for job in own_jobs if not is_done(job)]
+        if skipped := len(own_jobs) - len(to_do):
+            print(f"Skipping {skipped} of {len(own_jobs)} files as done. --force redoes them.")
+    with summary.saving(jobs):
+        run_jobs(to_do, work, summary.add_failure)
 
 
 def _further_outputs(job: Job, arguments: argparse.Namespace) -> _FurtherOutputs:
@@ -144,6 +163,7 @@ def _clean_points(
     arguments: argparse.Namespace,
     aspect: float | None,
     held_object: "MovingObject | None",
+    summary: Summary,
     is_only_job: bool,
 ) -> list[str]:
     """Clean a file of points or a video, write all its outputs, and return the lines to print."""
@@ -154,7 +174,11 @@ def _clean_points(
     from stgae_jax.pipeline.recordings import denoise_recording
     from stgae_jax.report.page import write_report
 
-    recording = _read_for(model, job.source, arguments)
+    try:
+        recording = _read_for(model, job.source, arguments)
+    except InputError as error:
+        raise (UnreadableError(*error.args) if job.is_listing else error) from None
+    check_no_listing(job, recording)
     if held_object:
         held_object.check_frames(len(recording.joints))
     is_little_work = is_only_job and recording.joints.size < 3 * _FEW_SAMPLES
@@ -166,7 +190,7 @@ def _clean_points(
             max_gap=arguments.max_gap,
             aspect=None if is_video(job.source) else aspect,
             mend_swaps=not arguments.keep_slots,
-            model=arguments.model,
+            model=model,
             correct_depth=arguments.correct_depth,
             depth_model=arguments.depth_model,
         )
@@ -183,6 +207,7 @@ def _clean_points(
         )
 
     write(job.target, result)
+    summary.add(job, recording, result, flags)
     further = _further_outputs(job, arguments)
     if further.flags:
         write_flags(further.flags, result, flags)

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the arguments of `stgae eval`."""
     add_run_options(parser)
+    parser.add_argument("--model", help="score this in place of the run: a name or a weights file")
     parser.add_argument("--json", type=Path, metavar="FILE", help="also save the table as JSON")
     add_force_option(parser)
 
@@ -29,13 +31,19 @@ def run(arguments: argparse.Namespace) -> None:
     guard = OutputGuard(arguments.force)
     guard.claim([arguments.json] if arguments.json else [])
 
+    from stgae_jax.models.weights import open_model
     from stgae_jax.report.evaluation import results
     from stgae_jax.report.figures import save
     from stgae_jax.report.table import format_table
 
-    model = _model_of(workdir, config)
+    model = open_model(arguments.model) if arguments.model else _model_of(workdir, config)
+    is_runs_own = not arguments.model and _holds_run(workdir)
+    if config.data.pairs and not is_runs_own:
+        # No frame needs to be kept from a model that was not trained here.
+        config = replace(config, data=replace(config.data, test=1.0))
     figures = workdir / "figures"
-    saves_figures = _can_hold_figures(figures)
+    # Another model's figures must not pass for a run's.
+    saves_figures = (is_runs_own or not _holds_run(workdir)) and _can_hold_figures(figures)
     all_tables: dict[str, dict[str, float]] = {}
     # The text is a remark, a table's legend, or a figure's name.
     for text, result in results(config, model):
@@ -72,12 +80,23 @@ def _model_of(workdir: Path, config: "Config") -> "Model":
                 "and other data settings may put frames that it learned from in the test set."
             )
         return model
+    if _holds_run(workdir):
+        raise InputError(
+            f"The run in {workdir} has no model yet, which it gets at the end of its first epoch. "
+            "Train on, or score other weights with --model."
+        )
     if config.name in shipped_weights():
         print(f"{workdir} holds no run, so using the shipped weights {config.name!r}.")
         return open_model(config.name)
     raise InputError(
-        f"{workdir} holds no trained model. Train with the same --config and --workdir first."
+        f"{workdir} holds no trained model. Train with the same --config and --workdir first, "
+        "or score other weights with --model, such as --model default."
     )
+
+
+def _holds_run(workdir: Path) -> bool:
+    """Tell whether training has begun in a folder."""
+    return any((workdir / name).exists() for name in ("weights.npz", "latest", "best", "log.jsonl"))
 
 
 def _can_hold_figures(folder: Path) -> bool:

@@ -117,9 +117,14 @@ def read_file(path: Path, arguments: argparse.Namespace, **overrides: Any) -> "R
         raise UnreadableError(*error.args) if type(error) is InputError else error from None
     if unused := [f"--{x}" for x in _ONLY_FOR_VIDEOS if vars(arguments).get(x)]:
         recording.notes += (f"Only a video takes {' or '.join(unused)}, so that is not used.",)
-    if arguments.command != "info":
+    if arguments.command != "info" and not is_quiet(arguments):
         tqdm.write(how_read(recording))
     return recording
+
+
+def is_quiet(arguments: argparse.Namespace) -> bool:
+    """Tell whether a table is to stand in for the lines that are printed about each file."""
+    return arguments.command == "denoise" and arguments.summary is not None
 
 
 def read_video(path: Path, arguments: argparse.Namespace) -> "Tracked":

@@ -50,7 +50,9 @@ def run(arguments: argparse.Namespace) -> None:
     if output:
         format_of(output)
         if output.suffix.lower() == ".bvh":
-            raise InputError("BVH cannot hold a hand that leaves. Record a .csv, then run stgae fit.")
+            raise InputError(
+                "BVH cannot hold a hand that leaves. Record a .csv, then run stgae fit."
+            )
         guard.claim([output])
     elif arguments.joints:
         raise InputError("--joints says what -o records, so give -o too.")
@@ -66,7 +68,9 @@ def run(arguments: argparse.Namespace) -> None:
                     hands = tracker.push(frame.picture, frame.seconds)
                     hands = [x._replace(landmarks=frame.zoom * x.landmarks) for x in hands]
                     if output:
-                        points = {x.name: x.joints if arguments.joints else x.landmarks for x in hands}
+                        points = {
+                            x.name: x.joints if arguments.joints else x.landmarks for x in hands
+                        }
                         recorder.add(frame.number, frame.seconds, points)
                     print(_line(frame, hands), flush=True)
                     if stopped.is_set():
@@ -111,7 +115,9 @@ def _stopping_on_signals() -> Iterator[threading.Event]:
         if len(received) == 3:
             raise KeyboardInterrupt
 
-    names = ("SIGINT", "SIGTERM", "SIGHUP") * (threading.current_thread() is threading.main_thread())
+    names = ("SIGINT", "SIGTERM", "SIGHUP") * (
+        threading.current_thread() is threading.main_thread()
+    )
     numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
     # Under nohup, a closed terminal is to be ignored.
     numbers = [x for x in numbers if x == signal.SIGINT or signal.getsignal(x) != signal.SIG_IGN]
@@ -127,7 +133,8 @@ def _line(frame: "Frame", hands: "list[TrackedHand]") -> str:
     """Return one frame as a line of JSON."""
     decimals = {"landmarks": 2, "joints": 3, "angles": 4}
     entries = [
-        hand._asdict() | {k: getattr(hand, k).astype(float).round(n).tolist() for k, n in decimals.items()}
+        hand._asdict()
+        | {k: getattr(hand, k).astype(float).round(n).tolist() for k, n in decimals.items()}
         for hand in hands
     ]
     content = {"frame": frame.number, "time": round(frame.seconds, 6), "hands": entries}

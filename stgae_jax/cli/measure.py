@@ -5,7 +5,14 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from stgae_jax.cli.batch import Job, add_batch_options, check_outputs, plan_jobs_as, run_jobs
+from stgae_jax.cli.batch import (
+    Job,
+    add_batch_options,
+    check_no_listing,
+    check_outputs,
+    plan_jobs_as,
+    run_jobs,
+)
 from stgae_jax.cli.file_options import (
     ASPECT_HELP,
     add_depth_options,
@@ -69,6 +76,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     def measure(job: Job) -> list[str]:
         recording = read_file(job.source, arguments)
+        check_no_listing(job, recording)
         own_aspect = None if is_video(job.source) else aspect
         result = measured(
             recording, request, own_aspect, arguments.strength, arguments.correct_depth

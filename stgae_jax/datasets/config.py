@@ -103,6 +103,7 @@ class DataConfig:
     # The test set is the first of these that applies: `test_path`; the files that match one of
     # `test_files` ("PATTERN" or "PATTERN#SUBJECT") or start with one of `test_prefixes`;
     # `test_subjects`; the first subject, if there are several; the last `test` share of the frames.
+    # With `test` at 1, all is tested.
     test_path: str | None = None
     test_files: tuple[str, ...] = ()
     test_prefixes: tuple[str, ...] = ()
@@ -116,4 +117,4 @@ class DataConfig:
             check_number("data.rates", rate, 1, 1000)
         check_number("data.window", self.window, 4)
         check_number("data.validation", self.validation, 0.001, 0.9)
-        check_number("data.test", self.test, 0.001, 0.9)
+        check_number("data.test", self.test, 0.001, 1)

@@ -36,7 +36,7 @@ def load_splits(config: DataConfig, seed: int) -> Splits:
     """
     rest, test = rest_and_test(config, seed)
     if test and not rest:
-        raise InputError("data.test_files and data.test_prefixes leave no file to train on.")
+        raise InputError("data.test, test_files and test_prefixes leave no file to train on.")
     train, validation = split_validation(rest, config, np.random.default_rng(seed))
     copies = [sequence.at_rate(rate) for rate in config.rates[1:] for sequence in train]
     return Splits(train + copies, validation, test)
@@ -68,6 +68,8 @@ def _split_test(sequences: list[Sequence], config: DataConfig) -> Parts:
     The test set is the first of these that applies: the files at `test_path`, the files that the
     config names, the test subjects, the first of several subjects, or the last frames.
     """
+    if config.test == 1 and not config.test_path:
+        return [], sequences
     if config.test_path:
         return sequences, recorded(config.test_path, config)
     if named := [s for s in sequences if is_test(s.file, s.subject, config)]:

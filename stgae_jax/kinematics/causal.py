@@ -46,7 +46,9 @@ class CausalFit:
             turn, remainder = divmod(self._frames, _RETRY_FRAMES)
             starts = STARTS[:0] if remainder else STARTS[[turn % len(STARTS)]]
         for angles in starts:
-            cost, pose = self._solved(rigid_fit(angles, frames, self.shape), frames, _STEPS_FROM_SCRATCH)
+            cost, pose = self._solved(
+                rigid_fit(angles, frames, self.shape), frames, _STEPS_FROM_SCRATCH
+            )
             tried.append((cost + _WORSE_MARGIN / 10, pose))  # a tie must not make the hand jump
         self._cost, pose = min(tried, key=lambda x: x[0])
         # Over an hour, rounding would take the matrix away from being a rotation.
@@ -80,7 +82,10 @@ class CausalFit:
         fingers = joints[1:].reshape(5, 4, 3) - joints[0]
         knuckles = fingers[:, 0].copy()
         # These define the palm's axes, and one camera hardly sees how the palm is arched.
-        knuckles[:, 2], knuckles[_MIDDLE_FINGER, 0] = STANDARD.knuckles[:, 2], STANDARD.knuckles[_MIDDLE_FINGER, 0]
+        knuckles[:, 2], knuckles[_MIDDLE_FINGER, 0] = (
+            STANDARD.knuckles[:, 2],
+            STANDARD.knuckles[_MIDDLE_FINGER, 0],
+        )
         lengths = np.linalg.norm(np.diff(fingers, axis=1), axis=-1)
         self._measured.append(flat_shape(Shape(knuckles, lengths, STANDARD.thumb_roll)))
         standard = flat_shape(STANDARD)

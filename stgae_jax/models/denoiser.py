@@ -23,14 +23,20 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from stgae_jax.interface import Framing, MethodConfig, Tracking, Variables, Windowed
-from stgae_jax.models.options import smoothing_frames, traced_confidence, with_strength
+from stgae_jax.models.options import (
+    smoothing_frames,
+    traced_confidence,
+    traced_length,
+    with_strength,
+)
 from stgae_jax.models.programs import host_program
+from stgae_jax.models.weights import Model, save_weights
 from stgae_jax.models.windows import Tiling
 from stgae_jax.motion.gaps import fill_gaps, unfillable
 from stgae_jax.motion.missing import find_lost, find_missing
 from stgae_jax.motion.skeleton import Skeleton, check_motion
 from stgae_jax.motion.temporal import blur
-from stgae_jax.system import usable_cores
+from stgae_jax.system import PathLike, usable_cores
 
 _MOST_THREADS = 16
 # The samples in a chunk, counting each joint in each frame. On a CPU, so many fit the cache.
@@ -74,22 +80,45 @@ class Denoiser:
     strength: float = field(metadata={"static": True})
     max_gap: float | None = field(metadata={"static": True})
 
-    def __call__(self, joints: ArrayLike, confidence: ArrayLike | None = None) -> Array:
-        """Clean one clip. Each new length compiles again.
+    def __call__(
+        self,
+        joints: ArrayLike,
+        confidence: ArrayLike | None = None,
+        length: ArrayLike | None = None,
+    ) -> Array:
+        """Clean one clip. Each new T compiles again, so pad clips to one T and give `length`.
 
         Args:
             joints: (T, N, 3) positions in any unit, near the origin. NaN marks a missing joint.
             confidence: (T, N) or (T,) from 0 to 1.
+            length: the number of real frames, which may be traced. Those come out as they would
+                alone. The rest may hold anything, get no gradient, and come out as zeros.
 
         Returns:
             (T, N, 3) in the same unit.
 
         Raises:
-            InputError: if a shape does not fit the skeleton.
+            InputError: if a shape does not fit the skeleton, or `length` is no count of its frames.
         """
         joints = jnp.asarray(joints, float)
         check_motion(joints.shape, self.skeleton)
-        return _denoise(self, joints, traced_confidence(confidence, joints.shape[:2], self.config))
+        scores = traced_confidence(confidence, joints.shape[:2], self.config)
+        return _denoise(self, joints, scores, traced_length(length, len(joints)))
+
+    @property
+    def model(self) -> Model:
+        """The weights with their config, which is all that a `model=` argument takes of this."""
+        return Model(self.config, self.variables, self.skeleton)
+
+    def save(self, path: PathLike) -> None:
+        """Save the weights as an .npz file, which every `model=` and `--model` takes.
+
+        The skeleton is saved too. The frame rate and the other options are not.
+
+        Raises:
+            InputError: if a weight is not finite, or the file cannot be written.
+        """
+        save_weights(path, self.model)
 
     @property
     def framing(self) -> Framing:
@@ -131,26 +160,28 @@ class Denoiser:
 
 
 @jax.jit
-def _denoise(denoiser: Denoiser, joints: Array, confidence: Array) -> Array:
+def _denoise(denoiser: Denoiser, joints: Array, confidence: Array, length: Array) -> Array:
     """Clean a whole (T, N, 3) clip in one JAX program: bridge its gaps, then correct its windows.
 
     A sample whose (T, N) confidence is 0 counts as missing. In the result, a joint that is never
-    seen is NaN, and so is a gap that is longer than `denoiser.max_gap`.
+    seen is NaN, and so is a gap that is longer than `denoiser.max_gap`. The frames from `length` on
+    are padding.
     """
-    joints = jnp.where((confidence == 0)[..., None], jnp.nan, joints)
+    is_real = (jnp.arange(len(joints)) < length)[:, None]
+    joints = jnp.where((is_real & (confidence != 0))[..., None], joints, jnp.nan)
     chex.assert_shape([joints, confidence[..., None]], (len(joints), len(denoiser.skeleton), None))
     missing = find_lost(jax.lax.stop_gradient(joints), denoiser.skeleton)
-    tiling = Tiling(len(joints), denoiser.framing)
     filled = fill_gaps(joints, missing, denoiser.skeleton)
-    frames = tiling.indices(tiling.starts)
+    frames, weights = Tiling(len(joints), denoiser.framing).of_first(length)
     corrections = denoiser.corrections(filled[frames], missing[frames], None, confidence[frames])
-    result = tiling.overlap_add(filled, tiling.starts, corrections)
+    result = filled.at[frames].add(weights[..., None, None] * corrections)
     if denoiser.max_gap is None:
-        # Finite input, such as a batch's padding of zeros, gives finite output.
+        # Finite input, such as a clip of nothing but zeros, gives finite output.
         unfilled = unfillable(find_missing(joints), None)
     else:
-        unfilled = unfillable(missing, denoiser.max_gap * denoiser.fps)
-    return jnp.where(unfilled[..., None], jnp.nan, result)
+        too_long = unfillable(missing & is_real, denoiser.max_gap * denoiser.fps)
+        unfilled = unfillable(missing, None) | too_long
+    return jnp.where(is_real[..., None], jnp.where(unfilled[..., None], jnp.nan, result), 0)
 
 
 def correct_windows(

@@ -214,6 +214,24 @@ def traced_confidence(
     return jnp.broadcast_to(jnp.clip(values, 0, 1), shape)
 
 
+def traced_length(length: jax.typing.ArrayLike | None, frames: int) -> jax.Array:
+    """Return how many of a padded clip's `frames` are real. None means all.
+
+    Raises:
+        InputError: if it is not one whole number, or is known and out of range. A traced one cannot
+            be checked, and is clipped.
+    """
+    if length is None:
+        return jnp.int32(frames)
+    is_count = np.ndim(length) == 0 and jnp.issubdtype(jnp.result_type(length), jnp.integer)
+    if not is_count or not (isinstance(length, jax.core.Tracer) or 0 <= int(length) <= frames):  # type: ignore[arg-type]
+        raise InputError(
+            f"length must be one whole number from 0 to {frames}. For a batch, use "
+            "jax.vmap(lambda clip, n: denoiser(clip, length=n))."
+        )
+    return jnp.clip(jnp.int32(length), 0, frames)
+
+
 def _with_joint_axis(values: AnyArray, shape: tuple[int, ...], config: MethodConfig) -> AnyArray:
     """Return a confidence that broadcasts to `shape`: one for the whole hand gets a last axis.
 

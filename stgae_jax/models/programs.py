@@ -106,6 +106,21 @@ def hurrying(hurried: bool) -> Iterator[None]:
         _HURRIED.reset(token)
 
 
+def quick_compiling() -> dict[str, Any]:
+    """Return options for `jax.jit` with which a CPU program compiles sooner, and then runs slower.
+
+    They suit a gradient through the denoiser in a short experiment. Only those that this release
+    of JAX knows are given, and on another device none.
+
+    Examples:
+        >>> import jax, stgae_jax as sj
+        >>> double = jax.jit(lambda x: 2 * x, compiler_options=sj.quick_compiling())
+        >>> int(double(3))
+        6
+    """
+    return dict(_compiler_options(hurried=True) or {})
+
+
 def jit_for_one_core(function: Callable[..., Any], hurried: bool = False) -> Any:
     """Jit a function with the XLA options that suit a CPU, or with none on another device.
 

@@ -10,7 +10,7 @@ import os
 from dataclasses import asdict
 from functools import cache
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
@@ -41,6 +41,29 @@ class Model(NamedTuple):
     config: MethodConfig
     variables: Variables
     skeleton: Skeleton | None
+
+
+@runtime_checkable
+class HasModel(Protocol):
+    """A denoiser from `load`, whose weights a user may have tuned."""
+
+    @property
+    def model(self) -> Model:
+        """Its weights with their config."""
+
+
+ModelSource = PathLike | Model | HasModel
+"""All that a `model=` argument may be."""
+
+
+def save_weights(path: PathLike, model: Model) -> None:
+    """Write a model that a user has tuned, after checking that it could be opened and used."""
+    if Path(path).suffix.lower() != ".npz":
+        raise InputError(f"Weights are saved as an .npz file, and {path} is none.")
+    arrays = flatten_dict(model.variables, sep="/")
+    if broken := [name for name, x in arrays.items() if not np.isfinite(x).all()]:
+        raise InputError(f"The weights {broken[0]} are not finite, so the training has diverged.")
+    write_model(path, model)
 
 
 def write_model(path: PathLike, model: Model) -> None:
@@ -80,12 +103,12 @@ def read_model(path: PathLike) -> Model:
 _read_shipped = cache(read_model)  # shipped weights never change, so each file is read once
 
 
-def open_model(model: PathLike | Model, live: bool = False) -> Model:
+def open_model(model: ModelSource, live: bool = False) -> Model:
     """Find a model by its name or path, and read it.
 
     Args:
         model: a shipped model's name, a training run's folder, a weights .npz, or the .h5 file of
-            STGAE's authors. A `Model` is returned as it is.
+            STGAE's authors. A `Model` is returned as it is, and so is a denoiser's.
         live: whether the name "default" means the live model, as it does for a stream.
 
     Raises:
@@ -93,6 +116,8 @@ def open_model(model: PathLike | Model, live: bool = False) -> Model:
     """
     if isinstance(model, Model):
         return model
+    if isinstance(model, HasModel):
+        return model.model
     if live and model == "default":
         return _read_shipped(shipped_weights()["live"])
     if isinstance(model, str) and model in shipped_weights():

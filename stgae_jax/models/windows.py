@@ -9,7 +9,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from stgae_jax.interface import Framing
 
@@ -42,33 +44,42 @@ class Tiling:
 
         A recording that is shorter than a window is played forwards and backwards to fill it.
         """
-        last = self.frames - 1
-        period = max(2 * last, 1)  # to the last frame and back
-        positions = starts[:, None] + np.arange(self.framing.window)
-        return last - np.abs(positions % period - last)
+        return _to_and_fro(starts[:, None] + np.arange(self.framing.window), self.frames)
 
-    def overlap_add(self, total: Any, starts: np.ndarray, windows: Any) -> Any:
-        """Add windows to a whole recording's array, cross-faded where they overlap.
+    def overlap_add(self, total: np.ndarray, starts: np.ndarray, windows: np.ndarray) -> None:
+        """Add windows to a whole recording's array in place, cross-faded where they overlap.
 
         Over all of the tiling's windows, each frame's weights sum to 1. A recording of fewer than
         `framing.fewest` frames gets nothing added.
 
         Args:
-            total: (frames, N, C) what to add to. A NumPy array is changed in place.
+            total: (frames, N, C) what to add to.
             starts: (W,) the first frames of these windows, which may be only some of the tiling's.
             windows: (W, window, N, C) values. Any further windows are ignored, as padding.
-
-        Returns:
-            The sum, as the same kind of array as `total`.
         """
         frames = starts[:, None] + np.arange(len(self._fade))
         shares = (self._fade / self._coverage[frames])[..., None, None]
         faded = shares * windows[: len(starts), : len(self._fade)]
-        if not isinstance(total, np.ndarray):
-            return total.at[frames].add(faded)
         for start, window in zip(starts, faded, strict=True):
             total[start : start + len(window)] += window
-        return total
+
+    def of_first(self, length: Array) -> tuple[Array, Array]:
+        """Tile only the first `length` frames, inside a JAX program, with shapes that stay fixed.
+
+        Returns:
+            The (W, window) frames to read, and the weights with which to add their results to the
+            same frames. Both are as a tiling of `length` frames has them. Spare windows weigh 0.
+        """
+        window, overlap, fewest = self.framing
+        regular = (window - overlap) * np.arange(len(self.starts))
+        last_start = jnp.maximum(length - window, 0)
+        is_used = (regular - (window - overlap) < last_start) & (length >= fewest)
+        positions = jnp.minimum(regular, last_start)[:, None] + np.arange(window)
+        fade = np.pad(self._fade, (0, window - len(self._fade)))
+        weights = fade * is_used[:, None] * (positions < length)
+        frames = _to_and_fro(positions, jnp.maximum(length, 1))
+        coverage = jnp.zeros(self.frames).at[frames].add(weights)
+        return frames, weights / jnp.where(weights > 0, coverage[frames], 1)
 
     @cached_property
     def _fade(self) -> np.ndarray:
@@ -93,3 +104,10 @@ class Tiling:
         for start in self.starts:
             total[start : start + len(self._fade)] += self._fade
         return total
+
+
+def _to_and_fro(positions: Any, frames: Any) -> Any:
+    """Return the frames at these positions, when a recording is played forwards and backwards."""
+    last = frames - 1
+    period = 2 * last + (last == 0)  # to the last frame and back
+    return last - abs(positions % period - last)

@@ -7,14 +7,13 @@ evaluation and the exporters get the same functions from `make_denoiser`.
 from stgae_jax.interface import Windowed
 from stgae_jax.models.denoiser import Denoiser
 from stgae_jax.models.options import Options, checked_options, inference_of
-from stgae_jax.models.weights import Model, open_model
+from stgae_jax.models.weights import Model, ModelSource, open_model
 from stgae_jax.motion.skeleton import Skeleton
 from stgae_jax.stream.step import LiveDenoiser, make_live_denoiser
-from stgae_jax.system import PathLike
 
 
 def load(
-    model: PathLike = "default",
+    model: ModelSource = "default",
     skeleton: Skeleton | str | None = None,
     fps: float | None = None,
     *,
@@ -26,7 +25,8 @@ def load(
     """Return a model as a pure function, for use inside JAX programs.
 
     Args:
-        model: a shipped model's name, a training run's folder, or the STGAE authors' .h5.
+        model: a shipped model's name, a training run's folder, a weights file, a denoiser from
+            `load`, or the STGAE authors' .h5.
         skeleton: a `Skeleton` or a layout's name. A trained run knows its own.
         fps: frames per second.
         lookahead: None for whole recordings. A number of frames gives a causal model.

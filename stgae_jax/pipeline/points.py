@@ -8,16 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stgae_jax.errors import InputError
-from stgae_jax.models.options import LONGEST_GAP, checked_confidence, checked_options
-from stgae_jax.models.weights import Model, open_model
+from stgae_jax.models.options import LONGEST_GAP, Options, checked_confidence, checked_options
+from stgae_jax.models.weights import Model, ModelSource, open_model
 from stgae_jax.motion.clock import checked_clock
-from stgae_jax.motion.missing import as_numbers
+from stgae_jax.motion.missing import as_numbers, find_lost
 from stgae_jax.motion.skeleton import Skeleton, check_motion
 from stgae_jax.pipeline.clean import clean_prepared, model_cleaner
-from stgae_jax.pipeline.prepare import clips_by_clock, identify_limbs, prepare
+from stgae_jax.pipeline.prepare import Clip, clips_by_clock, identify, identify_limbs, prepare
 from stgae_jax.stream.api import clean_by_frame
+from stgae_jax.stream.host import MOST_HANDS
 from stgae_jax.stream.step import make_live_denoiser
-from stgae_jax.system import PathLike
 
 
 def denoise(
@@ -30,7 +30,7 @@ def denoise(
     strength: float = 1.0,
     time: ArrayLike | None = None,
     max_gap: float | None = LONGEST_GAP,
-    model: PathLike | Model = "default",
+    model: ModelSource = "default",
     confidence: ArrayLike | None = None,
 ) -> np.ndarray:
     """Clean a recording: remove jitter, outliers and false detections, and fill gaps.
@@ -40,7 +40,8 @@ def denoise(
 
     Args:
         joints: (T, N, 3) positions, in any unit and place. NaN, inf, a mask or zeros mark a
-            missing joint.
+            missing joint. 2D points are (T, N, 2). Several hands are (T, hands, N, 3), and are put
+            back where the tracker has traded their slots.
         skeleton: a `Skeleton` or a layout's name. A trained run knows its own.
         fps: frames per second. If left out, it is taken from `time`.
         lookahead: frames of the future that may be read. None reads the whole recording. A number
@@ -51,9 +52,11 @@ def denoise(
         time: (T,) seconds, where frames are irregular.
         max_gap: gaps of more seconds than this stay NaN, as does a hand before it is first seen
             and after it is last seen. Infinity or None fills them all.
-        model: a shipped model's name, a training run's folder, or the STGAE authors' .h5.
-        confidence: (T, N) or (T,) from 0 to 1, the tracker's own. A sample counts for less as it
-            falls below those around it. 0 marks a missing joint, and NaN says nothing.
+        model: a shipped model's name, a training run's folder, a weights file, a denoiser from
+            `load`, or the STGAE authors' .h5.
+        confidence: from 0 to 1 for each sample, as (T, N), or for each hand, as (T,). It is the
+            tracker's own. A sample counts for less as it falls below those around it. 0 marks a
+            missing joint, and NaN says nothing.
 
     Returns:
         The same shape and unit; float64 for float64 input, else float32. A joint that is never
@@ -72,24 +75,66 @@ def denoise(
         >>> bool(np.abs(clean - pose).mean() < 0.5)
         True
     """
-    motion = as_numbers(joints)
-    check_motion(motion.shape)
+    given = as_numbers(joints)
+    hands = _as_hands(given)
     is_live = lookahead is not None
-    seconds, fps = checked_clock(time, fps, len(motion), live=is_live)
+    seconds, fps = checked_clock(time, fps, len(hands), live=is_live)
     opened = open_model(model, live=is_live)
     options = checked_options(opened, skeleton, fps, remove_tremor, strength, max_gap)
-    check_motion(motion.shape, options.skeleton)
-    scores = checked_confidence(confidence, motion.shape[:2], opened.config)
+    check_motion(hands[:, 0].shape, options.skeleton)
+    scores = checked_confidence(confidence, given.shape[:-1], opened.config)
+    scores = scores if given.ndim == 4 else scores[:, None]
     if confidence is not None and (lost := scores == 0).any():
         if lost.all():
             raise InputError("confidence is 0 throughout. If the tracker gives none, leave it out.")
-        motion = np.where(lost[..., None], np.nan, motion)
+        hands = np.where(lost[..., None], np.nan, hands)
 
     if is_live:
         denoiser = make_live_denoiser(opened, options, lookahead)
-        return clean_by_frame(denoiser, motion, seconds, scores)
+        clean = clean_by_frame(denoiser, hands, seconds, scores)
+    else:
+        clips = clips_by_clock(slice(0, len(hands)), options.fps, seconds)
+        if hands.shape[1] > 1:
+            hands, scores = _in_own_slots(hands, scores, options.skeleton, clips)
+        each = zip(hands.swapaxes(0, 1), scores.swapaxes(0, 1), strict=True)
+        results = [_clean_hand(*hand, clips, options, opened) for hand in each]
+        # A long recording is not copied once more.
+        clean = results[0][:, None] if len(results) == 1 else np.stack(results, 1)
+    return np.ascontiguousarray(clean[..., : given.shape[-1]]).reshape(given.shape)
 
-    clips = clips_by_clock(slice(0, len(motion)), options.fps, seconds)
+
+def _as_hands(given: np.ndarray) -> np.ndarray:
+    """Return a user's motion as (T, hands, N, 3). 2D points get a z of zero."""
+    if given.ndim not in (3, 4) or given.shape[-1] not in (2, 3) or not given.size:
+        raise InputError(
+            "Joints must have the shape (frames, joints, 3), (frames, joints, 2) or (frames, hands, "
+            f"joints, 3), with at least one frame, not {given.shape}."
+        )
+    hands = given if given.ndim == 4 else given[:, None]
+    if hands.shape[1] > MOST_HANDS:
+        raise InputError(
+            f"Joints of the shape {given.shape} would be {hands.shape[1]} hands in each frame, and "
+            f"the limit is {MOST_HANDS}. For a batch of clips, clean each, or use jax.vmap on sj.load."
+        )
+    return hands if hands.shape[-1] == 3 else np.pad(hands, [(0, 0)] * 3 + [(0, 1)])
+
+
+def _in_own_slots(
+    hands: np.ndarray, scores: np.ndarray, skeleton: Skeleton, clips: list[Clip]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Put back (T, hands, N, 3) hands that traded slots, with their scores, and drop duplicates."""
+    lost = np.stack([find_lost(hand, skeleton) for hand in hands.swapaxes(0, 1)], 1)
+    seen = np.where(lost[..., None], np.nan, hands)
+    slots, duplicates = identify(seen, clips)
+    seen[duplicates] = np.nan
+    frames = np.arange(len(hands))[:, None]
+    return seen[frames, slots], scores[frames, slots]
+
+
+def _clean_hand(
+    motion: np.ndarray, scores: np.ndarray, clips: list[Clip], options: Options, model: Model
+) -> np.ndarray:
+    """Prepare and clean the (T, N, 3) motion of one hand or body."""
     # At a strength of 0 only gaps are filled, so no limb is put back and no detection is dropped.
     only_fill = not options.strength
     sources = None if only_fill else identify_limbs(motion, options.skeleton, clips)
@@ -97,4 +142,4 @@ def denoise(
         motion = np.take_along_axis(motion, sources[..., None], 1)
         scores = np.take_along_axis(scores, sources, 1)
     prepared = prepare(motion, options.skeleton, clips, options.max_gap, only_fill)
-    return clean_prepared(prepared, options, model_cleaner(opened), scores)
+    return clean_prepared(prepared, options, model_cleaner(model), scores)

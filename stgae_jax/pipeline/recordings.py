@@ -32,7 +32,7 @@ from stgae_jax.models.options import (
     checked_options,
     for_other_skeletons,
 )
-from stgae_jax.models.weights import Model, open_model
+from stgae_jax.models.weights import Model, ModelSource, open_model
 from stgae_jax.motion.clock import USUAL_FPS
 from stgae_jax.motion.continuity import size_of
 from stgae_jax.motion.layouts import HAND_LAYOUTS
@@ -89,7 +89,7 @@ def denoise_recording(
     max_gap: float | None = LONGEST_GAP,
     aspect: float | None = None,
     mend_swaps: bool = True,
-    model: PathLike = "default",
+    model: ModelSource = "default",
     correct_depth: bool | None = None,
     depth_model: PathLike = "depth",
 ) -> Cleaned:
@@ -103,7 +103,8 @@ def denoise_recording(
             seen and after it is last seen. Infinity or None fills them all.
         aspect: the image's width over its height, for MediaPipe's image coordinates.
         mend_swaps: put back hands, and a body's limbs, that traded slots.
-        model: a shipped model's name, a training run's folder, or the STGAE authors' .h5.
+        model: a shipped model's name, a training run's folder, a weights file, a denoiser from
+            `load`, or the STGAE authors' .h5.
         correct_depth: first give one camera's image landmarks a truer depth, as the function of
             this name does. None does so for a video, unless `strength` is 0.
         depth_model: the folder of a depth prior's training run, in place of the shipped one.

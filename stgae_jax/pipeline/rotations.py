@@ -21,7 +21,7 @@ from stgae_jax.errors import InputError
 from stgae_jax.kinematics.rig import best_rotation
 from stgae_jax.kinematics.rotation_forms import as_matrices, in_form_of, nearest_rotations
 from stgae_jax.models.options import LONGEST_GAP, SLOWEST_SMOOTHED, Options, checked_options
-from stgae_jax.models.weights import Model, open_model
+from stgae_jax.models.weights import Model, ModelSource, open_model
 from stgae_jax.motion.clock import checked_clock
 from stgae_jax.motion.empirical_wiener import refined
 from stgae_jax.motion.missing import as_numbers
@@ -30,7 +30,6 @@ from stgae_jax.pipeline.clean import Cleaner, clean_prepared, model_cleaner
 from stgae_jax.pipeline.prepare import Clip, clips_by_clock, identify, prepare_axes
 from stgae_jax.stream.api import clean_by_frame
 from stgae_jax.stream.step import make_live_denoiser
-from stgae_jax.system import PathLike
 
 _AXES = Skeleton([-1] * 3)  # the ends of one rotation's axes, with no bones between them
 _FEWEST_OF_A_HAND = 15  # rotations, as MANO has without its root
@@ -49,7 +48,7 @@ def denoise_rotations(
     strength: float = 1.0,
     time: ArrayLike | None = None,
     max_gap: float | None = LONGEST_GAP,
-    model: PathLike = "default",
+    model: ModelSource = "default",
     mend_swaps: bool = True,
 ) -> np.ndarray:
     """Clean joint rotations, such as MANO's or SMPL-X's: remove jitter and outliers, fill gaps.

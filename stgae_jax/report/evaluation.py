@@ -14,7 +14,7 @@ from stgae_jax.errors import InputError
 from stgae_jax.models.weights import Model
 from stgae_jax.report import figures
 from stgae_jax.training.config import Config
-from stgae_jax.training.evaluation import Table, tabulate, trials
+from stgae_jax.training.evaluation import Table, tabulate, tabulate_clips, trials
 
 Results = Generator[tuple[str, Table | Figure | None], None, Any]
 """A table and its legend, a figure and its name, or a remark alone."""
@@ -57,6 +57,11 @@ def denoiser_results(config: Config, model: Model) -> Results:
     done = list(trials(config, model, test))
     legend = "mse_*: mm² (pose by Eq. 16, per joint); mpjpe: mm; accel: mm per frame²."
     yield legend, tabulate(done)
+    if config.data.pairs:
+        yield (
+            "Each clip, before and after sj.denoise. mpjpe: mm; velocity: mm per frame.",
+            tabulate_clips(done),
+        )
     trial = done[0]
     shown = slice(round(_SECONDS_SHOWN * trial.fps))
     noisy, result = trial.results["input"][shown], trial.results["model"][shown]

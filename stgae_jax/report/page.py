@@ -16,10 +16,11 @@ import numpy as np
 
 from stgae_jax.formats.exports import EVENTS, FLAGS, clock_columns
 from stgae_jax.formats.files import written_whole
-from stgae_jax.formats.recording import Recording, loose_points, timeline
+from stgae_jax.formats.recording import Recording, timeline
 from stgae_jax.motion.losses import runs_of
 from stgae_jax.motion.moving_object import MeshSurface, MovingObject
 from stgae_jax.motion.skeleton import Skeleton
+from stgae_jax.pipeline.diagnosis import bone_variation, parts_and_loose_points
 from stgae_jax.system import PathLike
 
 _MOST_SAMPLES = 750_000  # frames times points that are drawn: a page of 25 MB
@@ -61,9 +62,7 @@ def write_report(
         held_object: An object in the hands, to draw with them.
         cameras: The cameras that it was triangulated from.
     """
-    groups = [(part.name, part.skeleton, part.points) for part in after.parts]
-    if len(loose := loose_points(after)):
-        groups.append(("other points", Skeleton([-1] * len(loose)), loose))
+    groups = parts_and_loose_points(after)
     shown = min(len(flags), _MOST_SAMPLES // flags.shape[1])
     notes = list(after.notes)
     if shown < len(flags):
@@ -195,15 +194,3 @@ def jitter(joints: np.ndarray, clips: tuple[slice, ...]) -> float:
     accelerations = np.concatenate([np.diff(joints[clip], 2, axis=0) for clip in clips])
     with warnings.catch_warnings(action="ignore"):
         return float(np.nanmean(np.linalg.norm(accelerations, axis=-1)))
-
-
-def bone_variation(joints: np.ndarray, skeleton: Skeleton) -> float:
-    """Return the bones' mean deviation from their median lengths, over the mean of those lengths.
-
-    It is 0 for rigid bones, and NaN if no bone is ever seen.
-    """
-    parents, children = np.array(skeleton.bones, int).reshape(-1, 2).T
-    lengths = np.linalg.norm(joints[:, children] - joints[:, parents], axis=-1)
-    with warnings.catch_warnings(action="ignore"):
-        usual = np.nanmedian(lengths, 0)
-        return float(np.nanmean(np.abs(lengths - usual)) / np.nanmean(usual))

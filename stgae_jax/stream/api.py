@@ -10,11 +10,10 @@ from numpy.typing import ArrayLike
 
 from stgae_jax.interface import Causal
 from stgae_jax.models.options import LONGEST_GAP, Options, checked_options
-from stgae_jax.models.weights import Model, open_model
+from stgae_jax.models.weights import Model, ModelSource, open_model
 from stgae_jax.motion.skeleton import Skeleton
 from stgae_jax.stream.host import HostState
 from stgae_jax.stream.step import LiveDenoiser, host_step, make_live_denoiser, state_size
-from stgae_jax.system import PathLike
 
 
 class StreamRunner:
@@ -117,14 +116,14 @@ def clean_by_frame(
 
     Args:
         denoiser: the causal model with its options.
-        joints: (T, N, 3) positions.
+        joints: (T, N, 3) positions, or (T, hands, N, 3).
         time: (T,) seconds. Without it, frames are 1 / fps apart.
-        confidence: (T, N) from 0 to 1. NaN throughout is the same as none.
+        confidence: from 0 to 1 for each sample. NaN throughout is the same as none.
 
     Returns:
-        The (T, N, 3) clean motion, in which each frame is at the index of its own input.
+        The clean motion, in which each frame is at the index of its own input.
     """
-    runner = StreamRunner(denoiser)
+    runner = StreamRunner(denoiser, joints.shape[1] if joints.ndim == 4 else None)
     result = np.empty_like(joints)
     done = 0
     if confidence is not None and np.isnan(confidence).all():
@@ -158,7 +157,8 @@ class Stream(StreamRunner):
         strength: from 0 to 10, as in `denoise`.
         max_gap: a joint that is lost for more seconds than this comes out as NaN. With
             infinity or None, it is filled for as long as the hand is in view.
-        model: a shipped model's name, a training run's folder, or the STGAE authors' .h5.
+        model: a shipped model's name, a training run's folder, a weights file, a denoiser from
+            `load`, or the STGAE authors' .h5.
         hands: follow this many hands, each of which keeps its place in the results when the
             tracker trades their slots. Frames, results and `filled` then have an axis of hands.
 
@@ -182,7 +182,7 @@ class Stream(StreamRunner):
         remove_tremor: bool = False,
         strength: float = 1.0,
         max_gap: float | None = LONGEST_GAP,
-        model: PathLike = "default",
+        model: ModelSource = "default",
         hands: int | None = None,
     ) -> None:
         opened = open_model(model, live=True)

@@ -41,15 +41,17 @@ from stgae_jax.models.options import (
     inference_of,
     smoothing_frames,
     traced_confidence,
+    traced_length,
     with_strength,
 )
-from stgae_jax.models.weights import Model
+from stgae_jax.models.weights import Model, save_weights
 from stgae_jax.motion.gaps import fill_gaps
 from stgae_jax.motion.missing import LARGEST
 from stgae_jax.motion.skeleton import Skeleton, check_motion
 from stgae_jax.motion.vectors import centre, dot
 from stgae_jax.stream.gating import TrackStatus, empty_status, gate
 from stgae_jax.stream.screening import Screen, Verdict, empty_screen, screen
+from stgae_jax.system import PathLike
 
 _LONGEST_PAUSE = 1e3  # seconds: any longer one has the same effect
 _ROUNDING = 1e-3  # seconds by which a gap may exceed `max_gap`, since its length is a float sum
@@ -182,12 +184,29 @@ class LiveDenoiser:
         scores = traced_confidence(confidence, frame.shape[:1], program.config)
         return _step(program, self.variables, settings, state, frame, scores, seconds, True)
 
-    def __call__(self, joints: ArrayLike, confidence: ArrayLike | None = None) -> Array:
-        """Clean (T, N, 3) motion frame by frame. Each result is at the index of its own input."""
+    def __call__(
+        self,
+        joints: ArrayLike,
+        confidence: ArrayLike | None = None,
+        length: ArrayLike | None = None,
+    ) -> Array:
+        """Clean (T, N, 3) motion frame by frame. Each result is at the index of its own input.
+
+        The frames from `length` on are padding, as for a `Denoiser`.
+        """
         joints = jnp.asarray(joints, jnp.float32)
         check_motion(joints.shape, self.program.skeleton)
         scores = traced_confidence(confidence, joints.shape[:2], self.program.config)
-        return _scan(self, joints, scores)
+        return _scan(self, joints, scores, traced_length(length, len(joints)))
+
+    @property
+    def model(self) -> Model:
+        """The weights with their config, which is all that a `model=` argument takes of this."""
+        return Model(self.program.config, self.variables, self.program.skeleton)
+
+    def save(self, path: PathLike) -> None:
+        """Save the weights as an .npz file, as a `Denoiser` does."""
+        save_weights(path, self.model)
 
 
 def make_live_denoiser(model: Model, options: Options, lookahead: int | None) -> LiveDenoiser:
@@ -378,8 +397,8 @@ _step = jax.jit(advance, static_argnames=("program", "settings", "arrives"))
 
 
 @jax.jit
-def _scan(denoiser: LiveDenoiser, joints: Array, confidence: Array) -> Array:
-    """Run `advance` over (T, N, 3) motion, and then on with no frames until the queue is empty."""
+def _scan(denoiser: LiveDenoiser, joints: Array, confidence: Array, length: Array) -> Array:
+    """Run `advance` over `length` frames, and then on with none until the queue is empty."""
     settings = denoiser.settings
     step = partial(advance, denoiser.program, denoiser.variables, settings)
 
@@ -387,11 +406,12 @@ def _scan(denoiser: LiveDenoiser, joints: Array, confidence: Array) -> Array:
         frame, scores, arrives = inputs
         return step(state, frame, scores, jnp.float32(1 / settings.fps), arrives)
 
-    frames = jnp.pad(joints, ((0, settings.lookahead), (0, 0), (0, 0)))
-    scores = jnp.pad(confidence, ((0, settings.lookahead), (0, 0)))
-    arrives = jnp.arange(len(frames)) < len(joints)
+    is_real = (jnp.arange(len(joints)) < length)[:, None, None]
+    frames = jnp.pad(jnp.where(is_real, joints, 0), ((0, settings.lookahead), (0, 0), (0, 0)))
+    scores = jnp.pad(jnp.where(is_real[..., 0], confidence, 0), ((0, settings.lookahead), (0, 0)))
+    arrives = jnp.arange(len(frames)) < length
     _, clean = jax.lax.scan(take_frame, denoiser.initial_state(), (frames, scores, arrives))
-    return clean[settings.lookahead :]
+    return jnp.where(is_real, clean[settings.lookahead :], 0)
 
 
 @lru_cache(maxsize=64)

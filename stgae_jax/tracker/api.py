@@ -142,10 +142,14 @@ class Tracker:
             raise InputError(f"{wanted}, not {picture.shape} of {picture.dtype}.")
         height, width, _ = picture.shape
         if min(height, width) < _SMALLEST_SIDE or height * width > MAX_PIXELS:
-            raise InputError(f"A picture of {width:,} by {height:,} pixels is too small or too large.")
+            raise InputError(
+                f"A picture of {width:,} by {height:,} pixels is too small or too large."
+            )
         to_pixels = np.array([[-1.0, 0, width], [0, 1, 0]]) if self._mirrored else np.eye(2, 3)
         time = check_number("seconds", seconds, -np.inf)
-        return Picture(np.ascontiguousarray(picture), np.array([width, height], float), to_pixels, time)
+        return Picture(
+            np.ascontiguousarray(picture), np.array([width, height], float), to_pixels, time
+        )
 
     def _advance_clock(self, time: float) -> float:
         """Move the clock on, and return the seconds since the picture before, or 0."""

@@ -100,7 +100,9 @@ class Estimator:
         self._follow_size(as_complex(clean), estimate, seconds, is_new)
         return clean - [0, 0, clean[0, 2]]
 
-    def _follow_size(self, pixels: np.ndarray, estimate: Depth, seconds: float, is_new: bool) -> None:
+    def _follow_size(
+        self, pixels: np.ndarray, estimate: Depth, seconds: float, is_new: bool
+    ) -> None:
         """Update the hand's size in the picture by a Kalman filter, which gives its distance.
 
         The size may change as much as the whole hand moves or evenly grows. So a resting hand

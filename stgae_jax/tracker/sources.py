@@ -33,7 +33,11 @@ class Frame(NamedTuple):
 def is_camera(source: str) -> bool:
     """Tell whether a source is a camera's number or device, and not a video."""
     path = Path(source)
-    return path.is_char_device() or (source.isdecimal() and not path.exists()) or source.startswith("/dev/")
+    return (
+        path.is_char_device()
+        or (source.isdecimal() and not path.exists())
+        or source.startswith("/dev/")
+    )
 
 
 def video_frames(video: Video) -> Iterator[Frame]:
@@ -45,7 +49,9 @@ def video_frames(video: Video) -> Iterator[Frame]:
             # OpenCV counts from the first pixel's centre, and `Picture` from its corner.
             to_pixels[:, 2] += to_pixels[:, :2].sum(1) / 2 - 0.5
             size = np.round(picture.size / zoom).astype(int).tolist()
-            pixels = cv2.warpAffine(pixels, to_pixels, size, flags=cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP)
+            pixels = cv2.warpAffine(
+                pixels, to_pixels, size, flags=cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
+            )
         yield Frame(number, picture.time, pixels, zoom)
 
 
@@ -67,12 +73,18 @@ def open_camera(source: str) -> Any:
         device = Path(f"/dev/video{int(source)}" if source.isdecimal() else source)
         if not device.exists():
             others = ", ".join(sorted(map(str, Path("/dev").glob("video*")))) or "none"
-            raise InputError(f"There is no camera {source}. Plug it in. The cameras here: {others}.")
+            raise InputError(
+                f"There is no camera {source}. Plug it in. The cameras here: {others}."
+            )
         if not os.access(device, os.R_OK | os.W_OK):
             raise InputError(f"You may not use the camera {device}. Join the group 'video'.")
     cv2.utils.logging.setLogLevel(cv2.utils.logging.LOG_LEVEL_SILENT)
     # With any other backend, OpenCV would take a path for a file or an address.
-    capture = cv2.VideoCapture(int(source)) if source.isdecimal() else cv2.VideoCapture(source, cv2.CAP_V4L2)
+    capture = (
+        cv2.VideoCapture(int(source))
+        if source.isdecimal()
+        else cv2.VideoCapture(source, cv2.CAP_V4L2)
+    )
     if not (capture.isOpened() and capture.read()[0]):
         capture.release()
         raise InputError(

@@ -39,6 +39,7 @@ class Trial(NamedTuple):
     fps: float
     clean: np.ndarray  # (T, N, 3) the truth
     results: dict[str, np.ndarray]  # (T, N, 3) for each row
+    clip: str = ""  # the name of the clip that it is a piece of
 
 
 def trials(config: Config, model: Model, test: list[Sequence]) -> Iterator[Trial]:
@@ -57,14 +58,14 @@ def trials(config: Config, model: Model, test: list[Sequence]) -> Iterator[Trial
     """
     corrupt_for = cache(lambda skeleton: jax.jit(config.model.build(skeleton).corrupt))
     pieces = [
-        (piece, view)
-        for sequence in test
+        (piece, view, _clip_name(sequence, number, view))
+        for number, sequence in enumerate(test, 1)
         for piece in _cut_into_pieces(sequence)
         for view in range(len(sequence.views))
     ]
-    longest = max(len(piece) for piece, _ in pieces)
+    longest = max(len(piece) for piece, *_ in pieces)
     keys = jax.random.split(jax.random.key(config.train.seed, impl="philox4x32"), len(pieces))
-    for key, (piece, view) in zip(keys, pieces, strict=True):
+    for key, (piece, view, clip) in zip(keys, pieces, strict=True):
         frames = len(piece)
         # Padded to one length, all pieces share a compiled program.
         padded = _pad_clip(as_clip(piece, view), longest - frames)
@@ -85,7 +86,13 @@ def trials(config: Config, model: Model, test: list[Sequence]) -> Iterator[Trial
         # A sample that a row leaves as NaN is scored as the input is.
         results = {name: np.where(np.isnan(x), filled, x) for name, x in results.items()}
         results |= {name: baseline(filled, piece.fps) for name, baseline in BASELINES.items()}
-        yield Trial(piece.skeleton, piece.fps, clean[:frames], results)
+        yield Trial(piece.skeleton, piece.fps, clean[:frames], results, clip)
+
+
+def _clip_name(sequence: Sequence, number: int, view: int) -> str:
+    """Name a test sequence by its number and its file, and by its tracker if it has several."""
+    tracker = f", tracker {view + 1}" * (len(sequence.views) > 1)
+    return f"{number}: {sequence.file.name}{tracker}"
 
 
 def _cut_into_pieces(sequence: Sequence) -> list[Sequence]:
@@ -133,3 +140,24 @@ def tabulate(all_trials: list[Trial]) -> Table:
         row: {name: float(values[index]) for name, values in means.items()}
         for index, row in enumerate(all_trials[0].results)
     }
+
+
+def tabulate_clips(all_trials: list[Trial]) -> Table:
+    """Return, for each clip and then for all, the position and velocity errors before and after.
+
+    Before is the input, and after is what `denoise` makes of it.
+    """
+    pieces: dict[str, list[Trial]] = {}
+    for trial in all_trials:
+        pieces.setdefault(trial.clip, []).append(trial)
+    table = {}
+    for clip, own in (pieces | {"all clips": all_trials}).items():
+        table[clip] = {"frames": float(sum(len(trial.clean) for trial in own))}
+        for name, order in (("mpjpe", 0), ("velocity", 1)):
+            for prefix, row in (("input_", "input"), ("", "pipeline")):
+                errors = [
+                    np.diff(x.results[row] - x.clean, order, axis=0).reshape(-1, 3) for x in own
+                ]
+                lengths = np.linalg.norm(np.concatenate(errors), axis=1)
+                table[clip][prefix + name] = float(lengths.sum() / max(len(lengths), 1))
+    return table

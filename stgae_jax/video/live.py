@@ -67,9 +67,7 @@ class LiveFollower:
 
     def push(self, picture: Picture) -> list[LiveTrack]:
         """Return the tracks, the oldest first. One that is lost for now has no `detection`."""
-        self._tracks = [
-            x for x in self._tracks if x.detection or picture.time - x.time < _MEMORY
-        ]
+        self._tracks = [x for x in self._tracks if x.detection or picture.time - x.time < _MEMORY]
         followed = [track for track in self._tracks if track.detection]
         for track in followed:
             track.detection = None
@@ -99,7 +97,9 @@ class LiveFollower:
         is_due = picture.time - self._last_closer_search > TIME_TOLERANCE * _CLOSER_INTERVAL
         if not self._seen() and is_due:
             self._last_closer_search = picture.time
-            for crop in find_palms(self._palm_detector, picture, self._tile(picture), _MIN_PALM_SCORE):
+            for crop in find_palms(
+                self._palm_detector, picture, self._tile(picture), _MIN_PALM_SCORE
+            ):
                 self._check(picture, crop, SURE)
 
     def _search_in_steps(self, picture: Picture) -> None:

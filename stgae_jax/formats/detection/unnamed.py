@@ -329,9 +329,11 @@ def _winner(sample: np.ndarray, readings: list[Reading], numeric: np.ndarray) ->
         costs = np.where(proven | ~proven.any(), costs, np.inf)
         scores = costs * np.where(np.isfinite(gaps), gaps + 1e-300, 1)
         best = [readings[i] for i in np.argsort(scores) if scores[i] < _CLEAR * scores.min()]
-        if len(best) > 1:
+        # With and without the columns of a hand that is never seen, it is the same reading.
+        seen = (x.axes[np.isfinite(_points(sample, x)).any((0, 2))] for x in best)
+        if len({axes.tobytes() for axes in seen}) > 1:
             raise _unclear(best, len(numeric))
-        return best[0]
+        return max(best, key=lambda reading: len(reading.axes))
 
     fitting = [i for i in np.argsort(gaps) if explained[i]]
     ranked = [readings[i] for i in fitting]
