@@ -1,6 +1,6 @@
 """Each kind of work beside its baseline.
 
-python benchmarks/speed [arrays] [networks] [files] [hands] [web]
+python benchmarks/speed [arrays] [networks] [files] [hands] [web] [data_sets]
 """
 
 import sys
@@ -8,7 +8,7 @@ from importlib import import_module
 
 from stgae_jax.cli.processes import reuse_freed_memory
 
-PARTS = ("arrays", "networks", "files", "hands", "web")
+PARTS = ("arrays", "networks", "files", "hands", "web", "data_sets")
 
 if not set(sys.argv[1:]) <= set(PARTS):
     sys.exit(__doc__)

@@ -1,6 +1,7 @@
 """Hands in space from several cameras: `sj.triangulate` and `stgae triangulate`.
 
-`api` calls the steps in this order:
+`studio` does the work for both. It has `setting_up` make a `Rig`, and `checks` refuse a bad one.
+The steps come in this order:
 
 1. `views` turns each video or file into a `View`: the hands that one camera saw.
 2. `calibration` reads the cameras from a file, if there is one, and matches them to the views.

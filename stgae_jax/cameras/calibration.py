@@ -107,9 +107,9 @@ def cameras_for(paths: Sequence[Path], cameras: list[Camera]) -> tuple[list[Came
         "by the numbers in their names": [_best_name(x, last_numbers[1]) for x in last_numbers[0]],
     }
     for how, chosen in rules.items():
-        if len(found := [index for index in chosen if index is not None]) == len(paths):
-            if len(set(found)) == len(paths):
-                return [cameras[index] for index in found], how
+        found = [index for index in chosen if index is not None]
+        if len(set(found)) == len(paths):
+            return [cameras[index] for index in found], how
     # A name that does fit must not be overruled by the order.
     in_order = all(index in (None, place) for place, index in enumerate(rules["by name"]))
     if len(cameras) == len(paths) and in_order:

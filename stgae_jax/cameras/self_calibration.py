@@ -37,7 +37,10 @@ def first_cameras(views: Sequence[View], links: list[Link]) -> list[Camera]:
         usual = [Camera.usual(cameras[k].name, cameras[k].size) for k in link.views]
         fit = calibrate_pair(views, usual, link)
         agreements = _depth_agreements(fit, link_samples(views, link)[1])
-        if agreements.min() < -_MIRRORED_AGREEMENT and agreements.max() > _MIRRORED_AGREEMENT:
+        # Where the hand also looks left in one view and right in the other, less is enough.
+        sides = views[known].labels[link.hands[0]] * views[new].labels[link.hands[1]]
+        least = 0 if sides < 0 else _MIRRORED_AGREEMENT
+        if agreements.min() < -least and agreements.max() > least:
             raise InputError(
                 f"One of {views[known].path} and {views[new].path} is a mirror image, as some "
                 "selfies are. Flip it back, with: ffmpeg -i IN -vf hflip OUT"

@@ -14,7 +14,8 @@ import numpy as np
 from stgae_jax.cameras.calibration import cameras_for, for_picture, read_calibration
 from stgae_jax.cameras.camera import Camera
 from stgae_jax.cameras.one_view import along_rays
-from stgae_jax.cameras.rig import Rig, set_up
+from stgae_jax.cameras.rig import Rig
+from stgae_jax.cameras.setting_up import set_up
 from stgae_jax.cameras.triangulation import triangulate_hand
 from stgae_jax.cameras.views import bone_lengths, known_quantile, view_of
 from stgae_jax.errors import InputError, check_number

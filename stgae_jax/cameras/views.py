@@ -97,9 +97,9 @@ def view_of(recording: Recording, size: np.ndarray | None) -> View:
     if len(times) < 2:
         raise InputError(f"{path} has only one frame.")
     hands = recording.joints[:, [part.points for part in parts]].astype(float)
-    if not recording.planar and not recording.from_video:
-        if recording.unit or is_in_space(hands[:, 0]):
-            raise InputError(f"{path} holds points in space. Give each camera's own landmarks.")
+    is_3d_file = not (recording.planar or recording.from_video)
+    if is_3d_file and (recording.unit or is_in_space(hands[:, 0])):
+        raise InputError(f"{path} holds points in space. Give each camera's own landmarks.")
     if recording.picture_size:
         size = np.array(recording.picture_size, float)
     first = hands[:, 0]

@@ -116,7 +116,8 @@ def _plan(
     is_many = others or (first.is_dir() and not is_video(first) and not frame_files(first))
     if not is_many or output.suffix.lower() not in suffixes or output.is_dir():
         return plan_jobs_as(arguments, suffixes), None
-    as_folder = argparse.Namespace(**vars(arguments) | {"output": f"{output}.each/"})
+    # The jobs are planned as for a folder of tables, which is never made.
+    as_folder = argparse.Namespace(**vars(arguments) | {"output": f"{output}/tables/"})
     own = {path.resolve() for path in (output, arguments.summary) if path}
     jobs = plan_jobs_as(as_folder, suffixes)
     return [job for job in jobs if job.source.resolve() not in own] or jobs, output

@@ -35,7 +35,7 @@ _CLOSED = 0.25  # of a cycle's height, within which a valley at a gap must lie o
 _BRIEF_REST = 0.5  # of the usual cycle's duration. A longer rest belongs to neither neighbour.
 
 _HESITATION_SPEED = 0.25  # of the take's top opening speed
-_PLAIN_CROSSINGS = 4  # of that speed, which a cycle with no hesitation has
+_SMALLEST_BURST = 0.08  # of a cycle's height. A burst of that speed that moves less is jitter.
 _PAUSE = 2  # times the mean duration
 
 
@@ -96,12 +96,18 @@ def find_cycles(
             first, last = np.interp([cycle.start, cycle.end], times, range(len(times))).round()
             cycles.append(
                 cycle._replace(
-                    hesitation=bool(np.diff(is_quick[own]).sum() > _PLAIN_CROSSINGS),
+                    hesitation=_hesitates(stretch.value[own], is_quick[own], cycle.amplitude),
                     pause=bool(max(cycle.end - cycle.start, rest) > _PAUSE * mean),
                     filled=bool(filled[int(first) : int(last) + 1].any()),
                 )
             )
     return cycles
+
+
+def _hesitates(value: np.ndarray, is_quick: np.ndarray, amplitude: float) -> bool:
+    """Tell whether a cycle has more bursts of speed than its one opening and its one closing."""
+    moves = [np.ptp(value[start:stop]) for start, stop in runs_of(is_quick)]
+    return sum(move > _SMALLEST_BURST * amplitude for move in moves) > 2
 
 
 def _stretches(values: np.ndarray, times: np.ndarray, clips: tuple[slice, ...]) -> list[_Stretch]:

@@ -25,7 +25,8 @@ _LEFT, _TOP, _BOTTOM = 52, 16, 20  # margins
 def write_page(path: PathLike, title: str, measured: Measured) -> None:
     """Write the page for one measured recording."""
     times, summary, cycles = seconds_of(measured.recording), measured.summary(), measured.cycles()
-    body = [f"<h1>{escape(title)}</h1>"]
+    del cycles["unit"]  # the headings have it
+    body = []
     for hand in measured.hands:
         signal = hand.signal
         body.append(f"<h2>{escape(f'{signal.hand}: {signal.name}, in {signal.unit}')}</h2>")
@@ -43,8 +44,9 @@ def write_page(path: PathLike, title: str, measured: Measured) -> None:
         f"<ul>{notes}</ul>",
     ]
     page = (files("stgae_jax.report") / "assets" / "cycles.html").read_text("utf-8")
+    page = page.replace("<!--title-->", escape(title)).replace("<!--body-->", "\n".join(body))
     with written_whole(path) as file:
-        file.write(page.replace("<!--body-->", "\n".join(body)).encode(errors="replace"))
+        file.write(page.encode(errors="replace"))
 
 
 def _rows(hand: MeasuredHand, times: np.ndarray) -> list[str]:

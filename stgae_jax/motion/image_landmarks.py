@@ -63,7 +63,7 @@ def why_not_image_landmarks(hand: np.ndarray, any_origin: bool = False) -> str |
 
 def is_in_space(hand: np.ndarray) -> bool:
     """Tell whether the x and y of (T, 21, 3) points are places in space, and not in a picture."""
-    return why_not_image_landmarks(hand, any_origin=True) in (_IN_A_ROOM, _AROUND_ORIGIN)
+    return why_not_image_landmarks(hand) in (_IN_A_ROOM, _AROUND_ORIGIN)
 
 
 def is_in_pixels(hand: np.ndarray) -> bool:

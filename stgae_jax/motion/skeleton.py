@@ -8,7 +8,7 @@ arrays and matrices that the networks need. N is the number of joints.
 import operator
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -70,8 +70,7 @@ class Skeleton:
             InputError: if no layout has this name. The message lists those that exist.
         """
         check_choice("skeleton", name, LAYOUTS)
-        layout = LAYOUTS[name]
-        return cls(layout.parents, layout.names, layout.symmetry)
+        return _of_layout(name)
 
     def __len__(self) -> int:
         return len(self.parents)
@@ -183,6 +182,13 @@ def anchors(skeleton: Skeleton) -> np.ndarray:
     roots = np.array([_lineage(skeleton.parents, joint)[-1] for joint in range(len(skeleton))])
     tree_sizes = np.bincount(roots)
     return np.where(tree_sizes[roots] > 1, roots, tree_sizes.argmax())
+
+
+@cache
+def _of_layout(name: str) -> Skeleton:
+    """Return a layout's skeleton. Reading a file asks for each many times, so it is made once."""
+    layout = LAYOUTS[name]
+    return Skeleton(layout.parents, layout.names, layout.symmetry)
 
 
 def check_motion(shape: tuple[int, ...], skeleton: Skeleton | None = None) -> None:

@@ -128,6 +128,8 @@ class Tracker:
             if track not in self._followed:
                 self._followed[track] = self._start(fps)
         camera = Camera.of_picture(frame.size, self._fov)
+        # Those in view come first, since one of them may turn out to be a hand that was lost.
+        tracks = sorted(tracks, key=lambda track: not track.detection)
         hands = [self._estimate(x, camera, frame.time, step or 1 / fps, fps) for x in tracks]
         return sorted(filter(None, hands), key=lambda hand: hand.name)
 
@@ -176,8 +178,9 @@ class Tracker:
         return _Followed(Estimator(fps), _RETURNING_ODDS * (("right" in away) - ("left" in away)))
 
     def _free_people(self, own: _Followed | None) -> "list[Person]":
-        """Return the known hands that no track has, other than `own`."""
-        taken = {x.person.name for x in self._followed.values() if x.person and x is not own}
+        """Return the known hands that no track in view has, other than `own`."""
+        in_view = (x for track, x in self._followed.items() if track.detection and x is not own)
+        taken = {x.person.name for x in in_view if x.person}
         return [person for name, person in self._people.items() if name not in taken]
 
     def _identify(self, followed: _Followed, place: complex) -> "Person":
@@ -190,10 +193,15 @@ class Tracker:
         if followed.person and self._seconds_seen[followed.person.name] < _SETTLING_SECONDS:
             del self._people[followed.person.name]  # it was a mistake, and no hand of its own
         if free := [person for person in self._free_people(followed) if person.side == side]:
-            return min(free, key=lambda person: abs(self._last_places[person.name] - place))
+            person = min(free, key=lambda person: abs(self._last_places[person.name] - place))
+            for other in self._followed.values():
+                if other.person is person:  # the hand was lost there, and has turned up here
+                    other.person, other.seconds_seen = None, 0
+            return person
         names = (f"{side} hand" + f" {k}" * (k > 1) for k in range(1, len(self._people) + 2))
         name = next(name for name in names if name not in self._people)
         self._people[name], self._seconds_seen[name] = Person.unknown(name, side, self._prior), 0
+        self._last_places[name] = place
         return self._people[name]
 
     def _estimate(
@@ -207,8 +215,8 @@ class Tracker:
             look = np.clip(detection.right, 1 - _SUREST_LOOK, _SUREST_LOOK)
             followed.right_odds += np.log(look / (1 - look))
             followed.person = self._identify(followed, track.crop.centre)
-        person = followed.person
-        assert person
+        if not (person := followed.person):
+            return None
         landmarks = followed.estimator.clean(
             person, detection.image if detection else None, time, fps, track.is_new
         )
@@ -229,7 +237,9 @@ class Tracker:
         from stgae_jax.tracker.estimating import Estimator, Person
 
         camera = Camera.of_picture(np.array([640.0, 480]), None)
-        detected = (forward_kinematics(RELAXED).points + [*camera.size / 2, 0]).astype(np.float32)
+        detected = (forward_kinematics(RELAXED).points + np.append(camera.size / 2, 0)).astype(
+            np.float32
+        )
         estimator, person = Estimator(USUAL_FPS), Person.unknown("", "left", self._prior)
         for frame in range(2):
             landmarks = estimator.clean(person, detected, frame / USUAL_FPS, USUAL_FPS, not frame)

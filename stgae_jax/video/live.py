@@ -19,6 +19,8 @@ _SEARCH_INTERVAL = 0.15  # seconds between searches for a further hand
 _CLOSER_INTERVAL = 0.1  # seconds between searches from closer up, while no hand is in view
 _MEMORY = 0.5  # seconds for which a lost hand's track waits for it
 _REACH = 1.5  # crop sides from where it was lost, within which a hand takes its track up again
+_OTHER_SIDE = 0.75  # a hand whose look differs by this much from that track's is another
+_LOOK_RATE = 0.1  # the share of a track's look that each detection makes up
 _MOMENTUM = 0.6  # the share of its last velocity at which a crop is moved on
 _LONGEST_LEAD = 0.1  # seconds, beyond which that velocity says nothing
 # A crop that follows every wobble of the landmarks feeds their jitter back to the network.
@@ -32,6 +34,7 @@ class LiveTrack:
 
     crop: Crop
     time: float  # at which it was last seen
+    look: float  # how much it has lately looked like a right hand, from 0 to 1
     detection: Detection | None = None  # in the latest picture
     velocity: complex = 0  # of the crop's centre, in pixels a second
     is_new: bool = True  # whether the latest detection came from a search
@@ -45,6 +48,7 @@ class LiveTrack:
         seconds = time - self.time
         is_recent = not is_new and 0 < seconds < _LONGEST_LEAD
         self.velocity = (crop.centre - self.crop.centre) / seconds if is_recent else 0
+        self.look += _LOOK_RATE * (float(detection.right) - self.look)
         self.crop, self.time, self.detection, self.is_new = crop, time, detection, is_new
 
     def expected_crop(self, time: float) -> Crop:
@@ -135,13 +139,18 @@ class LiveFollower:
             crop = hand_crop(found.image)
         assert found
         lost = [track for track in self._tracks if not track.detection]
-        distances = [abs((x.crop.centre - crop.centre) / crop.across) for x in lost]
+        distances = [
+            abs((x.crop.centre - crop.centre) / crop.across)
+            if abs(x.look - found.right) < _OTHER_SIDE
+            else np.inf
+            for x in lost
+        ]
         if min(distances, default=np.inf) < _REACH:
             track = lost[int(np.argmin(distances))]
         else:
             if len(self._tracks) == self._max_hands:
                 self._tracks.remove(min(lost, key=lambda x: x.time))
-            self._tracks.append(track := LiveTrack(crop, picture.time))
+            self._tracks.append(track := LiveTrack(crop, picture.time, float(found.right)))
         track.update(found, picture.time, is_new=True)
 
     def _detect(self, picture: Picture, crop: Crop, least_presence: float) -> Detection | None:

@@ -55,3 +55,24 @@ def test_bad_options_get_one_message(tiny_options, tmp_path, refusal):
     assert "--config.FIELD" in refusal("train", *tiny_options, "--epochs=3")
     (tmp_path / "empty.py").touch()
     assert "get_config" in refusal("train", "--config", tmp_path / "empty.py")
+
+
+def test_all_pairs_are_scored_with_a_row_for_each_clip(root, hand, tmp_path):
+    noisy = hand + np.random.default_rng(0).normal(0, 3, hand.shape)
+    np.savez(tmp_path / "pairs.npz", joints=hand, noisy=noisy, fps=30, offsets=[0, 200, 300])
+    data = [f"--config.data.path={tmp_path / 'pairs.npz'}", "--config.data.pairs=true"]
+    words = ["eval", "--config", str(root / "configs/finetune.py"), *data, "--model=default"]
+    assert main([*words, f"--workdir={tmp_path}", f"--json={tmp_path / 't.json'}"]) == 0
+    table = json.loads((tmp_path / "t.json").read_text())
+    rows = [table[name] for name in ("1: pairs.npz", "2: pairs.npz", "all clips")]
+    assert [row["frames"] for row in rows] == [200, 100, 300]
+    velocity = np.linalg.norm(np.diff(noisy - hand, axis=0)[:199], axis=-1).mean()
+    assert abs(rows[0]["input_velocity"] - velocity) < 0.01
+    assert all(row["velocity"] < row["input_velocity"] / 2 for row in rows)
+
+
+def test_a_run_with_no_model_yet_does_not_get_the_shipped_ones_figures(root, tmp_path, refusal):
+    (tmp_path / "latest").mkdir()
+    said = refusal("eval", "--config", root / "configs/paper.py", "--workdir", tmp_path)
+    assert "no model yet" in said
+    assert not (tmp_path / "figures").exists()

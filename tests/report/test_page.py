@@ -69,3 +69,57 @@ def test_names_stay_text_and_an_unseen_part_is_drawn(page):
     assert page.inner_text("h1") == page.inner_text("#joint option") == MARKUP
     assert page.locator("img").count() == 0
     page.select_option("#part", "hand")
+
+
+@pytest.fixture(scope="module")
+def eventful(tmp_path_factory, hand, browser):
+    """The page of a file that starts at frame 10 and at 5 s, with events at known rows."""
+    folder, rng = tmp_path_factory.mktemp("events"), np.random.default_rng(0)
+    joints = hand + rng.normal(0, 1, hand.shape)
+    joints[50, 12] += [0, 90, 0]
+    joints[80:83, 4] = np.nan
+    joints[130:133] += 900
+    joints[200:] += 600
+    times = 5 + np.arange(300) / 30 + 0.2 * (np.arange(300) > 270)
+    names = [f"{name}_{axis}" for name in sj.Skeleton.named("mediapipe21").names for axis in "xyz"]
+    table = np.c_[10 + np.arange(300), times, joints.reshape(300, -1)]
+    header = ",".join(["frame", "time", *names])
+    np.savetxt(folder / "in.csv", table, "%.4f", ",", header=header, comments="")
+    before = sj.read(folder / "in.csv")
+    write_report(folder / "page.html", "in.csv", before, *sj.denoise_recording(before))
+    page = browser.new_page()
+    page.goto((folder / "page.html").as_uri())
+    return page
+
+
+def test_frames_and_times_are_the_files_own(eventful):
+    for row, moment in ((0, "frame 10, 5.00 s"), (299, "frame 309, 15.17 s")):
+        eventful.locator("#frame").fill(str(row))
+        assert eventful.inner_text("#moment") == moment
+
+
+def test_rare_events_are_counted_and_marked_on_the_time_line(eventful):
+    cells = eventful.locator("#summary td").all_inner_texts()
+    assert cells[5:] == ["3", "0", "0", "3", "1"]
+    titles = [mark.get_attribute("title") for mark in eventful.locator("#timeline a").all()]
+    assert [title for title in titles if not title.startswith("replaced")] == [
+        "filled: frame 90, 7.67 s to frame 92, 7.73 s",
+        "dropped: frame 140, 9.33 s to frame 142, 9.40 s",
+        "cut: frame 210, 11.67 s",
+    ]
+    line, cut = (eventful.locator(x).bounding_box() for x in ("#timeline", "[title^=cut]"))
+    assert abs((cut["x"] - line["x"]) / line["width"] - 200 / 300) < 0.003
+    eventful.click("[title^=filled]")
+    eventful.locator("#moment").filter(has_text="frame 90").wait_for()
+    assert eventful.input_value("#joint") == "thumb_tip"
+
+
+def test_the_largest_changes_lead_to_their_moment_and_joint(eventful):
+    first, second = eventful.locator("#changes li").all_inner_texts()[:2]
+    assert first.startswith("frame 14") and first.endswith("(dropped)")
+    assert second.startswith("frame 60, 6.67 s: middle_tip, by ") and second.endswith("(replaced)")
+    for _ in range(2):  # the second time, the address is the same already
+        eventful.locator("#frame").fill("0")
+        eventful.locator("#changes a").nth(1).click()
+        eventful.locator("#moment").filter(has_text="frame 60, 6.67 s").wait_for()
+        assert eventful.input_value("#joint") == "middle_tip"

@@ -89,12 +89,29 @@ def find_reading(values: np.ndarray, hints: Hints, numeric: np.ndarray | None = 
     sample = values[rows[:: len(rows) // _ROWS + 1]] if len(rows) else values[:1]
     sample = np.where(np.isfinite(sample), sample, np.nan).astype(float)
     with warnings.catch_warnings(action="ignore"):
+        if hints.order != "axes" and (hands := _only_hands(sample, numeric)):
+            return hands
         rivals: dict[bytes, Reading] = {}
         for reading in _readings(sample, numeric, hints.order):
             rivals.setdefault(reading.axes[:, :2].tobytes(), reading)
         readings = list(rivals.values())
         sized = [r for r in readings if hints.joints and len(r.axes) % hints.joints == 0]
         return _winner(sample, sized or readings, numeric)
+
+
+def _only_hands(sample: np.ndarray, numeric: np.ndarray) -> Reading | None:
+    """Return x, y, z for each point, if a row is just one or two MediaPipe hands in that form.
+
+    Most data sets of short clips are so, and no rival could win, so the search is spared.
+    """
+    hand = Skeleton.named("mediapipe21")
+    if len(numeric) not in (3 * len(hand), 6 * len(hand)):
+        return None
+    reading = in_fields(numeric, _PLAIN)
+    hands = np.split(_points(sample, reading), len(reading.axes) // len(hand), 1)
+    costs = [cost for points in hands if not np.isnan(cost := cost_as(hand, points))]
+    is_sound = costs and max(costs) < np.inf and _of_one_kind(sample, _odd(sample), reading)
+    return reading if is_sound else None
 
 
 def fields_of_points(points: np.ndarray, has_point_axis: bool) -> str:

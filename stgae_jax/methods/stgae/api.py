@@ -17,7 +17,7 @@ class STGAE(nn.Module):
     """STGAE's network (Zhou et al., ISMAR 2021) as a Flax module, for a clip or a batch of clips.
 
     Its variables are `params` and `batch_stats`, in the same tree as those of a run of
-    `configs/paper.py`. The defaults are the paper's. Blocks are counted from 1.
+    `configs/paper.py`. The defaults are that config's. Blocks are counted from 1.
 
     Attributes:
         skeleton: a `Skeleton` or a layout's name.
@@ -27,6 +27,7 @@ class STGAE(nn.Module):
         taps: the frames that a temporal convolution reads.
         dropout: the share of features that are dropped in training.
         adjacency: the terms of each block's graph: "A", "A*M", "B+C", "A+C", "A+B" or "A+B+C".
+        upsampling: how frames are doubled: "learned" or "repeat".
         normalisation: what the network reads: "compressed", "root" or "none".
         parent: as for any Flax module.
         name: likewise.
@@ -44,9 +45,10 @@ class STGAE(nn.Module):
     pool_blocks: tuple[int, ...] = Architecture.pool_blocks
     upsample_blocks: tuple[int, ...] = Architecture.upsample_blocks
     taps: int = Architecture.taps
-    dropout: float = Architecture.dropout
+    dropout: float = 0.0
     adjacency: Any = Architecture.adjacency
-    normalisation: Any = Architecture.normalisation
+    upsampling: Any = "learned"
+    normalisation: Any = "root"
 
     @nn.compact
     def __call__(self, joints: ArrayLike, train: bool = False) -> Array:
@@ -55,7 +57,7 @@ class STGAE(nn.Module):
         Args:
             joints: (T, N, 3) or (batch, T, N, 3) noisy positions with no gaps.
             train: whether to apply dropout, and to normalise by the statistics of these clips.
-                That needs `rngs={"dropout": key}` and `mutable="batch_stats"`.
+                That needs `mutable="batch_stats"`, and with dropout `rngs={"dropout": key}`.
 
         Raises:
             InputError: if the shape does not fit the skeleton, or the options make no network.
@@ -69,6 +71,7 @@ class STGAE(nn.Module):
             taps=self.taps,
             dropout=self.dropout,
             adjacency=self.adjacency,
+            upsampling=self.upsampling,
             normalisation=self.normalisation,
         )
         # The network takes one clip, and its batch norm averages over the trainer's mapped axes.

@@ -1,6 +1,7 @@
 """Parts among points without names: the layout whose bones are short, steady and plausible."""
 
 import warnings
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from stgae_jax.motion.skeleton import Skeleton, kind_of
 
 _FRAMES = 100
 _MOST_PARTS = 8
+_KEPT_RATINGS = 128
 # By the number of points: the body that comes before a face and hands.
 _BODY_FIRST = dict.fromkeys((54, 75, 543, 553), "mediapipe33") | {
     59: "coco17", 65: "coco23", 133: "coco23", 68: "halpe26", 136: "halpe26", 67: "body25",
@@ -50,27 +52,45 @@ def cost_as(skeleton: Skeleton, joints: np.ndarray) -> float:
     """
     if not len(joints := sampled(joints)):
         return np.nan
+    return _cost_of_sample(skeleton, joints.shape, joints.tobytes())
+
+
+# Reading one file asks for the same rating several times, which was most of a short clip's time.
+@lru_cache(_KEPT_RATINGS)
+def _cost_of_sample(skeleton: Skeleton, shape: tuple[int, ...], content: bytes) -> float:
+    """Return `cost_as` for sampled frames, which are given as bytes so that they can be a key."""
+    joints = np.frombuffer(content).reshape(shape)
     parents, children = np.transpose(skeleton.bones)
     bones = joints[:, children] - joints[:, parents]
     inner, outer = np.nonzero(children[:, None] == parents)
+    is_body = kind_of(skeleton) == "body"
     with warnings.catch_warnings(action="ignore"):
-        lengths = np.linalg.norm(bones, axis=-1)
+        lengths = _lengths(bones)
         usual = medians(lengths)
         if np.isnan(usual).all():
             return np.nan
-        apart = medians(np.linalg.norm(joints[:, :, None] - joints[:, None], axis=-1))
-        shortness = np.nanmean(usual) / np.nanmean(apart[np.triu_indices(len(skeleton), 1)])
-        unsteadiness = np.nanmean(medians(np.abs(lengths - usual))) / np.nanmean(usual)
         directions = bones / lengths[..., None]
-        cosines = np.sum(directions[:, inner] * directions[:, outer], -1)
+        cosines = np.einsum("tbi,tbi->tb", directions[:, inner], directions[:, outer])
         straightness = np.nanmean(medians(cosines)) if len(inner) else 1
-        plausible = shortness < _LONGEST and straightness > _LEAST_STRAIGHT
-        if kind_of(skeleton) == "body":
+        if not (is_body or straightness > _LEAST_STRAIGHT):
+            return np.inf
+        pairs = np.triu_indices(len(skeleton), 1)
+        apart = np.zeros((len(skeleton),) * 2)
+        apart[pairs] = medians(_lengths(joints[:, pairs[0]] - joints[:, pairs[1]]))
+        shortness = np.nanmean(usual) / np.nanmean(apart[pairs])
+        unsteadiness = np.nanmean(medians(np.abs(lengths - usual))) / np.nanmean(usual)
+        plausible = shortness < _LONGEST
+        if is_body:
             plausible = shortness < _LONGEST_IN_BODY and unsteadiness < _MOST_UNSTEADY
-            plausible &= _lopsidedness(skeleton, apart) < _MOST_LOPSIDED
+            plausible &= _lopsidedness(skeleton, apart + apart.T) < _MOST_LOPSIDED
     if not plausible:
         return np.inf
     return float((unsteadiness + 0.02) * shortness * (2 - straightness))
+
+
+def _lengths(vectors: np.ndarray) -> np.ndarray:
+    """Return the lengths of (T, K, axes) vectors, several times as fast as `np.linalg.norm`."""
+    return np.sqrt(np.einsum("tki,tki->tk", vectors, vectors))
 
 
 def whole_parts(joints: np.ndarray) -> list[Fit]:
