@@ -15,7 +15,7 @@ from stgae_jax.video.models import Models, Network
 from stgae_jax.video.networks import Detection, detect_landmarks, find_palms, hand_crop, whole_view
 
 _MIN_PALM_SCORE = 0.4
-_SEARCH_INTERVAL = 0.15  # seconds between searches for a further hand
+_SEARCH_INTERVAL = 0.2  # seconds between searches for a further hand
 _CLOSER_INTERVAL = 0.1  # seconds between searches from closer up, while no hand is in view
 _MEMORY = 0.5  # seconds for which a lost hand's track waits for it
 _REACH = 1.5  # crop sides from where it was lost, within which a hand takes its track up again

@@ -186,7 +186,8 @@ def test_views_of_different_takes_or_of_a_mirror_image_are_refused(tracked):
     with pytest.raises(sj.InputError, match="one take"):
         sj.triangulate(views, picture_size=(640, 480))
     mirrored = replace(tracked[1], joints=tracked[1].joints * [-1, 1, 1] + [640, 0, 0])
-    with pytest.raises(sj.InputError, match="mirror image"):
+    mirrored.parts = (replace(mirrored.parts[0], name="left hand"),)
+    with pytest.raises(sj.InputError, match="is a mirror image, as"):
         sj.triangulate([tracked[0], mirrored])
 
 

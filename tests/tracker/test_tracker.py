@@ -65,15 +65,15 @@ def test_only_the_past_counts_and_a_mirror_image_is_flipped_back(pictures, resul
 
 def test_hands_keep_their_names_and_sizes_when_they_leave_and_return(pictures):
     right, left, blank = pictures, pictures[:, :, ::-1], 0 * pictures
-    scenes = [(right, left, 32), (blank, left, 25), (blank, blank, 8), (left, right, 10)]
+    scenes = [(right, left, 42), (blank, left, 25), (blank, blank, 8), (left, right, 16)]
     both = np.concatenate([np.concatenate([a[:n], b[:n]], 2) for a, b, n in scenes])
     results = run(both)
     names = [[hand.name for hand in hands] for hands in results]
-    assert names[31] == names[-1] == ["left hand", "right hand"]
-    assert names[56] == ["left hand"] and names[64] == []
-    assert results[33][1].filled and not results[33][0].filled
-    assert results[31][1].landmarks[0, 0] < 640 < results[-1][1].landmarks[0, 0]
-    for before, after in zip(results[31], results[-1], strict=True):
+    assert names[41] == names[-1] == ["left hand", "right hand"]
+    assert names[66] == ["left hand"] and names[74] == []
+    assert results[43][1].filled and not results[43][0].filled
+    assert results[41][1].landmarks[0, 0] < 640 < results[-1][1].landmarks[0, 0]
+    for before, after in zip(results[41], results[-1], strict=True):
         assert_allclose(bone_lengths(after.joints), bone_lengths(before.joints), atol=1e-3)
 
 
