@@ -24,9 +24,9 @@ plugins:
             inherited_members: true
 nav:
   - Start here: index.md
-  - Guide: [guide/video.md, guide/file.md, guide/live.md, guide/research.md]
-  - "Reference: recordings": [install.md, commands.md, video.md, files.md, skeletons.md, rotations.md, hand.md, python.md, api.md]
-  - "Reference: live": [live.md, server.md, web.md]
+  - Guide: [guide/video.md, guide/file.md, guide/live.md, guide/animation.md, guide/robot.md, guide/data_set.md, guide/research.md]
+  - "Reference: recordings": [install.md, commands.md, video.md, cameras.md, files.md, skeletons.md, rotations.md, hand.md, measures.md, python.md, api.md]
+  - "Reference: live": [tracker.md, live.md, server.md, web.md]
   - Models and figures: [model.md, live_model.md, depth.md, trackers.md, speed.md]
   - The papers: [stgae.md, bodies.md, travelnet.md, pahmt.md, geneoh.md]
   - Training: [training.md, scaling.md]

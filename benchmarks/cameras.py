@@ -60,7 +60,8 @@ def main() -> None:
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     print(
-        f"Peak memory at five minutes: {peaks[1] / 2**20:.0f} MB, {peaks[1] / peaks[0]:.1f} of one's"
+        f"Peak memory at five minutes: {peaks[1] / 2**20:.0f} MB, "
+        f"{peaks[1] / peaks[0]:.1f} times that at one"
     )
 
 

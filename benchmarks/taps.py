@@ -27,7 +27,7 @@ from stgae_jax.system import cache_folder
 
 FILMS = 16  # of which those at 30 fps are measured
 FPS = 30
-# Each finger's spread and three flexions in radians, thumb first: the tips touch, or are wide apart.
+# Each finger's spread and three flexions in radians, thumb first: the tips touch, or are apart.
 OTHER_FINGERS = [[0, 0.2, 0.25, 0.1], [-0.1, 0.15, 0.25, 0.1], [-0.25, 0.1, 0.2, 0.1]]
 CLOSED = from_fingers(np.array([[1, 0.7, 0.1, 0.15], [0.05, 0.7, 0.95, 0.35], *OTHER_FINGERS]))
 WIDE = from_fingers(np.array([[1.15, 0.7, 0, 0], [0.05, 0.15, 0.2, 0.1], *OTHER_FINGERS]))

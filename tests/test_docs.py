@@ -34,7 +34,7 @@ def run_page(root, tmp_path, monkeypatch):
                 exec(code, names)
                 continue
             # The server would never return. It has tests of its own.
-            for command in re.findall(r"(?m)^stgae (?!serve)(.*)", code):
+            for command in re.findall(r"(?m)^ *stgae (?!serve)(.*)", code):
                 assert main(shlex.split(command, comments=True)) == 0, command
         return names
 
@@ -59,11 +59,13 @@ def test_links_lead_to_files_and_headings(root):
                 assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
 
 
-@pytest.mark.parametrize(
-    "page", ["index.md", "commands.md", "skeletons.md", "depth.md", "hand.md", "travelnet.md"]
-)
+OPENINGS = ["index", "commands", "skeletons", "depth", "hand", "travelnet"]
+OPENINGS += ["cameras", "measures", "tracker", "guide/animation"]
+
+
+@pytest.mark.parametrize("page", OPENINGS)
 def test_a_page_opens_with_an_example_that_runs(page, run_page):
-    run_page(page, only_the_opening=True)
+    run_page(f"{page}.md", only_the_opening=True)
 
 
 def test_the_video_guide_runs(run_page):
@@ -99,6 +101,33 @@ def test_the_research_guide_runs(run_page):
     names = run_page("guide/research.md")
     assert names["losses"][-1] < names["losses"][0]
     assert np.load("tuned.npy").shape == np.load("demo/noisy.npy").shape
+    assert np.mean(names["errors"][-10:]) < 0.8 * np.mean(names["errors"][:10])
+
+
+def test_the_robot_follows_the_fingers_and_retargeting_gets_its_axes(run_page):
+    names = run_page("guide/robot.md")
+    servos, recorded = np.array(names["robot"].commands), names["recorded"]
+    assert len(servos) == len(recorded)
+    wanted = np.array([names["servos_of"](recorded.at(np.array(k))) for k in range(len(recorded))])
+    assert np.abs(servos - wanted).mean() < np.abs(wanted.mean(0) - wanted).mean()
+    assert names["frames"].shape == (len(recorded), 21, 3)
+
+    bent = np.where([x.endswith("flex") for x in recorded.angle_names], 0.5, 0)
+    for side, towards_thumb in (("right", 1), ("left", -1)):
+        joints = names["for_retargeting"](bent, side)
+        assert joints[[0, 9]] == pytest.approx(np.array([[0, 0, 0], [0, 0, 0.09]]), abs=0.015)
+        assert joints[12, 0] > 0.02
+        assert towards_thumb * (joints[5, 1] - joints[17, 1]) > 0.04
+
+
+def test_a_data_set_is_cleaned_and_a_classifier_tunes_the_denoiser(run_page, tmp_path):
+    names = run_page("guide/data_set.md")
+    assert list(names["doubtful"]) == ["junk.npy"]
+    assert len(list((tmp_path / "cleaned").glob("*.npy"))) == 9
+    assert names["losses"][-1] < names["losses"][0] / 2
+    tuned = sj.denoise(names["clips"][0], "mediapipe21", 30, model=names["weights"]["denoiser"])
+    assert np.load("tuned.npy") == pytest.approx(tuned, abs=1e-3)
+    assert np.abs(tuned - np.load("cleaned/0.npy")).max() > 1e-3
 
 
 def test_the_reference_has_every_public_name(root):

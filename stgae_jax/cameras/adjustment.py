@@ -26,8 +26,8 @@ _FOCAL_SPREAD = 0.25  # of the logarithm of the focal length, between cameras
 _DISTORTION_SPREAD = 0.1  # of the first radial coefficient
 _OFFSET_SPREAD = 0.03  # seconds by which `timing` may be off
 
-# A tracker repeats its errors whenever it sees a similar pose, and along each finger. So all samples
-# together count as no more than so many independent ones.
+# A tracker repeats its errors whenever it sees a similar pose, and along each finger. So all
+# samples together count as no more than so many independent ones.
 _INDEPENDENT_SAMPLES = 6
 _VELOCITY_SECONDS = 0.04  # before and after a sample, between which its velocity is measured
 

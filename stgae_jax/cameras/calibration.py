@@ -151,10 +151,9 @@ def for_picture(camera: Camera, size: np.ndarray | None, input_name: str) -> Cam
     if np.array_equal(size, camera.size[::-1]) and off_centre < _NEAR_CENTRE:
         return camera._replace(size=size)
     raise InputError(
-        "{} is {:.0f} by {:.0f} pixels, and its camera {} was calibrated at {:.0f} by {:.0f}. Film "
-        "as it was calibrated, or leave out the calibration.".format(
-            input_name, *size, camera.name, *camera.size
-        )
+        f"{input_name} is {size[0]:.0f} by {size[1]:.0f} pixels, and its camera {camera.name} was "
+        f"calibrated at {camera.size[0]:.0f} by {camera.size[1]:.0f}. Film as it was calibrated, "
+        "or leave out the calibration."
     )
 
 

@@ -1,6 +1,6 @@
 """A calibrated camera, which turns pixels into rays. Its lens models are OpenCV's."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cv2
 import numpy as np
@@ -62,7 +62,7 @@ class Camera(NamedTuple):
         if len(points) and self.fisheye:
             places[seen] = cv2.fisheye.undistortPoints(points, self.matrix, self.distortions)[:, 0]
         elif len(points):
-            lens = {"R": np.eye(3), "P": np.eye(3), "criteria": _UNTIL_CONVERGED}
+            lens: dict[str, Any] = {"R": np.eye(3), "P": np.eye(3), "criteria": _UNTIL_CONVERGED}
             places[seen] = _undistort(points, self.matrix, self.distortions, **lens)[:, 0]
         return places
 

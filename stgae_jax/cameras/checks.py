@@ -10,9 +10,7 @@ from stgae_jax.cameras.adjustment import adjust
 from stgae_jax.cameras.camera import Camera
 from stgae_jax.cameras.matching import meeting_of
 from stgae_jax.cameras.rig import Rig
-from stgae_jax.cameras.self_calibration import (
-    link_samples,
-)
+from stgae_jax.cameras.self_calibration import link_samples
 from stgae_jax.cameras.timing import Link
 from stgae_jax.cameras.triangulation import intersect
 from stgae_jax.cameras.views import View, apparent_size, known_quantile
@@ -40,7 +38,7 @@ _HOW_TO_MOVE = (
 def reprojection_error(
     views: Sequence[View], cameras: Sequence[Camera], link: Link
 ) -> tuple[float, float]:
-    """Return the median reprojection error of a link's hand, in a standard hand's mm and in pixels."""
+    """Return a link's median reprojection error, in a standard hand's mm and pixels."""
     pair = [cameras[k] for k in link.views]
     pixels = link_samples(views, link)[0].pixels
     places = np.array([camera.undistorted(x) for camera, x in zip(pair, pixels, strict=True)])

@@ -50,7 +50,7 @@ def first_cameras(views: Sequence[View], links: list[Link]) -> list[Camera]:
 
 
 def picture_size(view: View) -> np.ndarray:
-    """Return the picture's width and height. If unknown, the hands are taken to be in its middle."""
+    """Return the picture's width and height. If unknown, the hands count as its middle."""
     if view.size is not None:
         return view.size
     pixels = view.landmarks[..., :2].reshape(-1, 2)

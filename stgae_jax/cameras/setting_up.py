@@ -74,7 +74,7 @@ def set_up(
 
 
 def _matched(rig: Rig, hands: int | None, probes_only: bool = False) -> Rig:
-    """Return the rig with its `slots` filled in: in all frames, or only in some spread over them."""
+    """Return the rig with its `slots` filled in: in all frames, or in some spread over them."""
     times = rig.views[0].times
     frames = rig.probes if probes_only else np.arange(len(times))
     found = match_hands(rig.tracks(times[frames]), times[frames], hands)
@@ -89,7 +89,7 @@ def _matched(rig: Rig, hands: int | None, probes_only: bool = False) -> Rig:
 
 
 def _samples(rig: Rig) -> Samples:
-    """Choose samples that several cameras see, and that differ from each other as much as can be."""
+    """Choose samples that several cameras see, and that differ from each other most."""
     hands, frames = np.nonzero((rig.slots >= 0).sum(1) > 1)
     times, slots = rig.views[0].times[frames], rig.slots[hands, :, frames].T
     own = zip(rig.views, times - rig.offsets[:, None], slots, strict=True)

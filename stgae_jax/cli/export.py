@@ -78,7 +78,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _write_web(folder: Path, contents: dict[str, bytes], guard: OutputGuard, force: bool) -> None:
-    """Write the module and its example. A user's page stays without `force`, and a package always."""
+    """Write the module and its example. Only `force` replaces a user's page, but no package."""
     for name, content in contents.items():
         path = folder / name
         if (name == "package.json" or (name == "index.html" and not force)) and is_users(path):

@@ -23,7 +23,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--prefix",
         default="",
-        help="before each bone's name, such as mixamorig: (three.js plays a name with a colon only from a .glb)",
+        help="before each bone's name, such as mixamorig: "
+        "(three.js plays a name with a colon only from a .glb)",
     )
     add("--picture", type=Path, metavar="FILE.png", help="draw the result over the keypoints")
     add("--model", default="pahmt", help="the folder of a PAHMT run")

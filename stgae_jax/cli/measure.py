@@ -148,6 +148,7 @@ def _sentences(summary: "Table") -> list[str]:
                 " Variation of amplitude {amplitude_variation:.0%}, and of rhythm "
                 "{duration_variation:.0%}. Decrement {amplitude_decrement:.2f}."
             )
-        line += " Hesitations: {hesitations}. Pauses: {pauses}. Cycles with filled samples: {filled_cycles}."
+        line += " Hesitations: {hesitations}. Pauses: {pauses}."
+        line += " Cycles with filled samples: {filled_cycles}."
         lines.append(line.format(**row))
     return lines

@@ -22,14 +22,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--calibration",
         type=Path,
         metavar="FILE.toml",
-        help="from Anipose, FreeMoCap, Pose2Sim, Caliscope or --save-calibration (default: find it)",
+        help="from Anipose, FreeMoCap, Pose2Sim, Caliscope or this command (default: find it)",
     )
     add("--save-calibration", type=Path, metavar="FILE.toml", help="save it for the next take")
     add(
         "--hand-length",
         type=float,
         metavar="CM",
-        help="from the wrist to the middle fingertip, for the scale (default: 18.5, or the board's)",
+        help="from the wrist to the middle fingertip (default: the calibration's scale, or 18.5)",
     )
     add(
         "--offsets",

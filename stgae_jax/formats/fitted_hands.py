@@ -127,8 +127,8 @@ def hand_flesh(rest: np.ndarray, size: float, first: int = 0) -> list[Flesh]:
     flesh = []
     for _, point, start, end, radius in (*CAPSULES, _HEEL):
         parent = POINTS.parents[point]
-        ends = (rest[parent] + share * (rest[point] - rest[parent]) for share in (start, end))
-        flesh.append(Flesh(first + parent, *ends, size * radius))
+        base, bone = rest[parent], rest[point] - rest[parent]
+        flesh.append(Flesh(first + parent, base + start * bone, base + end * bone, size * radius))
     return flesh
 
 

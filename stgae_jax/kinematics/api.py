@@ -1,4 +1,4 @@
-"""`sj.forward_kinematics`: the physical hand as a differentiable function, with its input checked."""
+"""`sj.forward_kinematics`: the physical hand as a differentiable function of its angles."""
 
 import jax.numpy as jnp
 from jax import Array

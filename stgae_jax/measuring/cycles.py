@@ -170,7 +170,7 @@ def _cycles_of(stretch: _Stretch, peaks: np.ndarray) -> list[Cycle]:
 
 
 def _stroke(value: np.ndarray, velocity: np.ndarray) -> np.ndarray:
-    """Return the two indices between which a curve rises, without the rests at its low and high end."""
+    """Return the two indices between which a curve rises, without the rests at its ends."""
     share = (value - value[0]) / (value[-1] - value[0])
     rests = velocity <= _AT_REST * velocity.max()
     high = np.argmax(share > 1 - _STROKE_END)

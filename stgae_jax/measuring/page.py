@@ -79,18 +79,19 @@ def _row(
     """Draw the stretch between two times, with the cycles as bands behind it."""
 
     def across(time: np.ndarray | float) -> np.ndarray:
-        return np.interp(time, seconds, (_LEFT, _WIDTH))
+        return np.asarray(np.interp(time, seconds, (_LEFT, _WIDTH)))
 
     def down(value: np.ndarray | float) -> np.ndarray:
-        return np.interp(value, heights, (_HEIGHT - _BOTTOM, _TOP))
+        return np.asarray(np.interp(value, heights, (_HEIGHT - _BOTTOM, _TOP)))
 
     shapes = []
     for number, cycle in enumerate(hand.cycles, 1):
         left, right = across(np.array([cycle.start, cycle.end]))
         if right > left:
             shapes.append(
-                f'<rect class="cycle {_kind(cycle, number)}" x="{left:.1f}" y="{_TOP}" width="{right - left:.1f}" '
-                f'height="{_HEIGHT - _TOP - _BOTTOM}"><title>cycle {number}: {cycle.amplitude:.3g}</title></rect>'
+                f'<rect class="cycle {_kind(cycle, number)}" x="{left:.1f}" y="{_TOP}" '
+                f'width="{right - left:.1f}" height="{_HEIGHT - _TOP - _BOTTOM}">'
+                f"<title>cycle {number}: {cycle.amplitude:.3g}</title></rect>"
             )
         if seconds[0] <= cycle.peak < seconds[1]:
             shapes.append(f'<text x="{across(cycle.peak):.1f}" y="{_TOP - 4}">{number}</text>')

@@ -81,7 +81,7 @@ def diagnose(before: Recording, after: Recording, flags: np.ndarray) -> list[Dia
 def among_others(files: list[list[Diagnosis]]) -> list[list[Diagnosis]]:
     """Add a doubt to each file that has no hand or body, if most files of its data set have one."""
     lacks_part = [all(row.hand == _LOOSE for row in rows) for rows in files]
-    if np.mean(lacks_part or [0]) >= 0.5:
+    if sum(lacks_part) >= len(files) / 2:
         return files
 
     def doubted(row: Diagnosis) -> Diagnosis:

@@ -107,14 +107,15 @@ def _as_hands(given: np.ndarray) -> np.ndarray:
     """Return a user's motion as (T, hands, N, 3). 2D points get a z of zero."""
     if given.ndim not in (3, 4) or given.shape[-1] not in (2, 3) or not given.size:
         raise InputError(
-            "Joints must have the shape (frames, joints, 3), (frames, joints, 2) or (frames, hands, "
-            f"joints, 3), with at least one frame, not {given.shape}."
+            "Joints must have the shape (frames, joints, 3), (frames, joints, 2) or "
+            f"(frames, hands, joints, 3), with at least one frame, not {given.shape}."
         )
     hands = given if given.ndim == 4 else given[:, None]
     if hands.shape[1] > MOST_HANDS:
         raise InputError(
             f"Joints of the shape {given.shape} would be {hands.shape[1]} hands in each frame, and "
-            f"the limit is {MOST_HANDS}. For a batch of clips, clean each, or use jax.vmap on sj.load."
+            f"the limit is {MOST_HANDS}. For a batch of clips, clean each, "
+            "or use jax.vmap on sj.load."
         )
     return hands if hands.shape[-1] == 3 else np.pad(hands, [(0, 0)] * 3 + [(0, 1)])
 

@@ -139,7 +139,7 @@ def _part_data(
 def _largest_changes(moves: np.ndarray, marks: np.ndarray) -> list[dict[str, Any]]:
     """List the samples that cleaning moved farthest, given (T, N) distances: one of each event."""
     moves = np.nan_to_num(moves)
-    largest, changes = moves.max(1), []
+    largest, changes = moves.max(1), list[dict[str, Any]]()
     while len(changes) < _LARGEST_CHANGES and largest.any():
         row = int(largest.argmax())
         joint = int(moves[row].argmax())
@@ -153,7 +153,7 @@ def _largest_changes(moves: np.ndarray, marks: np.ndarray) -> list[dict[str, Any
 
 
 def _spans(marks: np.ndarray) -> list[dict[str, Any]]:
-    """List each run of frames in which some joint has a mark, with the joint that has it longest."""
+    """List each run of frames in which some joint has a mark, with the joint that has most."""
     spans = []
     for code, kind in enumerate(_KINDS[1:], 1):
         has_mark = marks == code

@@ -79,7 +79,7 @@ class Tracker:
         *,
         models: PathLike | None = None,
     ) -> None:
-        count = checked_hand_count(check_number("hands", hands, 1))
+        count = checked_hand_count(0 if hands is None else hands)
         placing = checked_placing(fov, hand_length, correct_depth=True, model="depth")
         check_extra()
         from stgae_jax.video.live import LiveFollower
@@ -97,7 +97,7 @@ class Tracker:
         self._last_places: dict[str, complex] = {}  # likewise, in pixels
         self._time: float | None = None
         self._steps = deque[float](maxlen=_RATE_FRAMES)
-        self._size: np.ndarray | None = None
+        self._size = np.zeros(2)
         self._compile()
 
     def push(self, picture: np.ndarray, seconds: float) -> "list[TrackedHand]":

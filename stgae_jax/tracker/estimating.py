@@ -32,7 +32,7 @@ class TrackedHand(NamedTuple):
         side: "left" or "right".
         landmarks: (21, 3) clean pixels from the picture's top left. z is the depth behind the
             wrist at that scale.
-        joints: (21, 3) cm about the camera, which looks along -Z with Y up. Bones keep their length.
+        joints: (21, 3) cm about the camera, which looks along -Z with Y up. Bones are rigid.
         angles: (21,) radians, as those of a `Hand`, and named by `angle_names`.
         filled: True if the hand was not seen in this picture, and is an estimate.
     """

@@ -88,8 +88,8 @@ def open_camera(source: str) -> Any:
     if not (capture.isOpened() and capture.read()[0]):
         capture.release()
         raise InputError(
-            f"The camera {source} gives no picture. Close any other program that uses it, and check "
-            "that this one is allowed to."
+            f"The camera {source} gives no picture. Close any other program that uses it, and "
+            "check that this one is allowed to."
         )
     return capture
 

@@ -35,7 +35,8 @@ PLAY = """async (times) => {
     mixer.setTime(time);
     scene.updateMatrixWorld(true);
     const bones = {}, box = new THREE.Box3().setFromObject(scene, true);
-    scene.traverse((x) => x.isBone && (bones[x.name] = x.getWorldPosition(box.min.clone()).toArray()));
+    const place = (x) => x.getWorldPosition(box.min.clone()).toArray();
+    scene.traverse((x) => x.isBone && (bones[x.name] = place(x)));
     const camera = new THREE.PerspectiveCamera(40, 1, 0.01, 100);
     box.getCenter(camera.position).z += 1.5 * box.min.distanceTo(box.max);
     renderer.render(scene, camera);

@@ -114,4 +114,4 @@ def test_a_ghost_and_a_swap_show_in_the_flags_and_the_report(tmp_path, hand, noi
     )
     events = [row["hand event"] for row in csv.DictReader(Path(files[2]).read_text().splitlines())]
     assert events == [""] * 40 + ["swapped"] * 10 + [""] * 100 + ["dropped"] * 4 + [""] * 146
-    assert '"swapped": 210, "dropped": 84' in Path(files[3]).read_text()
+    assert '"swapped": 10, "dropped": 4' in Path(files[3]).read_text()

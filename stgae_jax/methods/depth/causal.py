@@ -5,7 +5,7 @@ whenever another is kept. No moment has its later neighbour.
 """
 
 from collections import deque
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from jax import Array
@@ -44,7 +44,8 @@ class CausalDepth:
                 kept[self._count % _KEPT_MOMENTS] = new[0]
             self._count, self._last_kept = self._count + 1, time
             self._summary = self._summarise(config, params, self._kept, self._odds)
-        context = Context(self._summary, self._odds, self._odds)
+        odds = cast(Array, self._odds)  # the program takes NumPy's, which is quicker to pass
+        context = Context(self._summary, odds, odds)
         return Depth(*(np.asarray(x)[0] for x in self._estimate(config, params, moment, context)))
 
     def _moment(self, from_wrist: np.ndarray, time: float) -> Moments:
@@ -62,7 +63,7 @@ class CausalDepth:
 
 def _no_moments(count: int) -> Any:
     """Return so many `Moments` of NumPy arrays, in which nothing is seen."""
-    return Moments(np.zeros((count, 3, 21, 3), np.float32), np.zeros((count, 3), bool))
+    return Moments._make([np.zeros((count, 3, 21, 3), np.float32), np.zeros((count, 3), bool)])
 
 
 def _summary_of(config: Any, params: Any, moments: Moments, right: Array) -> Summary:
