@@ -22,6 +22,8 @@ _FAIR_SHARE = 0.3  # of the frames that two other tracks of the same views share
 # Reprojection errors in mm. Hard views of real hands have up to 7.5, and most have under 4.
 _WORST_FIT = 8.5  # beyond this, a camera does not fit
 _DOUBTFUL_FIT = 4.0  # beyond this, it does not if a move of the camera would mend most of it
+_GOOD_FIT = 1.5  # below this, no other camera of the calibration is tried
+_BETTER_SHARE = 0.6  # of the error, which such a camera must get below
 _MENDED_SHARE = 0.4  # of the error, which is left after such a move
 _LEAST_AGREEMENT = 0.25  # of two views' changes of pose. Real ones mostly have 0.55 to 0.95.
 _LEAST_AGREEMENT_IN_DOUBT = 0.7
@@ -51,6 +53,36 @@ def reprojection_error(
     in_pixels = np.minimum(in_pixels, max(camera.size.max() for camera in pair))
     mm, pixel = (float(known_quantile(x.max(0).ravel())) for x in (in_mm, in_pixels))
     return (np.inf, np.inf) if np.isnan(mm) else (mm, pixel)
+
+
+def check_assignment(
+    views: Sequence[View], cameras: Sequence[Camera], spare: Sequence[Camera], links: Sequence[Link]
+) -> None:
+    """Refuse a calibration in which some view is fitted far better by another of its cameras.
+
+    Two cameras that stand alike on either side fit tolerably in each other's places, and give the
+    hand's mirror image. `spare` are the calibration's cameras that no view was given.
+    """
+    errors = [reprojection_error(views, cameras, link) for link in links]
+    better = []
+    for view, other in combinations(range(len(cameras) + len(spare)), 2):
+        own = [k for k, link in enumerate(links) if {view, other} & set(link.views)]
+        if view >= len(views) or not own or max(errors[k][0] for k in own) < _GOOD_FIT:
+            continue
+        traded = [*cameras, *spare]
+        traded[view], traded[other] = traded[other], traded[view]
+        if np.array_equal(traded[view].size, traded[other].size):
+            before = np.mean([errors[k] for k in own], 0)
+            after = np.mean([reprojection_error(views, traded, links[k]) for k in own], 0)
+            if after[0] < min(_WORST_FIT, _BETTER_SHARE * before[0]):
+                better.append((after[0], view, traded[view].name, before[1], after[1]))
+    if better:
+        _, view, name, before, after = min(better)
+        raise InputError(
+            f"The calibration does not fit as its cameras were matched. With "
+            f"{views[view].path.name} as {name}, and not as {cameras[view].name}, the reprojection "
+            f"error falls from {before:.1f} to {after:.1f} pixels. Check the names and the order."
+        )
 
 
 def _motion_agreement(rig: Rig, link: Link) -> float:

@@ -1,13 +1,14 @@
 """Setting up a rig, by the steps of `timing`, `self_calibration`, `matching` and `adjustment`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 
 from stgae_jax.cameras.adjustment import Samples, adjust, sampled
 from stgae_jax.cameras.camera import Camera
-from stgae_jax.cameras.checks import check_motion, checked_fit, reprojection_error
+from stgae_jax.cameras.checks import check_assignment, check_motion, checked_fit, reprojection_error
 from stgae_jax.cameras.matching import match_hands
 from stgae_jax.cameras.rig import Rig
 from stgae_jax.cameras.self_calibration import (
@@ -30,8 +31,11 @@ def set_up(
     calibrated: Sequence[Camera] | None,
     offsets: np.ndarray | None,
     hands: int | None,
+    spare: Sequence[Camera] = (),
 ) -> Rig:
     """Find what is not given of the cameras and their offsets, and match the views' hands.
+
+    `spare` are the calibration's other cameras, of which none may fit a view better than its own.
 
     Raises:
         InputError: if a view shares no hand with the others, the calibration does not fit, or
@@ -54,13 +58,16 @@ def set_up(
             f"No hand is seen in {alone} at the same time as in {views[0].path} or the other "
             f"views. Check {'that they show one take' if offsets is None else '--offsets'}."
         )
-    cameras = calibrated or first_cameras(views, links)
+    with _doubting(offsets):
+        cameras = calibrated or first_cameras(views, links)
     rig = Rig(views, cameras, found if offsets is None else offsets, np.zeros(0))
     if offsets is None and (still := [views[x.views[1]].path.name for x in links if not x.moves]):
         note = f"The motion does not tell when {', '.join(still)} started, so no offset is assumed."
         rig = replace(rig, notes=(f"{note} If there is one, give --offsets.",))
     if calibrated:
-        rig = checked_fit(rig, calibrated=True)
+        with _doubting(offsets):
+            check_assignment(views, calibrated, spare, links)
+            rig = checked_fit(rig, calibrated=True)
 
     find_offsets = offsets is None and any(link.moves for link in links)
     for _ in range(_ROUNDS if find_offsets or not calibrated else 0):
@@ -69,8 +76,24 @@ def set_up(
         rig = replace(rig, cameras=fit.cameras, offsets=rig.offsets + fit.delays)
     if not calibrated:
         check_motion(rig, fit.points, samples.hands, fit.uncertainty)
-        checked_fit(rig, calibrated=False)
+        with _doubting(offsets):
+            checked_fit(rig, calibrated=False)
     return _matched(rig, hands)
+
+
+@contextmanager
+def _doubting(offsets: np.ndarray | None) -> Iterator[None]:
+    """Name a user's offsets as the first suspect, if the block finds that the views do not fit."""
+    try:
+        yield
+    except InputError as error:
+        if offsets is None:
+            raise
+        raise InputError(
+            "The views do not fit at these --offsets. Each is the seconds by which that input "
+            "started after the first, and without the option they are found from the motion. If "
+            f"they are right: {error}"
+        ) from None
 
 
 def _matched(rig: Rig, hands: int | None, probes_only: bool = False) -> Rig:

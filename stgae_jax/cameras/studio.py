@@ -66,6 +66,7 @@ class Studio(NamedTuple):
     """The user's checked options. The arguments of `sj.triangulate` explain them."""
 
     cameras: list[Camera] | None  # one for each input
+    spare: list[Camera]  # the calibration's others
     how_matched: str
     hands: int | None
     hand_length: float | None  # mm
@@ -82,7 +83,7 @@ class Studio(NamedTuple):
             for_picture(camera, view.size, view.path.name)
             for camera, view in zip(self.cameras, views, strict=True)
         ]
-        rig = set_up(views, calibrated, self.offsets, self.hands)
+        rig = set_up(views, calibrated, self.offsets, self.hands, self.spare)
         hands = sorted((_find_hand(rig, k) for k in range(len(rig.slots))), key=lambda x: x.side)
 
         to_mm, scale_note = self._scale(rig, float(np.median([hand.length for hand in hands])))
@@ -114,12 +115,14 @@ class Studio(NamedTuple):
 
     def _scale(self, rig: Rig, length: float) -> tuple[float, str]:
         """Return the true mm in one of the rig's, and a note, given the hands' length in those."""
-        if self.hand_length:
-            return self.hand_length / length, "The scale is from --hand-length."
         # A calibration does not state its unit, but only one makes the hand's size a real one.
-        if self.cameras and (unit := unit_of_hand(length * rig.scale)):
-            to_mm = rig.scale * MILLIMETRES[unit]
-            cm = length * to_mm / 10
+        unit = unit_of_hand(length * rig.scale) if self.cameras else None
+        to_mm = rig.scale * MILLIMETRES[unit or "mm"]
+        cm = length * to_mm / 10
+        if self.hand_length:
+            note = f"The scale is from --hand-length: the hand is {self.hand_length / 10:.1f} cm."
+            return self.hand_length / length, note + f" The calibration has {cm:.1f}." * bool(unit)
+        if unit:
             return to_mm, f"The calibration is taken to be in {unit}: the hand is {cm:.1f} cm long."
         why = "The calibration is not in mm, cm or m, so the" if self.cameras else "The"
         return HAND_LENGTH / length, f"{why} scale is a guess. For a true one, give --hand-length."
@@ -172,9 +175,11 @@ def plan_studio(
             raise InputError(f"No file {file}.")
         if files.count(file) > 1:
             raise InputError(f"{file.name} is given twice. Give one input for each camera.")
-    cameras, how = None, ""
+    cameras, spare, how = None, [], ""
     if calibration is not None:
-        cameras, how = cameras_for(paths, read_calibration(calibration))
+        in_file = read_calibration(calibration)
+        cameras, how = cameras_for(paths, in_file)
+        spare = [camera for camera in in_file if all(camera is not x for x in cameras)]
     starts = size = None
     if offsets is not None:
         if np.shape(offsets) != (len(inputs),):
@@ -188,7 +193,9 @@ def plan_studio(
             raise InputError("picture_size must be a width and a height in pixels.")
         size = np.array([check_number("picture_size", x, 2) for x in picture_size])
     length = checked_hand_length(hand_length)
-    return Studio(cameras, how, checked_hand_count(hands), length and 10 * length, starts, size)
+    return Studio(
+        cameras, spare, how, checked_hand_count(hands), length and 10 * length, starts, size
+    )
 
 
 def _find_hand(rig: Rig, hand: int) -> _FoundHand:

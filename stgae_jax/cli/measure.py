@@ -136,12 +136,13 @@ def _sentences(summary: "Table") -> list[str]:
     lines = []
     for values in zip(*summary.values(), strict=True):
         row = dict(zip(summary, values, strict=True))
+        seen = " The points are seen for {seconds_seen:.1f} of {seconds:.1f} s"
         if not row["cycles"]:
-            lines.append("{hand}: no cycles of {signal}.".format(**row))
+            lines.append(("{hand}: no cycles of {signal}." + seen + ".").format(**row))
             continue
         line = (
             "{hand}: {cycles} cycles of {signal}, {rate:.2f} a second. Amplitude {amplitude:.3g} "
-            "{unit}, opening at {opening_speed:.4g} and closing at {closing_speed:.4g} a second."
+            "{unit}, opening at {opening_speed:.4g} and closing at {closing_speed:.4g} {unit}/s."
         )
         if row["cycles"] > 2:
             line += (
@@ -150,5 +151,6 @@ def _sentences(summary: "Table") -> list[str]:
             )
         line += " Hesitations: {hesitations}. Pauses: {pauses}."
         line += " Cycles with filled samples: {filled_cycles}."
+        line += seen + ", and the cycles last {seconds_in_cycles:.1f} s."
         lines.append(line.format(**row))
     return lines

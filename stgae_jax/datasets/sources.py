@@ -170,7 +170,9 @@ def _read_sequences(path: Path, config: DataConfig) -> list[Sequence]:
             recording.clips, clip_rates(recording), subjects, strict=True
         ):
             if fps is None:
-                raise InputError(f"{path} does not give its frame rate: set data.fps (or --fps).")
+                raise InputError(
+                    f"{path} does not give its frame rate: set --config.data.fps (in a benchmark, --fps)."
+                )
             whole = Sequence(views, parts[0].skeleton, fps, str(subject), noisy, path)
             sequences.append(whole[clip])
     return sequences

@@ -62,8 +62,16 @@ class Measured(NamedTuple):
 
     def summary(self) -> Table:
         """Return a row for each hand."""
+        times = seconds_of(self.recording)
+        frame_seconds = np.median(np.diff(times)) if len(times) > 1 else 0.0
         rows = [
-            {"hand": signal.hand, "signal": signal.name, "unit": signal.unit} | summary_of(cycles)
+            {"hand": signal.hand, "signal": signal.name, "unit": signal.unit}
+            | summary_of(cycles)
+            | {
+                "seconds": len(times) * frame_seconds,
+                "seconds_seen": np.isfinite(signal.values).sum() * frame_seconds,
+                "seconds_in_cycles": float(sum(cycle.end - cycle.start for cycle in cycles)),
+            }
             for signal, _, cycles in self.hands
         ]
         return {name: np.array([row[name] for row in rows]) for name in rows[0]}

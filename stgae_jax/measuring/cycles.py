@@ -21,7 +21,7 @@ _FEWEST_FRAMES = 5
 _LONGEST_STEP = 3.5  # usual intervals between two frames, beyond which the clock has a gap
 
 _SMALLEST = 0.025  # a lower peak is never a cycle
-_SHARE_OF_TYPICAL = 0.2  # nor is one below this share of the take's typical height
+_SHARE_OF_TYPICAL = 0.2  # of the take's typical height, below which a peak must keep the rhythm
 _TYPICAL_QUANTILE = 0.75
 # A tracker lets a resting hand wander, so a take of peaks lower than this must show a rhythm.
 _SURELY_MOVING = 0.12
@@ -79,6 +79,13 @@ def find_cycles(
     )
     if typical < _SURELY_MOVING * signal.scale and not _is_rhythm(intervals):
         return []
+    if len(intervals):
+        # Taps that fade or freeze are what a clinician looks for, and they stay on the beat.
+        beat = np.median(intervals)
+        peaks = [
+            np.union1d(large, at[_on_the_beat(x.time[at], beat)])
+            for x, large, (at, _) in zip(stretches, peaks, found, strict=True)
+        ]
 
     groups = [_cycles_of(*pair) for pair in zip(stretches, peaks, strict=True)]
     if not any(groups):
@@ -138,6 +145,12 @@ def _is_rhythm(intervals: np.ndarray) -> bool:
         return False
     deviations = np.abs(intervals / np.median(intervals) - 1)
     return bool(np.quantile(deviations, _TYPICAL_QUANTILE) < _MOST_VARIATION_IN_RHYTHM)
+
+
+def _on_the_beat(times: np.ndarray, beat: float) -> np.ndarray:
+    """Mark the peaks at these times whose nearest neighbour is about `beat` seconds away."""
+    gaps = np.diff(times, prepend=-np.inf, append=np.inf)
+    return np.abs(np.minimum(gaps[:-1], gaps[1:]) / beat - 1) < _MOST_VARIATION_IN_RHYTHM
 
 
 def _cycles_of(stretch: _Stretch, peaks: np.ndarray) -> list[Cycle]:

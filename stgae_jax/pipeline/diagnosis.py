@@ -52,6 +52,8 @@ def diagnose(before: Recording, after: Recording, flags: np.ndarray) -> list[Dia
     of_file = []
     if not seen_frames:
         of_file = ["nothing is seen in it"]
+    elif len(flags) < _FEWEST_FRAMES:
+        of_file = ["it has too few frames to be cleaned"]
     elif seen_frames < max(_FEWEST_FRAMES, _LEAST_SEEN * len(flags)):
         of_file = [f"something is seen in only {seen_frames} of its {len(flags):,} frames"]
     for name, skeleton, points in parts_and_loose_points(after):

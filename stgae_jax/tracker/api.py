@@ -158,7 +158,7 @@ class Tracker:
         step = 0.0 if self._time is None else time - self._time
         if step < 0:
             raise InputError(
-                f"The time goes backwards, from {self._time} to {time} seconds. Use "
+                f"The time goes backwards, from {self._time:.3f} to {time:.3f} seconds. Use "
                 "time.monotonic(), or a new Tracker for another video."
             )
         last_three = [*self._steps, step][-3:]

@@ -173,6 +173,19 @@ def test_a_calibration_that_does_not_fit_is_refused_with_its_error():
     assert error(result.joints, TRUTH) < 3
 
 
+@pytest.mark.parametrize("count", [2, 3])
+def test_cameras_on_either_side_are_not_taken_for_each_other(tracked, count):
+    front, left, right = read_calibration(FOLDER / "board.toml")
+    mixed = board([front, left._replace(name="right"), right._replace(name="left")])
+    with pytest.raises(sj.InputError, match=r"With left\.mp4 as right, and not as left"):
+        sj.triangulate(tracked[:count], mixed)
+
+
+def test_wrong_offsets_are_the_first_suspect(tracked):
+    with pytest.raises(sj.InputError, match="do not fit at these --offsets"):
+        sj.triangulate(tracked, FOLDER / "board.toml", offsets=[0, 0.71, -1.52])
+
+
 def test_motion_that_does_not_fix_the_cameras_is_refused_with_advice():
     still = moving_hand(TIMES, travel=3)
     views = [seen_by(x, still) for x in RIG[:2]]

@@ -139,6 +139,6 @@ def test_other_files_are_refused(take, keys, hand, tmp_path, refusal):
     options = [tmp_path / "hand.npy", "--skeleton", "mediapipe21", "-o"]
     assert "--fps" in refusal("fit", *options, tmp_path / "out.bvh")
     assert "--fps" in refusal("fit", *options, tmp_path / "out.c3d")
-    assert ".bvh, .csv, .tsv" in refusal("fit", *options, tmp_path / "out.fbx")
+    assert ".bvh, .glb, .csv, .tsv" in refusal("fit", *options, tmp_path / "out.fbx")
     assert "table of angles" in refusal("denoise", keys, "-o", tmp_path / "out.csv")
     assert "stgae keyposes" in refusal("inbetween", take, "-o", tmp_path / "out.bvh")

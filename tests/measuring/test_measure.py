@@ -68,6 +68,15 @@ def test_small_taps_count_if_they_have_a_rhythm():
     assert len(sj.measure(recorded(tapping(10 * wave(2), noise=0.3)))["cycle"]) == 16
 
 
+def test_taps_that_collapse_are_counted_and_a_stop_shows():
+    fading = recorded(tapping(np.where(TIMES < 5, 50, 8) * wave(2), noise=0.3))
+    summary = sj.measure(fading, summary=True)
+    assert summary["cycles"] == [16]
+    assert summary["amplitude_decrement"][0] > 5
+    stopping = sj.measure(recorded(tapping(50 * (TIMES < 4) * wave(2), noise=0.3)), summary=True)
+    assert_allclose([stopping["seconds_in_cycles"], stopping["seconds_seen"]], [[4], [8]], atol=0.3)
+
+
 def test_the_summary_has_the_decrement_the_pause_and_the_hesitation():
     one = wave(2)[:15]
     halting = np.concatenate([one[:4], np.full(6, one[4]), one[4:]])

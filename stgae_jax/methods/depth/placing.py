@@ -211,7 +211,7 @@ def place_landmarks(
     else:
         hands = _with_tracker_depth(hands, recording)
     notes.append(
-        "The landmarks were not cleaned. If they come straight from MediaPipe, first run "
+        "This does not clean landmarks. If they come straight from MediaPipe, first run "
         "stgae denoise --correct-depth on them."
     )
     camera = Camera.of_picture(size, placing.fov)
