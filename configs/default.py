@@ -6,7 +6,7 @@ from stgae_jax.training.config import Config, TrainConfig
 
 
 def get_config() -> Config:
-    """Return the settings for a run of about 100 minutes on one core."""
+    """Return the settings for a run of about 75 minutes on one core."""
     hands = GeneratedConfig(
         layouts=("mediapipe21",) * 6 + ("nyu14",) * 2 + ("openxr26",),
         rates=(15, 20, 25, *[30] * 9, 50, 50, 60, 60, 60, 72, 90, 120, 150, 240),

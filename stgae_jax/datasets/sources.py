@@ -171,7 +171,7 @@ def _read_sequences(path: Path, config: DataConfig) -> list[Sequence]:
         ):
             if fps is None:
                 raise InputError(
-                    f"{path} does not give its frame rate: set --config.data.fps (in a benchmark, --fps)."
+                    f"{path} does not give its frame rate: set data.fps (benchmarks: --fps)."
                 )
             whole = Sequence(views, parts[0].skeleton, fps, str(subject), noisy, path)
             sequences.append(whole[clip])

@@ -108,7 +108,6 @@ def test_a_lone_point_keeps_its_path(seed):
     assert np.abs(clean - truth).mean() < 0.9 * np.abs(noisy - truth).mean()
 
 
-@known_limit("the shipped weights smooth all axes alike")
 def test_a_noisy_depth_does_not_spoil_the_sharp_axes(hand):
     noisy = hand + np.random.default_rng(0).normal(0, [0.5, 0.5, 12], hand.shape)
     result = sj.denoise(noisy, "mediapipe21", 30)
