@@ -29,7 +29,7 @@ def forward_kinematics(angles: ArrayLike, shape: Shape | None = None, side: str 
         >>> def pinch(angles):
         ...     joints = sj.forward_kinematics(angles, side="right")
         ...     return jnp.linalg.norm(joints[4] - joints[8])
-        >>> slopes = jax.jit(jax.grad(pinch))(jnp.zeros(21))
+        >>> slopes = jax.jit(jax.grad(pinch))(jnp.full(21, 0.3))
         >>> bool(slopes[sj.Hand.angle_names.index("index_pip_flex")] < 0)
         True
     """
