@@ -241,6 +241,7 @@ def _rows(rig: Rig, cameras: list[Camera], hands: list[_FoundHand]) -> list[Came
             error=float(errors[k]) if np.isfinite(errors[k]) else None,
             position=(camera.position + 0.0).tolist(),
             direction=camera.rotation[2].tolist(),
+            up=(-camera.rotation[1]).tolist(),
         )
         for k, camera in enumerate(cameras)
     ]

@@ -40,6 +40,7 @@ class CameraRow(NamedTuple):
     error: float | None  # the median reprojection error in pixels
     position: list[float]
     direction: list[float]  # a unit vector along which it looks
+    up: list[float]  # a unit vector towards the top of its picture
 
 
 def write_report(

@@ -95,6 +95,21 @@ def test_the_command_writes_what_fit_takes_and_a_report(capsys, browser):
     assert page.locator("#timeline a[title^='one view']").count()
 
 
+@pytest.mark.parametrize("other", [1, 2])
+def test_the_map_shows_the_cameras_from_above(other, browser):
+    for camera in (RIG[0], RIG[other]):
+        seen_by(camera, TRUTH)
+    words = ["triangulate", "a.npy", f"{RIG[other].name}.npy", "-o", "out.trc", "--fps=30"]
+    words += ["--skeleton=mediapipe21", "--calibration", board(RIG), "--report", "a.html"]
+    assert main(words) == 0
+    page = browser.new_page()
+    page.add_init_script("CanvasRenderingContext2D.prototype.fillText = (x, at) => window[x] = at")
+    page.goto(Path("a.html").resolve().as_uri())
+    first, second = (page.evaluate(f"window['{RIG[k].name}.npy']") for k in (0, other))
+    to_the_right = RIG[0].rotation[0] @ (RIG[other].position - RIG[0].position)
+    assert np.sign(second - first) == np.sign(to_the_right)
+
+
 @pytest.mark.parametrize(("unit", "said"), [(1, "in mm"), (0.001, "in m:"), (1 / 37, "a guess")])
 def test_a_distorting_lens_and_any_unit(unit, said):
     wide = [camera_at(x, d, 420, 450, (-0.3, 0.08, 0, 0, 0)) for x, d in (("a", 0), ("b", 60))]

@@ -91,7 +91,10 @@ function drawPlan() {
   );
   const middle = mean(paths.flat().filter(isSeen));
   const towards = data.cameras.map((camera) => unit(minus(camera.position, middle)));
-  const normal = unit(largest(towards.flatMap((a) => towards.map((b) => cross(a, b))), (v) => Math.hypot(...v)));
+  // The plane is seen from above, as the cameras' pictures have it. From below, left and right would trade places.
+  const up = mean(data.cameras.map((camera) => camera.up));
+  const normals = towards.flatMap((a) => towards.map((b) => cross(a, b))).filter((v) => dot(v, up) >= 0);
+  const normal = unit(largest(normals, (v) => Math.hypot(...v)));
   const right = unit(cross(normal, towards[0])), down = cross(right, normal);
   const flat = (point) => [right, down].map((axis) => dot(axis, minus(point, middle)));
   const all = [...data.cameras.map((camera) => camera.position), ...paths.flat().filter(isSeen)].map(flat);
