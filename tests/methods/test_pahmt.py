@@ -250,6 +250,9 @@ def test_holistic_json_becomes_an_upright_character(tmp_path, refusal):
     command = ["lift", str(tmp_path / "in.json"), "-o", str(tmp_path / "out.bvh")]
     assert main([*command, "--aspect", "16:9", "--picture", str(tmp_path / "out.png")]) == 0
     assert (tmp_path / "out.png").stat().st_size > 20_000
+    assert main([*command[:3], str(tmp_path / "out.glb"), "--aspect", "16:9"]) == 0
+    skinned = (tmp_path / "out.glb").read_bytes()
+    assert skinned.startswith(b"glTF") and b'"LeftHandIndex1"' in skinned
     root = bvhio.readAsHierarchy(str(tmp_path / "out.bvh"))
     root.loadPose(60)
     places = {joint.Name: np.array(joint.PositionWorld) for joint, _, _ in root.layout()}
