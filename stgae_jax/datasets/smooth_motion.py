@@ -48,6 +48,7 @@ _STRAIGHT_TREMOR_MM = Range(2, 12)
 _STRAIGHT_TREMOR_HERTZ = Range(6, 12)
 _SWING_MM = Range(6, 150)
 _SWING_HERTZ = Range(0.25, 1.5)
+_MAX_FOLLOWING_MM = 5  # on each axis, by which the other joints follow a swinging finger
 _GRIP_MM = Range(50, 170)
 _GRIP_HERTZ = Range(0.3, 1.6)
 _GRIP_SECONDS = Range(0.12, 0.5)  # for a hand to close or to open
@@ -128,7 +129,10 @@ def with_straight_tremor(rng: Generator, hand: np.ndarray, fps: float) -> np.nda
 
 
 def with_slow_swing(rng: Generator, hand: np.ndarray, fps: float) -> np.ndarray:
-    """Bend one finger slowly to and fro. Its bones shrink and grow, as a tracker shows them."""
+    """Bend one finger slowly to and fro, as a tracker shows it.
+
+    Its bones shrink and grow, and every other joint of the hand follows it a little.
+    """
     time = np.arange(len(hand)) / fps
     finger = rng.choice(5, p=_FINGER_CHANCES)
     steepness = rng.uniform(0.5, 2)
@@ -142,7 +146,8 @@ def with_slow_swing(rng: Generator, hand: np.ndarray, fps: float) -> np.ndarray:
     bone_changes = rng.uniform(-0.5, 0.2, (3, 1)) * bones + rng.normal(0, 4, (3, 3))
     bone_changes *= min(1, reach / _FINGER_LENGTH * 2)  # a small swing changes them less
     hand[:, points][:, 1:] += rng.random() * bent[:, None, None] * np.cumsum(bone_changes, 1)
-    return hand
+    following = rng.normal(0, rng.uniform(0, _MAX_FOLLOWING_MM), (21, 3))
+    return hand + bent[:, None, None] * following
 
 
 def with_pinches(rng: Generator, hand: np.ndarray, fps: float) -> np.ndarray:

@@ -35,8 +35,12 @@ from stgae_jax.errors import InputError
 from stgae_jax.formats.replacing import written_whole
 from stgae_jax.system import cache_folder, digest, package_stamp
 
-# The YNNPACK library gets matrix products alone, since XLA's own code is quicker for the rest.
-_CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+_CPU_OPTIONS = {
+    # The YNNPACK library gets matrix products alone, since XLA's own code is quicker for the rest.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    # In bits. XLA would use only 256, even where the processor has AVX-512.
+    "xla_cpu_prefer_vector_width": 512,
+}
 # These make compiling several times as quick, and the code slower.
 _HURRIED_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
 _MOST_CACHE_BYTES = 2**30

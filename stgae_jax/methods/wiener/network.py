@@ -494,7 +494,7 @@ def _fit_spline(window: Window, points: Tracks, trust_score: Array, hidden: Arra
     depth_score = trust_score + weights_from(hidden, 1, "depth_trust")[0]
     trusts = [_trust(window, score) * window.confidence for score in (trust_score, depth_score)]
     # As further joints, both splines share one pass over the frames.
-    both = smooth(jnp.concatenate([points, points], 1), jnp.concatenate(trusts), window.fps)
+    both = smooth(jnp.tile(points, (1, 2, 1)), jnp.concatenate(trusts), window.fps)
     lateral, deep = jnp.split(both, 2, 1)
     return window.with_depth_of(lateral, deep)
 
