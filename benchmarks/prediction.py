@@ -1,6 +1,6 @@
 """`Stream.predict`, one frame ahead, against the 1€ filter with linear extrapolation.
 
-    python benchmarks/prediction.py FILE.npz...
+    python benchmarks/prediction.py FILE.npz... [--model RUN]
 
 Each file has `noisy` and `joints` in MediaPipe's layout at 30 fps, and `offsets` between its clips.
 For each clip the filter's settings are picked with the truth in hand: those with the least velocity
@@ -8,7 +8,7 @@ error, among those whose position error is within 3% of the last frame's, held. 
 its last step, or by its smoothed velocity. Figures are geometric means of our error over its.
 """
 
-import sys
+import argparse
 from itertools import pairwise, product
 from pathlib import Path
 
@@ -51,13 +51,13 @@ def errors(ahead: np.ndarray, noisy: np.ndarray, truth: np.ndarray) -> np.ndarra
     return np.array([np.sqrt(np.nansum(x**2, -1))[np.isfinite(x).any(-1)].mean() for x in changes])
 
 
-def main(paths: list[Path]) -> None:
+def main(paths: list[Path], model: str) -> None:
     """Print a row for each file, with the stream's errors over the best filter's."""
     print(
         f"{'':16}{'by the last step':>18}{'by the velocity':>18}\n{'':16}"
         + 2 * "      pos      vel"
     )
-    stream = sj.Stream("mediapipe21", FPS, max_gap=None)
+    stream = sj.Stream("mediapipe21", FPS, max_gap=None, model=model)
     for path in paths:
         file, ratios = np.load(path), []
         for start, stop in pairwise(file["offsets"]):
@@ -74,4 +74,7 @@ def main(paths: list[Path]) -> None:
 
 
 if __name__ == "__main__":
-    main([Path(name) for name in sys.argv[1:]])
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("paths", nargs="+", type=Path)
+    parser.add_argument("--model", default="default")
+    main(**vars(parser.parse_args()))
