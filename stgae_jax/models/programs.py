@@ -43,6 +43,7 @@ _CPU_OPTIONS = {
 }
 # These make compiling several times as quick, and the code slower.
 _HURRIED_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
+_LAPACK_CALL = b"lapack_"  # how the names of LAPACK's routines begin, in a program that calls them
 _MOST_CACHE_BYTES = 2**30
 _LEAST_SECONDS = 0.2  # that a program must take to compile, for JAX's own cache to keep it
 # JAX's warning about an entry of its cache that it could not use.
@@ -220,7 +221,8 @@ def load_program(code: bytes) -> Compiled:
     # XLA links the code without the GIL, so SciPy is imported meanwhile.
     with ThreadPoolExecutor(1) as pool:
         program = pool.submit(load, *pickle.loads(code))
-        set_up_lapack()
+        if _LAPACK_CALL in code:
+            set_up_lapack()
     return program.result()
 
 

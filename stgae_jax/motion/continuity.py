@@ -15,7 +15,6 @@ import warnings
 from typing import Any
 
 import numpy as np
-import scipy  # which loads each of its parts on first use
 from jaxtyping import Bool, Float
 
 from stgae_jax.motion.missing import by_blocks
@@ -213,7 +212,7 @@ def _find_jumps(
     if len(frames) < 2 * _SHORTEST_CLIP:
         return jumps
     # Only a step that is long, or much shorter than its neighbours, needs a closer look.
-    suspects = np.flatnonzero(scipy.ndimage.maximum_filter1d(steps, 3) > _LEAST_JUMP * size / 2)
+    suspects = np.flatnonzero(np.convolve(steps > _LEAST_JUMP * size / 2, np.ones(3), "same"))
     if not len(suspects):
         return jumps
     intervals = np.diff(seconds[frames])

@@ -29,6 +29,27 @@ def solve_positive(matrix: JointMatrix, target: Float[Array, "N ..."]) -> Float[
     return jax.lax.custom_linear_solve(product, target, lambda _, x: solve(x), symmetric=True)
 
 
+@jax.custom_jvp
+def invert_positive(matrix: JointMatrix) -> JointMatrix:
+    """Invert a small, symmetric and positive definite matrix, by Gauss-Jordan elimination.
+
+    Such a matrix needs no pivoting. Unlike `solve_positive` this needs no LAPACK, for which a
+    process must first import SciPy.
+    """
+
+    def eliminate(rows: Array, index: Array) -> tuple[Array, None]:
+        """Clear one column of [matrix | identity], but for a 1 in the row of the same index."""
+        pivot_row = rows[index] / rows[index, index]
+        return (rows - rows[:, index, None] * pivot_row).at[index].set(pivot_row), None
+
+    count = len(matrix)
+    rows = jnp.hstack([matrix, jnp.eye(count, dtype=matrix.dtype)])
+    return jax.lax.scan(eliminate, rows, jnp.arange(count))[0][:, count:]
+
+
+invert_positive.defjvps(lambda change, inverse, _: -inverse @ change @ inverse)
+
+
 def solver_of(matrix: Array) -> Callable[[Array], Array]:
     """Factorise a positive definite matrix, and return a function that solves it for any target.
 

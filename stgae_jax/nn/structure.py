@@ -16,7 +16,7 @@ from jax import Array
 from jaxtyping import Float
 
 from stgae_jax.motion.gaps import interpolate
-from stgae_jax.motion.linear import solve_positive
+from stgae_jax.motion.linear import invert_positive
 from stgae_jax.motion.shapes import JointMatrix, TrackMask, Tracks, shape_checked
 from stgae_jax.motion.vectors import centre, dot, norm
 from stgae_jax.nn.time_filters import typical, velocity
@@ -171,7 +171,7 @@ def coupling(joints: Tracks, kinship: np.ndarray, wrong: TrackMask | None = None
         + _TRANSLATION_PRIOR
         + _INDEPENDENT_PRIOR * np.eye(count)
     )
-    precision = solve_positive(covariance, jnp.eye(count, dtype=covariance.dtype))
+    precision = invert_positive(covariance)
     return precision / jnp.diag(precision)[:, None]
 
 

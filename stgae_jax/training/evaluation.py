@@ -150,9 +150,9 @@ def tabulate_clips(all_trials: list[Trial]) -> Table:
     pieces: dict[str, list[Trial]] = {}
     for trial in all_trials:
         pieces.setdefault(trial.clip, []).append(trial)
-    table = {}
+    table: Table = {}
     for clip, own in (pieces | {"all clips": all_trials}).items():
-        table[clip] = {"frames": float(sum(len(trial.clean) for trial in own))}
+        table[clip] = {"frames": sum(len(trial.clean) for trial in own)}
         for name, order in (("mpjpe", 0), ("velocity", 1)):
             for prefix, row in (("input_", "input"), ("", "pipeline")):
                 errors = [

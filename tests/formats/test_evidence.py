@@ -116,6 +116,14 @@ def test_each_option_of_an_unclear_list_works_as_printed(tmp_path, suffix):
         assert_array_equal(joints[:, 0, :2], numbers[:, [0, 14 if by_axis else 1]])
 
 
+@pytest.mark.parametrize("lacking", [1, 2])
+def test_hands_without_their_last_columns_are_refused(tmp_path, pair, lacking):
+    hand = pair[:, 0].reshape(len(pair), -1)
+    np.savetxt(tmp_path / "a.csv", np.hstack([0 * hand, hand[:, :-lacking]]), delimiter=",")
+    with pytest.raises(sj.InputError, match=r"the last point lacks (y and )?z"):
+        sj.read(tmp_path / "a.csv")
+
+
 def test_a_gloves_angles_are_refused(opened):
     with pytest.raises(sj.InputError, match="look like angles"):
         opened(wide(swinging(21, 3, size=30)))

@@ -111,6 +111,7 @@ def _axes_of_rows(table: Table) -> list[str]:
         if {"x", "y"} <= set(cells[:4]) and np.mean(np.isin(cells, ["x", "y", "z"])) > 0.5:
             return cells
     values = table.values[:_ROWS]
+    values = np.where(np.isfinite(values), values, np.nan)
     values = values[:, (values % 1 > 0).any(0)]
     for order in ("xyz", "xy"):
         count = len(order)

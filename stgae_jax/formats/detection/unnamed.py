@@ -362,6 +362,7 @@ def _winner(sample: np.ndarray, readings: list[Reading], numeric: np.ndarray) ->
         # The hands may be followed by further points, or by numbers such as their angles.
         wider = [readings[i] for i in plain if _nearly_same(readings[i], hands)]
         return max(wider, key=lambda reading: len(reading.axes), default=hands)
+    _refuse_hands_cut_short(sample, numeric)
     if usual is not None and not gaps[usual] > _TIE * gaps[fitting[0]]:
         return readings[usual]
     if fitting and len(sample) >= _FEWEST_ROWS:
@@ -392,6 +393,21 @@ def _hands_within(sample: np.ndarray, numeric: np.ndarray) -> Reading | None:
                 break
             found[start, fields] = found.get((start, fields), (cost,))[0], reading
     return min(found.values(), key=lambda entry: entry[0])[1] if found else None
+
+
+def _refuse_hands_cut_short(sample: np.ndarray, numeric: np.ndarray) -> None:
+    """Raise an error if a row is MediaPipe hands, but for an axis or two of the very last point.
+
+    The other columns would otherwise be read out of step.
+    """
+    lacking = -len(numeric) % len(_PLAIN)
+    padded = np.pad(sample[:, numeric], ((0, 0), (0, lacking)), constant_values=np.nan)
+    if lacking and _only_hands(padded, np.arange(padded.shape[1])):
+        raise InputError(
+            f"Its {len(numeric)} columns of numbers are hands, but the last point lacks "
+            f"{' and '.join(_PLAIN[-lacking:])} in every row. Export the file again, with all "
+            "its columns."
+        )
 
 
 def _nearly_same(one: Reading, other: Reading) -> bool:
