@@ -54,6 +54,16 @@ def test_a_cache_that_cannot_be_written_only_costs_time(clean_folder, tmp_path, 
     assert clean_folder() == clean_folder() == "abc"
 
 
+def test_the_default_model_starts_without_scipys_libraries(hand, tmp_path):
+    np.save(tmp_path / "in.npy", hand)
+    program = (
+        "import sys; from stgae_jax.cli import main; code = main();"
+        "sys.exit(code or {'scipy.linalg', 'scipy.ndimage'} & set(sys.modules) or 0)"
+    )
+    words = ["denoise", "in.npy", "-o", "out.npy", "--fps", "30"]
+    subprocess.run([sys.executable, "-c", program, *words], cwd=tmp_path, check=True)
+
+
 def test_the_command_keeps_its_programs_and_replaces_a_damaged_one(tiny_run, tmp_path):
     np.save(tmp_path / "in.npy", np.random.default_rng(0).normal(size=(40, 14, 3)))
     program = (

@@ -23,6 +23,27 @@ def test_quick_gestures_keep_their_reach_and_timing(harm, fps):
         assert abs(delay) < 5, name
 
 
+@pytest.mark.parametrize("lookahead", [None, 0, 2])
+def test_a_click_of_80_ms_stays(harm, lookahead):
+    kept = [harm["click"]("default", 72, seed, lookahead=lookahead) for seed in range(3)]
+    assert min(kept) > 0.85
+
+
+@pytest.mark.parametrize("fps", [30, 72])
+def test_a_live_finger_settles_soon_after_a_tap(harm, fps):
+    assert max(harm["settling"]("default", fps, seed, lookahead=0) for seed in range(3)) <= 0.15
+
+
+@pytest.mark.parametrize("lookahead", [None, 0])
+def test_a_slow_small_swing_keeps_its_size(harm, lookahead):
+    assert harm["swing"]("default", 30, 0, lookahead=lookahead) == pytest.approx(1, abs=0.1)
+
+
+def test_jitter_of_the_distance_alone_is_no_tremor(hand):
+    noisy = hand + np.random.default_rng(0).normal(0, 4, (len(hand), 1, 1)) * [0, 0, 1]
+    assert error(sj.denoise(noisy, "mediapipe21", 30), hand) < 0.7 * error(noisy, hand)
+
+
 def test_a_still_hand_comes_out_still(harm):
     assert harm["stillness"]("default", 30, 0) < 0.1
 
