@@ -15,22 +15,25 @@ def get_config() -> Config:
         loose_share=0.03,
         distorted_share=0.15,
         smooth=True,
-        tremor_share=0.08,
+        tremor_share=0.04,
         plain_share=0.4,
-        swing_share=0.16,
+        swing_share=0.2,
         grip_share=0.18,
-        pinch_share=0.4,
+        pinch_share=0.55,
+        hover_share=0.75,
         clean_share=0.01,
         fitted_share=0.13,
-        films_share=0.37,
+        films_share=0.38,
     )
+    # A causal model that learns to remove slow drift also shrinks slow, small moves.
+    noise = tuple(kind for kind in KalmanConfig.noise if kind not in ("wander", "bone_drift"))
     return Config(
         name="live",
-        model=KalmanConfig(),
+        model=KalmanConfig(noise=noise),
         data=DataConfig(generated=hands, window=128, validation=0.01, test=0.005, augment=False),
         train=TrainConfig(
             batch=8,
-            epochs=26,
+            epochs=22,
             epoch_steps=500,
             optimiser="muon",
             learning_rate=0.004,

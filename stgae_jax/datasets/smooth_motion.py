@@ -49,6 +49,7 @@ _STRAIGHT_TREMOR_HERTZ = Range(6, 12)
 _SWING_MM = Range(6, 150)
 _SWING_HERTZ = Range(0.25, 1.5)
 _MAX_FOLLOWING_MM = 5  # on each axis, by which the other joints follow a swinging finger
+_HOVER_MM = Range(9, 35)  # that the tips travel in a pinch, if they hover
 _GRIP_MM = Range(50, 170)
 _GRIP_HERTZ = Range(0.3, 1.6)
 _GRIP_SECONDS = Range(0.12, 0.5)  # for a hand to close or to open
@@ -150,10 +151,11 @@ def with_slow_swing(rng: Generator, hand: np.ndarray, fps: float) -> np.ndarray:
     return hand + bent[:, None, None] * following
 
 
-def with_pinches(rng: Generator, hand: np.ndarray, fps: float) -> np.ndarray:
+def with_pinches(rng: Generator, hand: np.ndarray, fps: float, hovers: bool) -> np.ndarray:
     """Let the thumb meet the index or middle fingertip now and then, and part again at once.
 
-    The joints go straight there, since a tracker does not keep the bones of so quick a move.
+    The joints go straight there, since a tracker does not keep the bones of so quick a move. If
+    the hand `hovers`, the tips stay near each other between pinches, so that each is a small move.
     """
     pulses = _pulses(rng, np.arange(len(hand)) / fps, _BRIEFEST_PINCH.at(fps), longest=2.5)
     closed = np.minimum(pulses * 1.2, 1)  # at 1 the tips touch
@@ -164,6 +166,9 @@ def with_pinches(rng: Generator, hand: np.ndarray, fps: float) -> np.ndarray:
     shares_of_gap[finger_points(0)] = thumb_share * towards_tip
     shares_of_gap[tip - 3 : tip + 1] = (thumb_share - 1) * towards_tip
     gap = hand[:, [tip]] - hand[:, [THUMB_TIP]]
+    if hovers:
+        near = np.minimum(1, log_uniform(rng, *_HOVER_MM) / np.linalg.norm(gap[:, 0], axis=-1))
+        closed = 1 - near * (1 - closed)
     return hand + (closed[:, None] * shares_of_gap)[..., None] * gap
 
 

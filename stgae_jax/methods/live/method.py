@@ -207,8 +207,9 @@ def _error_loss(error: Array, depth_axis: Array, is_shown: Array, tracking: Trac
         mean = (weight * distances).mean(0)
         peak = ((weight * distances**_WORST_FRAMES).mean(0) + 1e-6) ** (1 / _WORST_FRAMES)
         speed = (weight[1:] * is_shown[:-1] * norm(jnp.diff(x, axis=1), 0.005)).mean(0)
-        # Where brief moves must stay, the frames with the largest errors count for more.
+        # Where brief moves must stay, the frames and joints with the largest errors count for more.
         position = jnp.where(tracking.brief, peak, mean)
-        return log_error(position, speed, floors, velocity_share, WORST_JOINTS)
+        power = jnp.where(tracking.brief, WORST_JOINTS, 1)
+        return log_error(position, speed, floors, velocity_share, power)
 
     return with_sharp_axes(loss_of, error, depth_axis, _LATERAL_SHARE)
