@@ -10,26 +10,24 @@ def get_config() -> Config:
     hands = GeneratedConfig(
         layouts=("mediapipe21",) * 6 + ("nyu14",) * 2 + ("openxr26",),
         rates=(15, 20, 25, *[30] * 9, 50, 50, 60, 60, 60, 72, 72, 90, 90, 120, 150, 240),
-        sequences=16000,
+        sequences=12000,
         frames=192,
         loose_share=0.03,
         distorted_share=0.15,
         smooth=True,
-        tremor_share=0.04,
+        tremor_share=0.15,
         plain_share=0.4,
-        swing_share=0.2,
+        swing_share=0.12,
         grip_share=0.18,
-        pinch_share=0.55,
-        hover_share=0.75,
-        clean_share=0.01,
+        pinch_share=0.4,
+        clean_share=0.02,
         fitted_share=0.13,
-        films_share=0.38,
+        films_share=0.4,
+        bias_seconds=0.35,
     )
-    # A causal model that learns to remove slow drift also shrinks slow, small moves.
-    noise = tuple(kind for kind in KalmanConfig.noise if kind not in ("wander", "bone_drift"))
     return Config(
         name="live",
-        model=KalmanConfig(noise=noise),
+        model=KalmanConfig(),
         data=DataConfig(generated=hands, window=128, validation=0.01, test=0.005, augment=False),
         train=TrainConfig(
             batch=8,

@@ -128,13 +128,11 @@ class Estimate(NamedTuple):
             frames before it.
         seen: (N,) marks of the joints whose samples were used.
         here: whether there is a hand to show.
-        lead: (3, N) the velocity per second for predictions, if the model has learned one.
     """
 
     path: Float[Array, "K 3 N"]
     seen: Bool[Array, " N"]
     here: Array
-    lead: Float[Array, "3 N"] | None = None
 
 
 class Causal(NamedTuple):

@@ -47,8 +47,6 @@ class GeneratedConfig:
     grip_share: float = 0.0
     # In this share of those under a good tracker, the thumb meets a finger as for a click in VR.
     pinch_share: float = 0.0
-    # In this share of the pinching hands under white noise, the tips part by only a little.
-    hover_share: float = 0.0
     # This share is all but free of noise. Half of those are animations, with corners at their keys.
     clean_share: float = 0.0
     # This share is the three axes of one bone, as the models are given a rotation.

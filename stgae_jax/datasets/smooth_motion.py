@@ -48,8 +48,6 @@ _STRAIGHT_TREMOR_MM = Range(2, 12)
 _STRAIGHT_TREMOR_HERTZ = Range(6, 12)
 _SWING_MM = Range(6, 150)
 _SWING_HERTZ = Range(0.25, 1.5)
-_MAX_FOLLOWING_MM = 5  # on each axis, by which the other joints follow a swinging finger
-_HOVER_MM = Range(9, 35)  # that the tips travel in a pinch, if they hover
 _GRIP_MM = Range(50, 170)
 _GRIP_HERTZ = Range(0.3, 1.6)
 _GRIP_SECONDS = Range(0.12, 0.5)  # for a hand to close or to open
@@ -130,10 +128,7 @@ def with_straight_tremor(rng: Generator, hand: np.ndarray, fps: float) -> np.nda
 
 
 def with_slow_swing(rng: Generator, hand: np.ndarray, fps: float) -> np.ndarray:
-    """Bend one finger slowly to and fro, as a tracker shows it.
-
-    Its bones shrink and grow, and every other joint of the hand follows it a little.
-    """
+    """Bend one finger slowly to and fro. Its bones shrink and grow, as a tracker shows them."""
     time = np.arange(len(hand)) / fps
     finger = rng.choice(5, p=_FINGER_CHANCES)
     steepness = rng.uniform(0.5, 2)
@@ -147,15 +142,13 @@ def with_slow_swing(rng: Generator, hand: np.ndarray, fps: float) -> np.ndarray:
     bone_changes = rng.uniform(-0.5, 0.2, (3, 1)) * bones + rng.normal(0, 4, (3, 3))
     bone_changes *= min(1, reach / _FINGER_LENGTH * 2)  # a small swing changes them less
     hand[:, points][:, 1:] += rng.random() * bent[:, None, None] * np.cumsum(bone_changes, 1)
-    following = rng.normal(0, rng.uniform(0, _MAX_FOLLOWING_MM), (21, 3))
-    return hand + bent[:, None, None] * following
+    return hand
 
 
-def with_pinches(rng: Generator, hand: np.ndarray, fps: float, hovers: bool) -> np.ndarray:
+def with_pinches(rng: Generator, hand: np.ndarray, fps: float) -> np.ndarray:
     """Let the thumb meet the index or middle fingertip now and then, and part again at once.
 
-    The joints go straight there, since a tracker does not keep the bones of so quick a move. If
-    the hand `hovers`, the tips stay near each other between pinches, so that each is a small move.
+    The joints go straight there, since a tracker does not keep the bones of so quick a move.
     """
     pulses = _pulses(rng, np.arange(len(hand)) / fps, _BRIEFEST_PINCH.at(fps), longest=2.5)
     closed = np.minimum(pulses * 1.2, 1)  # at 1 the tips touch
@@ -166,9 +159,6 @@ def with_pinches(rng: Generator, hand: np.ndarray, fps: float, hovers: bool) -> 
     shares_of_gap[finger_points(0)] = thumb_share * towards_tip
     shares_of_gap[tip - 3 : tip + 1] = (thumb_share - 1) * towards_tip
     gap = hand[:, [tip]] - hand[:, [THUMB_TIP]]
-    if hovers:
-        near = np.minimum(1, log_uniform(rng, *_HOVER_MM) / np.linalg.norm(gap[:, 0], axis=-1))
-        closed = 1 - near * (1 - closed)
     return hand + (closed[:, None] * shares_of_gap)[..., None] * gap
 
 

@@ -116,8 +116,7 @@ def _tracked_hand(
     if trembles:
         hand = with_straight_tremor(rng, hand, fps)
     if pinches and tracker in ("good", "fitted"):
-        may_hover = tracker == "good" and config.hover_share > 0
-        hand = with_pinches(rng, hand, fps, may_hover and rng.random() < config.hover_share)
+        hand = with_pinches(rng, hand, fps)
     if is_distorted:
         hand = distorted(rng, hand, fps)
     if is_animated and tracker == "clean":

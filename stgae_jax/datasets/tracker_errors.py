@@ -45,17 +45,14 @@ _RATE_TOLERANCE = 0.3  # in the logarithm of the frame rate, beyond the nearest 
 _TREMOR_SHARE = 0.25
 _TREMOR_HERTZ = Range(3, 8)
 _TREMOR_MM = Range(1.5, 18)
-_SLOW_SECONDS = 0.12  # the jitter that survives a Gaussian blur this wide is slow
-_STEADY_MM = 1.5  # of quick jitter, at which half of the slow jitter counts as bias
-_MAX_FINGER_UNEVENNESS = 0.7  # the standard deviation of the logarithm of a finger's jitter
 
 # Simulated errors.
-_FITTED_SCALE = Range(0.25, 3.5)  # a factor on the next three
+_FITTED_SCALE = Range(0.25, 4.0)  # a factor on the next three
 _FITTED_JOINT_RADIANS = 0.013
-_FITTED_WRIST_RADIANS = 0.011
-_FITTED_SHIFT_MM = 1.0
+_FITTED_WRIST_RADIANS = 0.006
+_FITTED_SHIFT_MM = 0.6
 _MAX_PERSISTENCE = 0.6  # the share of a frame's jitter that is still there in the next
-_MAX_FILTER_SECONDS = 0.04  # the blur of a tracker's own filter
+_MAX_FILTER_SECONDS = 0.03  # the blur of a tracker's own filter
 _MAX_DELAY_SECONDS = 0.025  # by which a fitted finger leads or lags
 _BRISK_SPEED = 80.0  # mm a second, below which a tracker's jitter hardly grows
 _SPEED_BLUR_SECONDS = 0.07
@@ -104,10 +101,10 @@ def as_filmed(rng: Generator, films: list[Errors], frames: int) -> Errors:
     film = _excerpt(rng, films[rng.integers(len(films))], frames)
     tremor = _distorted_tremor(rng, film.truth, film.fps)
     if rng.random() < _UNCHANGED_SHARE:
-        return _trusted_if_steady(film._replace(bias=film.bias + tremor))
+        return film._replace(bias=film.bias + tremor)
     scale = log_uniform(rng, *_BETTER_TRACKER_SCALE)
     bias = np.sqrt(scale) * film.bias + _pose_bias(rng, film.truth) + tremor
-    return _trusted_if_steady(film._replace(bias=bias, jitter=scale * film.jitter))
+    return film._replace(bias=bias, jitter=scale * film.jitter)
 
 
 def borrowed(rng: Generator, films: list[Errors], hand: np.ndarray, fps: float) -> Errors:
@@ -128,8 +125,8 @@ def borrowed(rng: Generator, films: list[Errors], hand: np.ndarray, fps: float) 
     liveliness = min(1, _median_step(hand) / _median_step(film.truth))
     bias = liveliness * (film.bias - film.bias.mean(0)) @ transform + _pose_bias(rng, hand)
     bias += _distorted_tremor(rng, hand, fps)
-    jitter = _with_unsure_fingers(rng, _speed_gain(rng, hand, fps) * film.jitter @ transform, fps)
-    return _trusted_if_steady(Errors(hand, bias, jitter + _mistiming(rng, hand), film.score, fps))
+    jitter = _speed_gain(rng, hand, fps) * film.jitter @ transform + _mistiming(rng, hand)
+    return Errors(hand, bias, jitter, film.score, fps)
 
 
 def fitted(rng: Generator, hand: np.ndarray, fps: float) -> Errors:
@@ -151,7 +148,7 @@ def fitted(rng: Generator, hand: np.ndarray, fps: float) -> Errors:
     bones = hand - hand[:, parent_or_self(skeleton)]
     # A small rotation w moves the end of a bone b by the cross product of w and b.
     bone_rotations = chains @ (angle_sizes[:, None] * angle_noise)
-    jitter = _with_unsure_fingers(rng, chains @ np.cross(bone_rotations, bones), fps)
+    jitter = chains @ np.cross(bone_rotations, bones)
     jitter += shift_size * position_noise * rng.lognormal(0, 0.4, 3) + _mistiming(rng, hand)
 
     time = np.arange(len(hand)) / fps
@@ -161,31 +158,6 @@ def fitted(rng: Generator, hand: np.ndarray, fps: float) -> Errors:
     jitter[:, 1:] += rng.random() * _MAX_DELAY_SECONDS * delays * finger_velocity
     bias = _pose_bias(rng, hand) * rng.random() ** 2
     return Errors(hand, bias, jitter, np.ones(len(hand)), fps)
-
-
-def _trusted_if_steady(errors: Errors) -> Errors:
-    """Count the slow part of the jitter as bias, as far as the tracker is a steady one.
-
-    Under a steady tracker, small slow moves are mostly real, such as a knuckle's that follows its
-    finger. A model that learns to remove slow errors there shrinks those moves.
-    """
-    jitter = interpolate(errors.jitter, find_missing(errors.jitter))
-    slow = gaussian_filter1d(jitter, _SLOW_SECONDS * errors.fps, axis=0)
-    quick_size = np.median(np.linalg.norm(jitter - slow, axis=-1))
-    trusted = slow / (1 + (quick_size / _STEADY_MM) ** 3)
-    return errors._replace(bias=errors.bias + trusted, jitter=errors.jitter - trusted)
-
-
-def _with_unsure_fingers(rng: Generator, jitter: np.ndarray, fps: float) -> np.ndarray:
-    """Scale each finger's (T, 21, 3) jitter about its knuckle, by a factor that swells and fades.
-
-    A tracker is unsure of a finger that is hidden or seen end on, while the others stay steady.
-    """
-    swell = drift(rng, np.arange(len(jitter)) / fps, hertz=1.5, slope=1.5, channels=5)
-    of_finger, of_moment = rng.uniform(0, _MAX_FINGER_UNEVENNESS, 2)
-    gains = np.exp(of_finger * rng.standard_normal(5) + of_moment * swell).repeat(4, 1)[..., None]
-    knuckles = jitter[:, FINGER_BASES].repeat(4, 1)
-    return np.concatenate([jitter[:, :1], knuckles + gains * (jitter[:, 1:] - knuckles)], 1)
 
 
 def _fitting_noise(rng: Generator, hand: np.ndarray, fps: float) -> np.ndarray:

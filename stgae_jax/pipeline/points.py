@@ -55,8 +55,8 @@ def denoise(
         model: a shipped model's name, a training run's folder, a weights file, a denoiser from
             `load`, or the STGAE authors' .h5.
         confidence: from 0 to 1 for each sample, as (T, N), or for each hand, as (T,). It is the
-            tracker's own. A sample counts for less as it falls below those around it. 0 marks a
-            missing joint, and NaN says nothing.
+            tracker's own. 0 marks a missing joint, and NaN says nothing. The model reads the other
+            values too, which has gained nothing measurable on real trackers.
 
     Returns:
         The same shape and unit; float64 for float64 input, else float32. A joint that is never

@@ -53,9 +53,8 @@ class StreamRunner:
             frame: (N, 3) positions. NaN, None, a mask or zeros mark a missing joint, and None or
                 a frozen frame a missing hand. With `hands`, a list of up to that many frames.
             time: the frame's time in seconds. Without it, frames are 1 / fps apart.
-            confidence: (N,) or one number from 0 to 1, the tracker's own. A sample counts for less
-                as it falls below the highest so far. 0 marks a missing joint, and NaN says nothing.
-                With `hands`, a list of those.
+            confidence: (N,) or one number from 0 to 1, the tracker's own, as for `denoise`.
+                0 marks a missing joint, and NaN says nothing. With `hands`, a list of those.
 
         Returns:
             The (k, N, 3) frames that are now final. k is 0 for the first `lookahead` frames, and 1

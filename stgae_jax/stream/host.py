@@ -20,6 +20,7 @@ from stgae_jax.models.options import checked_confidence
 from stgae_jax.motion.clock import is_restart
 from stgae_jax.motion.identity import Tracks
 from stgae_jax.motion.missing import as_numbers, is_placeholder
+from stgae_jax.stream.prediction import Predictor
 from stgae_jax.stream.screening import PROBATION
 from stgae_jax.stream.step import LiveDenoiser, Reply, check_frame, message, read_reply
 
@@ -41,7 +42,6 @@ MOST_ODD_STEPS = 5
 
 _LONGEST_PAUSE = 1e3  # seconds: a longer one counts as this when hands are matched
 _FARTHEST_AHEAD = 1.0  # seconds that a prediction may be asked for
-_LONGEST_TRAVEL = 0.15  # seconds: however far ahead it looks, a prediction travels for no longer
 
 
 class HostState:
@@ -211,8 +211,7 @@ class _Hand:
         self._far_for = 0.0  # the seconds since it was last near
         self._seconds = 0.0  # between the last two frames
         self._repeated_for = 0.0  # the seconds for which a slow tracker has repeated its pose
-        self._newest = np.full((len(self._program.skeleton), 3), np.nan)
-        self._lead = np.zeros_like(self._newest)  # the velocity at which predictions carry it on
+        self._predictor = Predictor(len(self._program.skeleton), self._settings.fps)
 
     def encode(self, joints: np.ndarray, confidence: np.ndarray, seconds: float) -> np.ndarray:
         """Return the message for a frame that came `seconds` after the last, from its origin."""
@@ -241,15 +240,15 @@ class _Hand:
         if reply.is_repeat:
             self._repeated_for += self._seconds
         else:
-            self._newest = reply.newest if self._settings.lookahead else reply.clean
-            self._lead = reply.lead
+            newest = reply.newest if self._settings.lookahead else reply.clean
+            self._predictor.observe(newest, reply.lead)
             self._repeated_for = 0.0
         return reply.clean.astype(dtype) + self._origins[0]
 
     def predict(self, seconds: float, dtype: np.dtype) -> np.ndarray:
         """Return the newest (N, 3) pose, carried on at its velocity for a time that levels off."""
-        travel = _LONGEST_TRAVEL * np.tanh((self._repeated_for + seconds) / _LONGEST_TRAVEL)
-        return (self._newest + travel * self._lead).astype(dtype) + self._origins[-1]
+        ahead = self._predictor.predict(self._repeated_for + seconds)
+        return ahead.astype(dtype) + self._origins[-1]
 
     def _nearer_origin(self, joints: np.ndarray, seconds: float) -> np.ndarray | None:
         """Return the hand's middle as a new origin once it has stayed far away, and else None.

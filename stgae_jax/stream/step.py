@@ -56,7 +56,6 @@ from stgae_jax.system import PathLike
 _LONGEST_PAUSE = 1e3  # seconds: any longer one has the same effect
 _ROUNDING = 1e-3  # seconds by which a gap may exceed `max_gap`, since its length is a float sum
 _MAX_LAG = 0.12  # of the hand's size: a steadied hand that falls this far behind catches up
-_PLAIN_LEAD = 0.5  # of the last step: to carry on by all of it would double the jitter
 _LONGEST_STEP = 6.0  # frames: a step across a longer pause says nothing of the velocity
 _SHORTEST_STEP = 0.5  # frames: a step that took less counts as this long in the velocity
 
@@ -361,15 +360,11 @@ def _enqueued(
 
 
 def _lead(estimate: Estimate, verdict: Verdict, queue: Queue, settings: Settings) -> Array:
-    """Return the (3, N) velocity for predictions: the model's own, or a share of its last step."""
+    """Return the (3, N) velocity for predictions: the model's last step, per second."""
     frames = verdict.seconds * settings.fps
     continues = queue.shown[1] * ~verdict.restart * (frames < _LONGEST_STEP)
     step = continues * (estimate.path[0] - estimate.path[1])
-    plain = _PLAIN_LEAD * step * settings.fps / jnp.maximum(frames, _SHORTEST_STEP)
-    if estimate.lead is None:
-        return plain
-    # The model's own velocity follows a tremor, and would put it back.
-    return jnp.where(settings.remove_tremor, plain, continues * estimate.lead)
+    return step * settings.fps / jnp.maximum(frames, _SHORTEST_STEP)
 
 
 def _as_floats(state: State) -> State:

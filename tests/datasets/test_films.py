@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.ndimage import gaussian_filter1d
 
 from stgae_jax import InputError, Skeleton
 from stgae_jax.cli import main
@@ -87,15 +86,6 @@ def test_errors_are_multiplied_over_a_tenfold_range_and_any_length(films, hand):
     sizes = [np.nanstd(borrowed(rng, films[:1], hand, 72).jitter) for _ in range(40)]
     assert max(sizes) > 10 * min(sizes)
     assert [len(as_filmed(rng, films, frames).jitter) for frames in (20, 500)] == [20, 500]
-
-
-def test_slow_error_counts_as_truth_only_under_a_steady_tracker(films):
-    def slow_share(scale):
-        scaled = [film._replace(jitter=scale * film.jitter) for film in films[:1]]
-        jitter = np.nan_to_num(as_filmed(np.random.default_rng(0), scaled, 192).jitter)
-        return gaussian_filter1d(jitter, 0.12 * films[0].fps, axis=0).std() / jitter.std()
-
-    assert slow_share(0.05) < 0.6 * slow_share(20)
 
 
 def test_sequences_carry_a_trackers_errors_in_their_own_layout():

@@ -23,19 +23,10 @@ def bones(hand):
 def test_a_pinch_brings_the_thumb_to_a_fingertip_and_leaves_the_wrist(hand):
     still = np.repeat(hand[:1], 600, 0)
     for seed in range(5):
-        pinched = with_pinches(np.random.default_rng(seed), still, 60, hovers=False)
+        pinched = with_pinches(np.random.default_rng(seed), still, 60)
         gaps = np.linalg.norm(pinched[:, [8, 12]] - pinched[:, [4]], axis=-1)
         assert (gaps / gaps.max(0)).min() < 0.2
         np.testing.assert_array_equal(pinched[:, 0], still[:, 0])
-
-
-def test_hovering_tips_stay_near_each_other_and_still_meet(hand):
-    still = np.repeat(hand[:1], 600, 0)
-    for seed in range(5):
-        pinched = with_pinches(np.random.default_rng(seed), still, 60, hovers=True)
-        gaps = np.linalg.norm(pinched[:, [8, 12]] - pinched[:, [4]], axis=-1)
-        gap = gaps[:, gaps.min(0).argmin()]
-        assert 9 <= gap.max() <= 35 and gap.min() < 0.2 * gap.max()
 
 
 @given(rngs)

@@ -23,20 +23,6 @@ def test_the_network_does_the_work(hand):
     assert error(trained) < 0.75 * error(jax.tree.map(np.zeros_like, trained))
 
 
-def test_the_prediction_head_does_the_work(hand):
-    noisy = np.random.default_rng(0).normal(hand, 1)
-
-    def error(model):
-        stream = sj.Stream("mediapipe21", 30, model=model)
-        ahead = [(stream.push(frame), stream.predict(1 / 30))[1] for frame in noisy[:-1]]
-        return np.linalg.norm(ahead - hand[1:], axis=-1).mean()
-
-    trained = open_model("default", live=True)
-    params = {name: x for name, x in trained.variables["params"].items() if "predict" not in name}
-    headless = trained._replace(variables=KalmanConfig().upgraded({"params": params}))
-    assert error(trained) < 0.9 * error(headless)
-
-
 def test_weights_without_a_prediction_head_get_one_of_zeros():
     today = open_model("default", live=True).variables
     assert KalmanConfig().upgraded(today) is today

@@ -54,7 +54,7 @@ _POSITION_FLOOR = 0.25  # mm: errors well below this no longer matter
 _VELOCITY_FLOOR = 0.06  # mm per frame, likewise
 _VELOCITY_SHARE = 0.35  # of the loss, under simulated errors
 _VELOCITY_SHARE_WITH_BIAS = 0.65  # and beside a real tracker's bias
-_LATERAL_SHARE = 0.4  # of the loss, which leaves the noisiest direction out
+_LATERAL_SHARE = 0.3  # of the loss, which leaves the noisiest direction out
 _WORST_FRAMES = 2.0  # a mean of this power keeps a pinch from being lost among still frames
 _BIAS_FLOOR = 0.4  # beside a tracker's bias, this share of it in position error matters little
 _MOST_BIAS = 2.0  # times the jitter: a steady tracker gives no excuse to lag, whatever its bias
@@ -207,9 +207,8 @@ def _error_loss(error: Array, depth_axis: Array, is_shown: Array, tracking: Trac
         mean = (weight * distances).mean(0)
         peak = ((weight * distances**_WORST_FRAMES).mean(0) + 1e-6) ** (1 / _WORST_FRAMES)
         speed = (weight[1:] * is_shown[:-1] * norm(jnp.diff(x, axis=1), 0.005)).mean(0)
-        # Where brief moves must stay, the frames and joints with the largest errors count for more.
+        # Where brief moves must stay, the frames with the largest errors count for more.
         position = jnp.where(tracking.brief, peak, mean)
-        power = jnp.where(tracking.brief, WORST_JOINTS, 1)
-        return log_error(position, speed, floors, velocity_share, power)
+        return log_error(position, speed, floors, velocity_share, WORST_JOINTS)
 
     return with_sharp_axes(loss_of, error, depth_axis, _LATERAL_SHARE)

@@ -226,8 +226,7 @@ def step(
     unfiltered_path = jnp.concatenate([sample.joints[None], state.track.path[:-1]])
     path = jnp.where(finite, path, unfiltered_path)
     state = jax.tree.map(lambda x: jnp.where(finite, x, 0), LiveState(track, tremor, lost_for))
-    lead = jnp.where(finite, lead_of(track, skeleton), 0)
-    return state, Estimate(path, measurement.seen, status.here & finite, lead)
+    return state, Estimate(path, measurement.seen, status.here & finite)
 
 
 def _carry_lost_joints(

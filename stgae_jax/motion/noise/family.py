@@ -42,13 +42,13 @@ KINDS = {
     "tremor": Kind(scatter.tremor, 8, hiss=0.85),
     "bone_drift": Kind(scatter.bone_drift, 1, hiss=0.7),
     "wobble": Kind(scatter.wobble, 2, hiss=0.15),
-    "pose_jitter": Kind(scatter.pose_jitter, 24, hiss=0.1),
+    "pose_jitter": Kind(scatter.pose_jitter, 17, hiss=0.1),
     "swaps": Kind(failures.swaps, 2, hiss=0.7),
     "flips": Kind(failures.flips, 9, hiss=0.85),
-    "collapses": Kind(failures.collapses, 12, hiss=0.85),
+    "collapses": Kind(failures.collapses, 8, hiss=0.85),
     "leaps": Kind(failures.leaps, 4, hiss=0.85),
     "jumps": Kind(failures.jumps, 2, hiss=0.7),
-    "paper": Kind(failures.paper, 21, hiss=0.05),
+    "paper": Kind(failures.paper, 19, hiss=0.05),
     "wander": Kind(scatter.wander, 7),
     "correlated": Kind(scatter.correlated, 3, hiss=0.3),
     "jitter": Kind(scatter.jitter, 16),
@@ -57,7 +57,7 @@ KINDS = {
     "bursts": Kind(scatter.bursts, 2, hiss=0.8),
     "hiss": Kind(scatter.white_noise, 3),
     "frozen": Kind(failures.frozen, 2, hiss=0.7),
-    "gaps": Kind(failures.gaps, 22, hiss=0.85),
+    "gaps": Kind(failures.gaps, 19, hiss=0.85),
 }
 _CLEAN_WEIGHT = 7  # how often no kind leads, on the scale of the weights above
 _MIXED_SHARE = 0.25  # the share of clips that may get further kinds beside the leading one

@@ -19,10 +19,9 @@ _UNEVENNESS = 0.3  # the standard deviation of the logarithm of each joint's noi
 # The chance of each fault of `pose_jitter`. The first one, unsteady angles, gets a little more.
 _FAULT_CHANCE = 0.25
 _EXTRA_FAULT_CHANCES = np.array([1 / 8, 0, 0, 0])
-# The chances that the hand only shakes as a whole, and that it only sways in depth. A model that
-# seldom sees these takes all rigid motion for true.
-_ONLY_SHAKES_CHANCE = 0.3
-_ONLY_SWAYS_CHANCE = 0.3
+# The chance that the hand only shakes as a whole. A model that seldom sees this takes all rigid
+# motion for true.
+_RIGID_CHANCE = 0.4
 
 _BASE_TREMOR_HERTZ = 4
 _SLOWEST_TREMOR_HERTZ = 3.8
@@ -188,10 +187,9 @@ def pose_jitter(key: Array, joints: Motion, skeleton: Skeleton, fps: Array) -> M
     )
     draws = jax.random.uniform(fault_key, (4,))
     faults = draws <= jnp.maximum(draws.min(), _FAULT_CHANCE) + _EXTRA_FAULT_CHANCES
-    rigid_draw = jax.random.uniform(jax.random.fold_in(key, 4))
-    only_shakes, only_sways = rigid_draw < _ONLY_SHAKES_CHANCE, rigid_draw > 1 - _ONLY_SWAYS_CHANCE
-    rigid_faults = jnp.array([False, only_shakes, False, only_sways])
-    bends, shakes, flickers, sways = jnp.where(rigid_faults.any(), rigid_faults, faults)
+    rigid = jax.random.bernoulli(jax.random.fold_in(key, 4), _RIGID_CHANCE)
+    only_shakes = np.array([False, True, False, False])
+    bends, shakes, flickers, sways = jnp.where(rigid, only_shakes, faults)
 
     shape = (len(joints), len(skeleton) + 3, 3)
     noise = coloured(noise_key, shape, fps, hertz * fps / 30, slope=1)
